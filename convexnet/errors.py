@@ -1,0 +1,20 @@
+"""The exceptions that convexnet raises on purpose."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A setting or file cannot be used. The message names the cause and the remedy."""
+
+
+class Inadmissible(ArithmeticError):
+    """These parameters describe no body, or none that can be solved on. Optimisers back off."""
+
+
+def nearest(word: str, known: Iterable[str]) -> str:
+    """Return the part of a message that suggests what a mistyped word should have been."""
+    names = sorted(known)
+    close = difflib.get_close_matches(word, names, n=3, cutoff=0.6)
+    listing = f"choose from {', '.join(names)}"
+    return f"did you mean {' or '.join(close)}? Else {listing}" if close else listing
