@@ -1,0 +1,1 @@
+"""Sublinear functions and the finite groups that they can be made invariant under."""

@@ -1,0 +1,1 @@
+"""Generic minimisers behind one driver. They know vectors, and no geometry."""

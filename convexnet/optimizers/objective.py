@@ -1,0 +1,92 @@
+"""What a minimiser may ask of a function of one flat vector."""
+
+import math
+from collections.abc import Callable, Iterable
+
+import torch
+from torch import Tensor
+
+from convexnet.errors import Inadmissible
+
+_REFUSALS = (Inadmissible, torch.linalg.LinAlgError)
+
+
+class Objective:
+    """A differentiable loss. It is infinite wherever it is undefined or inadmissible.
+
+    `resample`, if given, draws new random nodes; only stochastic methods call it.
+    """
+
+    def __init__(
+        self, loss: Callable[[Tensor], Tensor], resample: Callable[[], None] | None = None
+    ) -> None:
+        self.loss, self.resample = loss, resample
+        self.evaluations = 0
+
+    def value(self, x: Tensor) -> float:
+        self.evaluations += 1
+        try:
+            with torch.no_grad():
+                value = float(self.loss(x))
+        except _REFUSALS:
+            return math.inf
+        return value if math.isfinite(value) else math.inf
+
+    def value_and_gradient(self, x: Tensor) -> tuple[float, Tensor]:
+        self.evaluations += 1
+        x = x.detach().requires_grad_()
+        try:
+            with torch.enable_grad():
+                loss = self.loss(x)
+                (gradient,) = torch.autograd.grad(loss, x)
+        except _REFUSALS:
+            return math.inf, torch.zeros_like(x)
+        # One transfer from the device tells whether the loss and the gradient are both finite.
+        value = float(loss.detach() + 0 * gradient.sum())
+        return (value, gradient) if math.isfinite(value) else (math.inf, torch.zeros_like(x))
+
+
+class LeastSquares(Objective):
+    """The loss Σ rᵢ². `jacobian(x)` yields blocks of rows (r, ∂r/∂x); autodiff is the default."""
+
+    def __init__(
+        self,
+        residuals: Callable[[Tensor], Tensor],
+        jacobian: Callable[[Tensor], Iterable[tuple[Tensor, Tensor]]] | None = None,
+        resample: Callable[[], None] | None = None,
+    ) -> None:
+        super().__init__(lambda x: residuals(x).square().sum(), resample)
+        self.residuals = residuals
+        self.jacobian = jacobian or (
+            lambda x: [(residuals(x), torch.autograd.functional.jacobian(residuals, x))]
+        )
+
+    def normal_equations(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return JᵀJ and Jᵀr, without ever holding all of J."""
+        self.evaluations += 1
+        size = len(x)
+        gram, slope = x.new_zeros(size, size), x.new_zeros(size)
+        # PyTorch has no symmetric product; panels of the lower triangle save almost half.
+        panel = size if size < 256 or not x.is_cpu else 192
+        for residuals, rows in self.jacobian(x):
+            slope += residuals @ rows
+            for start in range(0, size, panel):
+                stop = start + panel
+                gram[start:stop, :stop].addmm_(rows[:, start:stop].mT, rows[:, :stop])
+        return gram.tril() + gram.tril(-1).mT, slope
+
+
+def check_gradient(loss: Callable[[Tensor], Tensor], x: Tensor, step: float = 1e-5) -> float:
+    """Return the relative gap between autograd and a central difference along the gradient and
+    along a random direction. A right gradient of a smooth loss gives about 1e-6 or less."""
+    objective = Objective(loss)
+    value, gradient = objective.value_and_gradient(x)
+    if not math.isfinite(value):
+        raise Inadmissible("the loss is not finite at this point")
+    generator = torch.Generator().manual_seed(0)
+    noise = torch.randn(x.shape, generator=generator, dtype=x.dtype, device="cpu").to(x.device)
+    gaps = []
+    for direction in (gradient / gradient.norm(), noise / noise.norm()):
+        rise = objective.value(x + step * direction) - objective.value(x - step * direction)
+        gaps.append(abs(rise / (2 * step) - float((gradient * direction).sum())))
+    return max(gaps) / float(gradient.norm())

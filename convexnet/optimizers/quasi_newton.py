@@ -1,0 +1,74 @@
+"""The loop that BFGS and L-BFGS share, with a weak Wolfe search that also copes with kinks."""
+
+import math
+from collections.abc import Iterator
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from convexnet.optimizers.driver import Iterate
+from convexnet.optimizers.objective import Objective
+
+
+class InverseHessian(Protocol):
+    def apply(self, gradient: Tensor) -> Tensor | None:
+        """Return H g, or None while nothing is known."""
+
+    def update(self, step: Tensor, change: Tensor) -> None: ...
+
+    def forget(self) -> None: ...
+
+
+def descend(objective: Objective, x: Tensor, memory: InverseHessian) -> Iterator[Iterate]:
+    """Yield quasi-Newton iterates. Nothing here depends on the scale of the loss."""
+    loss, gradient = objective.value_and_gradient(x)
+    while True:
+        direction = memory.apply(gradient)
+        fresh = direction is None
+        if direction is None:
+            direction = gradient * (0.01 * x.norm().clamp_min(1.0) / gradient.norm())
+        found = weak_wolfe(objective, x, loss, gradient, -direction)
+        if found is None:
+            if fresh:
+                return
+            memory.forget()
+            continue
+        step, change = found[0] - x, found[2] - gradient
+        if step @ change > torch.finfo(x.dtype).eps * step.norm() * change.norm():
+            memory.update(step, change)
+        x, loss, gradient = found
+        yield Iterate(x, loss)
+
+
+def weak_wolfe(
+    objective: Objective, x: Tensor, loss: float, gradient: Tensor, direction: Tensor
+) -> tuple[Tensor, float, Tensor] | None:
+    """Find a step with sufficient decrease and a flatter slope (Lewis and Overton's bracketing).
+
+    An infinite trial counts as too long. If the bracket closes first, the last step with
+    sufficient decrease is returned, and None if there was none.
+    """
+    slope = float(gradient @ direction)
+    if not slope < 0:
+        return None
+    low, high, length, found = 0.0, math.inf, 1.0, None
+    for attempt in range(40):
+        trial = x + length * direction
+        value, trial_gradient = objective.value_and_gradient(trial)
+        if value < loss and value <= loss + 1e-4 * length * slope:
+            low, found = length, (trial, value, trial_gradient)
+            if float(trial_gradient @ direction) >= 0.9 * slope:
+                break
+        else:
+            high = length
+        if -slope * high < 4 * torch.finfo(x.dtype).eps * abs(loss) or (found and attempt >= 12):
+            break
+        if math.isinf(high):
+            length *= 3
+        elif low > 0:
+            length = (low + high) / 2
+        else:
+            parabola = -slope * length / (2 * (value - loss - slope * length))
+            length *= min(max(parabola, 0.1), 0.5)
+    return found

@@ -1,0 +1,1 @@
+"""Integration rules on the unit sphere and the unit ball."""
