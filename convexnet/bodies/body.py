@@ -1,0 +1,227 @@
+"""What gauge and support bodies have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+
+from convexnet.bodies import polytope
+from convexnet.bodies.surface import Surface
+from convexnet.errors import Inadmissible, InputError
+from convexnet.networks.jet import Jet, jet_of
+from convexnet.networks.sublinear import SublinearNet
+from convexnet.quadrature.rule import Rule, unit
+from convexnet.quadrature.sphere import default_nodes, unseen_rule
+from convexnet.settings import FilePath
+
+if TYPE_CHECKING:
+    from convexnet.bodies.mesh import Mesh
+
+
+class Body(nn.Module):
+    """The convex body center + transform · K, where `network` is K's gauge or support function.
+
+    `network` is a `SublinearNet`, or any sublinear module from (n, d) to (n,), for which `dim` is
+    needed. Boundary quantities take unit vectors u (n, d) of the reference sphere, and refer to
+    the boundary point `body(u)`. Everything is differentiable in the parameters.
+    """
+
+    kind: ClassVar[str]
+    center: Tensor
+    transform: Tensor
+
+    def __init__(
+        self,
+        network: Any,
+        center: Tensor | None = None,
+        transform: Tensor | None = None,
+        *,
+        dim: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.network = network
+        if center is None or transform is None:
+            held = [t for t in (center, transform) if t is not None]
+            dim = dim or (held[0].shape[-1] if held else getattr(network, "dim", None))
+            if dim is None:
+                raise InputError("cannot tell this network's dimension; pass dim=... to the body")
+            if isinstance(network, nn.Module):
+                held += [*network.parameters(), *network.buffers()]
+            like = held[0] if held else torch.zeros((), dtype=torch.float64, device="cpu")
+            center = like.new_zeros(dim) if center is None else center
+            transform = like.new_ones(dim).diag() if transform is None else transform
+        for name, tensor in (("center", center), ("transform", transform)):
+            if isinstance(tensor, nn.Parameter):
+                self.register_parameter(name, tensor)
+            else:
+                self.register_buffer(name, tensor)
+
+    @property
+    def dim(self) -> int:
+        return self.center.shape[-1]
+
+    @property
+    def sharpness(self) -> float:
+        return getattr(self.network, "sharpness", 1.0)
+
+    @property
+    def is_polytope(self) -> bool:
+        """Whether the network is at its sharp limit, where the geometry is that of a polytope."""
+        return getattr(self.network, "is_polytope", False)
+
+    def replace(
+        self, network: Any = None, center: Tensor | None = None, transform: Tensor | None = None
+    ) -> Self:
+        """Return a body of the same kind with some parts replaced."""
+        return type(self)(
+            self.network if network is None else network,
+            self.center if center is None else center,
+            self.transform if transform is None else transform,
+        )
+
+    def scaled(self, factor: Tensor | float) -> Self:
+        """Return the body dilated about its centre."""
+        return self.replace(transform=self.transform * factor)
+
+    def jet(self, u: Tensor, order: int) -> Jet:
+        """Return the network's jet, and refuse one that is not positive."""
+        jet = jet_of(self.network, u, order)
+        if not (jet.value > 0).all():
+            raise Inadmissible(
+                f"the {self.kind} function is not positive, so it describes no bounded body "
+                "around its centre; use more units, spread over all directions"
+            )
+        return jet
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Map points (..., d) of the unit ball to the body."""
+        length = x.norm(dim=-1, keepdim=True)
+        u = directions_of(x)
+        return self.center + length * self.frame(u, self.jet(u, 1))[0].view_as(x)
+
+    def normals(self, u: Tensor) -> Tensor:
+        """Return outward unit normals (n, d)."""
+        return self.frame(u, self.jet(u, 1))[1]
+
+    def principal_curvatures(self, u: Tensor) -> Tensor:
+        """Return the eigenvalues (n, d − 1) of the Weingarten map, in rising order."""
+        return torch.linalg.eigvalsh(self.weingarten(u))
+
+    def mean_curvature(self, u: Tensor) -> Tensor:
+        """Return the mean (n,) of the principal curvatures."""
+        return self.weingarten(u).diagonal(dim1=-2, dim2=-1).mean(-1)
+
+    def gauss_curvature(self, u: Tensor) -> Tensor:
+        """Return the product (n,) of the principal curvatures."""
+        return torch.linalg.det(self.weingarten(u))
+
+    def surface(self, rule: Rule | None = None) -> Surface:
+        """Sample the boundary: at the nodes of `rule`, or finely; a polytope on its facets."""
+        if self.is_polytope:
+            return polytope.surface(self.reference_vertices(), self.center, self.transform)
+        if rule is None:
+            count = default_nodes(self.dim)
+            count = min(max(count, int(4 * self.sharpness) ** (self.dim - 1)), 10 * count)
+            rule = unseen_rule(self.dim, count, self.center)
+        return self.surface_from(rule, self.jet(rule.nodes, self.surface_order))
+
+    def volume(self, rule: Rule | None = None) -> Tensor:
+        return self.surface(rule).volume
+
+    def perimeter(self, rule: Rule | None = None) -> Tensor:
+        """Return the measure of the boundary: the surface area in space."""
+        return self.surface(rule).perimeter
+
+    def centroid(self, rule: Rule | None = None) -> Tensor:
+        return self.center + self.surface(rule).drift
+
+    def integrate(
+        self, function: Callable[[Tensor], Tensor], rule: Rule | None = None, radial: int = 16
+    ) -> Tensor:
+        """Integrate a function from points (n, d) to values (n,) over the body."""
+        return self.surface(rule).integrate_inside(function, radial)
+
+    def integrate_boundary(
+        self, function: Callable[[Tensor], Tensor], rule: Rule | None = None
+    ) -> Tensor:
+        """Integrate a function from points (n, d) to values (n,) over the boundary."""
+        surface = self.surface(rule)
+        return surface.rule.integrate(function(surface.points) * surface.area)
+
+    def gauge(self, points: Tensor) -> Tensor:
+        """Return the gauge about the centre at points (..., d): 1 on the boundary."""
+        x = (points - self.center) @ torch.linalg.inv(self.transform).mT
+        return x.norm(dim=-1) * self.reference_gauge(directions_of(x), 0).value.view(x.shape[:-1])
+
+    def support(self, directions: Tensor) -> Tensor:
+        """Return the largest x · direction over the body, for directions (..., d)."""
+        n = directions @ self.transform
+        reach = self.reference_support(directions_of(n), 0).value.view(n.shape[:-1])
+        return directions @ self.center + n.norm(dim=-1) * reach
+
+    @torch.no_grad()
+    def contains(self, points: Tensor, tolerance: float = 1e-12) -> Tensor:
+        return self.gauge(points) <= 1 + tolerance
+
+    def mesh(self, vertices: int | None = None) -> Mesh:
+        """Return a watertight convex mesh with its vertices on the boundary (d = 2, 3)."""
+        from convexnet.bodies.mesh import mesh
+
+        return mesh(self, vertices)
+
+    def save(self, path: FilePath) -> None:
+        """Write `shape.npz`; `convexnet.load` reads it."""
+        from convexnet.bodies.storage import save
+
+        save(self, path)
+
+    @property
+    def group(self) -> Tensor:
+        """The symmetries (g, d, d) that the network has by construction."""
+        if isinstance(self.network, SublinearNet):
+            return self.network.group
+        return self.center.new_ones(self.dim).diag()[None]
+
+    # What each kind of body supplies.
+
+    surface_order: ClassVar[int]
+
+    def frame(self, u: Tensor, jet: Jet) -> tuple[Tensor, Tensor]:
+        """Return the boundary points relative to the centre, and the unit normals."""
+        raise NotImplementedError
+
+    def surface_from(self, rule: Rule, jet: Jet) -> Surface:
+        raise NotImplementedError
+
+    def jacobian(self, x: Tensor) -> Tensor:
+        """Return Dφ (n, d, d) of the map from the ball; it depends on the direction of x alone."""
+        raise NotImplementedError
+
+    def weingarten(self, u: Tensor, jet: Jet | None = None) -> Tensor:
+        """Return the Weingarten map (n, d − 1, d − 1) in the frame `tangent_basis(normals)`."""
+        raise NotImplementedError
+
+    def polar(self) -> Body:
+        """Return the polar body about the centre. It shares this body's network."""
+        raise NotImplementedError
+
+    def reference_gauge(self, u: Tensor, order: int) -> Jet:
+        """Return the jet of K's gauge function, up to order 1."""
+        raise NotImplementedError
+
+    def reference_support(self, u: Tensor, order: int) -> Jet:
+        """Return the jet of K's support function, up to order 1."""
+        raise NotImplementedError
+
+    def reference_vertices(self) -> Tensor:
+        """Return the vertices of K at the network's sharp limit."""
+        raise NotImplementedError
+
+
+def directions_of(x: Tensor) -> Tensor:
+    """Return unit vectors (n, d) for points (..., d); any direction serves for the origin."""
+    x = x.reshape(-1, x.shape[-1])
+    return unit(torch.where((x == 0).all(-1, keepdim=True), 1.0, x))

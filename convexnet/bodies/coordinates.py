@@ -1,0 +1,104 @@
+"""A body as a function of one flat vector, which is all that an optimiser sees."""
+
+import copy
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from convexnet.bodies.body import Body
+from convexnet.networks.jacobian import residual_jacobian
+from convexnet.networks.jet import Jet
+from convexnet.networks.sublinear import SublinearNet
+
+
+class Coordinates:
+    """Coordinates around `body`, which `start` stands for.
+
+    A network's are V = βW and log β. V holds the facets or vertices of the shape and β only
+    rounds its edges, so sharpening is a move along one axis. With `stretch` the transform may
+    change at constant determinant, with `scale` its size, and with `shift` the centre. `turn`
+    lets the stretch include rotations.
+    """
+
+    def __init__(
+        self,
+        body: Body,
+        *,
+        stretch: bool = False,
+        scale: bool = False,
+        shift: bool = False,
+        turn: bool = False,
+    ) -> None:
+        self.origin, self.turn, network, dim = body, turn, body.network, body.dim
+        if isinstance(network, SublinearNet):
+            own = [(network.beta[..., None, None] * network.weight).mT, network.log_beta[..., None]]
+        else:
+            own = list(network.parameters())
+        self.batch = own[-1].shape[:-1] if isinstance(network, SublinearNet) else torch.Size()
+        extra = [dim * dim * stretch, int(scale), dim * shift]
+        parts = own + [body.center.new_zeros(*self.batch, size) for size in extra]
+        self.shapes = [part.shape for part in parts]
+        self.start = torch.cat([part.detach().flatten() for part in parts])
+
+    def __call__(self, x: Tensor) -> Body:
+        pieces = x.split([shape.numel() for shape in self.shapes])
+        *own, stretch, scale, shift = map(Tensor.reshape, pieces, self.shapes)
+        body = self.origin
+        center, transform = body.center.detach(), body.transform.detach()
+        if shift.numel():
+            center = center + (transform @ shift[..., None])[..., 0]
+        if stretch.numel():
+            transform = transform @ self._stretch(stretch.unflatten(-1, (body.dim, body.dim)))
+        if scale.numel():
+            transform = transform * scale.exp()[..., None]
+        return body.replace(self._network(own), center, transform)
+
+    def _stretch(self, matrix: Tensor) -> Tensor:
+        """Return the exponential of the traceless part that commutes with the symmetries."""
+        group = self.origin.group
+        matrix = matrix if self.turn else (matrix + matrix.mT) / 2
+        matrix = (group @ matrix[..., None, :, :] @ group.mT).mean(-3)
+        trace = matrix.diagonal(dim1=-2, dim2=-1).mean(-1)
+        return torch.linalg.matrix_exp(matrix) * (-trace).exp()[..., None, None]
+
+    def _network(self, own: list[Tensor]) -> Callable[[Tensor], Tensor]:
+        network = self.origin.network
+        if isinstance(network, SublinearNet):
+            beta = own[1].exp()
+            weight = own[0].mT / beta[..., None]
+            return SublinearNet.from_weights(weight, beta[..., 0], network.group, network.tied)
+        return _Bound(network, dict(zip(dict(network.named_parameters()), own, strict=True)))
+
+    def jacobian(
+        self, network: SublinearNet, u: Tensor, order: int, residual: Callable[[Jet], Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """Return pointwise residuals and their rows of the Jacobian in (V, log β)."""
+        values, by_weight, by_log_beta = residual_jacobian(network, u, order, residual)
+        by_weight = by_weight.flatten(1)
+        rows = by_weight.new_empty(len(u), by_weight.shape[1] + 1)
+        torch.div(by_weight, network.beta, out=rows[:, :-1])
+        rows[:, -1] = by_log_beta - by_weight @ network.weight.mT.flatten()
+        return values, rows
+
+
+class _Bound(torch.nn.Module):
+    """A user's module with other values in place of its parameters."""
+
+    def __init__(self, module: torch.nn.Module, values: dict[str, Tensor]) -> None:
+        super().__init__()
+        self.module, self.values = module, values
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.func.functional_call(self.module, self.values, (x,))
+
+    def plain(self) -> torch.nn.Module:
+        """Return a copy of the user's module that holds these values."""
+        module = copy.deepcopy(self.module)
+        module.load_state_dict(self.values, strict=False)
+        return module
+
+
+def detached(body: Body) -> Body:
+    """Return the body with a user's module, if it has one, as an ordinary module again."""
+    return body.replace(body.network.plain()) if isinstance(body.network, _Bound) else body

@@ -1,0 +1,74 @@
+"""Euclidean distance from points to the boundary of a gauge body."""
+
+import torch
+from torch import Tensor
+
+from convexnet.bodies.body import Body, directions_of
+from convexnet.bodies.duality import ascend, best_match, softer_first
+from convexnet.bodies.surface import tangent_basis
+from convexnet.quadrature.sphere import spread
+
+
+@torch.no_grad()
+def signed_distance(body: Body, points: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the distances (n,), negative inside, and by how much each may be too large.
+
+    Each is the distance to a point on the boundary. For an outer point the tangent plane there is
+    a lower bound, so the gap between the two certifies the result.
+    """
+    cloud = points.new_tensor(spread(body.dim, 512))
+    offsets, normals = body.frame(cloud, body.jet(cloud, 1))
+    planes = torch.cat([normals, -(offsets * normals).sum(1, keepdim=True)], 1)
+    parts = [_block(body, x, planes) for x in (points - body.center).split(2**16)]
+    distances, gaps = zip(*parts, strict=True)
+    return torch.cat(distances), torch.cat(gaps)
+
+
+def _block(body: Body, x: Tensor, planes: Tensor) -> tuple[Tensor, Tensor]:
+    inverse = torch.linalg.inv(body.transform)
+    u = directions_of(x @ inverse.mT)
+    height = _measure(body, u, x)[1]
+    # Near an edge, an inner point's nearest facet need not be the one that its ray meets.
+    lifted = torch.cat([x, x.new_ones(len(x), 1)], 1)
+    plane = planes[best_match(lifted, planes)]
+    depth = (plane * lifted).sum(1, keepdim=True)
+    aimed = directions_of((x - depth * plane[:, :-1]) @ inverse.mT)
+    u = _project(body, torch.where(depth > height[:, None], aimed, u), x, 8)
+    distance, height = _measure(body, u, x)
+    again = distance - height.abs() > 1e-9 * distance + 1e-13 * x.norm(dim=1)
+    if again.any():
+        retry = u[again]
+        for network in softer_first(body.network, 100.0):
+            retry = _project(body.replace(network), retry, x[again], 30)
+        closer = _measure(body, retry, x[again])[0] < distance[again]
+        u[again] = torch.where(closer[:, None], retry, u[again])
+        distance, height = _measure(body, u, x)
+    return distance.copysign(height), distance - height.abs()
+
+
+def _measure(body: Body, u: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    offsets, normals = body.frame(u, body.jet(u, 1))
+    return (x - offsets).norm(dim=1), ((x - offsets) * normals).sum(1)
+
+
+def _project(body: Body, u: Tensor, x: Tensor, steps: int) -> Tensor:
+    """Newton's method along the boundary: the step is (I + height · Weingarten)⁻¹ (x − y)."""
+    inverse = torch.linalg.inv(body.transform)
+
+    def propose(u: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        jet = body.jet(u, 2)
+        offsets, normals = body.frame(u, jet)
+        basis, height = tangent_basis(normals), ((x - offsets) * normals).sum(1)
+        matrix = body.weingarten(u, jet)
+        least = -0.9 / matrix.diagonal(dim1=1, dim2=2).sum(1).clamp_min(1e-300)
+        matrix = matrix * torch.maximum(height, least)[:, None, None]
+        matrix.diagonal(dim1=1, dim2=2).add_(1.0)
+        sideways = basis @ (x - offsets)[:, :, None]
+        step = (basis.mT @ torch.linalg.solve(matrix, sideways))[:, :, 0]
+        done = sideways[:, :, 0].norm(dim=1) < 1e-4 * height.abs() + 1e-14 * x.norm(dim=1)
+        return step @ inverse.mT * jet.value[:, None], done
+
+    def merit(u: Tensor, x: Tensor) -> Tensor:
+        return -(x - u / body.jet(u, 0).value[:, None] @ body.transform.mT).norm(dim=1)
+
+    return ascend(u, x, propose, merit, steps)

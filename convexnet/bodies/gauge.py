@@ -1,0 +1,68 @@
+"""The body {p ≤ 1}: the image of the ball under x ↦ |x| x / p(x)."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from convexnet.bodies import polytope
+from convexnet.bodies.body import Body, directions_of
+from convexnet.bodies.duality import polar_jet
+from convexnet.bodies.surface import Surface, tangent_basis
+from convexnet.networks.jet import Jet
+from convexnet.quadrature.rule import Rule, unit
+
+
+class GaugeBody(Body):
+    """A body whose network is its gauge. Each unit is a facet, so flat sides come naturally."""
+
+    kind: ClassVar[str] = "gauge"
+    surface_order: ClassVar[int] = 1
+
+    def frame(self, u: Tensor, jet: Jet) -> tuple[Tensor, Tensor]:
+        offsets = (u / jet.value[..., None]) @ self.transform.mT
+        return offsets, unit(jet.gradient @ torch.linalg.inv(self.transform))
+
+    def surface_from(self, rule: Rule, jet: Jet) -> Surface:
+        """The cone element is p⁻ᵈ and the area element |∇p| p⁻ᵈ."""
+        offsets = (rule.nodes / jet.value[..., None]) @ self.transform.mT
+        gradient = jet.gradient @ torch.linalg.inv(self.transform)
+        slope = gradient.norm(dim=-1)
+        cone = torch.linalg.det(self.transform).abs()[..., None] * jet.value**-self.dim
+        return Surface(rule, self.center, offsets, gradient / slope[..., None], cone * slope, cone)
+
+    def jacobian(self, x: Tensor) -> Tensor:
+        """Dφ = (I + u (u − ∇p/p)ᵀ) / p."""
+        u = directions_of(x)
+        jet = self.jet(u, 1)
+        shear = u[:, :, None] * (u - jet.gradient / jet.value[:, None])[:, None, :]
+        return (self.transform + self.transform @ shear) / jet.value[:, None, None]
+
+    def inverse(self, points: Tensor) -> Tensor:
+        """Map points (..., d) of the body back to the unit ball."""
+        x = (points - self.center) @ torch.linalg.inv(self.transform).mT
+        return unit(x) * self.gauge(points)[..., None]
+
+    def weingarten(self, u: Tensor, jet: Jet | None = None) -> Tensor:
+        """The Hessian of the gauge at the boundary point u/p, which is p ∇²p(u), over |∇p|."""
+        jet = jet or self.jet(u, 2)
+        inverse = torch.linalg.inv(self.transform)
+        gradient = jet.gradient @ inverse
+        basis = tangent_basis(unit(gradient)) @ inverse.mT[..., None, :, :]
+        return basis @ jet.hessian @ basis.mT * (jet.value / gradient.norm(dim=-1))[..., None, None]
+
+    def polar(self) -> Body:
+        from convexnet.bodies.support import SupportBody
+
+        return SupportBody(self.network, self.center, torch.linalg.inv(self.transform).mT)
+
+    def reference_gauge(self, u: Tensor, order: int) -> Jet:
+        return self.jet(u, order)
+
+    def reference_support(self, u: Tensor, order: int) -> Jet:
+        return polar_jet(self.network, u, order)
+
+    def reference_vertices(self) -> Tensor:
+        return polytope.polar_vertices(self.network.beta * self.network.units)

@@ -1,0 +1,141 @@
+"""Polytopes inside and around a body, refined where they are furthest apart.
+
+A direction u gives the point u/p on the gauge body and ∇p on the support body, which are polar to
+each other. So the hull of one set lies inside one body, and its polar contains the other.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from convexnet.bodies import polytope
+from convexnet.bodies.body import Body
+from convexnet.errors import InputError
+from convexnet.io.meshes import write_mesh
+from convexnet.quadrature.sphere import spread
+from convexnet.settings import FilePath
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """Vertices (n, d), outward simplices (f, d), and each vertex's direction on the reference
+    sphere. In the plane the vertices run counter-clockwise."""
+
+    vertices: np.ndarray
+    faces: np.ndarray
+    directions: np.ndarray
+
+    def save(self, path: FilePath) -> None:
+        """Write OBJ, STL or PLY in space, CSV or SVG in the plane."""
+        write_mesh(path, self.vertices, self.faces)
+
+
+@torch.no_grad()
+def sandwich(body: Body, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return about `count` directions, with their points on K and on its polar, in float64."""
+
+    def sample(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        jet = body.jet(body.center.new_tensor(directions), 1)
+        radial = directions / jet.value.cpu().double().numpy()[:, None]
+        return radial, jet.gradient.cpu().double().numpy()
+
+    directions = spread(body.dim, max(count // 4, 64 * (body.dim - 1)))
+    radial, tangent = sample(directions)
+    for _ in range(14):
+        if len(directions) >= count:
+            break
+        # Each facet of hull(∇p) falls short of p in its normal; fill the largest cones first.
+        found = polytope.hull(tangent)
+        normals, offsets = found.equations[:, :-1], -found.equations[:, -1]
+        new_radial, new_tangent = sample(normals)
+        gap = 1 / (np.linalg.norm(new_radial, axis=1) * offsets) - 1
+        order = np.argsort(-gap)[: min(len(directions) // 2, count - len(directions))]
+        order = order[gap[order] > max(gap[order[0]] / 30, 1e-11)]
+        if not len(order):
+            break
+        directions = np.concatenate([directions, normals[order]])
+        radial = np.concatenate([radial, new_radial[order]])
+        tangent = np.concatenate([tangent, new_tangent[order]])
+    return (directions, radial, tangent) if body.kind == "gauge" else (directions, tangent, radial)
+
+
+@torch.no_grad()
+def mesh(body: Body, count: int | None = None) -> Mesh:
+    if body.dim > 3:
+        raise InputError(f"a mesh needs a body of dimension 2 or 3, not {body.dim}")
+    if body.is_polytope:
+        points = body.reference_vertices().cpu().double().numpy()
+        directions = points / np.linalg.norm(points, axis=1, keepdims=True)
+    else:
+        directions, points, _ = sandwich(body, count or (4096 if body.dim == 2 else 8000))
+    keep = _distinct(points, 1e-11 if body.is_polytope else 1e-7)
+    transform = body.transform.cpu().double().numpy()
+    result = hull_mesh(points[keep], directions[keep], np.linalg.det(transform) < 0)
+    vertices = result.vertices @ transform.T + body.center.cpu().double().numpy()
+    return Mesh(vertices, result.faces, result.directions)
+
+
+def _distinct(points: np.ndarray, tolerance: float) -> np.ndarray:
+    """Return the indices that remain when points closer than `tolerance`, relative, merge."""
+    from scipy.spatial import KDTree
+
+    radius = tolerance * np.abs(points).max()
+    cells = np.unique((points / radius).round() + 0.0, axis=0, return_index=True)[1]
+    pairs = KDTree(points[cells]).query_pairs(radius, output_type="ndarray")
+    return np.delete(cells, pairs[:, 1])
+
+
+def hull_mesh(points: np.ndarray, directions: np.ndarray, mirrored: bool = False) -> Mesh:
+    """Return the hull of the points, oriented outwards, or inwards if it will be `mirrored`."""
+    found = polytope.hull(points, around_origin=False)
+    used = found.vertices
+    if points.shape[1] == 2:
+        used = used[::-1] if mirrored else used
+        index = np.arange(len(used))
+        return Mesh(points[used], np.column_stack([index, np.roll(index, -1)]), directions[used])
+    faces = found.simplices
+    flip = _needs_flip(found) != mirrored
+    faces = np.where(flip[:, None], faces[:, ::-1], faces)
+    return Mesh(points[used], np.searchsorted(used, faces), directions[used])
+
+
+def _needs_flip(found: object) -> np.ndarray:
+    """Orient triangles by their own normal; a sliver has none, and follows its neighbours."""
+    faces, neighbours = found.simplices, found.neighbors  # type: ignore[attr-defined]
+    a, b, c = found.points[faces].swapaxes(0, 1)  # type: ignore[attr-defined]
+    signed = (np.cross(b - a, c - a) * found.equations[:, :3]).sum(1)  # type: ignore[attr-defined]
+    flip, known = signed < 0, np.abs(signed) > 1e-9 * np.abs(signed).max()
+    while not known.all():
+        for face in np.flatnonzero(~known):
+            for corner, other in enumerate(neighbours[face]):
+                if known[other]:
+                    start, end = faces[face, (corner + 1) % 3], faces[face, (corner + 2) % 3]
+                    alike = faces[other, (list(faces[other]).index(start) + 1) % 3] == end
+                    flip[face], known[face] = flip[other] != alike, True
+    return flip
+
+
+def bounds(body: Body, count: int = 20_000) -> dict[str, tuple[float, float]]:
+    """Return lower and upper bounds on volume, perimeter and polar volume.
+
+    They are the values of an inscribed and a circumscribed polytope, widened by 1e-10 for rounding.
+    """
+    transform = body.transform.detach().cpu().double().numpy()
+    if body.is_polytope:
+        own = body.reference_vertices().detach().cpu().double()
+        inner, dual = own.numpy(), polytope.polar_vertices(own).numpy()
+    else:
+        _, inner, dual = sandwich(body, count)
+    hulls = [polytope.hull(points) for points in (inner, dual)]
+    outer_dual, outer = (h.equations[:, :-1] / -h.equations[:, -1:] for h in hulls)
+    scale = abs(np.linalg.det(transform))
+    low, high = (polytope.hull(points @ transform.T) for points in (inner, outer))
+    pairs = {
+        "volume": (low.volume, high.volume),
+        "perimeter": (low.area, high.area),
+        "polar_volume": (hulls[1].volume / scale, polytope.hull(outer_dual).volume / scale),
+    }
+    return {name: (a * (1 - 1e-10), b * (1 + 1e-10)) for name, (a, b) in pairs.items()}

@@ -1,0 +1,91 @@
+"""Between bodies and the arrays of `shape.npz`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from convexnet.bodies.body import Body
+from convexnet.bodies.gauge import GaugeBody
+from convexnet.bodies.support import SupportBody
+from convexnet.errors import Inadmissible, InputError
+from convexnet.io.shapes import read_archive, validate_shape, write_archive
+from convexnet.networks.sublinear import SublinearNet
+from convexnet.quadrature.sphere import spread
+from convexnet.settings import FilePath
+
+KINDS: dict[str, type[Body]] = {"gauge": GaugeBody, "support": SupportBody}
+
+
+def to_arrays(body: Body) -> dict[str, Any]:
+    """Tied units are written out in full; their mean over the group is then p itself."""
+    network = body.network
+    if not isinstance(network, SublinearNet):
+        raise InputError("shape.npz holds a SublinearNet only; export body.mesh() instead")
+    tensors = {
+        "weight": network.units,
+        "beta": network.beta,
+        "group": network.group,
+        "transform": body.transform,
+        "center": body.center,
+    }
+    arrays = {name: tensor.detach().cpu().double().numpy() for name, tensor in tensors.items()}
+    return {"kind": np.array(body.kind), **arrays}
+
+
+def from_arrays(arrays: Mapping[str, Any], like: Tensor) -> Body:
+    weight, group = arrays["weight"], arrays["group"]
+    seeds = weight[: len(weight) // len(group)]
+    tied = len(weight) % len(group) == 0 and np.allclose(
+        (seeds @ group).reshape(weight.shape), weight, rtol=0, atol=1e-14 * np.abs(weight).max()
+    )
+    tied = tied and _is_closed(group)
+    tensor = like.new_tensor
+    network = SublinearNet.from_weights(
+        tensor(seeds if tied else weight), tensor(arrays["beta"]), tensor(group), tied
+    )
+    return KINDS[str(arrays["kind"])](
+        network, tensor(arrays["center"]), tensor(arrays["transform"])
+    )
+
+
+def _is_closed(group: np.ndarray) -> bool:
+    flat = group.reshape(len(group), -1)
+    matches = ((element @ group).reshape(flat.shape) @ flat.T for element in group[:8])
+    return all(np.allclose(match.max(1), group.shape[1], rtol=0, atol=1e-9) for match in matches)
+
+
+def moved(body: Body, like: Tensor) -> Body:
+    """Return a copy without a graph, on the device and in the dtype of `like`."""
+    network = body.network
+
+    def move(tensor: Tensor) -> Tensor:
+        return tensor.detach().to(like.device).to(like.dtype)
+
+    if isinstance(network, SublinearNet):
+        group = move(network.group)
+        network = SublinearNet.from_weights(
+            move(network.weight), move(network.beta), group, network.tied
+        )
+    return body.replace(network, move(body.center), move(body.transform))
+
+
+def save(body: Body, path: FilePath) -> None:
+    write_archive(path, to_arrays(body))
+
+
+def load(
+    path: FilePath, device: torch.device | str = "cpu", dtype: torch.dtype = torch.float64
+) -> Body:
+    """Read a `shape.npz`. Its weights come back as parameters, ready to be trained further."""
+    arrays = validate_shape(read_archive(path, "shape file"), path)
+    body = from_arrays(arrays, torch.zeros((), device=device, dtype=dtype))
+    try:
+        body.jet(body.center.new_tensor(spread(body.dim, 4096)), 0)
+    except Inadmissible as error:
+        raise InputError(f"{path}: {error}") from None
+    for name in ("weight", "log_beta"):
+        setattr(body.network, name, torch.nn.Parameter(getattr(body.network, name)))
+    return body

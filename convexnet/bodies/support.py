@@ -1,0 +1,62 @@
+"""The body with support function p: the image of the ball under x ↦ |x| ∇p(x)."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from convexnet.bodies.body import Body, directions_of
+from convexnet.bodies.duality import polar_jet
+from convexnet.bodies.gauge import GaugeBody
+from convexnet.bodies.surface import Surface, tangent_basis, tangential_determinant
+from convexnet.networks.jet import Jet
+from convexnet.quadrature.rule import Rule, unit
+
+
+class SupportBody(Body):
+    """A body whose network is its support function. Each unit is a vertex, and widths are cheap."""
+
+    kind: ClassVar[str] = "support"
+    surface_order: ClassVar[int] = 2
+
+    def frame(self, u: Tensor, jet: Jet) -> tuple[Tensor, Tensor]:
+        return jet.gradient @ self.transform.mT, unit(u @ torch.linalg.inv(self.transform))
+
+    def surface_from(self, rule: Rule, jet: Jet) -> Surface:
+        """With R the tangential block of ∇²p, the area element is det R, the cone's p det R."""
+        conormal = rule.nodes @ torch.linalg.inv(self.transform)
+        length = conormal.norm(dim=-1)
+        element = tangential_determinant(jet.hessian, rule.nodes)
+        element = torch.linalg.det(self.transform).abs()[..., None] * element
+        offsets, normals = jet.gradient @ self.transform.mT, conormal / length[..., None]
+        return Surface(rule, self.center, offsets, normals, element * length, element * jet.value)
+
+    def jacobian(self, x: Tensor) -> Tensor:
+        """Dφ = ∇p uᵀ + ∇²p."""
+        u = directions_of(x)
+        jet = self.jet(u, 2)
+        return self.transform @ (jet.gradient[:, :, None] * u[:, None, :] + jet.hessian)
+
+    def radii(self, u: Tensor, jet: Jet | None = None) -> Tensor:
+        """Return the inverse Weingarten map, whose eigenvalues are the radii of curvature."""
+        jet = jet or self.jet(u, 2)
+        conormal = u @ torch.linalg.inv(self.transform)
+        basis = tangent_basis(unit(conormal)) @ self.transform[..., None, :, :]
+        return basis @ jet.hessian @ basis.mT * conormal.norm(dim=-1)[..., None, None]
+
+    def weingarten(self, u: Tensor, jet: Jet | None = None) -> Tensor:
+        return torch.linalg.inv(self.radii(u, jet))
+
+    def polar(self) -> Body:
+        return GaugeBody(self.network, self.center, torch.linalg.inv(self.transform).mT)
+
+    def reference_gauge(self, u: Tensor, order: int) -> Jet:
+        return polar_jet(self.network, u, order)
+
+    def reference_support(self, u: Tensor, order: int) -> Jet:
+        return self.jet(u, order)
+
+    def reference_vertices(self) -> Tensor:
+        return self.network.beta * self.network.units

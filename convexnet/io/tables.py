@@ -1,0 +1,151 @@
+"""Tables of numbers as people save them. No row is dropped without a note."""
+
+from __future__ import annotations
+
+import array
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from convexnet.errors import InputError
+from convexnet.io.dialect import Dialect, detect, uncommented
+from convexnet.io.text import read_bytes, read_lines
+from convexnet.settings import FilePath
+
+_MISSING = re.compile(r"[+-]?(nan|inf(inity)?|na|n/a|null|none|#.*|-|\?|)", re.IGNORECASE)
+
+
+@dataclass
+class Table:
+    """`values` (n, columns) is NaN where a cell is no number; `rows` holds their line numbers."""
+
+    path: FilePath
+    values: np.ndarray
+    rows: np.ndarray
+    header: list[str] | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def take(self, columns: Sequence[int]) -> np.ndarray:
+        """Return these columns, or name the first line on which one of them is no number."""
+        values = self.values[:, list(columns)]
+        bad = np.argwhere(~np.isfinite(values))
+        if len(bad):
+            raise InputError(
+                f"{self.path}, line {self.rows[bad[0, 0]]}: column {columns[bad[0, 1]] + 1} is "
+                f"missing, NaN or not a number ({len(set(bad[:, 0]))} such row(s) in all); "
+                "correct or delete them"
+            )
+        return values
+
+
+def read_table(path: FilePath, decimal: str | None = None) -> Table:
+    if Path(path).suffix.lower() == ".npy":
+        return _read_npy(path)
+    return parse_table(read_lines(path), path, decimal)
+
+
+def _read_npy(path: FilePath) -> Table:
+    import io
+
+    content = read_bytes(path)
+    try:
+        values = np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
+    except (ValueError, EOFError, MemoryError, SyntaxError):
+        raise InputError(f"{path} is not a plain array; save numbers with numpy.save") from None
+    header = list(values.dtype.names) if values.dtype.names else None
+    if header:
+        values = np.column_stack([values[name] for name in header])
+    if values.ndim != 2 or values.dtype.kind not in "fiu" or not values.size:
+        raise InputError(f"{path} holds {values.dtype} {values.shape}; save real numbers (n, d)")
+    if len(values) <= 4 < values.shape[1] - 4:
+        raise InputError(f"{path} has shape {values.shape}; save its transpose, one row a point")
+    return Table(path, values.astype(np.float64), np.arange(1, len(values) + 1), header)
+
+
+def parse_table(raw: Sequence[str], path: FilePath, decimal: str | None = None) -> Table:
+    lines = [uncommented(line) for line in raw]
+    dialect = detect(lines, path, decimal)
+    filled = [index for index, line in enumerate(lines) if line.strip(' \t,;|"')]
+    sample = [dialect.numbers(lines[index]) for index in filled[:: max(1, len(filled) // 300)]]
+    patterns = Counter(tuple(np.flatnonzero(np.isfinite(row))) for row in sample)
+    numeric = max(patterns, key=lambda columns: patterns[columns] * len(columns))
+
+    def is_data(index: int) -> bool:
+        """A row is data, perhaps damaged, unless most of its number columns hold words."""
+        cells = dialect.cells(lines[index])
+        held = [cells[column].strip() for column in numeric if column < len(cells)]
+        numbers = sum(not math.isnan(dialect.number(cell)) for cell in held)
+        gaps = sum(bool(_MISSING.fullmatch(cell)) for cell in held)
+        if numbers + gaps == len(held):
+            return 2 * len(held) > len(numeric) and any(held)
+        return len(held) == len(numeric) and 2 * numbers > len(numeric) - (len(numeric) == 2)
+
+    start = next(place for place, index in enumerate(filled) if is_data(index))
+    stop = len(filled)
+    while not is_data(filled[stop - 1]) and re.search(r"[^\W\d_]{3}", lines[filled[stop - 1]]):
+        stop -= 1
+    if _counts_columns(dialect, [lines[index] for index in filled[start : start + 50]]):
+        start += 1
+    width = len(dialect.cells(lines[filled[start]]))
+    header_index, header = _header(raw[: filled[start]], dialect, width, numeric)
+    skipped = [index for index in filled[:start] + filled[stop:] if index != header_index]
+
+    values, rows = array.array("d"), []
+    for index in filled[start:stop]:
+        if header and lines[index] == lines[header_index]:
+            skipped.append(index)
+            continue
+        numbers = dialect.numbers(lines[index])
+        if len(numbers) != width:
+            if dialect.delimiter is None or np.isfinite(numbers[width:]).any():
+                raise InputError(
+                    f"{path}, line {index + 1} has {len(numbers)} cells but line "
+                    f"{filled[start] + 1} has {width}; correct the line, or comment it out with #"
+                )
+            numbers = (numbers + [math.nan] * width)[:width]
+        values.extend(numbers)
+        rows.append(index + 1)
+    table = Table(path, np.frombuffer(values).reshape(-1, width), np.array(rows), header)
+    if skipped:
+        listing = ", ".join(str(index + 1) for index in sorted(skipped)[:8])
+        more = f" and {len(skipped) - 8} more" if len(skipped) > 8 else ""
+        table.notes.append(f"{path}: took line(s) {listing}{more} for text, not data")
+    return table
+
+
+def _counts_columns(dialect: Dialect, lines: Sequence[str]) -> bool:
+    """Tell whether the first line is 0, 1, 2, ...: the header of a frame without column names."""
+    first = [cell.strip() for cell in dialect.cells(lines[0]) if cell.strip()]
+    fractions = any(x % 1 > 0 for line in lines[1:] for x in dialect.numbers(line))
+    bare = all(c.strip() != "0" for line in lines[1:] for c in dialect.cells(line)[1:])
+    return fractions and bare and len(first) > 2 and first == [str(i) for i in range(len(first))]
+
+
+def _header(
+    above: Sequence[str], dialect: Dialect, width: int, numeric: Sequence[int]
+) -> tuple[int, list[str] | None]:
+    """Find the line that names the columns, perhaps in a comment or above a row of units."""
+    found: list[tuple[int, list[str]]] = []
+    for index in reversed(range(max(0, len(above) - 20), len(above))):
+        line = above[index].lstrip(" #/%")
+        for splitter in (dialect, Dialect(",", "."), Dialect(None, ".")):
+            joined = line if splitter.delimiter else re.sub(r"\s+(?=[(\[])", "", line)
+            names = [cell.strip(" \t\"'") for cell in splitter.cells(joined)]
+            if (
+                len(names) == width - 1
+                and numeric[-1] == width - 1
+                and "x" in map(str.lower, names)
+            ):
+                names.insert(0, "")
+            names += [""] * (width - len(names))
+            if not any(names[width:]) and all(names[column] for column in numeric[1:]):
+                if any(names) and sum(map(bool, names)) > 1:
+                    found.append((index, names[:width]))
+                    break
+    distinct = [item for item in found if len(set(item[1])) >= len(numeric)]
+    return (distinct or found or [(-1, None)])[0]
