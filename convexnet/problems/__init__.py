@@ -1,0 +1,1 @@
+"""One file a problem: its objective, starting shape, check, and what to draw."""

@@ -1,0 +1,54 @@
+"""A stage whose residuals each depend on the network at one direction."""
+
+import math
+from collections.abc import Callable, Iterator
+
+from torch import Tensor
+
+from convexnet.bodies.body import Body
+from convexnet.bodies.coordinates import Coordinates
+from convexnet.networks.jet import Jet
+from convexnet.networks.sublinear import SublinearNet
+from convexnet.optimizers.objective import LeastSquares
+from convexnet.problems.problem import Stage
+
+Residual = Callable[[Jet, slice], Tensor]
+"""Maps the jet at a slice of the nodes to their residuals."""
+
+
+class Pointwise(LeastSquares):
+    """Residuals of the jet of `order` at `nodes`, with the Jacobian in closed form."""
+
+    def __init__(self, body: Body, nodes: Tensor, order: int, residual: Residual) -> None:
+        self.coordinates = Coordinates(body)
+        self.nodes, self.order, self.residual = nodes, order, residual
+        closed_form = isinstance(body.network, SublinearNet)
+        super().__init__(self._residuals, self._rows if closed_form else None)
+
+    def _residuals(self, x: Tensor) -> Tensor:
+        return self.residual(self.coordinates(x).jet(self.nodes, self.order), slice(None))
+
+    def _rows(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        network = self.coordinates(x).network
+        copies = len(network.group) if network.averaged else 1
+        size = max((2**20 if x.is_cpu else 2**25) // (network.units.numel() * copies), 256)
+        for start in range(0, len(self.nodes), size):
+            part = slice(start, start + size)
+
+            def residual(jet: Jet, part: slice = part) -> Tensor:
+                return self.residual(jet, part)
+
+            yield self.coordinates.jacobian(network, self.nodes[part], self.order, residual)
+
+    def stage(self, steps: int, tolerance: float, goal: float = 0.0, unit: float = 1.0) -> Stage:
+        """Return a stage whose value is `unit` times the root of the loss, and ends at `goal`."""
+        return Stage(
+            self,
+            self.coordinates.start,
+            self.coordinates,
+            lambda x: unit * math.sqrt(self.value(x)),
+            lambda iterate: {"value": unit * math.sqrt(iterate.loss)},
+            steps,
+            tolerance,
+            (goal / unit) ** 2,
+        )

@@ -1,0 +1,62 @@
+"""What a problem wants drawn, as plain arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from convexnet.bodies.body import Body
+from convexnet.bodies.mesh import Mesh, hull_mesh
+from convexnet.quadrature.sphere import spread
+
+
+@dataclass
+class Panel:
+    """One plot of a mesh. At most one of the three kinds of values is coloured, under `label`.
+
+    `colours` belong to the mesh's vertices (or faces), `point_values` to `points`, and
+    `field_values` to `field_points`, a grid (rows, columns, 2) in the plane.
+    """
+
+    title: str
+    mesh: Mesh | None
+    label: str = ""
+    colours: np.ndarray | None = None
+    points: np.ndarray | None = None
+    point_values: np.ndarray | None = None
+    field_points: np.ndarray | None = None
+    field_values: np.ndarray | None = None
+    signed: bool = False
+    axes: tuple[str, ...] = ("x", "y", "z")
+    curves: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+def array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().double().numpy()
+
+
+@torch.no_grad()
+def visible_mesh(body: Body) -> Mesh:
+    """Return the mesh; above three dimensions, that of the coordinates x, y and the last one.
+
+    That is a section of a gauge body and a shadow of a support body.
+    """
+    if body.dim <= 3:
+        return body.mesh(1500 if body.dim == 2 else 4000)
+    directions = np.zeros((4000, body.dim))
+    directions[:, [0, 1, -1]] = spread(3, 4000)
+    frame = torch.linalg.inv(body.transform).mT if body.kind == "gauge" else body.transform
+    u = torch.nn.functional.normalize(body.center.new_tensor(directions) @ frame, dim=1)
+    return hull_mesh(array(body(u))[:, [0, 1, -1]], array(u))
+
+
+def plain(body: Body, title: str = "Shape", mesh: Mesh | None = None, **content: object) -> Panel:
+    """Return a panel of the body, with the given fields of `Panel`."""
+    axes = ("x", "y", "z")
+    if body.dim > 3:
+        title += f" ({'section' if body.kind == 'gauge' else 'shadow'} of the {body.dim}D body)"
+        axes = ("x1", "x2", f"x{body.dim}")
+    return Panel(title, mesh or visible_mesh(body), axes=axes, **content)  # type: ignore[arg-type]

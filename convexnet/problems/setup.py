@@ -1,0 +1,170 @@
+"""The choices around a problem, checked against each other."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from convexnet.bodies.body import Body
+from convexnet.bodies.storage import KINDS, moved
+from convexnet.errors import InputError
+from convexnet.networks.covering import imitation
+from convexnet.networks.groups import fold
+from convexnet.networks.jet import Jet
+from convexnet.networks.sublinear import SublinearNet
+from convexnet.optimizers.driver import Minimum, Optimizer
+from convexnet.quadrature.rule import Rule
+from convexnet.quadrature.sphere import Quadrature, spread
+from convexnet.settings import Settings, setting
+from convexnet.solvers.solver import Solver
+
+if TYPE_CHECKING:
+    from convexnet.problems.problem import Stage
+
+
+@dataclass
+class Parametrization(Settings):
+    """`units` fixes the network's size, orbits included; null lets the problem choose and grow it.
+    `symmetrize` is `orbit` for tied units, or `average` for the paper's mean over the group."""
+
+    section: ClassVar[str] = "parametrization"
+
+    kind: str = setting("auto", among=("auto", "gauge", "support"))
+    units: int | None = setting(None, least=3, most=20_000)
+    symmetrize: str = setting("orbit", among=("orbit", "average"))
+
+
+@dataclass
+class Setup:
+    """`like` carries device and dtype. `train` minimises a stage within the run's budget."""
+
+    dim: int
+    parametrization: Parametrization
+    quadrature: Quadrature
+    solver: Solver
+    optimizer: Optimizer
+    group: np.ndarray
+    like: Tensor
+    seed: int
+    train: Callable[[Stage], Minimum] = dataclasses.field(init=False)
+
+    @property
+    def kind(self) -> str:
+        return self.parametrization.kind
+
+    @property
+    def exact(self) -> Tensor:
+        """Carries device and dtype of the check: float64, and so the CPU in place of MPS."""
+        device = "cpu" if self.like.device.type == "mps" else self.like.device
+        return torch.zeros((), dtype=torch.float64, device=device)
+
+    def units(self, default: int) -> int:
+        return self.parametrization.units or default
+
+    def rule(self, count: float, seed: int = 0, family: Quadrature | None = None) -> Rule:
+        """Return a training rule for integrands that have the body's symmetry.
+
+        Nodes that the group maps onto each other are merged, which divides the cost by up to the
+        group's size. `family` stands in for `quadrature=auto`.
+        """
+        family = family if family and self.quadrature.name == "auto" else self.quadrature
+        turns = np.isclose(self.group[:, 2:, 2:].trace(axis1=1, axis2=2), self.dim - 2)
+        period = math.lcm(4, int((turns & (np.linalg.det(self.group) > 0)).sum()))
+        arrays = family.arrays(self.dim, round(count), self.seed + seed, period)
+        rule = Rule.of(*arrays, self.like)
+        if len(self.group) == 1:
+            return rule
+        return rule.merged(fold(arrays[0], self.group)[0], self.like.new_tensor(self.group))
+
+    def samples(self, count: float, seed: int, family: Quadrature) -> Rule:
+        """Return nodes for least squares, where any rule may be cut to one fundamental domain."""
+        rule = self.rule(count, seed, family)
+        if len(rule) <= 1.5 * count / len(self.group):
+            return rule
+        family = family if self.quadrature.name == "auto" else self.quadrature
+        nodes, weights = family.arrays(self.dim, round(count), self.seed + seed, 1)
+        inside = fold(nodes, self.group)[1]
+        share = weights.sum() / weights[inside].sum()
+        return Rule.of(nodes[inside], weights[inside] * share, self.like)
+
+    def imitate(
+        self,
+        target: Callable[[Tensor], Jet],
+        units: int,
+        softness: float,
+        seed: int = 0,
+        **more: float,
+    ) -> SublinearNet:
+        """Return a network with this setup's symmetry that is close to a sublinear function."""
+        tied = self.parametrization.symmetrize == "orbit"
+        group = self.group if tied else self.group[:1]
+        units = max(units, self.dim + 1)
+        spanning = np.linalg.matrix_rank((spread(self.dim, 3)[0] @ group)[1:]) == self.dim
+        enough = 1 if spanning and np.allclose(group.mean(0), 0) else self.dim + 1
+        units = max(units, enough * len(group))
+        count = max(12 * self.dim * units // len(group), 600)
+        cloud = self.like.new_tensor(spread(self.dim, count, self.seed + seed))
+        network = imitation(target, cloud, units, group, softness, **more)
+        return SublinearNet.from_weights(network.weight, network.beta, self.group, tied)
+
+    def ball(self, units: int, seed: int, softness: float = 1.0) -> Body:
+        """Return a network close to the unit ball, with evenly spread units."""
+        network = self.imitate(lambda u: Jet(u.norm(dim=1), u), units, softness, seed)
+        return KINDS[self.kind](network)
+
+    def refit(self, body: Body, units: int, softness: float = 1.0, **more: float) -> Body:
+        """Return a body of this setup's kind and symmetry, and of a new size, close to `body`."""
+        group = self.like.new_tensor(self.group)
+        function = body.reference_gauge if self.kind == "gauge" else body.reference_support
+
+        def symmetric(u: Tensor) -> Jet:
+            jet = function((u @ group.mT).flatten(0, 1), 1)
+            gradient = jet.gradient.view(len(group), -1, self.dim) @ group
+            return Jet(jet.value.view(len(group), -1).mean(0), gradient.mean(0))
+
+        target = (lambda u: function(u, 1)) if self._has_symmetry(body) else symmetric
+        network = self.imitate(target, units, softness, **more)
+        return KINDS[self.kind](network, body.center, body.transform)
+
+    def adopt(self, body: Body) -> Body:
+        """Keep the user's shape as it is if it can be trained, else imitate it."""
+        if body.dim != self.dim:
+            raise InputError(
+                f"init is a {body.dim}D shape but the problem is {self.dim}D; "
+                f"set problem.dim={body.dim}, or start from another shape"
+            )
+        body = moved(body, self.like)
+        network = body.network
+        if not isinstance(network, SublinearNet):
+            return body
+        group = self.like.new_tensor(self.group)
+        body = body.replace(transform=self._commuting(body.transform, group))
+        size = self.parametrization.units
+        if body.kind == self.kind and not body.is_polytope and size in (None, len(network.units)):
+            if self._has_symmetry(body) and len(network.group) == len(group):
+                return body
+            if len(group) == 1 and not network.averaged:
+                return body.replace(SublinearNet.from_weights(network.units, network.beta))
+        return self.refit(body, size or max(len(network.units), 32 * (self.dim - 1) ** 2))
+
+    def _has_symmetry(self, body: Body) -> bool:
+        own = body.group.flatten(1)
+        matches = self.like.new_tensor(self.group).flatten(1) @ own.mT
+        return bool((matches.amax(1) > self.dim - 1e-5).all())
+
+    @staticmethod
+    def _commuting(transform: Tensor, group: Tensor) -> Tensor:
+        """Return the transform if it keeps the symmetry, else the nearest stretch that does."""
+        if torch.allclose(
+            group @ transform, transform @ group, atol=1e-9 * transform.norm().item()
+        ):
+            return transform
+        values, axes = torch.linalg.eigh((group @ transform @ transform.mT @ group.mT).mean(0))
+        return axes * values.sqrt() @ axes.mT

@@ -1,0 +1,1 @@
+"""The search that every problem runs through: optimise, check, refine, restart."""

@@ -1,0 +1,291 @@
+"""Optimise in stages, check each on a finer discretisation, and refine where the two disagree.
+
+Restarts advance together, and after each stage only the best third goes on.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from convexnet.bodies.body import Body
+from convexnet.bodies.coordinates import detached
+from convexnet.bodies.storage import moved
+from convexnet.errors import Inadmissible
+from convexnet.optimizers.driver import Iterate, Minimum, minimize
+from convexnet.problems.problem import Estimate, Problem, Reference, Stage
+from convexnet.problems.setup import Setup
+from convexnet.search.state import Candidate, Record, State
+from convexnet.status import Status
+
+_SECONDS_BETWEEN_CHECKPOINTS = 2.0
+_EARLY_SLACK = 30
+"""Before the last stage, a gap of this many tolerances does not yet call for refinement."""
+
+
+class Observer:
+    """Hears of a search's progress. Set `interrupted` to end it at the next step."""
+
+    interrupted = False
+
+    def log(self, row: dict[str, Any]) -> None:
+        """Take a row of the history."""
+
+    def save(self, state: State) -> None:
+        """Take a state from which the search can be resumed."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The outcome of a search. `value` and `error` are those of `body`, from the check."""
+
+    body: Body
+    value: float
+    error: float
+    training_value: float
+    status: Status
+    message: str
+    reference: Reference | None
+    evaluations: int
+    seconds: float
+    metrics: dict[str, Any]
+    notes: list[str]
+
+
+class Search:
+    def __init__(
+        self, problem: Problem, setup: Setup, restarts: int, init: Body | None, observer: Observer
+    ) -> None:
+        self.problem, self.setup, self.observer = problem, setup, observer
+        self.restarts, self.init = restarts, init
+        self.state = State()
+        self.current: Candidate | None = None
+        setup.train = self._train
+
+    def run(self, state: State | None = None) -> Solution:
+        """Search from the start, or from a checkpoint. Budgets count from this call."""
+        self.state = state = state or self.state
+        self._origin = time.monotonic() - state.seconds
+        self._saved = time.monotonic()
+        budget = self.setup.optimizer
+        self._last_step = math.inf if budget.steps is None else state.steps + budget.steps
+        self._deadline = math.inf if budget.seconds is None else time.monotonic() + budget.seconds
+        for candidate in state.candidates:
+            if candidate.latest and candidate.latest.status is Status.BUDGET:
+                candidate.finished = False
+        with torch.no_grad():
+            while (chosen := self._next()) is not None:
+                self._advance(chosen)
+                self._save()
+                if self.observer.interrupted:
+                    break
+            return self._conclude()
+
+    @property
+    def _spent(self) -> bool:
+        return self.state.steps >= self._last_step or time.monotonic() >= self._deadline
+
+    def _next(self) -> Candidate | None:
+        state = self.state
+        while True:
+            open_ = [candidate for candidate in state.candidates if not candidate.finished]
+            due = [candidate for candidate in open_ if candidate.level.index <= state.round]
+            if due:
+                return due[0]
+            if state.started < self.restarts and not (state.started and self._spent):
+                return self._start()
+            if not open_:
+                return None
+            state.candidates.sort(key=lambda candidate: self._score(candidate.latest))
+            del state.candidates[1 if self._spent else max(len(state.candidates) // 3, 1) :]
+            state.round += 1
+
+    def _start(self) -> Candidate:
+        number, self.current = self.state.started, None
+        if number == 0 and self.init is not None:
+            body = self.problem.adopt(self.init, self.setup)
+        else:
+            body = self.problem.start(self.setup, 1000 * self.setup.seed + number)
+        self.state.started += 1
+        self.state.candidates.append(Candidate(number, body))
+        self._save()
+        return self.state.candidates[-1]
+
+    def _score(self, record: Record | None) -> tuple[float, float]:
+        """Order shapes by feasibility, then by the worst value that their check allows."""
+        if record is None or not math.isfinite(record.estimate.value + record.estimate.error):
+            return math.inf, math.inf
+        estimate = record.estimate
+        return estimate.violation, self.problem.sense * estimate.value + estimate.error
+
+    def _advance(self, candidate: Candidate) -> None:
+        """Run one stage and its check, and decide what the candidate does next."""
+        problem, level, self.current = self.problem, candidate.level, candidate
+        before = candidate.body
+        stage = problem.stage(before, self.setup, level)
+        minimum = self._train(stage)
+        candidate.body = detached(stage.body(minimum.x))
+        if minimum.status is not Status.INTERRUPTED:
+            stage.close(minimum.x)
+        self._save()
+        record = self._check(candidate, stage.value(minimum.x), minimum.status)
+        previous, candidate.latest = candidate.latest, record
+        if record.confirmed and self._score(record) <= self._score(candidate.best):
+            candidate.best = record
+        if minimum.status is Status.INTERRUPTED:
+            return
+
+        estimate = record.estimate
+        last = self._spent or problem.done(estimate, self.setup, level)
+        if self._spent:
+            record.status = Status.BUDGET
+        if estimate.finding or (record.confirmed and last):
+            candidate.finished = True
+        elif not last and self._gap(record) <= _EARLY_SLACK * problem.tolerance(estimate.value):
+            level.index += 1
+        elif level.refinement < problem.most_refinements:
+            level.refinement += 1
+            if self._score(record) > self._score(previous) or math.isinf(self._gap(record)):
+                candidate.body, candidate.latest = before, previous or record
+        else:
+            candidate.finished = True
+
+    @staticmethod
+    def _gap(record: Record) -> float:
+        gap = max(abs(record.estimate.value - record.training_value), record.estimate.error)
+        return gap if math.isfinite(gap) else math.inf
+
+    def _check(self, candidate: Candidate, training_value: float, status: Status) -> Record:
+        body = moved(candidate.body, self.setup.exact)
+        try:
+            body = self.problem.finish(body, self.setup)
+            estimate = self.problem.check(body, self.setup, candidate.level)
+        except (Inadmissible, torch.linalg.LinAlgError):
+            estimate = Estimate(math.nan, math.inf)
+        record = Record(body, estimate, training_value, status, False)
+        record.confirmed = self._gap(record) <= self.problem.tolerance(estimate.value)
+        self._log({"value": training_value, "checked": estimate.value, "error": estimate.error})
+        return record
+
+    def _train(self, stage: Stage) -> Minimum:
+        method, state, candidate = stage.method or self.setup.optimizer, self.state, self.current
+        steps = math.ceil(stage.steps * method.effort.value)
+        counted = state.evaluations - stage.objective.evaluations
+
+        def observe(best: Iterate) -> bool:
+            state.steps += 1
+            state.evaluations = counted + stage.objective.evaluations
+            self._log({"loss": best.loss, **stage.describe(best)})
+            if candidate and time.monotonic() - self._saved > _SECONDS_BETWEEN_CHECKPOINTS:
+                candidate.body = detached(stage.body(best.x))
+                self._save()
+            return self.observer.interrupted
+
+        left = self._last_step - state.steps
+        minimum = minimize(
+            stage.objective,
+            stage.start,
+            method,
+            steps=0 if self.observer.interrupted else int(min(steps, left)),
+            seconds=self._deadline - time.monotonic(),
+            tolerance=stage.tolerance,
+            goal=stage.goal,
+            observe=observe,
+        )
+        state.evaluations = counted + stage.objective.evaluations
+        if self.observer.interrupted:
+            return dataclasses.replace(minimum, status=Status.INTERRUPTED)
+        return minimum
+
+    def _log(self, numbers: dict[str, float]) -> None:
+        state, candidate = self.state, self.current
+        self.observer.log(
+            {
+                "step": state.steps,
+                "seconds": time.monotonic() - self._origin,
+                "evaluations": state.evaluations,
+                "restart": candidate.number if candidate else state.started,
+                "stage": candidate.level.index + candidate.level.refinement if candidate else 0,
+                **numbers,
+            }
+        )
+
+    def _save(self) -> None:
+        self._saved = time.monotonic()
+        self.state.seconds = self._saved - self._origin
+        self.observer.save(self.state)
+
+    def _conclude(self) -> Solution:
+        problem = self.problem
+
+        def offer(candidate: Candidate) -> Record | None:
+            latest = candidate.latest
+            return latest if latest and latest.estimate.finding else candidate.best or latest
+
+        def rank(candidate: Candidate) -> tuple[bool, tuple[float, float]]:
+            record = offer(candidate)
+            return not (record and record.confirmed), self._score(record)
+
+        winner = min(self.state.candidates, key=rank)
+        record, latest = offer(winner), winner.latest
+        assert record is not None and latest is not None
+        if self.observer.interrupted:
+            record = min(record, latest, key=self._score)
+        elif math.isfinite(record.estimate.value):
+            estimate = problem.confirm(record.body, self.setup, winner.level, record.estimate)
+            trusted = record.confirmed and estimate.error <= problem.tolerance(estimate.value)
+            record = dataclasses.replace(record, estimate=estimate, confirmed=trusted)
+        status, message = self._verdict(record, latest)
+        estimate = record.estimate
+        return Solution(
+            record.body,
+            estimate.value,
+            estimate.error,
+            record.training_value,
+            status,
+            message,
+            problem.reference(),
+            self.state.evaluations,
+            time.monotonic() - self._origin,
+            estimate.metrics,
+            estimate.notes,
+        )
+
+    def _verdict(self, record: Record, latest: Record) -> tuple[Status, str]:
+        estimate = record.estimate
+        if self.observer.interrupted:
+            return Status.INTERRUPTED, "interrupted; continue with resume=<this run's folder>"
+        if estimate.finding:
+            sound = record.confirmed and not estimate.violation
+            return Status.STALLED if sound else Status.UNRESOLVED, estimate.finding
+        if not record.confirmed:
+            return Status.UNRESOLVED, (
+                f"the check gives {estimate.value:.8g} ± {estimate.error:.2g} where training gave "
+                f"{record.training_value:.8g}, even after refining; use more quadrature.nodes or "
+                "solver.resolution, or fewer parametrization.units"
+            )
+        if estimate.violation:
+            return Status.UNRESOLVED, (
+                "no shape was found that meets the constraints; they may contradict each other, "
+                "or need more optimizer.steps or a larger problem.feasibility"
+            )
+        if self._spent and latest.status is Status.BUDGET:
+            return Status.BUDGET, "the budget ran out; raise optimizer.steps or optimizer.seconds"
+        if not latest.confirmed:
+            return Status.STALLED, (
+                "later shapes could not be confirmed, so this is the best one that was; "
+                "more quadrature.nodes or solver.resolution may take it further"
+            )
+        if shortfall := self.problem.shortfall(estimate):
+            return Status.BUDGET if latest.status is Status.BUDGET else Status.STALLED, shortfall
+        if latest.status is Status.BUDGET:
+            return Status.BUDGET, (
+                "confirmed by the check, and still improving slowly when the last stage ended; "
+                "go on with init=<this run's shape.npz>"
+            )
+        return Status.CONVERGED, "confirmed by the check"

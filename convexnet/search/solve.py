@@ -1,0 +1,127 @@
+"""From a problem and the user's choices to a solution."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import torch
+
+from convexnet.bodies.body import Body
+from convexnet.bodies.storage import load
+from convexnet.errors import InputError, nearest
+from convexnet.networks.groups import symmetry_group
+from convexnet.networks.sublinear import SublinearNet
+from convexnet.optimizers.adam import Adam
+from convexnet.optimizers.bfgs import BFGS
+from convexnet.optimizers.driver import Optimizer
+from convexnet.optimizers.lbfgs import LBFGS
+from convexnet.optimizers.lm import LevenbergMarquardt
+from convexnet.problems.problem import Problem
+from convexnet.problems.setup import Parametrization, Setup
+from convexnet.quadrature import sphere
+from convexnet.search.search import Observer, Search, Solution
+from convexnet.settings import FilePath, check_value
+from convexnet.solvers.catalogue import SOLVERS
+from convexnet.solvers.solver import Solver
+
+_BY_NAME: dict[str, dict[str, Any]] = {
+    "solver": SOLVERS,
+    "optimizer": {kind.name: kind for kind in (LBFGS, BFGS, Adam, LevenbergMarquardt)},
+    "quadrature": {
+        kind.name: kind
+        for kind in (
+            sphere.Quadrature,
+            sphere.Fibonacci,
+            sphere.Gauss,
+            sphere.Lebedev,
+            sphere.Sobol,
+            sphere.MonteCarlo,
+        )
+    },
+}
+
+
+def solve(problem: Problem, **choices: Any) -> Solution:
+    """Solve a problem without Hydra. The choices are the keyword arguments of `prepare`."""
+    return prepare(problem, **choices).run()
+
+
+def prepare(
+    problem: Problem,
+    *,
+    parametrization: Parametrization | str = "auto",
+    solver: Solver | str = "auto",
+    optimizer: Optimizer | str = "auto",
+    quadrature: sphere.Quadrature | str = "auto",
+    symmetry: Any = "auto",
+    seed: int = 0,
+    restarts: int | None = None,
+    init: Body | FilePath | None = None,
+    device: torch.device | str = "cpu",
+    dtype: torch.dtype = torch.float64,
+    observer: Observer | None = None,
+) -> Search:
+    """Fill in the problem's defaults, refuse what cannot work, and return the search, not begun."""
+    check_value("seed", seed, "int", {"least": 0, "most": 2**32})
+    check_value("restarts", restarts, "int | None", {"least": 1, "most": 1000})
+    like = torch.zeros((), device=device, dtype=dtype)
+    dim = problem.dimension
+    if init is not None and not isinstance(init, Body):
+        check_value("init", init, "FilePath", {})
+        init = load(init)
+    if isinstance(parametrization, str):
+        parametrization = Parametrization(parametrization)
+    own_module = isinstance(init, Body) and not isinstance(init.network, SublinearNet)
+    kind = init.kind if isinstance(init, Body) and own_module else parametrization.kind
+    parametrization = dataclasses.replace(
+        parametrization, kind=_allowed(problem, "parametrization", kind)
+    )
+    quadrature = _built("quadrature", quadrature)
+    quadrature.require(dim)
+    requested = (
+        None if isinstance(symmetry, str) and symmetry == "auto" else symmetry_group(symmetry, dim)
+    )
+    group = problem.symmetry(symmetry_group(None, dim) if own_module else requested)
+    setup = Setup(
+        dim,
+        parametrization,
+        quadrature,
+        _chosen(problem, "solver", solver),
+        _chosen(problem, "optimizer", optimizer),
+        group,
+        like,
+        seed,
+    )
+    if isinstance(init, Body) and init.dim != dim:
+        setup.adopt(init)
+    restarts = restarts or (1 if init is not None else problem.restarts())
+    return Search(problem, setup, restarts, init, observer or Observer())
+
+
+def _allowed(problem: Problem, group: str, name: str) -> str:
+    choices = problem.choices(group)
+    if name not in ("auto", *choices):
+        raise InputError(
+            f"{group}={name} cannot work with problem={problem.name} as it is set; "
+            f"use {' or '.join(f'{group}={choice}' for choice in choices)}"
+        )
+    return choices[0] if name == "auto" else name
+
+
+def _built(group: str, choice: Any) -> Any:
+    if not isinstance(choice, str):
+        return choice
+    if choice not in _BY_NAME[group]:
+        raise InputError(f"{group} cannot be {choice!r}; {nearest(choice, _BY_NAME[group])}")
+    return _BY_NAME[group][choice]()
+
+
+def _chosen(problem: Problem, group: str, choice: Any) -> Any:
+    if isinstance(choice, str):
+        return _built(group, _allowed(problem, group, choice))
+    if choice.name in _BY_NAME[group]:
+        _allowed(problem, group, choice.name)
+    elif group == "solver":
+        problem.require(choice)
+    return choice

@@ -1,0 +1,95 @@
+"""Where a search stands, and the checkpoint file that holds it."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from convexnet.bodies.body import Body
+from convexnet.bodies.storage import from_arrays, to_arrays
+from convexnet.errors import InputError
+from convexnet.io.shapes import read_archive, write_archive
+from convexnet.problems.problem import Estimate, Level
+from convexnet.settings import FilePath
+from convexnet.status import Status
+
+
+@dataclass
+class Record:
+    """A finished shape with its check, and how the stage that made it ended."""
+
+    body: Body
+    estimate: Estimate
+    training_value: float
+    status: Status
+    confirmed: bool
+
+
+@dataclass
+class Candidate:
+    """One restart: the shape to go on from, its latest check, and its best confirmed one."""
+
+    number: int
+    body: Body
+    level: Level = field(default_factory=Level)
+    latest: Record | None = None
+    best: Record | None = None
+    finished: bool = False
+
+
+@dataclass
+class State:
+    candidates: list[Candidate] = field(default_factory=list)
+    started: int = 0
+    round: int = 0
+    steps: int = 0
+    evaluations: int = 0
+    seconds: float = 0.0
+
+
+_TYPES = {kind.__name__: kind for kind in (State, Candidate, Record, Level, Estimate)}
+
+
+def save_state(state: State, path: FilePath) -> None:
+    """Write the bodies as arrays and everything else as JSON."""
+    arrays: dict[str, Any] = {}
+
+    def encode(item: Any) -> Any:
+        if isinstance(item, Body):
+            prefix = f"body{len(arrays)}."
+            arrays.update({prefix + name: array for name, array in to_arrays(item).items()})
+            return {"__type__": "Body", "prefix": prefix}
+        fields = {f.name: getattr(item, f.name) for f in dataclasses.fields(item)}
+        return {"__type__": type(item).__name__, **fields}
+
+    text = json.dumps(state, default=encode)
+    write_archive(path, {"state": np.array(text), **arrays})
+
+
+def load_state(path: FilePath, like: Tensor, exact: Tensor) -> State:
+    """Read a checkpoint; shapes in training go to `like`'s device and dtype, others to `exact`'s."""
+    arrays = read_archive(path, "checkpoint")
+
+    def decode(item: dict[str, Any]) -> Any:
+        kind = item.pop("__type__", None)
+        if kind is None:
+            return item
+        if kind == "Body":
+            prefix = item["prefix"]
+            return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+        if "body" in item:
+            item["body"] = from_arrays(item["body"], exact if kind == "Record" else like)
+        if kind == "Record":
+            item["status"] = Status(item["status"])
+        return _TYPES[kind](**item)
+
+    try:
+        state: State = json.loads(str(arrays["state"]), object_hook=decode)
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"{path} is not a readable checkpoint; start the run again") from None
+    return state

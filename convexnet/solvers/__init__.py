@@ -1,0 +1,1 @@
+"""PDE methods behind one interface."""

@@ -1,0 +1,111 @@
+"""The interface of every PDE method.
+
+A `Solver` holds settings. `discretize` adapts it to a body and freezes the result, so that the
+quantities of a `Discretization` are smooth functions of nearby bodies. No solve stays in the
+graph: each method differentiates a Lagrangian with its state and adjoint held fixed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+from torch import Tensor
+
+from convexnet.bodies.body import Body
+from convexnet.errors import InputError
+from convexnet.settings import Settings, setting
+
+Source = Callable[[Tensor], Tensor]
+
+ABILITIES = {
+    "torsion": "the torsional rigidity",
+    "torsion_max": "the maximum of the torsion function",
+    "slope": "the slope of the solution on the boundary",
+    "poisson": "a Poisson problem with any source",
+    "dirichlet": "Dirichlet eigenvalues",
+    "neumann": "Neumann eigenvalues",
+}
+
+
+class Field:
+    """A solution of −Δu = f with u = 0 on the boundary.
+
+    `integral` is ∫u. `bound`, where the method has one, limits the error of u at every point.
+    """
+
+    integral: Tensor
+    bound: float | None = None
+
+    def values(self, radii: Tensor, u: Tensor) -> Tensor:
+        """Return the solution (k, n) at the fractions `radii` (k,) of the rays in the directions
+        u (n, d), that is, at center + r · transform · u / gauge(u)."""
+        raise NotImplementedError
+
+    def slope(self, u: Tensor) -> Tensor:
+        """Return |∂u/∂n| (n,) at the boundary points `body(u)`."""
+        raise NotImplementedError
+
+
+class Spectrum(NamedTuple):
+    """Rising eigenvalues, without Neumann's zero, and `mode(index, radii, u)` as `Field.values`."""
+
+    values: Tensor
+    mode: Callable[[int, Tensor, Tensor], Tensor]
+
+
+class Discretization:
+    """`state` holds a method's own trainable numbers, if it trains any along with the shape."""
+
+    state: Tensor | None = None
+
+    def poisson(self, body: Body, source: Source | None = None) -> Field:
+        """Solve with the given source; None stands for 1, the torsion problem."""
+        raise NotImplementedError
+
+    def spectrum(self, body: Body, count: int, boundary: str = "dirichlet") -> Spectrum:
+        raise NotImplementedError
+
+
+@dataclass
+class Solver(Settings):
+    """A PDE method; this base class is `solver=none`. `resolution` scales every level's size."""
+
+    section: ClassVar[str] = "solver"
+    name: ClassVar[str] = "none"
+    abilities: ClassVar[tuple[str, ...]] = ()
+    dims: ClassVar[tuple[int, ...]] = ()
+    accuracy: ClassVar[float] = 0.0
+    """The least relative error that it is reasonable to demand of this method while training."""
+
+    def discretize(self, body: Body, level: float = 0, variant: int = 0) -> Discretization:
+        """Each level has about 1.5 times the resolution; another `variant` shares no nodes."""
+        raise InputError("this needs a PDE solver; choose one with solver=spectral or solver=mfs")
+
+    def estimate(
+        self, body: Body, quantity: Callable[[Discretization], Tensor], level: float = 1
+    ) -> tuple[Tensor, Tensor]:
+        """Return a quantity at the next level, and its distance from the one at this level."""
+        coarse, fine = (quantity(self.discretize(body, level + i, i)).detach() for i in (0, 1))
+        return fine, (fine - coarse).abs()
+
+    def refine(
+        self, body: Body, quantity: Callable[[Discretization], Tensor], tolerance: float
+    ) -> tuple[Tensor, Tensor]:
+        """Raise the level until `estimate` meets a relative tolerance, or up to level 5."""
+        value = quantity(self.discretize(body, 0)).detach()
+        for level in range(1, 6):
+            previous, value = value, quantity(self.discretize(body, level, level)).detach()
+            if ((value - previous).abs() <= tolerance * value.abs()).all():
+                break
+        return value, (value - previous).abs()
+
+
+@dataclass
+class SizedSolver(Solver):
+    resolution: float = setting(1.0, least=0.1, most=10)
+
+    def growth(self, level: float) -> float:
+        """Return the number of degrees of freedom along a line, relative to level 0."""
+        return self.resolution * 1.5**level
