@@ -122,11 +122,15 @@ class Body(nn.Module):
         """Sample the boundary: at the nodes of `rule`, or finely; a polytope on its facets."""
         if self.is_polytope:
             return polytope.surface(self.reference_vertices(), self.center, self.transform)
-        if rule is None:
-            count = default_nodes(self.dim)
-            count = min(max(count, int(4 * self.sharpness) ** (self.dim - 1)), 10 * count)
-            rule = unseen_rule(self.dim, count, self.center)
+        rule = rule or self.fine_rule()
         return self.surface_from(rule, self.jet(rule.nodes, self.surface_order))
+
+    def fine_rule(self, variant: int = 0) -> Rule:
+        """Return a rule that resolves the body's edges, within a limit on its size."""
+        count = default_nodes(self.dim)
+        wanted = 0 if self.is_polytope else int(8 * self.sharpness) ** (self.dim - 1)
+        most = count * (64 if self.dim == 2 else 8 if self.dim == 3 else 2)
+        return unseen_rule(self.dim, min(max(count, wanted), most), self.center, variant)
 
     def volume(self, rule: Rule | None = None) -> Tensor:
         return self.surface(rule).volume

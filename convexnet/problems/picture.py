@@ -18,7 +18,8 @@ class Panel:
     """One plot of a mesh. At most one of the three kinds of values is coloured, under `label`.
 
     `colours` belong to the mesh's vertices (or faces), `point_values` to `points`, and
-    `field_values` to `field_points`, a grid (rows, columns, 2) in the plane.
+    `field_values` to `field_points`, a grid (rows, columns, 2) in the plane. `signed` values are
+    coloured from −`reach` to `reach`.
     """
 
     title: str
@@ -29,7 +30,9 @@ class Panel:
     point_values: np.ndarray | None = None
     field_points: np.ndarray | None = None
     field_values: np.ndarray | None = None
+    on_faces: bool = False
     signed: bool = False
+    reach: float | None = None
     axes: tuple[str, ...] = ("x", "y", "z")
     curves: dict[str, np.ndarray] = field(default_factory=dict)
 

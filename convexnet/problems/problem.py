@@ -90,11 +90,19 @@ class Problem(Settings):
     """The choices that can work, with the default first."""
 
     label: ClassVar[str] = "value"
+    columns_logged: ClassVar[tuple[str, ...]] = ()
+    """Columns of the history beyond those that every problem has."""
+
     most_refinements: ClassVar[int] = 4
 
     @property
     def dimension(self) -> int:
         return self.dim  # type: ignore[attr-defined,no-any-return]
+
+    @property
+    def title(self) -> str:
+        """What the value is, in words."""
+        return self.label
 
     @property
     def sense(self) -> int:
@@ -142,7 +150,7 @@ class Problem(Settings):
         """Add what is worth computing for the final shape only, such as a second method."""
         return estimate
 
-    def tolerance(self, value: float) -> float:
+    def tolerance(self, value: float, setup: Setup) -> float:
         """Return how far the check may differ from training, and how large its error may be."""
         raise NotImplementedError
 
@@ -156,6 +164,10 @@ class Problem(Settings):
 
     def reference(self) -> Reference | None:
         return None
+
+    def details(self, metrics: dict[str, Any]) -> list[str]:
+        """Return lines for the closing summary, with the metrics that matter most."""
+        return []
 
     def panels(self, body: Body, setup: Setup) -> list[Panel]:
         return [plain(body)]

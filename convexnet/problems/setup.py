@@ -65,6 +65,14 @@ class Setup:
         device = "cpu" if self.like.device.type == "mps" else self.like.device
         return torch.zeros((), dtype=torch.float64, device=device)
 
+    @property
+    def attainable(self) -> float:
+        """The least relative error that training can have with this solver, rule and dtype."""
+        rules = {"fibonacci": 1e-5, "sobol": 3e-4, "monte_carlo": 1e-2}
+        exact_rule = self.dim == 2 and self.quadrature.name != "monte_carlo"
+        rule = 0.0 if exact_rule else rules.get(self.quadrature.name, 0.0)
+        return max(self.solver.accuracy, rule, 100 * torch.finfo(self.like.dtype).eps)
+
     def units(self, default: int) -> int:
         return self.parametrization.units or default
 
@@ -118,6 +126,24 @@ class Setup:
         """Return a network close to the unit ball, with evenly spread units."""
         network = self.imitate(lambda u: Jet(u.norm(dim=1), u), units, softness, seed)
         return KINDS[self.kind](network)
+
+    def random(self, units: int, seed: int, roughness: float = 1.0) -> Body:
+        """Return a smooth body of random form, of about the unit ball's size."""
+        random, tensor = np.random.default_rng(seed), self.like.new_tensor
+        count = self.dim + 1 + int(random.integers(self.dim + 2))
+        corners = spread(self.dim, count, seed) + 0.35 * random.standard_normal((count, self.dim))
+        corners -= corners.mean(0)
+        lumps = SublinearNet.from_weights(tensor(4 * corners), 0.25, self.group)
+        share = min(0.6 * roughness, 0.95)
+        size = lumps.jet(tensor(spread(self.dim, 200)), 0).value.mean()
+
+        def target(u: Tensor) -> Jet:
+            jet = lumps.jet(u, 1)
+            return Jet(
+                1 - share + share * jet.value / size, (1 - share) * u + share * jet.gradient / size
+            )
+
+        return KINDS[self.kind](self.imitate(target, units, 1.0, seed))
 
     def refit(self, body: Body, units: int, softness: float = 1.0, **more: float) -> Body:
         """Return a body of this setup's kind and symmetry, and of a new size, close to `body`."""

@@ -9,7 +9,7 @@ import dataclasses
 import math
 import time
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 
@@ -28,16 +28,20 @@ _EARLY_SLACK = 30
 """Before the last stage, a gap of this many tolerances does not yet call for refinement."""
 
 
-class Observer:
+class Observer(Protocol):
     """Hears of a search's progress. Set `interrupted` to end it at the next step."""
 
-    interrupted = False
+    interrupted: bool = False
 
     def log(self, row: dict[str, Any]) -> None:
         """Take a row of the history."""
 
     def save(self, state: State) -> None:
         """Take a state from which the search can be resumed."""
+
+
+class Silent(Observer):
+    """The observer of a search that nobody watches."""
 
 
 @dataclass(frozen=True)
@@ -146,7 +150,7 @@ class Search:
             record.status = Status.BUDGET
         if estimate.finding or (record.confirmed and last):
             candidate.finished = True
-        elif not last and self._gap(record) <= _EARLY_SLACK * problem.tolerance(estimate.value):
+        elif not last and self._gap(record) <= _EARLY_SLACK * self._tolerance(estimate):
             level.index += 1
         elif level.refinement < problem.most_refinements:
             level.refinement += 1
@@ -154,6 +158,9 @@ class Search:
                 candidate.body, candidate.latest = before, previous or record
         else:
             candidate.finished = True
+
+    def _tolerance(self, estimate: Estimate) -> float:
+        return self.problem.tolerance(estimate.value, self.setup)
 
     @staticmethod
     def _gap(record: Record) -> float:
@@ -168,7 +175,7 @@ class Search:
         except (Inadmissible, torch.linalg.LinAlgError):
             estimate = Estimate(math.nan, math.inf)
         record = Record(body, estimate, training_value, status, False)
-        record.confirmed = self._gap(record) <= self.problem.tolerance(estimate.value)
+        record.confirmed = self._gap(record) <= self._tolerance(estimate)
         self._log({"value": training_value, "checked": estimate.value, "error": estimate.error})
         return record
 
@@ -238,7 +245,7 @@ class Search:
             record = min(record, latest, key=self._score)
         elif math.isfinite(record.estimate.value):
             estimate = problem.confirm(record.body, self.setup, winner.level, record.estimate)
-            trusted = record.confirmed and estimate.error <= problem.tolerance(estimate.value)
+            trusted = record.confirmed and estimate.error <= self._tolerance(estimate)
             record = dataclasses.replace(record, estimate=estimate, confirmed=trusted)
         status, message = self._verdict(record, latest)
         estimate = record.estimate

@@ -20,7 +20,7 @@ from convexnet.optimizers.lm import LevenbergMarquardt
 from convexnet.problems.problem import Problem
 from convexnet.problems.setup import Parametrization, Setup
 from convexnet.quadrature import sphere
-from convexnet.search.search import Observer, Search, Solution
+from convexnet.search.search import Observer, Search, Silent, Solution
 from convexnet.settings import FilePath, check_value
 from convexnet.solvers.catalogue import SOLVERS
 from convexnet.solvers.solver import Solver
@@ -96,7 +96,7 @@ def prepare(
     if isinstance(init, Body) and init.dim != dim:
         setup.adopt(init)
     restarts = restarts or (1 if init is not None else problem.restarts())
-    return Search(problem, setup, restarts, init, observer or Observer())
+    return Search(problem, setup, restarts, init, observer or Silent())
 
 
 def _allowed(problem: Problem, group: str, name: str) -> str:
@@ -120,6 +120,8 @@ def _built(group: str, choice: Any) -> Any:
 def _chosen(problem: Problem, group: str, choice: Any) -> Any:
     if isinstance(choice, str):
         return _built(group, _allowed(problem, group, choice))
+    if choice.name == "auto":
+        return _BY_NAME[group][_allowed(problem, group, "auto")](**dataclasses.asdict(choice))
     if choice.name in _BY_NAME[group]:
         _allowed(problem, group, choice.name)
     elif group == "solver":

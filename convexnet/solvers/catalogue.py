@@ -3,3 +3,7 @@
 from convexnet.solvers.solver import Solver
 
 SOLVERS: dict[str, type[Solver]] = {kind.name: kind for kind in (Solver,)}
+
+
+def default_solver(dim: int) -> Solver:
+    return Solver()

@@ -83,6 +83,10 @@ class Solver(Settings):
         """Each level has about 1.5 times the resolution; another `variant` shares no nodes."""
         raise InputError("this needs a PDE solver; choose one with solver=spectral or solver=mfs")
 
+    def checker(self) -> Solver:
+        """Return the solver whose values are reported; that is this one, if it is classical."""
+        return self
+
     def estimate(
         self, body: Body, quantity: Callable[[Discretization], Tensor], level: float = 1
     ) -> tuple[Tensor, Tensor]:

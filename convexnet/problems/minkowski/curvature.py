@@ -180,7 +180,7 @@ class PrescribedCurvature(Minkowski):
             )
         return Estimate(fine, abs(fine - coarse), metrics, notes=notes)
 
-    def tolerance(self, value: float) -> float:
+    def tolerance(self, value: float, setup: Setup) -> float:
         return 0.25 * max(value, self.goal)
 
     def _is_last(self, setup: Setup, level: Level) -> bool:

@@ -163,7 +163,7 @@ class PrescribedFacets(Minkowski):
         }
         return Estimate(value, error, metrics, notes=self.notes)
 
-    def tolerance(self, value: float) -> float:
+    def tolerance(self, value: float, setup: Setup) -> float:
         return max(1e-9, 1e-3 * value)
 
     def shortfall(self, estimate: Estimate) -> str | None:
@@ -177,8 +177,16 @@ class PrescribedFacets(Minkowski):
         errors = np.log10(np.maximum(np.abs(areas / self.areas - 1), 1e-16))
         size = "area" if body.dim == 3 else "length"
         return [
-            Panel(f"Prescribed facet {size}", mesh, f"log₁₀ {size}", np.log10(self.areas)[facet]),
-            Panel("Relative error", mesh, f"log₁₀ relative {size} error", errors[facet]),
+            Panel(
+                f"Prescribed facet {size}",
+                mesh,
+                f"log₁₀ {size}",
+                np.log10(self.areas)[facet],
+                on_faces=True,
+            ),
+            Panel(
+                "Relative error", mesh, f"log₁₀ relative {size} error", errors[facet], on_faces=True
+            ),
         ]
 
 

@@ -1,0 +1,33 @@
+defaults:
+  - _self_
+  - parametrization: auto
+  - solver: none
+  - optimizer: bfgs
+  - quadrature: auto
+  - device: cpu
+  - problem: minkowski  # after the groups whose defaults it overrides
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+  - override hydra/help: convexnet
+
+seed: 0
+symmetry: auto  # a name such as cyclic5 or octahedral, a list of matrices, or none
+restarts: null  # null: as many as the problem needs
+init: null      # a shape.npz to start from
+resume: null    # a run's folder to continue
+
+wandb:
+  mode: auto    # auto (online if logged in, else offline), online, offline or disabled
+  project: convexnet
+  entity: null
+  group: null
+  name: null
+  tags: []
+
+hydra:
+  output_subdir: null
+  job:
+    name: convexnet
+    chdir: false
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}-${hydra.runtime.choices.problem}

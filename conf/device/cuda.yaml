@@ -1,0 +1,4 @@
+_target_: convexnet.runner.device.Device
+type: cuda
+dtype: auto    # float64, but float32 on MPS
+threads: null  # null: the cores that this job may use

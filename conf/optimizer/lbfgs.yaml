@@ -1,0 +1,5 @@
+_target_: convexnet.optimizers.lbfgs.LBFGS
+steps: null      # budget for the whole run
+seconds: null    # likewise
+tolerance: null  # relative decrease at which a stage ends
+history: 100

@@ -1,0 +1,3 @@
+_target_: convexnet.problems.isoperimetric.Isoperimetric
+dim: 2
+accuracy: null  # the error that the check accepts

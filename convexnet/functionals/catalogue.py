@@ -1,0 +1,32 @@
+"""What is known of each functional before it is computed. Reading this needs no PyTorch."""
+
+from typing import NamedTuple
+
+
+class Functional(NamedTuple):
+    """`module` holds the function of the same name.
+
+    The value grows like length to the power `power` + `per_dim` · d. `ability` is what a solver
+    must be able to do, `order` the derivatives of the network that it needs, and `kind` the
+    parametrization in which it is cheap and accurate.
+    """
+
+    module: str
+    power: int
+    per_dim: int = 0
+    ability: str | None = None
+    order: int = 1
+    kind: str | None = None
+    indexed: bool = False
+    smoothed: bool = False
+
+    def degree(self, dim: int) -> int:
+        return self.power + self.per_dim * dim
+
+
+FUNCTIONALS = {
+    "volume": Functional("integrals", 0, 1),
+    "perimeter": Functional("integrals", -1, 1),
+}
+PLAIN = [name for name, functional in FUNCTIONALS.items() if not functional.indexed]
+INDEXED = [name for name, functional in FUNCTIONALS.items() if functional.indexed]

@@ -1,0 +1,223 @@
+"""Problems that optimise a formula in a body's functionals."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from convexnet.bodies.body import Body
+from convexnet.bodies.coordinates import Coordinates
+from convexnet.formulas import Term
+from convexnet.functionals.integrals import middle
+from convexnet.functionals.measurements import Measurements, label
+from convexnet.networks.sublinear import SublinearNet
+from convexnet.optimizers.driver import Iterate
+from convexnet.optimizers.objective import Objective
+from convexnet.problems.problem import Estimate, Level, Problem, Stage
+from convexnet.problems.setup import Setup
+from convexnet.quadrature.sphere import unseen_rule
+from convexnet.settings import setting
+
+
+class Plan(NamedTuple):
+    """The sizes of one stage: the network's, the sphere rule's, and the solver's `level`.
+
+    Maxima and minima are smoothed over the relative width `softness`. The stage ends after
+    `steps`, or when the loss falls by less than `tolerance`.
+    """
+
+    units: int
+    nodes: int
+    steps: int
+    level: float = 0
+    softness: float = 0.0
+    tolerance: float = 1e-9
+
+
+@dataclass
+class FunctionalProblem(Problem):
+    """Write `objective`, and set `maximize` if larger is better. The rest has defaults.
+
+    By default the objective is taken to ignore size and position, so the centroid is held at the
+    origin and the result is saved at volume 1. `accuracy` is the relative error that the check
+    accepts.
+    """
+
+    maximize: ClassVar[bool] = False
+    scale_free: ClassVar[bool] = True
+    translation_free: ClassVar[bool] = True
+    stretch: ClassVar[bool] = True
+
+    dim: int = setting(2, least=2, most=12)
+    accuracy: float | None = setting(None, above=0, most=1)
+
+    def objective(self, shape: Measurements) -> Tensor:
+        raise NotImplementedError
+
+    @property
+    def sense(self) -> int:
+        return -1 if self.maximize else 1
+
+    def terms(self) -> set[Term]:
+        """Return the functionals in use, where knowing them in advance saves work."""
+        return set()
+
+    def plans(self, setup: Setup) -> list[Plan]:
+        if self.dim == 2:
+            return [Plan(24, 256, 150, 0, 1e-2), Plan(48, 1024, 400, 1, 1e-3)]
+        nodes = {3: 2000, 4: 6000}.get(self.dim, 16_000)
+        units = 32 * self.dim
+        return [Plan(units, nodes, 150, 0, 1e-2), Plan(units, 2 * nodes, 400, 1, 1e-3)]
+
+    def plan(self, setup: Setup, level: Level) -> Plan:
+        """Return this level's plan, with the user's sizes and the refinements so far."""
+        plans = self.plans(setup)
+        plan = plans[min(level.index, len(plans) - 1)]
+        nodes = plan.nodes * (setup.quadrature.nodes or plans[0].nodes) / plans[0].nodes
+        return plan._replace(
+            units=setup.units(plan.units),
+            nodes=round(nodes * 2**level.refinement),
+            level=plan.level + level.refinement * (1 if self.dim == 2 else 0.5),
+        )
+
+    def start(self, setup: Setup, seed: int) -> Body:
+        return setup.random(self.plan(setup, Level()).units, seed)
+
+    def prepared(self, body: Body, setup: Setup, plan: Plan, level: Level) -> Body:
+        """Return the body that a stage starts from: with more units, if the plan has more."""
+        own = isinstance(body.network, SublinearNet) and level.index > 0
+        small = own and len(body.network.units) < min(
+            0.8 * plan.units, plan.units - len(body.group)
+        )
+        return setup.refit(body, plan.units, 0.7) if small else body
+
+    def coordinates(self, body: Body) -> Coordinates:
+        return Coordinates(
+            body, stretch=self.stretch, scale=not self.scale_free, shift=not self.translation_free
+        )
+
+    def loss(self, shape: Measurements, level: Level, size: float) -> tuple[Tensor, Tensor]:
+        """Return what is minimised, of the order of 1, and the objective, of about `size`."""
+        value = self.objective(shape)
+        return self.sense * value / size, value
+
+    def logged(self, shape: Measurements) -> dict[str, Tensor]:
+        """Return numbers for the history's `columns_logged`."""
+        return {}
+
+    def stage(self, body: Body, setup: Setup, level: Level) -> Stage:
+        plan = self.plan(setup, level)
+        body = self.prepared(body, setup, plan, level)
+        coordinates, terms = self.coordinates(body), self.terms()
+        pde = functools.cache(lambda: setup.solver.discretize(body, plan.level))
+        rule, draws = setup.rule(plan.nodes), itertools.count(1)
+        limit = max(self.sharpest(plan), body.sharpness)
+        recent: dict[float, dict[str, Tensor]] = {}
+
+        def measured(x: Tensor, softness: float) -> Measurements:
+            return Measurements(coordinates(x), rule, pde, softness, terms)
+
+        def loss(x: Tensor) -> Tensor:
+            shape = measured(x, plan.softness)
+            total, value = self.loss(shape, level, size)
+            total = total + _pins(shape, limit)
+            with torch.no_grad():
+                recent[float(total)] = {"value": value.detach(), **self.logged(shape)}
+            return total
+
+        def describe(best: Iterate) -> dict[str, float]:
+            numbers = recent.get(best.loss, {})
+            recent.clear()
+            recent[best.loss] = numbers
+            return {name: float(number) for name, number in numbers.items()}
+
+        def resample() -> None:
+            nonlocal rule
+            rule = setup.rule(plan.nodes, next(draws))
+
+        size = self.size(measured(coordinates.start, plan.softness), level)
+        return Stage(
+            Objective(loss, resample if setup.quadrature.random else None),
+            coordinates.start,
+            coordinates,
+            lambda x: float(self.objective(measured(x, 0.0))),
+            describe,
+            plan.steps,
+            plan.tolerance,
+        )
+
+    def size(self, shape: Measurements, level: Level) -> float:
+        """Return the objective's order of magnitude."""
+        return abs(float(self.objective(shape))) or 1.0
+
+    def sharpest(self, plan: Plan) -> float:
+        """Return the |W| up to which the plan's nodes resolve an edge."""
+        return max(
+            0.25
+            * (plan.nodes * min(self.dim - 1, 2)) ** (1 / (self.dim - 1))
+            * min(self.dim - 1, 3),
+            8,
+        )
+
+    def finish(self, body: Body, setup: Setup) -> Body:
+        if not (self.scale_free or self.translation_free):
+            return body
+        shape = Measurements(body)
+        factor = shape.volume ** (-1 / body.dim) if self.scale_free else 1.0
+        center = -factor * shape.sampling.surface.drift if self.translation_free else body.center
+        return body.scaled(factor).replace(center=center)
+
+    def checked(self, body: Body, setup: Setup, level: Level, variant: int) -> Measurements:
+        """Return exact measurements on the first or second discretisation finer than training's."""
+        plan = self.plan(setup, level)
+        rule = unseen_rule(body.dim, plan.nodes * (1 + variant**2), body.center, variant)
+        finer = plan.level + variant * (1 if self.dim == 2 else 0.6)
+        pde: Callable = functools.partial(setup.solver.checker().discretize, body, finer, variant)
+        return Measurements(body, rule, pde, 0.0, self.terms())
+
+    def check(self, body: Body, setup: Setup, level: Level) -> Estimate:
+        coarse, fine = (self.checked(body, setup, level, variant) for variant in (1, 2))
+        return self.estimate(coarse, fine)
+
+    def estimate(self, coarse: Measurements, fine: Measurements) -> Estimate:
+        value = float(self.objective(fine))
+        error = abs(value - float(self.objective(coarse))) + 1e-14 * max(abs(value), self.floor)
+        metrics = {name: float(number) for name, number in self.logged(fine).items()}
+        metrics |= {label(term): float(number) for term, number in fine.values.items()}
+        return Estimate(value, error, metrics | {"sharpness": fine.body.sharpness})
+
+    floor: ClassVar[float] = 0.0
+    """Errors are relative to the value, or to this if it is larger."""
+
+    def default_accuracy(self, setup: Setup) -> float:
+        return {2: 1e-4, 3: 1e-3}.get(self.dim, 2e-3)
+
+    def tolerance(self, value: float, setup: Setup) -> float:
+        accuracy = self.accuracy or max(self.default_accuracy(setup), setup.attainable)
+        return accuracy * max(abs(value), self.floor)
+
+    def done(self, estimate: Estimate, setup: Setup, level: Level) -> bool:
+        return level.index >= len(self.plans(setup)) - 1
+
+
+def _pins(shape: Measurements, sharpest: float) -> Tensor:
+    """Hold what the objective does not see. Both terms vanish at a well-resolved optimum.
+
+    The centre stays in the middle, or the nodes would crowd on one side; and edges stay as round
+    as the nodes can resolve, or the optimiser would hide its gains between them.
+    """
+    body = shape.body
+    offset = torch.linalg.solve(body.transform, middle(shape.sampling))
+    radius = shape.sampling.jet(0).value.mean() ** (-1 if body.kind == "gauge" else 1)
+    total = 0.1 * (offset / radius).square().sum()
+    if isinstance(body.network, SublinearNet):
+        sharpness = body.network.weight.norm(dim=1).max().log()
+        total = total + 0.1 * (sharpness - math.log(sharpest)).clamp_min(0) ** 3
+    return total

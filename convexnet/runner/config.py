@@ -1,0 +1,170 @@
+"""From the composed config to objects. No key goes unread."""
+
+from __future__ import annotations
+
+import dataclasses
+import importlib
+import os
+import sys
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from convexnet.errors import InputError, nearest
+from convexnet.settings import FilePath, Settings, setting
+
+if TYPE_CHECKING:
+    from convexnet.search.search import Observer, Search
+
+Config = dict[str, Any]
+GROUPS = ("problem", "parametrization", "solver", "optimizer", "quadrature", "device")
+
+
+@dataclass
+class TopLevel(Settings):
+    """The keys that belong to no group."""
+
+    seed: int = setting(0, least=0, most=4_000_000_000)
+    symmetry: str | list | None = "auto"
+    restarts: int | None = setting(None, least=1, most=1000)
+    init: FilePath | None = None
+    resume: str | None = None
+
+
+def typed_keys(overrides: Iterable[str]) -> list[str]:
+    """Return the keys that were set on the command line."""
+    return [override.lstrip("+~").partition("=")[0].strip() for override in overrides]
+
+
+def refuse_unknown(section: str, keys: Iterable[str], known: Iterable[str]) -> None:
+    known = list(known)
+    for key in keys:
+        if key not in known:
+            hint = nearest(str(key), known) if known else "this choice has no keys"
+            raise InputError(f"there is no key {f'{section}.{key}'.lstrip('.')}; {hint}")
+
+
+def settings(kind: type[Any], values: Any) -> Any:
+    """Build a `Settings` class from a config section."""
+    if not isinstance(values, Mapping):
+        raise InputError(f"{kind.section} is a section; set its keys as {kind.section}.KEY=VALUE")
+    values = {key: value for key, value in values.items() if key != "_target_"}
+    refuse_unknown(kind.section, values, (f.name for f in dataclasses.fields(kind) if f.init))
+    return kind(**values)
+
+
+def top_level(config: Config) -> TopLevel:
+    sections = (*GROUPS, "wandb")
+    refuse_unknown("", config, [*sections, *(f.name for f in dataclasses.fields(TopLevel))])
+    for section in sections:
+        if not isinstance(config.get(section), dict):
+            raise InputError(f"{section} must be chosen; `convexnet --help` lists the choices")
+    return TopLevel(**{key: value for key, value in config.items() if key not in sections})
+
+
+def build(config: Config, group: str, folders: Iterable[str] = ()) -> Any:
+    """Build a group's `_target_`, which must be a class of that group, never any callable.
+
+    A user's module is also looked for in `folders`.
+    """
+    target = str(config[group].get("_target_"))
+    module, _, name = target.rpartition(".")
+    if not target.startswith("convexnet."):
+        sys.path.extend(folder for folder in folders if folder not in sys.path)
+    try:
+        kind = getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(
+            f"{group}._target_: cannot load {target} ({error}); write it as module.Class, and put "
+            "the module in the working folder or in the one given with --config-dir"
+        ) from None
+    if not (isinstance(kind, type) and issubclass(kind, Settings) and kind.section == group):
+        raise InputError(f"{group}._target_: {target} is no {group}; derive it from a built-in one")
+    return settings(kind, config[group])
+
+
+def search_for(
+    config: Config, typed: Iterable[str], folders: Iterable[str], observer: Observer
+) -> Search:
+    """Return the search that the config asks for, or refuse it before any work."""
+    top = top_level(config)
+    device = build(config, "device")
+    place, dtype = device.resolve()
+    device.claim()
+    from convexnet.search.solve import prepare
+
+    parts = {group: build(config, group, folders) for group in GROUPS if group != "device"}
+    problem = parts.pop("problem")
+    for unused, reason in problem.unused().items():
+        for key in typed:
+            idle = _value(config, key) in (None, "auto") or config.get(key) == _AUTOMATIC.get(
+                key, 0
+            )
+            if (key == unused or key.startswith(unused + ".")) and not idle:
+                raise InputError(f"{key} has no effect here, as {reason}; leave it out")
+    return prepare(
+        problem,
+        **parts,
+        symmetry=top.symmetry,
+        seed=top.seed,
+        restarts=top.restarts,
+        init=top.init,
+        device=place,
+        dtype=dtype,
+        observer=observer,
+    )
+
+
+_AUTOMATIC = {"quadrature": {"_target_": "convexnet.quadrature.sphere.Quadrature", "nodes": None}}
+
+
+def _value(config: Any, key: str) -> Any:
+    for part in key.split("."):
+        config = config.get(part) if isinstance(config, dict) else None
+    return config
+
+
+def with_absolute_paths(config: Config) -> Config:
+    """Return the config as it is stored, so that it can be resumed from any working folder."""
+
+    def absolute(path: Any) -> Any:
+        return os.path.abspath(path) if isinstance(path, str) and os.path.isfile(path) else path
+
+    problem = {k: absolute(v) if k == "data" else v for k, v in config["problem"].items()}
+    return config | {"problem": problem, "init": absolute(config["init"]), "resume": None}
+
+
+def continued(stored: Config, config: Config, typed: Iterable[str]) -> Config:
+    """Return a stored config with the command line's changes, which must leave the problem alone."""
+    config = with_absolute_paths(config)
+    merged = {key: dict(v) if isinstance(v, dict) else v for key, v in stored.items()}
+    for key in sorted(typed, key=len):
+        section, _, name = key.partition(".")
+        if section in ("optimizer", "device", "wandb"):
+            refuse_unknown(section, [name] if name else [], merged[section])
+            merged[section] = (
+                merged[section] | {name: config[section][name]} if name else config[key]
+            )
+        elif key != "resume":
+            identity = {"parametrization": "parametrization.kind"}.get(key, f"{key}._target_")
+            compared = identity if key in GROUPS else key
+            if _value(config, compared) != _value(stored, compared):
+                raise InputError(
+                    f"{key} differs from the run that is resumed, where only optimizer, device and "
+                    "wandb may change; leave it out, or start a new run with init=<its shape.npz>"
+                )
+    return merged
+
+
+@dataclass
+class Tracking(Settings):
+    """The `wandb.*` keys."""
+
+    section: ClassVar[str] = "wandb"
+
+    mode: str = setting("auto", among=("auto", "online", "offline", "disabled"))
+    project: str = "convexnet"
+    entity: str | None = None
+    group: str | None = None
+    name: str | None = None  # type: ignore[assignment,misc]
+    tags: list | None = None

@@ -1,0 +1,51 @@
+"""The `device=` group."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+from convexnet.errors import InputError
+from convexnet.settings import Settings, setting
+
+if TYPE_CHECKING:
+    import torch
+
+
+@dataclass
+class Device(Settings):
+    """`auto` is CUDA if there is one, else the CPU; MPS has no float64, so it must be asked for."""
+
+    section: ClassVar[str] = "device"
+
+    type: str = setting("cpu", among=("cpu", "cuda", "mps", "auto"))
+    dtype: str = setting("auto", among=("auto", "float64", "float32"))
+    threads: int | None = setting(None, least=1, most=4096)
+
+    def resolve(self) -> tuple[str, torch.dtype]:
+        import torch
+
+        present = {
+            "cpu": True,
+            "cuda": self.type in ("cuda", "auto") and torch.cuda.is_available(),
+            "mps": self.type == "mps" and torch.backends.mps.is_available(),
+        }
+        name = ("cuda" if present["cuda"] else "cpu") if self.type == "auto" else self.type
+        if not present[name]:
+            raise InputError(f"device={name}: PyTorch finds no such device here; use device=cpu")
+        if name == "mps" and self.dtype == "float64":
+            raise InputError("device=mps has no float64; use device.dtype=float32, or device=cpu")
+        single = self.dtype == "float32" or name == "mps"
+        return name, torch.float32 if single else torch.float64
+
+    def claim(self) -> None:
+        """Give PyTorch its threads, and NumPy and SciPy one: two pools would spin against each
+        other, and the large products are PyTorch's."""
+        import threadpoolctl
+        import torch
+
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"
+        threadpoolctl.ThreadpoolController().select(prefix="libscipy_openblas").limit(limits=1)
+        if self.threads:
+            torch.set_num_threads(self.threads)

@@ -1,0 +1,132 @@
+"""One panel on one pair of axes.
+
+A convex mesh needs no depth sorting: the faces that look at the camera never overlap. So space is
+drawn by projecting those onto plain 2D axes, which is exact and many times faster than mplot3d.
+"""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import CenteredNorm, Normalize, to_rgb
+
+from convexnet.problems.picture import Panel
+
+FILL, INK, ACCENT = "#cfe0f2", "#16324f", "#c2571a"
+_CAMERA = np.array([[-0.6, 0.8, 0.0], [-0.352, -0.264, 0.898], [0.718, 0.539, 0.44]])
+"""Rows: right, up, and towards the viewer."""
+_LIGHT = np.array([-0.35, 0.5, 0.79]) @ _CAMERA
+_MOST_POINTS = 4000
+
+
+def draw(axes: Axes, panel: Panel) -> None:
+    scale = _colour_scale(panel)
+    spatial = panel.mesh is not None and panel.mesh.vertices.shape[1] == 3
+    (_space if spatial else _plane)(axes, panel, scale)
+    axes.set_title(panel.title, parse_math=False)
+    if scale is not None:
+        bar = axes.figure.colorbar(scale, ax=axes, shrink=0.75, pad=0.03)
+        bar.set_label(panel.label, parse_math=False)
+
+
+def _colour_scale(panel: Panel) -> ScalarMappable | None:
+    held = (panel.colours, panel.point_values, panel.field_values)
+    values = next((values for values in held if values is not None), None)
+    if values is None:
+        return None
+    if panel.signed:
+        reach = np.nanquantile(np.abs(values), 0.995) or 1.0
+        return ScalarMappable(CenteredNorm(0, panel.reach or reach), colormaps["RdBu_r"])
+    low, high = np.nanmin(values), np.nanmax(values)
+    margin = max(1e-3 * abs(high) - (high - low), 0) / 2 + (1.0 if low == high == 0 else 0)
+    return ScalarMappable(Normalize(low - margin, high + margin), colormaps["viridis"])
+
+
+def _plane(axes: Axes, panel: Panel, scale: Any) -> None:
+    if panel.field_points is not None and panel.field_values is not None:
+        x, y = np.moveaxis(panel.field_points, -1, 0)
+        values = np.clip(panel.field_values, scale.norm.vmin, scale.norm.vmax)
+        levels = np.linspace(scale.norm.vmin, scale.norm.vmax, 25)
+        axes.contourf(x, y, values, levels, cmap=scale.cmap, norm=scale.norm).set_edgecolor("face")
+        if panel.signed and values.min() < -1e-3 * np.ptp(values) < 0 < values.max():
+            axes.contour(x, y, values, [0], colors=INK, linestyles="dotted", linewidths=1)
+    if panel.mesh is not None:
+        vertices = panel.mesh.vertices
+        face = "none" if panel.field_values is not None else FILL
+        axes.fill(*vertices.T, facecolor=face, edgecolor=INK, linewidth=1.4)
+        if panel.colours is not None:
+            colours = scale.to_rgba(panel.colours)
+            edges: Any = vertices[panel.mesh.faces]
+            axes.add_collection(
+                LineCollection(edges, colors=colours, linewidths=4, capstyle="round", zorder=3)
+            )
+    for number, (name, curve) in enumerate(panel.curves.items()):
+        axes.plot(
+            *curve.T, color=(ACCENT, "#4c8c2b", "#7a4fa3")[number % 3], linestyle="--", label=name
+        )
+    if panel.curves:
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=3, frameon=False)
+    if panel.points is not None:
+        _dots(axes, panel, panel.points, np.ones(len(panel.points), bool), scale)
+    axes.set(xlabel=panel.axes[0], ylabel=panel.axes[1])
+    axes.locator_params(nbins=5)
+    if panel.mesh is not None:
+        extent = np.ptp(panel.mesh.vertices, axis=0)
+        axes.set_aspect("equal", adjustable="box" if extent.min() > extent.max() / 3 else "datalim")
+
+
+def _dots(axes: Axes, panel: Panel, places: np.ndarray, shown: np.ndarray, scale: Any) -> None:
+    index = np.flatnonzero(shown)
+    index = index[:: len(index) // _MOST_POINTS + 1]
+    colour = ACCENT if panel.point_values is None else scale.to_rgba(panel.point_values[index])
+    size = float(np.clip(5000 / max(len(index), 1), 3, 22))
+    axes.scatter(*places[index].T, s=size, c=colour, edgecolors=INK, linewidths=0.1, zorder=4)
+
+
+def _space(axes: Axes, panel: Panel, scale: Any) -> None:
+    assert panel.mesh is not None
+    vertices, faces = panel.mesh.vertices, panel.mesh.faces
+    middle = (vertices.max(0) + vertices.min(0)) / 2
+    vertices = vertices - middle
+    a, b, c = vertices[faces].swapaxes(0, 1)
+    normals = np.cross(b - a, c - a)
+    normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
+    front = normals @ _CAMERA[2] > 0
+    light = 0.5 + 0.5 * np.clip(normals @ _LIGHT, 0, 1)[:, None]
+    if panel.colours is None:
+        colours = light * to_rgb("#a9c8ea")
+    else:
+        values = panel.colours if panel.on_faces else panel.colours[faces].mean(1)
+        colours = scale.to_rgba(values)[:, :3] * (0.55 + 0.45 * light)
+    flat = vertices @ _CAMERA[:2].T
+    triangles: Any = flat[faces[front]]
+    axes.add_collection(
+        PolyCollection(
+            triangles, facecolors=colours[front], edgecolors="face", linewidths=0.3, rasterized=True
+        )
+    )
+    if panel.points is not None:
+        points = panel.points - middle
+        outward = points @ np.linalg.inv(np.cov(vertices.T))
+        _dots(axes, panel, points @ _CAMERA[:2].T, outward @ _CAMERA[2] > 0, scale)
+    _triad(axes, panel, flat)
+    axes.autoscale_view()
+    axes.set_aspect("equal")
+    axes.set_axis_off()
+
+
+def _triad(axes: Axes, panel: Panel, flat: np.ndarray) -> None:
+    """Show the axes' directions in a corner, by arms of a stated length."""
+    size = np.ptp(flat, axis=0).max()
+    power = 10 ** np.floor(np.log10(size / 5))
+    length = power * max(step for step in (1, 2, 5) if step * power <= size / 4.99)
+    origin = flat.min(0) - [0.05 * size, 0.08 * size]
+    for arm, name in zip(_CAMERA[:2].T * length, panel.axes, strict=True):
+        axes.plot(*np.stack([origin, origin + arm], 1), color=INK, linewidth=1)
+        x, y = origin + arm * (1 + 0.04 * size / np.linalg.norm(arm))
+        axes.text(x, y, name, ha="center", va="center", fontsize=8, color=INK)
+    x, y = origin + [length + 0.09 * size, -0.05 * size]
+    axes.text(x, y, f"arms: {length:g}", fontsize=8, color=INK, va="center")

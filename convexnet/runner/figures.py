@@ -1,0 +1,62 @@
+"""A run's figures. They use no pyplot, so they need no display and leave no state behind."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from convexnet.io.atomic import replacing
+from convexnet.problems.picture import Panel
+from convexnet.runner.drawing import ACCENT, INK, draw
+
+
+def save(figure: Figure, stem: Path) -> None:
+    """Write the PNG and its PDF twin, with one layout for both."""
+    for kind, metadata in (("png", {"Software": None}), ("pdf", {"CreationDate": None})):
+        with replacing(stem.with_name(f"{stem.name}.{kind}")) as file:
+            figure.savefig(file, format=kind, dpi=140, metadata=metadata)
+        figure.set_layout_engine("none")
+
+
+def shape_figure(panels: Sequence[Panel]) -> Figure:
+    figure = Figure(figsize=(4.8 * len(panels), 4.2), layout="constrained")
+    for number, panel in enumerate(panels, 1):
+        draw(figure.add_subplot(1, len(panels), number), panel)
+    return figure
+
+
+def convergence_figure(
+    history: Sequence[Mapping[str, float]], label: str, final: float, reference: float | None
+) -> Figure:
+    """Plot the value against time; if it tends to a limit other than 0, also its distance to it."""
+
+    def column(name: str) -> np.ndarray:
+        return np.array([row.get(name, np.nan) for row in history])
+
+    seconds, values, checked = column("seconds"), column("value"), column("checked")
+    breaks = np.flatnonzero(np.diff(column("restart")) != 0) + 1
+    known = np.abs(values[np.isfinite(values)])
+    vanishing = bool(len(known) and known.max() > 30 * abs(final)) or reference == 0
+    plots = [(label, values, checked, vanishing)]
+    if np.isfinite(column("deficit")).any():
+        plots.append(("isoperimetric deficit", column("deficit"), np.nan * checked, True))
+    elif not vanishing:
+        plots.append(("distance to the final value", values - final, checked - final, True))
+    figure = Figure(figsize=(4.8 * len(plots), 3.6), layout="constrained")
+    for number, (name, line, dots, logarithmic) in enumerate(plots, 1):
+        axes = figure.add_subplot(1, len(plots), number)
+        if logarithmic:
+            line, dots = (np.where(y != 0, np.abs(y), np.nan) for y in (line, dots))
+            axes.set_yscale("log" if np.isfinite([line, dots]).any() else "linear")
+        broken = (np.insert(y, breaks, np.nan) for y in (seconds, line))
+        axes.plot(*broken, color=INK, linewidth=1.2, label="training")
+        axes.plot(seconds, dots, "o", color=ACCENT, markersize=4, label="check")
+        if number == 1 and reference:
+            axes.axhline(reference, color="grey", linestyle="--", linewidth=1, label="published")
+        if number == 1:
+            axes.legend(frameon=False)
+        axes.set_xlabel("seconds")
+        axes.set_ylabel(name if len(name) < 46 else name[:43] + "...", parse_math=False)
+        axes.grid(alpha=0.25)
+    return figure

@@ -1,0 +1,189 @@
+"""One run, from its config to its files."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import importlib.metadata
+import platform
+import signal
+import threading
+import traceback
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import convexnet
+from convexnet.errors import Inadmissible, InputError
+from convexnet.io.atomic import write_json, write_text
+from convexnet.runner import config as configs
+from convexnet.runner.config import Config, Tracking
+from convexnet.runner.folder import RunFolder
+from convexnet.runner.progress import Progress, say, summary
+from convexnet.runner.tracking import Tracker
+from convexnet.status import Status
+
+if TYPE_CHECKING:
+    from convexnet.search.search import Search, Solution
+    from convexnet.search.state import State
+
+
+@dataclass
+class Job:
+    """`typed` are the keys from the command line, and `folders` may hold the user's modules.
+
+    `source` is the run to continue, which may be `folder` itself. `names` are wandb's group and
+    name for a job of a sweep, which reports in one line.
+    """
+
+    config: Config
+    folder: RunFolder
+    problem: str
+    typed: Sequence[str] = ()
+    folders: Sequence[str] = ()
+    source: RunFolder | None = None
+    names: dict[str, str] = field(default_factory=dict)
+
+    interrupted = False
+
+    def run(self) -> dict[str, Any]:
+        """Return the content of `result.json`. A refusal before any work leaves no file."""
+        configs.top_level(self.config)
+        tracking = configs.settings(Tracking, self.config["wandb"])
+        with self._signals(), Tracker(tracking) as tracker:
+            search = configs.search_for(self.config, self.typed, self.folders, self)
+            self.problem = search.problem.name or self.problem
+            with self.folder.locked():
+                state = self._open(search)
+                tracker.begin(
+                    self.folder.path,
+                    search.problem.sense,
+                    {"name": self.folder.path.name, "tags": [self.problem], **self.names},
+                )
+                result = self._solve(search, state)
+            if not self.names and result["status"] != Status.FAILED:
+                say(summary(result, self.folder.path))
+        return result
+
+    def log(self, row: dict[str, Any]) -> None:
+        self.folder.append(row)
+        self.progress.show(row)
+
+    def save(self, state: State) -> None:
+        from convexnet.search.state import save_state
+
+        save_state(state, self.folder.checkpoint)
+
+    @contextlib.contextmanager
+    def _signals(self) -> Iterator[None]:
+        """The first signal ends the search at its next step; a second Ctrl-C ends the process."""
+
+        def stop(number: int, frame: object) -> None:
+            if self.interrupted and number == signal.SIGINT:
+                raise KeyboardInterrupt
+            self.interrupted = True
+
+        main = threading.current_thread() is threading.main_thread()
+        numbers = (signal.SIGINT, signal.SIGTERM) if main else ()
+        # Submitit owns SIGTERM, which Slurm sends ahead of the signal that asks for a requeue.
+        owned = [
+            n for n in numbers if "submitit" in str(getattr(signal.getsignal(n), "__module__", ""))
+        ]
+        previous = {n: signal.signal(n, stop) for n in numbers if n not in owned}
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler)
+
+    def _open(self, search: Search) -> State | None:
+        from convexnet.search.state import load_state
+
+        folder, source, state = self.folder, self.source, None
+        if source is None or source.path != folder.path or folder.finished:
+            folder.refuse_used()
+        if source and source.checkpoint.exists():
+            state = load_state(source.checkpoint, search.setup.like, search.setup.exact)
+        earlier = (
+            [row for row in source.history() if row["step"] <= state.steps]
+            if source and state
+            else []
+        )
+        write_json(folder.config_file, configs.with_absolute_paths(self.config))
+        folder.open_history(search.problem.columns_logged, earlier)
+        for outdated in (folder.result_file, folder.path / "traceback.txt"):
+            outdated.unlink(missing_ok=True)
+        return state
+
+    def _solve(self, search: Search, state: State | None) -> dict[str, Any]:
+        self.progress = Progress(self.problem, search.setup.optimizer.steps, bool(self.names))
+        try:
+            try:
+                solution = search.run(state)
+            finally:
+                self.progress.close()
+            solution.body.save(self.folder.shape)
+        except Exception as error:
+            return self.fail(error)
+        result = self._result(search, solution)
+        try:
+            from convexnet.runner.outputs import write_outputs
+
+            write_outputs(self.folder, search, solution)
+        except Exception as error:
+            write_text(self.folder.path / "traceback.txt", traceback.format_exc())
+            result["notes"].append(f"the mesh or a figure is missing ({error}); see traceback.txt")
+        self.folder.write_result(result)
+        return result
+
+    def fail(self, error: Exception) -> dict[str, Any]:
+        """Record an exception as the run's result."""
+        file = self.folder.path / "traceback.txt"
+        write_text(file, "".join(traceback.format_exception(error)))
+        message = " ".join(str(error).split())
+        if not isinstance(error, InputError | Inadmissible):
+            message = f"{type(error).__name__}: {message}; the traceback is in {file}"
+        empty = dict.fromkeys(("value", "error", "training_value", "reference"))
+        result = self._common(Status.FAILED, message) | empty
+        result |= {"evaluations": 0, "seconds": 0.0, "metrics": {}}
+        self.folder.write_result(result)
+        return result
+
+    def _common(self, status: Status, message: str) -> dict[str, Any]:
+        versions = {name: importlib.metadata.version(name) for name in ("torch", "numpy", "scipy")}
+        versions |= {"convexnet": convexnet.__version__, "python": platform.python_version()}
+        return {
+            "problem": self.problem,
+            "status": status.value,
+            "message": message.replace("<this run's folder>", str(self.folder.path)).replace(
+                "<this run's shape.npz>", str(self.folder.shape)
+            ),
+            "seed": self.config.get("seed"),
+            "versions": versions,
+        }
+
+    def _result(self, search: Search, solution: Solution) -> dict[str, Any]:
+        problem, setup = search.problem, search.setup
+        return self._common(solution.status, solution.message) | {
+            "label": problem.title,
+            "sense": "minimize" if problem.sense > 0 else "maximize",
+            "value": solution.value,
+            "error": solution.error,
+            "training_value": solution.training_value,
+            "reference": solution.reference and dataclasses.asdict(solution.reference),
+            "evaluations": solution.evaluations,
+            "seconds": solution.seconds,
+            "metrics": solution.metrics,
+            "details": problem.details(solution.metrics),
+            "notes": list(solution.notes),
+            "setup": {
+                "dim": setup.dim,
+                "parametrization": solution.body.kind,
+                "solver": setup.solver.name,
+                "optimizer": setup.optimizer.name,
+                "symmetries": len(setup.group),
+                "restarts": search.restarts,
+                "device": setup.like.device.type,
+                "dtype": str(setup.like.dtype).removeprefix("torch."),
+            },
+        }

@@ -1,0 +1,72 @@
+"""What the user sees: a bar on a terminal, plain lines elsewhere, and the closing summary."""
+
+import math
+import sys
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+_SECONDS_BETWEEN_LINES = 5.0
+
+
+class Progress:
+    def __init__(self, name: str, steps: int | None, quiet: bool) -> None:
+        self.quiet, self.printed, self.bar = quiet, time.monotonic(), None
+        if sys.stderr.isatty() and not quiet:
+            from tqdm import tqdm
+
+            self.bar = tqdm(desc=name, total=steps, unit=" steps", leave=False, dynamic_ncols=True)
+
+    def show(self, row: Mapping[str, float]) -> None:
+        text = f"stage {row['stage']}, value {row.get('value', row.get('loss', math.nan)):.8g}"
+        text = f"start {row['restart'] + 1}, {text}" if row["restart"] else text
+        if "checked" in row:
+            text += f", checked {row['checked']:.8g} ± {row['error']:.1e}"
+        if self.bar is not None:
+            self.bar.set_postfix_str(text, refresh=False)
+            self.bar.update("checked" not in row)
+        elif not self.quiet:
+            wait = _SECONDS_BETWEEN_LINES / (10 if "checked" in row else 1)
+            if time.monotonic() - self.printed > wait:
+                self.printed = time.monotonic()
+                say(f"[{row['seconds']:6.1f} s] step {row['step']}: {text}")
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+
+def say(text: str, error: bool = False) -> None:
+    """Print a line, whatever the terminal's encoding, and even if nobody reads it any more."""
+    stream = sys.stderr if error else sys.stdout
+    encoding = stream.encoding or "ascii"
+    try:
+        stream.write(text.encode(encoding, "replace").decode(encoding) + "\n")
+        stream.flush()
+    except OSError:
+        pass
+
+
+def with_error(value: float | None, error: float | None) -> str:
+    """Write a value to the digits that its error leaves meaningful, and one more."""
+    if value is None or not math.isfinite(value):
+        return "no value"
+    if error is None or not math.isfinite(error):
+        return f"{value:.6g} ± unknown"
+    digits = math.log10(abs(value) / error) + 2 if value and error else 12
+    return f"{value:.{min(max(int(digits), 3), 12)}g} ± {error:.1e}"
+
+
+def summary(result: Mapping[str, Any], folder: Path) -> str:
+    lines = [
+        f"{result['problem']}: {result['label']} = {with_error(result['value'], result['error'])}"
+    ]
+    if reference := result["reference"]:
+        lines.append(f"  published: {reference['value']:.8g} ({reference['source']})")
+    lines += [f"  {line}" for line in result["details"]]
+    lines += [f"  note: {note}" for note in result["notes"]]
+    effort = f"{result['evaluations']} evaluations, {result['seconds']:.1f} s"
+    lines.append(f"  status: {result['status']} ({effort}): {result['message']}")
+    lines.append(f"  folder: {folder}")
+    return "\n".join(lines)
