@@ -122,8 +122,25 @@ class Body(nn.Module):
         """Sample the boundary: at the nodes of `rule`, or finely; a polytope on its facets."""
         if self.is_polytope:
             return polytope.surface(self.reference_vertices(), self.center, self.transform)
-        rule = rule or self.fine_rule()
+        if rule is None and not self.resolved_by(rule := self.fine_rule()):
+            return self.radial_surface(unseen_rule(self.dim, default_nodes(self.dim), self.center))
         return self.surface_from(rule, self.jet(rule.nodes, self.surface_order))
+
+    def radial_surface(self, rule: Rule, gauge: Jet | None = None) -> Surface:
+        """Sample the boundary along the rays of the nodes, which needs no curvature.
+
+        With g the gauge, the cone element is g⁻ᵈ and the area element |∇g| g⁻ᵈ.
+        """
+        gauge = gauge or self.reference_gauge(rule.nodes, 1)
+        offsets = (rule.nodes / gauge.value[..., None]) @ self.transform.mT
+        gradient = gauge.gradient @ torch.linalg.inv(self.transform)
+        slope = gradient.norm(dim=-1)
+        cone = torch.linalg.det(self.transform).abs()[..., None] * gauge.value**-self.dim
+        return Surface(rule, self.center, offsets, gradient / slope[..., None], cone * slope, cone)
+
+    def resolved_by(self, rule: Rule) -> bool:
+        """Tell whether `surface_from` can be trusted at these nodes."""
+        return True
 
     def fine_rule(self, variant: int = 0) -> Rule:
         """Return a rule that resolves the body's edges, within a limit on its size."""

@@ -26,12 +26,7 @@ class GaugeBody(Body):
         return offsets, unit(jet.gradient @ torch.linalg.inv(self.transform))
 
     def surface_from(self, rule: Rule, jet: Jet) -> Surface:
-        """The cone element is p⁻ᵈ and the area element |∇p| p⁻ᵈ."""
-        offsets = (rule.nodes / jet.value[..., None]) @ self.transform.mT
-        gradient = jet.gradient @ torch.linalg.inv(self.transform)
-        slope = gradient.norm(dim=-1)
-        cone = torch.linalg.det(self.transform).abs()[..., None] * jet.value**-self.dim
-        return Surface(rule, self.center, offsets, gradient / slope[..., None], cone * slope, cone)
+        return self.radial_surface(rule, jet)
 
     def jacobian(self, x: Tensor) -> Tensor:
         """Dφ = (I + u (u − ∇p/p)ᵀ) / p."""

@@ -12,7 +12,7 @@ from convexnet.bodies.duality import polar_jet
 from convexnet.bodies.gauge import GaugeBody
 from convexnet.bodies.surface import Surface, tangent_basis, tangential_determinant
 from convexnet.networks.jet import Jet
-from convexnet.quadrature.rule import Rule, unit
+from convexnet.quadrature.rule import Rule, sphere_area, unit
 
 
 class SupportBody(Body):
@@ -32,6 +32,11 @@ class SupportBody(Body):
         element = torch.linalg.det(self.transform).abs()[..., None] * element
         offsets, normals = jet.gradient @ self.transform.mT, conormal / length[..., None]
         return Surface(rule, self.center, offsets, normals, element * length, element * jet.value)
+
+    def resolved_by(self, rule: Rule) -> bool:
+        """A flat side is a spike of det R, about 1/|W| wide, that may fall between the nodes."""
+        count = len(rule) * (1 if rule.group is None else len(rule.group))
+        return self.sharpness * (sphere_area(self.dim) / count) ** (1 / (self.dim - 1)) < 1.5
 
     def jacobian(self, x: Tensor) -> Tensor:
         """Dφ = ∇p uᵀ + ∇²p."""

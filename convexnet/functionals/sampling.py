@@ -46,6 +46,8 @@ class Sampling:
     def surface(self) -> Surface:
         if self.body.is_polytope:
             return self.body.surface()
+        if not (self.softness or self.body.resolved_by(self.rule)):
+            return self.body.radial_surface(self.rule)
         return self.body.surface_from(self.rule, self.jet(self.body.surface_order))
 
     @cached_property

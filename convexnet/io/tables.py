@@ -143,9 +143,9 @@ def _header(
             ):
                 names.insert(0, "")
             names += [""] * (width - len(names))
-            if not any(names[width:]) and all(names[column] for column in numeric[1:]):
-                if any(names) and sum(map(bool, names)) > 1:
-                    found.append((index, names[:width]))
-                    break
+            fits = not any(names[width:]) and all(names[column] for column in numeric[1:])
+            if fits and sum(map(bool, names)) > 1:
+                found.append((index, names[:width]))
+                break
     distinct = [item for item in found if len(set(item[1])) >= len(numeric)]
     return (distinct or found or [(-1, None)])[0]

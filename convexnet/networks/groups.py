@@ -1,4 +1,4 @@
-"""Finite groups of orthogonal matrices, as float64 arrays (g, d, d) that start with the identity."""
+"""Finite groups of orthogonal matrices, as float64 arrays (g, d, d) with the identity first."""
 
 import itertools
 import re
@@ -90,8 +90,10 @@ def _embed(block: np.ndarray, dim: int) -> np.ndarray:
 def close(generators: Sequence[ArrayLike], dim: int) -> np.ndarray:
     """Return the group that the matrices generate. Entries need be right to six digits only."""
     matrices = np.array(generators, dtype=float).reshape(-1, dim, dim)
+    slack = 1e-9
     for number, matrix in enumerate(matrices, 1):
         defect = np.abs(matrix @ matrix.T - np.eye(dim)).max()
+        slack = min(max(slack, 1e3 * defect), 5e-5)
         if not defect < 1e-5:
             raise InputError(
                 f"symmetry: generator {number} is not orthogonal (G Gᵀ − I reaches {defect:.2g}); "
@@ -103,7 +105,7 @@ def close(generators: Sequence[ArrayLike], dim: int) -> np.ndarray:
         row = []
         for product in _orthogonal(matrices @ elements[len(products)]):
             distance = np.abs(elements - product).max(axis=(1, 2))
-            row.append(int(distance.argmin()) if distance.min() < 5e-5 else len(elements))
+            row.append(int(distance.argmin()) if distance.min() < slack else len(elements))
             if row[-1] == len(elements):
                 elements = np.concatenate([elements, product[None]])
         products.append(row)

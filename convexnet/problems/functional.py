@@ -37,7 +37,7 @@ class Plan(NamedTuple):
     nodes: int
     steps: int
     level: float = 0
-    softness: float = 0.0
+    softness: float = 1e-3
     tolerance: float = 1e-9
 
 
@@ -81,6 +81,8 @@ class FunctionalProblem(Problem):
         plans = self.plans(setup)
         plan = plans[min(level.index, len(plans) - 1)]
         nodes = plan.nodes * (setup.quadrature.nodes or plans[0].nodes) / plans[0].nodes
+        random = setup.quadrature.name == "monte_carlo"
+        nodes *= 4 * 2**level.refinement if random else 1
         return plan._replace(
             units=setup.units(plan.units),
             nodes=round(nodes * 2**level.refinement),

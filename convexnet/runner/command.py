@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NoReturn, cast
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -24,35 +24,46 @@ from convexnet.status import Status
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONFIG_FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 REFUSED, NOT_CONFIRMED, INTERRUPTED = 2, 1, 130
+_MISTAKES = (InputError, HydraException, OmegaConfBaseException, OSError)
 
 
 def _task(composed: DictConfig) -> float:
     """Run one job, and return its checked value, oriented so that smaller is better."""
-    config = cast(configs.Config, OmegaConf.to_container(composed, resolve=True))
     context = HydraConfig.get()
-    given = [s.path for s in context.runtime.config_sources if s.provider == "command-line"]
-    job = Job(
-        config,
-        RunFolder(context.runtime.output_dir),
-        str(context.runtime.choices.get("problem")),
-        configs.typed_keys(context.overrides.task),
-        [os.getcwd(), *given, *(os.path.join(path, "problem") for path in given)],
-    )
-    own_folder = job.folder
+    folder = RunFolder(context.runtime.output_dir)
     try:
-        if resume := configs.top_level(config).resume:
+        job = _job(composed, context, folder)
+        if resume := configs.top_level(job.config).resume:
             _resume(job, resume, "hydra.run.dir" in configs.typed_keys(context.overrides.hydra))
         else:
-            job.folder.refuse_used()
+            folder.refuse_used()
         result = job.run()
+    except _MISTAKES as error:
+        _refuse(error)
     finally:
-        own_folder.remove_if_empty()
+        folder.remove_if_empty()
     status = Status(result["status"])
     if status is Status.FAILED:
         say(f"error: {result['message']}", error=True)
     if not status.ok:
         sys.exit(INTERRUPTED if status is Status.INTERRUPTED else NOT_CONFIRMED)
     return objective(result)
+
+
+def _job(composed: DictConfig, context: Any, folder: RunFolder) -> Job:
+    given = [s.path for s in context.runtime.config_sources if s.provider == "command-line"]
+    return Job(
+        cast(configs.Config, OmegaConf.to_container(composed, resolve=True)),
+        folder,
+        str(context.runtime.choices.get("problem")),
+        configs.typed_keys(context.overrides.task),
+        [os.getcwd(), *given, *(os.path.join(path, "problem") for path in given)],
+    )
+
+
+def _refuse(error: BaseException) -> NoReturn:
+    say(f"error: {explain(error, CONFIG_FOLDER)}", error=True)
+    sys.exit(REFUSED)
 
 
 def objective(result: dict[str, Any]) -> float:
@@ -81,9 +92,10 @@ def run() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
         main()
-    except (InputError, HydraException, OmegaConfBaseException, OSError) as error:
-        say(f"error: {explain(error, CONFIG_FOLDER)}", error=True)
-        sys.exit(REFUSED)
+    except BrokenPipeError:
+        sys.stderr.close()
+    except _MISTAKES as error:
+        _refuse(error)
     except KeyboardInterrupt:
         say("interrupted", error=True)
         sys.exit(INTERRUPTED)

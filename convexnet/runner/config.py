@@ -58,7 +58,7 @@ def top_level(config: Config) -> TopLevel:
     refuse_unknown("", config, [*sections, *(f.name for f in dataclasses.fields(TopLevel))])
     for section in sections:
         if not isinstance(config.get(section), dict):
-            raise InputError(f"{section} must be chosen; `convexnet --help` lists the choices")
+            raise InputError(f"{section} is a section of keys and must stay one; see --help")
     return TopLevel(**{key: value for key, value in config.items() if key not in sections})
 
 

@@ -35,7 +35,7 @@ def convergence_figure(
         return np.array([row.get(name, np.nan) for row in history])
 
     seconds, values, checked = column("seconds"), column("value"), column("checked")
-    breaks = np.flatnonzero(np.diff(column("restart")) != 0) + 1
+    breaks = np.flatnonzero(np.isfinite(checked) | (np.diff(column("restart"), append=0) != 0)) + 1
     known = np.abs(values[np.isfinite(values)])
     vanishing = bool(len(known) and known.max() > 30 * abs(final)) or reference == 0
     plots = [(label, values, checked, vanishing)]

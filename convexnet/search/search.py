@@ -137,14 +137,17 @@ class Search:
         if minimum.status is not Status.INTERRUPTED:
             stage.close(minimum.x)
         self._save()
-        record = self._check(candidate, stage.value(minimum.x), minimum.status)
+        record = self._check(candidate.body, level, stage.value(minimum.x), minimum.status)
+        estimate = record.estimate
+        self._log(
+            {"value": record.training_value, "checked": estimate.value, "error": estimate.error}
+        )
         previous, candidate.latest = candidate.latest, record
         if record.confirmed and self._score(record) <= self._score(candidate.best):
             candidate.best = record
         if minimum.status is Status.INTERRUPTED:
             return
 
-        estimate = record.estimate
         last = self._spent or problem.done(estimate, self.setup, level)
         if self._spent:
             record.status = Status.BUDGET
@@ -154,8 +157,9 @@ class Search:
             level.index += 1
         elif level.refinement < problem.most_refinements:
             level.refinement += 1
+            previous = previous or self._check(before, level, math.nan, minimum.status)
             if self._score(record) > self._score(previous) or math.isinf(self._gap(record)):
-                candidate.body, candidate.latest = before, previous or record
+                candidate.body, candidate.latest = before, previous
         else:
             candidate.finished = True
 
@@ -167,16 +171,15 @@ class Search:
         gap = max(abs(record.estimate.value - record.training_value), record.estimate.error)
         return gap if math.isfinite(gap) else math.inf
 
-    def _check(self, candidate: Candidate, training_value: float, status: Status) -> Record:
-        body = moved(candidate.body, self.setup.exact)
+    def _check(self, body: Body, level: Level, training_value: float, status: Status) -> Record:
+        body = moved(body, self.setup.exact)
         try:
             body = self.problem.finish(body, self.setup)
-            estimate = self.problem.check(body, self.setup, candidate.level)
+            estimate = self.problem.check(body, self.setup, level)
         except (Inadmissible, torch.linalg.LinAlgError):
             estimate = Estimate(math.nan, math.inf)
         record = Record(body, estimate, training_value, status, False)
         record.confirmed = self._gap(record) <= self._tolerance(estimate)
-        self._log({"value": training_value, "checked": estimate.value, "error": estimate.error})
         return record
 
     def _train(self, stage: Stage) -> Minimum:

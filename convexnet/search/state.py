@@ -72,7 +72,7 @@ def save_state(state: State, path: FilePath) -> None:
 
 
 def load_state(path: FilePath, like: Tensor, exact: Tensor) -> State:
-    """Read a checkpoint; shapes in training go to `like`'s device and dtype, others to `exact`'s."""
+    """Read a checkpoint. Shapes in training take after `like`, checked ones after `exact`."""
     arrays = read_archive(path, "checkpoint")
 
     def decode(item: dict[str, Any]) -> Any:

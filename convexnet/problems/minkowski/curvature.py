@@ -64,7 +64,8 @@ class PrescribedCurvature(Minkowski):
 
     def _positive_values(self, nodes: Tensor) -> Tensor:
         values = self.given(nodes)
-        worst = torch.cat([peaks(lambda n: s * self.given(n), nodes[::5], 4)[1] for s in (-1, 1)])
+        both = (lambda n: -self.given(n), self.given)
+        worst = torch.cat([peaks(function, nodes[::5], 4)[1] for function in both])
         places, everywhere = torch.cat([worst, nodes]), torch.cat([self.given(worst), values])
         scale = values.abs().median()
         bad = ~((everywhere > 1e-7 * scale) & (everywhere < 1e9 * scale))
@@ -144,10 +145,13 @@ class PrescribedCurvature(Minkowski):
         objective = Pointwise(body, setup.like, 2, residual)
         draw()
         objective.resample = draw if setup.quadrature.random else None
-        if not setup.optimizer.needs_residuals:
-            return objective.stage(1500, 1e-3, 0.85 * self.goal)
-        last = self._is_last(setup, level)
-        return objective.stage(600, 0.04 if last else 0.15, 0.85 * self.goal)
+        if setup.optimizer.needs_residuals:
+            steps, tolerance = 600, 0.04 if self._is_last(setup, level) else 0.15
+        else:
+            steps, tolerance = 1500, 1e-3
+        stage = objective.stage(steps, tolerance, 0.85 * self.goal)
+        stage.value = lambda x: float((weight * (-objective.residuals(x) / weight).expm1()).norm())
+        return stage
 
     def finish(self, body: Body, setup: Setup) -> Body:
         """Put the centroid at the origin."""

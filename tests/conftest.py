@@ -1,0 +1,80 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+# Set before anything imports wandb or NumPy: no test may reach wandb's service.
+os.environ.update(WANDB_MODE="disabled", WANDB_ERROR_REPORTING="false", NETRC=os.devnull)
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+os.environ.pop("WANDB_API_KEY", None)
+
+from hypothesis import settings  # noqa: E402
+
+settings.register_profile("quick", derandomize=True, max_examples=20, deadline=None, database=None)
+settings.load_profile("quick")
+
+ROOT = Path(__file__).parents[1]
+
+
+def outcome(code, out, err, folder):
+    file = folder / "result.json"
+    result = json.loads(file.read_text()) if file.exists() else None
+    return SimpleNamespace(code=code, out=out, err=err, folder=folder, result=result)
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Run the command line in this process, in a temporary folder."""
+    from convexnet.runner.command import run
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def call(*arguments, folder="run"):
+        key = "hydra.sweep.dir" if "-m" in arguments else "hydra.run.dir"
+        place = [f"{key}={folder}"] if folder else []
+        monkeypatch.setattr(sys, "argv", ["convexnet", *map(str, arguments), *place])
+        try:
+            run()
+            code = 0
+        except SystemExit as stop:
+            code = stop.code
+        return outcome(code, *capsys.readouterr(), tmp_path / (folder or "run"))
+
+    return call
+
+
+@pytest.fixture
+def process(tmp_path):
+    """Start train.py as a process of its own."""
+    started = []
+
+    def start(*arguments, **environment):
+        started.append(
+            subprocess.Popen(
+                [sys.executable, ROOT / "train.py", *map(str, arguments)],
+                cwd=tmp_path,
+                env=os.environ | environment,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                text=True,
+            )
+        )
+        return started[-1]
+
+    yield start
+    for child in started:
+        child.kill()
+        child.communicate()
+
+
+@pytest.fixture
+def shared_data():
+    folder = ROOT.parent / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the public sample files are not beside this checkout")
+    return folder

@@ -1,0 +1,103 @@
+import pytest
+import torch
+from hydra import compose, initialize_config_dir
+from hydra.utils import instantiate
+from omegaconf import OmegaConf
+
+from convexnet import Status
+from convexnet.runner.command import CONFIG_FOLDER
+from convexnet.runner.config import GROUPS
+from convexnet.runner.folder import RunFolder
+
+QUICK = ("problem=isoperimetric", "optimizer.steps=5")
+OPTIONS = [
+    (group, file.stem) for group in GROUPS for file in sorted((CONFIG_FOLDER / group).iterdir())
+]
+
+
+def test_a_run_writes_its_folder(command):
+    run = command("problem.curvature=2")
+    names = "result.json shape.npz shape.obj history.csv checkpoint.npz shape.png shape.pdf"
+    for name in [*names.split(), "convergence.png", "convergence.pdf"]:
+        assert (run.folder / name).stat().st_size > 100
+    keys = "format problem status message value error training_value reference evaluations seconds"
+    assert set(run.result) >= {*keys.split(), "metrics", "seed", "versions"}
+    assert run.code == 0 and run.result["status"] == Status.CONVERGED and run.err == ""
+    assert "±" in run.out and str(run.folder) in run.out
+    assert RunFolder(run.folder).history()[-1]["checked"] == run.result["value"]
+
+
+@pytest.mark.parametrize(("group", "option"), OPTIONS)
+def test_every_config_builds_its_class_with_the_defaults_of_python(group, option):
+    needed = {"custom": ["problem.minimize=perimeter/sqrt\\(volume\\)"]}.get(option, [])
+    with initialize_config_dir(str(CONFIG_FOLDER), version_base="1.3"):
+        config = compose("config", [f"{group}={option}", *needed])
+    built = instantiate(config[group], _convert_="all")
+    assert built.section == group
+    if not needed and group not in ("device", "parametrization") and not option.startswith("pinn"):
+        assert built == type(built)()
+    keys = set(OmegaConf.to_container(config[group])) - {"_target_"}
+    assert keys == {
+        name
+        for name, field in built.__dataclass_fields__.items()
+        if "ClassVar" not in str(field.type)
+    }
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("problem=minkowsky", "did you mean minkowski"),
+        ("problem.dim=three", "whole number"),
+        ("problem.dimm=3", "did you mean dim"),
+        ("+problem.colour=3", "no key problem.colour"),
+        ("+colour=3", "no key colour"),
+        ("optimizer.lr=3", "optimizer=adam"),
+        ("optimizer.steps=-1", "at least 0"),
+        ("seed=0.5", "whole number"),
+        ("seed=1,2", "add -m"),
+        ("wandb.mode=of", "offline"),
+        ("problem.curvature=z", "must be positive"),
+        ("problem.curvature=2+z", "problem.project=true"),
+        ("problem.curvature=1+(z)", "quotes"),
+        ("problem.curvature=open", "unknown name"),
+        ("problem.data=nowhere.csv", "no file"),
+        ("problem.columns=[1]", "no effect"),
+        ("init=nowhere.npz", "no file"),
+        ("resume=nowhere", "holds no run"),
+        ("parametrization=gauge", "use parametrization=support"),
+        ("problem=isoperimetric optimizer=lm", "optimizer=bfgs"),
+        ("problem=isoperimetric problem.dim=4 quadrature=lebedev", "quadrature=gauss"),
+        ("problem._target_=os.getcwd", "is no problem"),
+        pytest.param(
+            "device=cuda",
+            "device=cpu",
+            marks=pytest.mark.skipif(torch.cuda.is_available(), reason="has CUDA"),
+        ),
+    ],
+)
+def test_a_mistake_gets_one_line_and_leaves_nothing(command, arguments, words):
+    run = command(*arguments.split())
+    assert run.code == 2 and words in run.err and run.err.count("\n") == 1
+    assert not run.folder.exists()
+
+
+def test_a_finished_folder_is_never_overwritten(command):
+    first = command(*QUICK)
+    for again in (command(*QUICK, "seed=1"), command("resume=run")):
+        assert again.code == 2 and "finished run" in again.err and again.result == first.result
+
+
+def test_a_run_goes_on_from_a_budget_or_from_a_shape(command):
+    first = command(*QUICK)
+    for number, arguments in enumerate([["resume=run"], [*QUICK, "init=run/shape.npz"]]):
+        later = command(*arguments, folder=f"later{number}")
+        assert later.code == 0 and later.result["value"] < first.result["value"]
+    assert "differs" in command("resume=run", "seed=4", folder="other").err
+
+
+def test_a_crash_leaves_its_status_and_traceback(command, monkeypatch):
+    monkeypatch.setattr("convexnet.problems.isoperimetric.deficit", lambda shape: 1 / 0)
+    run = command(*QUICK)
+    assert run.code == 1 and run.result["status"] == "failed"
+    assert "ZeroDivisionError" in (run.folder / "traceback.txt").read_text()

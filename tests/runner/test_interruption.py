@@ -1,0 +1,26 @@
+import signal
+
+import pytest
+
+from convexnet import load
+from convexnet.runner.folder import RunFolder
+from tests.oracles import wait_for
+
+ENDLESS = ("optimizer=adam", "optimizer.lr=1e-4", "problem.dim=2", "hydra.run.dir=run")
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_a_stopped_run_resumes(number, process, command, tmp_path):
+    child, folder = process(*ENDLESS), RunFolder(tmp_path / "run")
+    wait_for(lambda: len(folder.history()) > 5, child)
+    assert "another run" in command("resume=run", folder=None).err
+    child.send_signal(number)
+    assert child.wait() != 0
+    if number != signal.SIGKILL:
+        assert folder.result()["status"] == "interrupted" and load(folder.shape).dim == 2
+    assert "resume=" in command().err
+    start = folder.history()[0]["value"]
+    resumed = command("resume=run", "optimizer.steps=10", folder=None)
+    steps = [row["step"] for row in folder.history()]
+    assert resumed.code == 0 and resumed.result["value"] < start and steps == sorted(steps)
+    assert resumed.result["setup"]["optimizer"] == "adam"
