@@ -24,6 +24,8 @@ _MODULES = {
     "bodies.support": "SupportBody",
     "bodies.storage": "load",
     "functionals.measurements": "Measurements",
+    "problems.fit": "Fit",
+    "problems.mahler": "Mahler",
     "problems.functional": "FunctionalProblem",
     "problems.isoperimetric": "Isoperimetric",
     "problems.minkowski": "Minkowski",

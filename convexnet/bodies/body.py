@@ -122,8 +122,11 @@ class Body(nn.Module):
         """Sample the boundary: at the nodes of `rule`, or finely; a polytope on its facets."""
         if self.is_polytope:
             return polytope.surface(self.reference_vertices(), self.center, self.transform)
-        if rule is None and not self.resolved_by(rule := self.fine_rule()):
-            return self.radial_surface(unseen_rule(self.dim, default_nodes(self.dim), self.center))
+        if rule is None:
+            rule = self.fine_rule()
+            if not self.resolved_by(rule):
+                rays = unseen_rule(self.dim, default_nodes(self.dim), self.center)
+                return self.radial_surface(rays)
         return self.surface_from(rule, self.jet(rule.nodes, self.surface_order))
 
     def radial_surface(self, rule: Rule, gauge: Jet | None = None) -> Surface:

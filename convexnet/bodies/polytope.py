@@ -13,15 +13,25 @@ from convexnet.errors import Inadmissible
 from convexnet.quadrature.rule import Rule
 
 
-def hull(points: Tensor | np.ndarray, around_origin: bool = True) -> Any:
-    """Return SciPy's hull of the points, which by default must have the origin inside."""
+def hull(points: Tensor | np.ndarray, around_origin: bool = True, joggle: bool = False) -> Any:
+    """Return SciPy's hull of the points, which by default must have the origin inside.
+
+    Points that almost coincide can defeat Qhull's merging of facets, and forcing it on can crash
+    the process. Then, or with `joggle`, they are moved by about 1e-11 to find the simplices.
+    """
     from scipy.spatial import ConvexHull, QhullError
 
     array = points.detach().cpu().double().numpy() if isinstance(points, Tensor) else points
+    flat = Inadmissible("the points are flat or not finite, so they span no body")
+    if not np.abs(array).max() < 1e100 or len(array) <= array.shape[1]:
+        raise flat
     try:
-        result = ConvexHull(array, qhull_options="Qt Q12" + (" Qx" if array.shape[1] > 4 else ""))
-    except (QhullError, ValueError):
-        raise Inadmissible("the points are flat or not finite, so they span no body") from None
+        options = "QJ" if joggle else "Qt Qx" if array.shape[1] > 4 else "Qt"
+        result = ConvexHull(array, qhull_options=options)
+    except QhullError:
+        if joggle or np.linalg.matrix_rank(array - array[0], rtol=1e-11) < array.shape[1]:
+            raise flat from None
+        return hull(array, around_origin, True)
     if around_origin and not (result.equations[:, -1] < 0).all():
         raise Inadmissible("the polytope does not surround its centre, so its polar is unbounded")
     return result
@@ -34,7 +44,7 @@ def simplices(points: Tensor, found: Any) -> Tensor:
 
 def volume(points: Tensor) -> Tensor:
     """Return the volume of the hull of points that surround the origin."""
-    cones = torch.linalg.det(simplices(points, hull(points)))
+    cones = torch.linalg.det(simplices(points, hull(points, joggle=points.shape[1] > 2)))
     return cones.abs().sum() / math.factorial(points.shape[1])
 
 

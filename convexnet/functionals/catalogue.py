@@ -27,6 +27,10 @@ class Functional(NamedTuple):
 FUNCTIONALS = {
     "volume": Functional("integrals", 0, 1),
     "perimeter": Functional("integrals", -1, 1),
+    "diameter": Functional("extremal", 1, kind="support", smoothed=True),
+    "min_width": Functional("extremal", 1, kind="support", smoothed=True),
+    "inradius": Functional("extremal", 1, kind="support", smoothed=True),
+    "circumradius": Functional("extremal", 1, kind="support", smoothed=True),
 }
 PLAIN = [name for name, functional in FUNCTIONALS.items() if not functional.indexed]
 INDEXED = [name for name, functional in FUNCTIONALS.items() if functional.indexed]

@@ -11,7 +11,8 @@ from torch import Tensor
 from convexnet.bodies.body import Body
 from convexnet.bodies.surface import Surface
 from convexnet.networks.jet import Jet
-from convexnet.quadrature.rule import Rule
+from convexnet.quadrature.rule import Rule, unit
+from convexnet.quadrature.sphere import spread
 from convexnet.solvers.solver import Discretization, Field, Spectrum
 
 
@@ -63,6 +64,59 @@ class Sampling:
     def by_normals(self) -> bool:
         """Whether `gauss_image` describes the body."""
         return self.body.kind == "support" and not self.body.is_polytope
+
+    def support(self, normals: Tensor) -> Tensor:
+        """Return the support function about the centre, at unit vectors (n, d)."""
+        turned = normals @ self.body.transform
+        if self.body.is_polytope:
+            return (normals @ self.vertices.mT).amax(1)
+        return turned.norm(dim=-1) * self.body.reference_support(unit(turned), 0).value
+
+    def width(self, normals: Tensor) -> Tensor:
+        return self.support(torch.cat([normals, -normals])).view(2, -1).sum(0)
+
+    @cached_property
+    def vertices(self) -> Tensor:
+        """A polytope's vertices, relative to the centre."""
+        return self.body.reference_vertices() @ self.body.transform.mT
+
+    @cached_property
+    def directions(self) -> Tensor:
+        """Unit vectors from which to climb: even ones, and the normals, which crowd at flat sides."""
+        body = self.body
+        u = body.center.new_tensor(spread(self.dim, 256 if self.dim == 2 else 700, len(self.rule)))
+        return torch.cat([u, body.normals(u).detach()])
+
+    @cached_property
+    def supports(self) -> tuple[Tensor, Tensor]:
+        """The normals at the nodes, and the support function about the centre in them."""
+        offsets, normals = self.body.frame(self.rule.nodes, self.jet(1))
+        return normals, (offsets * normals).sum(-1)
+
+    @cached_property
+    def even_supports(self) -> tuple[Tensor, Tensor]:
+        """`supports` at normals that leave no gap. A gauge body has few at its corners, so those
+        of the support body with the same transform are added."""
+        if self.body.kind == "support":
+            return self.supports
+        normals = unit(self.rule.nodes @ torch.linalg.inv(self.body.transform))
+        more = normals, self.support(normals)
+        return tuple(map(torch.cat, zip(self.supports, more, strict=True)))  # type: ignore[return-value]
+
+    @cached_property
+    def all_supports(self) -> tuple[Tensor, Tensor]:
+        """`even_supports`, with the images of the nodes under the rule's group."""
+        normals, heights = self.even_supports
+        if self.rule.group is None:
+            return normals, heights
+        return (normals @ self.rule.group.mT).flatten(0, 1), heights.repeat(len(self.rule.group))
+
+    @cached_property
+    def widths(self) -> Tensor:
+        normals, heights = self.even_supports
+        if self.body.kind == "gauge":
+            return heights + self.support(-normals)
+        return heights * (1 + self.body.jet(-self.rule.nodes, 0).value / self.jet(0).value)
 
     @cached_property
     def pde(self) -> Discretization:

@@ -69,4 +69,4 @@ def write_mesh(path: FilePath, vertices: np.ndarray, faces: np.ndarray) -> None:
             f"cannot export a {dim}D shape as {path}; use {' or '.join(mesh_suffixes(dim))}"
         )
     with replacing(path) as file:
-        file.write(_WRITERS[dim][suffix](vertices, faces).encode())  # type: ignore[operator]
+        file.write(_WRITERS[dim][suffix](vertices, faces).encode())

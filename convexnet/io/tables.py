@@ -72,7 +72,7 @@ def parse_table(raw: Sequence[str], path: FilePath, decimal: str | None = None) 
     dialect = detect(lines, path, decimal)
     filled = [index for index, line in enumerate(lines) if line.strip(' \t,;|"')]
     sample = [dialect.numbers(lines[index]) for index in filled[:: max(1, len(filled) // 300)]]
-    patterns = Counter(tuple(np.flatnonzero(np.isfinite(row))) for row in sample)
+    patterns = Counter(tuple(np.flatnonzero(np.isfinite(row)).tolist()) for row in sample)
     numeric = max(patterns, key=lambda columns: patterns[columns] * len(columns))
 
     def is_data(index: int) -> bool:
@@ -148,4 +148,4 @@ def _header(
                 found.append((index, names[:width]))
                 break
     distinct = [item for item in found if len(set(item[1])) >= len(numeric)]
-    return (distinct or found or [(-1, None)])[0]
+    return (distinct or found)[0] if found else (-1, None)

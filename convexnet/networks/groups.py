@@ -100,7 +100,7 @@ def close(generators: Sequence[ArrayLike], dim: int) -> np.ndarray:
                 "give rotations or reflections, to at least six digits"
             )
     elements = np.eye(dim)[None]
-    products = []
+    products: list[list[int]] = []
     while len(products) < len(elements):
         row = []
         for product in _orthogonal(matrices @ elements[len(products)]):

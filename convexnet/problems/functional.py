@@ -81,8 +81,7 @@ class FunctionalProblem(Problem):
         plans = self.plans(setup)
         plan = plans[min(level.index, len(plans) - 1)]
         nodes = plan.nodes * (setup.quadrature.nodes or plans[0].nodes) / plans[0].nodes
-        random = setup.quadrature.name == "monte_carlo"
-        nodes *= 4 * 2**level.refinement if random else 1
+        nodes *= 4 if setup.quadrature.name == "monte_carlo" else 1
         return plan._replace(
             units=setup.units(plan.units),
             nodes=round(nodes * 2**level.refinement),
@@ -100,9 +99,14 @@ class FunctionalProblem(Problem):
         )
         return setup.refit(body, plan.units, 0.7) if small else body
 
-    def coordinates(self, body: Body) -> Coordinates:
+    def coordinates(self, body: Body, setup: Setup) -> Coordinates:
+        """A stretch that the network undoes would move the nodes, and so pick the errors of a
+        rule of low order."""
         return Coordinates(
-            body, stretch=self.stretch, scale=not self.scale_free, shift=not self.translation_free
+            body,
+            stretch=self.stretch and setup.exact_rule,
+            scale=not self.scale_free,
+            shift=not self.translation_free,
         )
 
     def loss(self, shape: Measurements, level: Level, size: float) -> tuple[Tensor, Tensor]:
@@ -117,7 +121,7 @@ class FunctionalProblem(Problem):
     def stage(self, body: Body, setup: Setup, level: Level) -> Stage:
         plan = self.plan(setup, level)
         body = self.prepared(body, setup, plan, level)
-        coordinates, terms = self.coordinates(body), self.terms()
+        coordinates, terms = self.coordinates(body, setup), self.terms()
         pde = functools.cache(lambda: setup.solver.discretize(body, plan.level))
         rule, draws = setup.rule(plan.nodes), itertools.count(1)
         limit = max(self.sharpest(plan), body.sharpness)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.coordinates import Coordinates
+from convexnet.errors import Inadmissible
 from convexnet.networks.jet import Jet
 from convexnet.networks.sublinear import SublinearNet
 from convexnet.optimizers.objective import LeastSquares
@@ -17,16 +18,24 @@ Residual = Callable[[Jet, slice], Tensor]
 
 
 class Pointwise(LeastSquares):
-    """Residuals of the jet of `order` at `nodes`, with the Jacobian in closed form."""
+    """Residuals of the jet of `order` at `nodes`, with the Jacobian in closed form.
 
-    def __init__(self, body: Body, nodes: Tensor, order: int, residual: Residual) -> None:
-        self.coordinates = Coordinates(body)
+    A network that is sharper than `sharpest`, and than the one at the start, is inadmissible.
+    """
+
+    def __init__(
+        self, body: Body, nodes: Tensor, order: int, residual: Residual, sharpest: float = math.inf
+    ) -> None:
+        self.coordinates, self.sharpest = Coordinates(body), max(sharpest, 1.01 * body.sharpness)
         self.nodes, self.order, self.residual = nodes, order, residual
         closed_form = isinstance(body.network, SublinearNet)
         super().__init__(self._residuals, self._rows if closed_form else None)
 
     def _residuals(self, x: Tensor) -> Tensor:
-        return self.residual(self.coordinates(x).jet(self.nodes, self.order), slice(None))
+        body = self.coordinates(x)
+        if self.sharpest < math.inf and not body.sharpness <= self.sharpest:
+            raise Inadmissible("the network is too sharp to be trained further")
+        return self.residual(body.jet(self.nodes, self.order), slice(None))
 
     def _rows(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         network = self.coordinates(x).network

@@ -19,7 +19,7 @@ class Panel:
 
     `colours` belong to the mesh's vertices (or faces), `point_values` to `points`, and
     `field_values` to `field_points`, a grid (rows, columns, 2) in the plane. `signed` values are
-    coloured from −`reach` to `reach`.
+    coloured from −`reach` to `reach`. A panel with a `histogram` of distances has no mesh.
     """
 
     title: str
@@ -34,6 +34,7 @@ class Panel:
     signed: bool = False
     reach: float | None = None
     axes: tuple[str, ...] = ("x", "y", "z")
+    histogram: np.ndarray | None = None
     curves: dict[str, np.ndarray] = field(default_factory=dict)
 
 

@@ -59,7 +59,8 @@ class Estimate:
     """The checked value of a shape, with an estimate of its discretisation error.
 
     `violation` is by how much constraints fail, beyond their tolerance. A `finding` ends the
-    search with that message; `notes` are passed on to the user.
+    search with that message; `notes` are passed on to the user. Shapes are compared by their
+    value, or by `rank` (smaller is better) where the value must not take part in the choice.
     """
 
     value: float
@@ -68,6 +69,7 @@ class Estimate:
     violation: float = 0.0
     finding: str | None = None
     notes: list[str] = field(default_factory=list)
+    rank: float | None = None
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,7 @@ class Problem(Settings):
     """The choices that can work, with the default first."""
 
     label: ClassVar[str] = "value"
+    training_label: ClassVar[str] = "training"
     columns_logged: ClassVar[tuple[str, ...]] = ()
     """Columns of the history beyond those that every problem has."""
 
@@ -97,7 +100,7 @@ class Problem(Settings):
 
     @property
     def dimension(self) -> int:
-        return self.dim  # type: ignore[attr-defined,no-any-return]
+        return self.dim  # type: ignore[attr-defined]
 
     @property
     def title(self) -> str:
@@ -111,7 +114,7 @@ class Problem(Settings):
 
     def choices(self, group: str) -> tuple[str, ...]:
         """Return the parametrizations, optimizers or solvers that work with these settings."""
-        return getattr(self, group + "s")  # type: ignore[no-any-return]
+        return getattr(self, group + "s")
 
     def require(self, solver: Solver) -> None:
         """Refuse a solver of the user's own that cannot serve this problem."""
@@ -150,8 +153,12 @@ class Problem(Settings):
         """Add what is worth computing for the final shape only, such as a second method."""
         return estimate
 
+    def gap(self, estimate: Estimate, training_value: float) -> float:
+        """Return by how much the check differs from training, or its error if that is larger."""
+        return max(abs(estimate.value - training_value), estimate.error)
+
     def tolerance(self, value: float, setup: Setup) -> float:
-        """Return how far the check may differ from training, and how large its error may be."""
+        """Return the largest `gap` that confirms a value."""
         raise NotImplementedError
 
     def done(self, estimate: Estimate, setup: Setup, level: Level) -> bool:

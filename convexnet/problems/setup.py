@@ -66,11 +66,18 @@ class Setup:
         return torch.zeros((), dtype=torch.float64, device=device)
 
     @property
+    def exact_rule(self) -> bool:
+        """Whether the sphere rule converges faster than any power on smooth integrands."""
+        name = self.quadrature.name
+        if self.dim == 2:
+            return name != "monte_carlo"
+        return name in ("gauss", "lebedev") or (name == "auto" and self.dim <= 6)
+
+    @property
     def attainable(self) -> float:
         """The least relative error that training can have with this solver, rule and dtype."""
         rules = {"fibonacci": 1e-5, "sobol": 3e-4, "monte_carlo": 1e-2}
-        exact_rule = self.dim == 2 and self.quadrature.name != "monte_carlo"
-        rule = 0.0 if exact_rule else rules.get(self.quadrature.name, 0.0)
+        rule = 0.0 if self.exact_rule else rules.get(self.quadrature.name, 0.0)
         return max(self.solver.accuracy, rule, 100 * torch.finfo(self.like.dtype).eps)
 
     def units(self, default: int) -> int:
@@ -108,7 +115,7 @@ class Setup:
         units: int,
         softness: float,
         seed: int = 0,
-        **more: float,
+        roundness: float = 0.02,
     ) -> SublinearNet:
         """Return a network with this setup's symmetry that is close to a sublinear function."""
         tied = self.parametrization.symmetrize == "orbit"
@@ -119,7 +126,7 @@ class Setup:
         units = max(units, enough * len(group))
         count = max(12 * self.dim * units // len(group), 600)
         cloud = self.like.new_tensor(spread(self.dim, count, self.seed + seed))
-        network = imitation(target, cloud, units, group, softness, **more)
+        network = imitation(target, cloud, units, group, softness, roundness)
         return SublinearNet.from_weights(network.weight, network.beta, self.group, tied)
 
     def ball(self, units: int, seed: int, softness: float = 1.0) -> Body:
@@ -145,7 +152,7 @@ class Setup:
 
         return KINDS[self.kind](self.imitate(target, units, 1.0, seed))
 
-    def refit(self, body: Body, units: int, softness: float = 1.0, **more: float) -> Body:
+    def refit(self, body: Body, units: int, softness: float = 1.0, roundness: float = 0.02) -> Body:
         """Return a body of this setup's kind and symmetry, and of a new size, close to `body`."""
         group = self.like.new_tensor(self.group)
         function = body.reference_gauge if self.kind == "gauge" else body.reference_support
@@ -156,7 +163,7 @@ class Setup:
             return Jet(jet.value.view(len(group), -1).mean(0), gradient.mean(0))
 
         target = (lambda u: function(u, 1)) if self._has_symmetry(body) else symmetric
-        network = self.imitate(target, units, softness, **more)
+        network = self.imitate(target, units, softness, roundness=roundness)
         return KINDS[self.kind](network, body.center, body.transform)
 
     def adopt(self, body: Body) -> Body:
@@ -171,7 +178,7 @@ class Setup:
         if not isinstance(network, SublinearNet):
             return body
         group = self.like.new_tensor(self.group)
-        body = body.replace(transform=self._commuting(body.transform, group))
+        body = body.replace(transform=self.commuting(body.transform))
         size = self.parametrization.units
         if body.kind == self.kind and not body.is_polytope and size in (None, len(network.units)):
             if self._has_symmetry(body) and len(network.group) == len(group):
@@ -185,9 +192,9 @@ class Setup:
         matches = self.like.new_tensor(self.group).flatten(1) @ own.mT
         return bool((matches.amax(1) > self.dim - 1e-5).all())
 
-    @staticmethod
-    def _commuting(transform: Tensor, group: Tensor) -> Tensor:
+    def commuting(self, transform: Tensor) -> Tensor:
         """Return the transform if it keeps the symmetry, else the nearest stretch that does."""
+        group = transform.new_tensor(self.group)
         if torch.allclose(
             group @ transform, transform @ group, atol=1e-9 * transform.norm().item()
         ):

@@ -1,5 +1,6 @@
 """The largest value of a function on the sphere, to the digits that a grid cannot give."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -39,3 +40,10 @@ def peaks(
         radius = torch.maximum(radius * 0.2 ** (1 / (dim - 1)), 2 * moved).clamp_max(spacing)
     order = best.argsort(descending=True)
     return best[order], u[order]
+
+
+def soft_max(values: Tensor, width: Tensor | float) -> Tensor:
+    """Return width · log mean exp(values/width) over the last axis. It is exact for a constant,
+    and at most width · log n below the maximum."""
+    scale = width[..., None] if isinstance(width, Tensor) else width
+    return width * ((values / scale).logsumexp(-1) - math.log(values.shape[-1]))

@@ -135,7 +135,7 @@ def with_absolute_paths(config: Config) -> Config:
 
 
 def continued(stored: Config, config: Config, typed: Iterable[str]) -> Config:
-    """Return a stored config with the command line's changes, which must leave the problem alone."""
+    """Return a stored config with the command line's changes; the problem must stay the same."""
     config = with_absolute_paths(config)
     merged = {key: dict(v) if isinstance(v, dict) else v for key, v in stored.items()}
     for key in sorted(typed, key=len):

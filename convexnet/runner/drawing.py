@@ -23,6 +23,11 @@ _MOST_POINTS = 4000
 
 
 def draw(axes: Axes, panel: Panel) -> None:
+    if panel.histogram is not None:
+        axes.hist(panel.histogram.round(15), 40, color=FILL, edgecolor=INK, linewidth=0.5)
+        axes.set(title=panel.title, xlabel="distance, outside > 0", ylabel="observations")
+        axes.locator_params(nbins=5)
+        return
     scale = _colour_scale(panel)
     spatial = panel.mesh is not None and panel.mesh.vertices.shape[1] == 3
     (_space if spatial else _plane)(axes, panel, scale)
@@ -83,7 +88,8 @@ def _dots(axes: Axes, panel: Panel, places: np.ndarray, shown: np.ndarray, scale
     index = index[:: len(index) // _MOST_POINTS + 1]
     colour = ACCENT if panel.point_values is None else scale.to_rgba(panel.point_values[index])
     size = float(np.clip(5000 / max(len(index), 1), 3, 22))
-    axes.scatter(*places[index].T, s=size, c=colour, edgecolors=INK, linewidths=0.1, zorder=4)
+    x, y = places[index].T
+    axes.scatter(x, y, s=size, c=colour, edgecolors=INK, linewidths=0.1, zorder=4)
 
 
 def _space(axes: Axes, panel: Panel, scale: Any) -> None:

@@ -27,7 +27,11 @@ def shape_figure(panels: Sequence[Panel]) -> Figure:
 
 
 def convergence_figure(
-    history: Sequence[Mapping[str, float]], label: str, final: float, reference: float | None
+    history: Sequence[Mapping[str, float]],
+    label: str,
+    final: float,
+    reference: float | None,
+    training: str = "training",
 ) -> Figure:
     """Plot the value against time; if it tends to a limit other than 0, also its distance to it."""
 
@@ -50,7 +54,7 @@ def convergence_figure(
             line, dots = (np.where(y != 0, np.abs(y), np.nan) for y in (line, dots))
             axes.set_yscale("log" if np.isfinite([line, dots]).any() else "linear")
         broken = (np.insert(y, breaks, np.nan) for y in (seconds, line))
-        axes.plot(*broken, color=INK, linewidth=1.2, label="training")
+        axes.plot(*broken, color=INK, linewidth=1.2, label=training)
         axes.plot(seconds, dots, "o", color=ACCENT, markersize=4, label="check")
         if number == 1 and reference:
             axes.axhline(reference, color="grey", linestyle="--", linewidth=1, label="published")

@@ -145,7 +145,7 @@ class Job:
             message = f"{type(error).__name__}: {message}; the traceback is in {file}"
         empty = dict.fromkeys(("value", "error", "training_value", "reference"))
         result = self._common(Status.FAILED, message) | empty
-        result |= {"evaluations": 0, "seconds": 0.0, "metrics": {}}
+        result |= {"evaluations": 0, "seconds": 0.0, "metrics": {}, "details": [], "notes": []}
         self.folder.write_result(result)
         return result
 

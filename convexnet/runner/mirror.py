@@ -33,7 +33,12 @@ def mirror() -> None:
     run.define_metric("loss", step_metric="step", summary="min")
 
     closed = threading.Event()
-    threading.Thread(target=lambda: (sys.stdin.read(), closed.set()), daemon=True).start()
+
+    def wait_for_the_end() -> None:
+        sys.stdin.read()
+        closed.set()
+
+    threading.Thread(target=wait_for_the_end, daemon=True).start()
     with open(folder.history_file) as history:
         header, pending, last = history.readline(), "", False
         while not last:

@@ -15,5 +15,7 @@ def write_outputs(folder: RunFolder, search: Search, solution: Solution) -> None
         body.mesh().save(folder.path / f"shape{suffix}")
     figures.save(figures.shape_figure(problem.panels(body, search.setup)), folder.path / "shape")
     reference = solution.reference.value if solution.reference else None
-    curves = figures.convergence_figure(folder.history(), problem.title, solution.value, reference)
+    curves = figures.convergence_figure(
+        folder.history(), problem.title, solution.value, reference, problem.training_label
+    )
     figures.save(curves, folder.path / "convergence")

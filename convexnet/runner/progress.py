@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from convexnet.status import with_error
+
 _SECONDS_BETWEEN_LINES = 5.0
 
 
@@ -46,16 +48,6 @@ def say(text: str, error: bool = False) -> None:
         stream.flush()
     except OSError:
         pass
-
-
-def with_error(value: float | None, error: float | None) -> str:
-    """Write a value to the digits that its error leaves meaningful, and one more."""
-    if value is None or not math.isfinite(value):
-        return "no value"
-    if error is None or not math.isfinite(error):
-        return f"{value:.6g} ± unknown"
-    digits = math.log10(abs(value) / error) + 2 if value and error else 12
-    return f"{value:.{min(max(int(digits), 3), 12)}g} ± {error:.1e}"
 
 
 def summary(result: Mapping[str, Any], folder: Path) -> str:

@@ -18,7 +18,7 @@ from convexnet.bodies.coordinates import detached
 from convexnet.bodies.storage import moved
 from convexnet.errors import Inadmissible
 from convexnet.optimizers.driver import Iterate, Minimum, minimize
-from convexnet.problems.problem import Estimate, Problem, Reference, Stage
+from convexnet.problems.problem import Estimate, Level, Problem, Reference, Stage
 from convexnet.problems.setup import Setup
 from convexnet.search.state import Candidate, Record, State
 from convexnet.status import Status
@@ -35,9 +35,11 @@ class Observer(Protocol):
 
     def log(self, row: dict[str, Any]) -> None:
         """Take a row of the history."""
+        return None
 
     def save(self, state: State) -> None:
         """Take a state from which the search can be resumed."""
+        return None
 
 
 class Silent(Observer):
@@ -125,6 +127,8 @@ class Search:
         if record is None or not math.isfinite(record.estimate.value + record.estimate.error):
             return math.inf, math.inf
         estimate = record.estimate
+        if estimate.rank is not None:
+            return estimate.violation, estimate.rank
         return estimate.violation, self.problem.sense * estimate.value + estimate.error
 
     def _advance(self, candidate: Candidate) -> None:
@@ -166,9 +170,8 @@ class Search:
     def _tolerance(self, estimate: Estimate) -> float:
         return self.problem.tolerance(estimate.value, self.setup)
 
-    @staticmethod
-    def _gap(record: Record) -> float:
-        gap = max(abs(record.estimate.value - record.training_value), record.estimate.error)
+    def _gap(self, record: Record) -> float:
+        gap = self.problem.gap(record.estimate, record.training_value)
         return gap if math.isfinite(gap) else math.inf
 
     def _check(self, body: Body, level: Level, training_value: float, status: Status) -> Record:

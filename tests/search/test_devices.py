@@ -7,6 +7,8 @@ from convexnet import BFGS, LevenbergMarquardt, solve
 CASES = [
     ("Minkowski", {"curvature": "1+z*z"}, {"optimizer": LevenbergMarquardt(steps=2)}),
     ("Isoperimetric", {"dim": 3}, {"parametrization": "support", "quadrature": "sobol"}),
+    ("Fit", {"samples": 200}, {"optimizer": LevenbergMarquardt(steps=30)}),
+    ("Mahler", {"folds": 3}, {}),
 ]
 
 

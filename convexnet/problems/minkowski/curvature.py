@@ -127,7 +127,7 @@ class PrescribedCurvature(Minkowski):
         units = len(body.network.units) if own else units
         count = (setup.quadrature.nodes or (2 * body.dim + 2) * units) * 1.7**level.refinement
         family = Fibonacci() if body.dim < 4 else Sobol()
-        draws = iter(range(10**9))
+        draws, offset, weight = iter(range(10**9)), setup.like, setup.like
 
         def draw() -> None:
             nonlocal offset, weight
@@ -141,7 +141,6 @@ class PrescribedCurvature(Minkowski):
             determinant = tangential_determinant(jet.hessian, objective.nodes[part])
             return weight[part] * (determinant.log() + offset[part])
 
-        offset = weight = setup.like
         objective = Pointwise(body, setup.like, 2, residual)
         draw()
         objective.resample = draw if setup.quadrature.random else None

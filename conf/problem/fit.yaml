@@ -1,0 +1,16 @@
+# @package _global_
+defaults:
+  - override /optimizer: lm
+
+problem:
+  _target_: convexnet.problems.fit.Fit
+  dim: null          # null: 3, or that of the data
+  target: cube       # ball, cube or octahedron
+  noise: 0.01
+  samples: 1000
+  data: null         # or a file of points, a mesh, or a file of support values
+  measurement: null  # points, support or width, where the file leaves it open
+  loss: distance     # distance, paper or robust
+  accuracy: 1.0e-6   # the relative residual at which to stop
+  columns: null      # which columns of the data to use, by name or number
+  decimal: null      # point or comma, where the data leaves it open

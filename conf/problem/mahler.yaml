@@ -1,0 +1,3 @@
+_target_: convexnet.problems.mahler.Mahler
+dim: 2
+folds: null  # n-fold rotational symmetry in the plane; or set symmetry

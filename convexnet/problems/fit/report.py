@@ -1,0 +1,102 @@
+"""What a scientist wants to know of a fitted body, and what they should be warned of."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from convexnet.bodies.body import Body
+from convexnet.functionals.measurements import Measurements
+from convexnet.problems.picture import array
+from convexnet.quadrature.rule import sphere_area, unit
+from convexnet.quadrature.sphere import default_nodes, spread, unseen_rule
+from convexnet.status import with_error
+
+
+def geometry(body: Body) -> dict[str, Any]:
+    """The principal axes are those of the ellipsoid with the body's inertia, longest first."""
+    nodes = default_nodes(body.dim) * (4 if body.sharpness > 30 and body.dim < 4 else 1)
+    coarse, fine = (
+        Measurements(body, unseen_rule(body.dim, nodes // i, body.center, i)) for i in (3, 1)
+    )
+    surface = fine.sampling.surface
+    variances, axes = np.linalg.eigh(array(surface.covariance))
+    axes = (
+        axes.T[::-1] * np.sign(axes.T[::-1] @ np.arange(body.dim, 0, -1.0) ** 3 + 1e-300)[:, None]
+    )
+    return {
+        "volume": float(surface.volume),
+        "volume_error": abs(float(surface.volume - coarse.sampling.surface.volume)),
+        "area": float(surface.perimeter),
+        "area_error": abs(float(surface.perimeter - coarse.sampling.surface.perimeter)),
+        "centroid": array(body.center + surface.drift).tolist(),
+        "principal_axes": axes.tolist(),
+        "semi_axes": np.sqrt((body.dim + 2) * variances[::-1]).tolist(),
+        "min_width": float(fine.min_width),
+        "max_width": float(fine.diameter),
+    }
+
+
+def lines(metrics: dict[str, Any]) -> list[str]:
+    def vector(numbers: list[float], digits: int = 5) -> str:
+        return "(" + ", ".join(f"{x + 0.0:.{digits}g}" for x in numbers) + ")"
+
+    dim = len(metrics["centroid"])
+    names = ("area", "perimeter") if dim == 2 else ("volume", "surface area")
+    sizes = (with_error(metrics[key], metrics[f"{key}_error"]) for key in ("volume", "area"))
+    axes = zip(metrics["semi_axes"], np.round(metrics["principal_axes"], 3).tolist(), strict=True)
+    return [
+        ", ".join(f"{name} {size}" for name, size in zip(names, sizes, strict=True)),
+        f"centroid {vector(metrics['centroid'], 10)}",
+        f"widths from {metrics['min_width']:.6g} to {metrics['max_width']:.6g}",
+        "semi-axes " + ", ".join(f"{length:.5g} along {vector(axis)}" for length, axis in axes),
+        f"largest distance {metrics['max_distance']:.4g}",
+    ]
+
+
+def warnings(body: Body, u: Tensor, misfits: Tensor, robust: bool) -> list[str]:
+    """Judge misfits at the directions u against the body's thickness in their normals.
+
+    Noise differs from one observation to its neighbour; a dent does not.
+    """
+    from scipy.spatial import KDTree
+
+    offsets, normals = body.frame(u, body.jet(u, 1))
+    relative = array(misfits / (offsets * normals).sum(1))
+    notes, tree, dim = [], KDTree(array(u)), body.dim
+    wild = np.abs(relative) > max(10 * np.median(np.abs(relative)), 0.2)
+    if wild.any():
+        remedy = "they were given little weight" if robust else "try problem.loss=robust"
+        notes.append(f"{wild.mean():.1%} of the data lie far from the boundary; {remedy}")
+    tame = np.where(wild, 0, relative)
+    shared = tame * tame[tree.query(tree.data, 2)[1][:, 1]]
+    dents = np.sqrt(max(shared.mean() - 3 * shared.std() / np.sqrt(len(shared)), 0))
+    if dents > 0.015 or np.sqrt(np.mean(tame**2)) > 0.2:
+        notes.append(
+            f"the data is not convex, or not on a boundary: it departs from the body by "
+            f"{np.sqrt(np.mean(tame**2)):.1%} of its radius (RMS), in a way that noise does not"
+        )
+    spacing = (sphere_area(dim) / len(u)) ** (1 / (dim - 1))
+    reach = max((6 if dim == 2 else 1.5) * spacing, 0.2)
+    probes, seen = (
+        u.new_tensor(spread(dim, 2000)),
+        (u[np.flatnonzero(~wild).tolist()] @ body.group.mT).flatten(0, 1),
+    )
+    # A place is bare only if it is so both in the round frame and in the user's.
+    frames = (
+        u.new_ones(dim).diag(),
+        body.transform if body.kind == "gauge" else body.polar().transform,
+    )
+    distances = [
+        KDTree(array(unit(seen @ frame.mT))).query(array(unit(probes @ frame.mT)))[0]
+        for frame in frames
+    ]
+    bare = np.mean(np.minimum(distances[0], distances[1]) > reach)
+    if bare > 0.05:
+        notes.append(
+            f"the data covers only part of the surface: about {bare:.0%} of the directions have "
+            "none nearby, and there the body, with its volume and widths, is a guess"
+        )
+    if len(u) < 12 * dim:
+        notes.append(f"{len(u)} observations leave a {dim}D shape open; this is a simple one")
+    return notes

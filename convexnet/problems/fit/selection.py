@@ -1,0 +1,139 @@
+"""Choose the network's size by how well it predicts observations that it was not fitted to.
+
+Each observation is held out in turn. For least squares that needs no refit: to first order its
+residual becomes r/(1 − h), with h its leverage. The smallest network within one standard error of
+the best one is taken.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from convexnet.bodies.body import Body
+from convexnet.errors import Inadmissible
+from convexnet.networks.resizing import pruned, split
+from convexnet.problems.fit.misfit import Misfit
+from convexnet.problems.fit.observations import Observations
+from convexnet.problems.problem import Stage
+from convexnet.problems.setup import Setup
+
+
+class Model(NamedTuple):
+    """A fitted body, with the squares of its held-out residuals and its degrees of freedom."""
+
+    body: Body
+    squares: Tensor
+    size: float
+
+    def beats(self, other: Model, errors: float = 1.0) -> bool:
+        count = min(len(self.squares), len(other.squares))
+        gain = other.squares[:count] - self.squares[:count]
+        return bool(gain.mean() > errors * gain.std() / math.sqrt(count))
+
+
+@dataclass
+class Fitter:
+    """`accuracy` is the RMS residual, relative to the data's size, that needs no improving."""
+
+    data: Observations
+    setup: Setup
+    loss: str
+    accuracy: float
+
+    def misfit(self, body: Body, count: int | None = None, loss: str | None = None) -> Misfit:
+        """By default, take as many rows as the network's size calls for."""
+        count = count or max(2000, 12 * body.network.weight.numel())
+        return Misfit(self.data, body, count, loss or self.loss, self.accuracy)
+
+    def stage(self, misfit: Misfit, steps: int) -> Stage:
+        """A gain that is small beside what the parameters take from noise is not worth a step."""
+        share = max(0.1 * len(misfit.coordinates.start), 3) / misfit.count
+        tolerance = max(min(share, 0.02), 1e-3) / (1 if self.setup.optimizer.needs_residuals else 3)
+        stage = misfit.stage(steps, tolerance, self.accuracy)
+        stage.describe = lambda best: {"value": self.data.unit * math.sqrt(best.loss)}
+        stage.value = lambda x: self.data.unit * math.sqrt(misfit.value(x))
+        return stage
+
+    def train(self, body: Body, steps: int, loss: str | None = None) -> Body:
+        stage = self.stage(self.misfit(body, loss=loss), steps)
+        return stage.body(self.setup.train(stage).x)
+
+    def judge(self, body: Body) -> Model:
+        objective = self.misfit(body)
+        count = objective.count
+        blocks = zip(*objective.jacobian(objective.coordinates.start), strict=True)
+        values, rows = (torch.cat(column) for column in blocks)
+        gram = rows.mT @ rows
+        ridge = torch.finfo(gram.dtype).eps ** 0.5 * gram.diagonal().mean() + 1e-30
+        gram.diagonal().add_(ridge)
+        whitened = torch.linalg.solve_triangular(torch.linalg.cholesky(gram), rows.mT, upper=False)
+        leverage = (
+            whitened.square().sum(0)[:count].clamp_max(0.9 if count > 3 * len(gram) else 0.999)
+        )
+        return Model(
+            body,
+            count * (values[:count] / (1 - leverage)) ** 2,
+            float(leverage.sum()) + 0.05 * len(gram),
+        )
+
+    def _fitted(self, body: Body, steps: int) -> Model | None:
+        try:
+            rounds = 3 if self.loss == "robust" else 1
+            for _ in range(rounds):
+                body = self.train(body, steps // min(rounds, 2))
+            return self.judge(body)
+        except (Inadmissible, torch.linalg.LinAlgError):
+            return None
+
+    def _exact(self, model: Model) -> bool:
+        return float(model.squares.mean()) < (3 * self.accuracy) ** 2
+
+    def select(self, first: Body, others: list[Body], most_units: int) -> Body:
+        """Grow `first` while that helps, then prune it; `others` compete as they are."""
+        rows = len(self.data.rows)
+        models = [self.judge(body) for body in others]
+        best = self._fitted(first, 200)
+        if best is None:
+            return (
+                min(models, key=lambda model: float(model.squares.mean())).body if models else first
+            )
+        models.append(best)
+        while not self._exact(best):
+            network = best.body.network
+            room = min(most_units // len(network.group), rows // (2 * first.dim))
+            more = min(len(network.weight), room - len(network.weight))
+            if more < max(1, len(network.weight) // 4):
+                break
+            objective = self.misfit(best.body)
+            count = objective.count
+            blame = objective.residuals(objective.coordinates.start)[:count].square()
+            larger = split(network, objective.nodes[:count], blame, more)
+            grown = self._fitted(best.body.replace(larger), 150)
+            models += [grown] if grown else []
+            if grown is None or not grown.beats(best):
+                break
+            best = grown
+        current, misses = best, 0
+        while misses < 2 and len(current.body.network.weight) <= 48:
+            network = current.body.network
+            size = len(network.weight)
+            size = size - 1 if size <= 9 else 3 * size // 4 if size <= 16 else 2 * size // 3
+            if size < 1 or size * len(network.group) <= first.dim:
+                break
+            nodes = self.misfit(current.body, 2000).nodes
+            smaller = self._fitted(current.body.replace(pruned(network, nodes, size)), 80)
+            if smaller is None:
+                break
+            models.append(current := smaller)
+            lead = min(models, key=lambda model: float(model.squares.mean()))
+            if lead.beats(current, 2.0) and not self._exact(current):
+                misses += 1 + (current.squares.mean() > 1.5 * lead.squares.mean()).item()
+        models = [model for model in models if model.size + 1 <= rows] or models[:1]
+        lead = min(models, key=lambda model: float(model.squares.mean()))
+        fair = [model for model in models if self._exact(model) or not lead.beats(model)]
+        return min(fair, key=lambda model: model.size).body
