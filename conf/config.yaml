@@ -1,8 +1,8 @@
 defaults:
   - _self_
   - parametrization: auto
-  - solver: none
   - optimizer: bfgs
+  - solver: none
   - quadrature: auto
   - device: cpu
   - problem: minkowski  # after the groups whose defaults it overrides

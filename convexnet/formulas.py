@@ -135,9 +135,13 @@ def coordinate_names(dim: int) -> Mapping[str, int]:
     return dict(zip("xyzw", range(dim), strict=False)) | {f"x{i + 1}": i for i in range(dim)}
 
 
-def spatial(text: str | float, key: str, dim: int) -> Callable[[Tensor], Tensor]:
+def spatial(
+    text: str | float, key: str, dim: int, presets: Collection[str] = ()
+) -> Callable[[Tensor], Tensor]:
     """Turn a formula in the coordinates into a function from points (..., d) to values (...)."""
     columns = coordinate_names(dim)
+    if presets and str(text).isalpha() and len(str(text)) > 2:
+        raise InputError(f"{key} cannot be {text!r}; {nearest(str(text), presets)}, or a formula")
     formula = Formula(text, key, columns)
 
     def function(points: Tensor) -> Tensor:

@@ -1,6 +1,9 @@
 """What is known of each functional before it is computed. Reading this needs no PyTorch."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
+
+from convexnet.formulas import Term
 
 
 class Functional(NamedTuple):
@@ -31,6 +34,16 @@ FUNCTIONALS = {
     "min_width": Functional("extremal", 1, kind="support", smoothed=True),
     "inradius": Functional("extremal", 1, kind="support", smoothed=True),
     "circumradius": Functional("extremal", 1, kind="support", smoothed=True),
+    "torsion": Functional("pde", 2, 1, "torsion"),
+    "torsion_max": Functional("pde", 2, 0, "torsion_max"),
+    "torsion_gradient": Functional("pde", 1, 0, "slope", smoothed=True),
+    "dirichlet": Functional("pde", -2, 0, "dirichlet", indexed=True, smoothed=True),
+    "neumann": Functional("pde", -2, 0, "neumann", indexed=True, smoothed=True),
 }
 PLAIN = [name for name, functional in FUNCTIONALS.items() if not functional.indexed]
 INDEXED = [name for name, functional in FUNCTIONALS.items() if functional.indexed]
+
+
+def abilities(terms: Iterable[Term]) -> set[str]:
+    """Return what a solver must be able to do for these terms."""
+    return {ability for name, _ in terms if (ability := FUNCTIONALS[name].ability)}

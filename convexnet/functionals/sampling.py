@@ -128,6 +128,6 @@ class Sampling:
 
     def spectrum(self, boundary: str, count: int) -> Spectrum:
         if boundary not in self._spectra or len(self._spectra[boundary].values) < count:
-            count = max(count, self.needs.get(boundary, 0) + 3 * (self.softness > 0))
+            count = max(count, self.needs.get(boundary, 0)) + 2 * (self.softness > 0)
             self._spectra[boundary] = self.pde.spectrum(self.body, count, boundary)
         return self._spectra[boundary]

@@ -17,6 +17,7 @@ from convexnet.io.dialect import Dialect, detect, uncommented
 from convexnet.io.text import read_bytes, read_lines
 from convexnet.settings import FilePath
 
+_PROSE = re.compile(r"[^\W\d_]{3}|^\D*$")
 _MISSING = re.compile(r"[+-]?(nan|inf(inity)?|na|n/a|null|none|#.*|-|\?|)", re.IGNORECASE)
 
 
@@ -82,12 +83,12 @@ def parse_table(raw: Sequence[str], path: FilePath, decimal: str | None = None) 
         numbers = sum(not math.isnan(dialect.number(cell)) for cell in held)
         gaps = sum(bool(_MISSING.fullmatch(cell)) for cell in held)
         if numbers + gaps == len(held):
-            return 2 * len(held) > len(numeric) and any(held)
+            return 2 * len(held) > len(numeric) and bool("".join(held).strip("-"))
         return len(held) == len(numeric) and 2 * numbers > len(numeric) - (len(numeric) == 2)
 
     start = next(place for place, index in enumerate(filled) if is_data(index))
     stop = len(filled)
-    while not is_data(filled[stop - 1]) and re.search(r"[^\W\d_]{3}", lines[filled[stop - 1]]):
+    while not is_data(filled[stop - 1]) and _PROSE.search(lines[filled[stop - 1]]):
         stop -= 1
     if _counts_columns(dialect, [lines[index] for index in filled[start : start + 50]]):
         start += 1

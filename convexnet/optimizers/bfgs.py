@@ -9,6 +9,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from convexnet.errors import InputError
 from convexnet.optimizers.driver import Iterate, Optimizer
 from convexnet.optimizers.objective import Objective
 from convexnet.optimizers.quasi_newton import descend
@@ -19,6 +20,10 @@ class BFGS(Optimizer):
     name: ClassVar[str] = "bfgs"
 
     def iterates(self, objective: Objective, start: Iterate, steps: int) -> Iterator[Iterate]:
+        if len(start.x) > 12_000:
+            raise InputError(
+                f"{len(start.x)} parameters are too many for bfgs; use optimizer=lbfgs"
+            )
         return descend(objective, start.x, _Dense())
 
 

@@ -17,12 +17,15 @@ from convexnet.settings import setting
 
 @dataclass
 class LBFGS(Optimizer):
+    """The line search chooses every step; `lr` is only its first trial, relative to |x|."""
+
     name: ClassVar[str] = "lbfgs"
 
+    lr: float = setting(0.01, above=0)
     history: int = setting(100, least=1, most=10_000)
 
     def iterates(self, objective: Objective, start: Iterate, steps: int) -> Iterator[Iterate]:
-        return descend(objective, start.x, _Pairs(self.history, start.x))
+        return descend(objective, start.x, _Pairs(self.history, start.x), self.lr)
 
 
 class _Pairs:

@@ -20,14 +20,16 @@ class InverseHessian(Protocol):
     def forget(self) -> None: ...
 
 
-def descend(objective: Objective, x: Tensor, memory: InverseHessian) -> Iterator[Iterate]:
+def descend(
+    objective: Objective, x: Tensor, memory: InverseHessian, first: float = 0.01
+) -> Iterator[Iterate]:
     """Yield quasi-Newton iterates. Nothing here depends on the scale of the loss."""
     loss, gradient = objective.value_and_gradient(x)
     while True:
         direction = memory.apply(gradient)
         fresh = direction is None
         if direction is None:
-            direction = gradient * (0.01 * x.norm().clamp_min(1.0) / gradient.norm())
+            direction = gradient * (first * x.norm().clamp_min(1.0) / gradient.norm())
         found = weak_wolfe(objective, x, loss, gradient, -direction)
         if found is None:
             if fresh:

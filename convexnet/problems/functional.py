@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import itertools
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -14,16 +13,21 @@ from torch import Tensor
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.coordinates import Coordinates
+from convexnet.errors import InputError
 from convexnet.formulas import Term
-from convexnet.functionals.integrals import middle
-from convexnet.functionals.measurements import Measurements, label
+from convexnet.functionals.catalogue import abilities
+from convexnet.functionals.measurements import Measurements, label, traced
 from convexnet.networks.sublinear import SublinearNet
 from convexnet.optimizers.driver import Iterate
 from convexnet.optimizers.objective import Objective
+from convexnet.problems import pins
 from convexnet.problems.problem import Estimate, Level, Problem, Stage
+from convexnet.problems.second_method import seconded
 from convexnet.problems.setup import Setup
 from convexnet.quadrature.sphere import unseen_rule
 from convexnet.settings import setting
+from convexnet.solvers.catalogue import serving
+from convexnet.solvers.solver import Discretization, Solver
 
 
 class Plan(NamedTuple):
@@ -54,6 +58,8 @@ class FunctionalProblem(Problem):
     scale_free: ClassVar[bool] = True
     translation_free: ClassVar[bool] = True
     stretch: ClassVar[bool] = True
+    may_degenerate: ClassVar[bool] = True
+    """Whether to watch for shapes that flatten, shrink or blow up, and end with that finding."""
 
     dim: int = setting(2, least=2, most=12)
     accuracy: float | None = setting(None, above=0, most=1)
@@ -66,8 +72,22 @@ class FunctionalProblem(Problem):
         return -1 if self.maximize else 1
 
     def terms(self) -> set[Term]:
-        """Return the functionals in use, where knowing them in advance saves work."""
-        return set()
+        """Return the functionals in use. They are found by evaluating the objective on a ball."""
+        if "_terms" not in vars(self):
+            self._terms = traced(self.objective, self.dim)
+        return self._terms
+
+    def abilities(self) -> set[str]:
+        """Return what the solver must be able to do."""
+        return abilities(self.terms())
+
+    def choices(self, group: str) -> tuple[str, ...]:
+        return serving(self.abilities(), self.dim) if group == "solver" else super().choices(group)
+
+    def require(self, solver: Solver) -> None:
+        solver.require(self.dim)
+        if not self.abilities() <= set(solver.abilities):
+            raise InputError(f"solver={solver.name} cannot serve this problem; use solver=auto")
 
     def plans(self, setup: Setup) -> list[Plan]:
         if self.dim == 2:
@@ -112,7 +132,7 @@ class FunctionalProblem(Problem):
     def loss(self, shape: Measurements, level: Level, size: float) -> tuple[Tensor, Tensor]:
         """Return what is minimised, of the order of 1, and the objective, of about `size`."""
         value = self.objective(shape)
-        return self.sense * value / size, value
+        return self.sense * (value / size).asinh(), value
 
     def logged(self, shape: Measurements) -> dict[str, Tensor]:
         """Return numbers for the history's `columns_logged`."""
@@ -122,18 +142,24 @@ class FunctionalProblem(Problem):
         plan = self.plan(setup, level)
         body = self.prepared(body, setup, plan, level)
         coordinates, terms = self.coordinates(body, setup), self.terms()
-        pde = functools.cache(lambda: setup.solver.discretize(body, plan.level))
+        pde = setup.solver.discretize(body, plan.level) if self.abilities() else Discretization()
+        start, own = coordinates.start, len(coordinates.start)
+        start = start if pde.state is None else torch.cat([start, pde.state])
         rule, draws = setup.rule(plan.nodes), itertools.count(1)
-        limit = max(self.sharpest(plan), body.sharpness)
+        limit = max(min(self.sharpest(plan), pde.sharpest), 0.8 * body.sharpness)
         recent: dict[float, dict[str, Tensor]] = {}
 
         def measured(x: Tensor, softness: float) -> Measurements:
-            return Measurements(coordinates(x), rule, pde, softness, terms)
+            if pde.state is not None:
+                pde.state = x[own:]
+            return Measurements(coordinates(x[:own]), rule, lambda: pde, softness, terms)
 
         def loss(x: Tensor) -> Tensor:
             shape = measured(x, plan.softness)
             total, value = self.loss(shape, level, size)
-            total = total + _pins(shape, limit)
+            total = total + pins.pins(shape, limit)
+            if self.may_degenerate:
+                total = total + pins.walls(pins.extent(shape) - origin)
             with torch.no_grad():
                 recent[float(total)] = {"value": value.detach(), **self.logged(shape)}
             return total
@@ -148,16 +174,34 @@ class FunctionalProblem(Problem):
             nonlocal rule
             rule = setup.rule(plan.nodes, next(draws))
 
-        size = self.size(measured(coordinates.start, plan.softness), level)
+        first = measured(start, plan.softness)
+        size = self.size(first, level)
+        if "extent" not in level.memory:
+            level.memory |= {
+                "extent": pins.extent(first).tolist(),
+                "start": float(self.loss(first, level, size)[1]),
+            }
+        origin = start.new_tensor(level.memory["extent"])
+
+        def close(x: Tensor) -> None:
+            shape = measured(x, plan.softness)
+            if self.may_degenerate:
+                level.memory["finding"] = pins.degeneration(pins.extent(shape) - origin)
+            self.close(shape, level)
+
         return Stage(
             Objective(loss, resample if setup.quadrature.random else None),
-            coordinates.start,
-            coordinates,
+            start,
+            lambda x: coordinates(x[:own]),
             lambda x: float(self.objective(measured(x, 0.0))),
             describe,
             plan.steps,
             plan.tolerance,
+            close=close,
         )
+
+    def close(self, shape: Measurements, level: Level) -> None:
+        """Take note of the shape at which a stage ends."""
 
     def size(self, shape: Measurements, level: Level) -> float:
         """Return the objective's order of magnitude."""
@@ -184,17 +228,44 @@ class FunctionalProblem(Problem):
         """Return exact measurements on the first or second discretisation finer than training's."""
         plan = self.plan(setup, level)
         rule = unseen_rule(body.dim, plan.nodes * (1 + variant**2), body.center, variant)
-        finer = plan.level + variant * (1 if self.dim == 2 else 0.6)
+        finer = (
+            plan.level
+            + (setup.solver.checker() is not setup.solver)
+            + variant * (1 if self.dim == 2 else 0.6)
+        )
         pde: Callable = functools.partial(setup.solver.checker().discretize, body, finer, variant)
         return Measurements(body, rule, pde, 0.0, self.terms())
 
     def check(self, body: Body, setup: Setup, level: Level) -> Estimate:
         coarse, fine = (self.checked(body, setup, level, variant) for variant in (1, 2))
-        return self.estimate(coarse, fine)
+        estimate = self.estimate(coarse, fine)
+        if finding := level.memory.get("finding"):
+            estimate.finding = (
+                f"there seems to be no optimum: the shape {finding}, and the value "
+                f"{'rises' if self.sense < 0 else 'falls'} from {level.memory['start']:.6g} to "
+                f"{estimate.value:.6g} on the way; {self.remedy}"
+            )
+        return estimate
+
+    remedy: ClassVar[str] = "add a constraint or a term that prevents this"
+
+    def confirm(self, body: Body, setup: Setup, level: Level, estimate: Estimate) -> Estimate:
+        if estimate.finding or not self.abilities():
+            return estimate
+        rule = (
+            body.fine_rule() if body.dim == 2 else self.checked(body, setup, level, 2).sampling.rule
+        )
+
+        def quantity(pde: Discretization) -> Tensor:
+            return self.objective(Measurements(body, rule, lambda: pde, 0.0, self.terms()))
+
+        return seconded(self, body, estimate, setup.solver.checker(), self.abilities(), quantity)
 
     def estimate(self, coarse: Measurements, fine: Measurements) -> Estimate:
         value = float(self.objective(fine))
-        error = abs(value - float(self.objective(coarse))) + 1e-14 * max(abs(value), self.floor)
+        # A solver that converges like 1/n, as at a corner, is off by twice its last improvement.
+        error = abs(value - float(self.objective(coarse))) * (2 if self.abilities() else 1)
+        error += 1e-13 * max(abs(value), self.floor)
         metrics = {name: float(number) for name, number in self.logged(fine).items()}
         metrics |= {label(term): float(number) for term, number in fine.values.items()}
         return Estimate(value, error, metrics | {"sharpness": fine.body.sharpness})
@@ -211,19 +282,3 @@ class FunctionalProblem(Problem):
 
     def done(self, estimate: Estimate, setup: Setup, level: Level) -> bool:
         return level.index >= len(self.plans(setup)) - 1
-
-
-def _pins(shape: Measurements, sharpest: float) -> Tensor:
-    """Hold what the objective does not see. Both terms vanish at a well-resolved optimum.
-
-    The centre stays in the middle, or the nodes would crowd on one side; and edges stay as round
-    as the nodes can resolve, or the optimiser would hide its gains between them.
-    """
-    body = shape.body
-    offset = torch.linalg.solve(body.transform, middle(shape.sampling))
-    radius = shape.sampling.jet(0).value.mean() ** (-1 if body.kind == "gauge" else 1)
-    total = 0.1 * (offset / radius).square().sum()
-    if isinstance(body.network, SublinearNet):
-        sharpness = body.network.weight.norm(dim=1).max().log()
-        total = total + 0.1 * (sharpness - math.log(sharpest)).clamp_min(0) ** 3
-    return total

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,7 +11,9 @@ from torch import Tensor
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.mesh import Mesh, hull_mesh
+from convexnet.quadrature.rule import unit
 from convexnet.quadrature.sphere import spread
+from convexnet.solvers.polar import boundary
 
 
 @dataclass
@@ -64,3 +67,34 @@ def plain(body: Body, title: str = "Shape", mesh: Mesh | None = None, **content:
         title += f" ({'section' if body.kind == 'gauge' else 'shadow'} of the {body.dim}D body)"
         axes = ("x1", "x2", f"x{body.dim}")
     return Panel(title, mesh or visible_mesh(body), axes=axes, **content)  # type: ignore[arg-type]
+
+
+@torch.no_grad()
+def field_panel(
+    body: Body,
+    title: str,
+    label: str,
+    values: Callable[[Tensor, Tensor], Tensor],
+    signed: bool = False,
+) -> Panel:
+    """Draw a function given as `Field.values`; in space, on the body's widest section."""
+    angle, radii = np.linspace(0, 2 * np.pi, 241), body.center.new_tensor(np.linspace(0, 1, 41))
+    rays = body.center.new_tensor(np.column_stack([np.cos(angle), np.sin(angle)]))
+    origin, axes = array(body.center), np.eye(2)
+    if body.dim > 2:
+        along = torch.linalg.svd(body.transform)[0][:, [0, 1]].mT
+        choices = [along, *(body.center.new_ones(body.dim).diag()[[i, -1]] for i in (0, 1))]
+        cuts = [unit(rays @ plane @ torch.linalg.inv(body.transform).mT) for plane in choices]
+        best = int(torch.stack([values(radii[::4], cut).std() for cut in cuts]).argmax())
+        rays, origin, axes = cuts[best], np.zeros(2), array(choices[best])
+        title += ", on a section"
+    outline = array(boundary(body, rays)) @ axes.T
+    mesh = hull_mesh(origin + outline[:-1], array(rays[:-1]))
+    points, names = (
+        origin + array(radii)[:, None, None] * outline,
+        ("x", "y") if body.dim == 2 else ("", ""),
+    )
+    grid = array(values(radii, rays))
+    return Panel(
+        title, mesh, label, field_points=points, field_values=grid, signed=signed, axes=names
+    )

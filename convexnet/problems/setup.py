@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
@@ -21,7 +20,7 @@ from convexnet.networks.jet import Jet
 from convexnet.networks.sublinear import SublinearNet
 from convexnet.optimizers.driver import Minimum, Optimizer
 from convexnet.quadrature.rule import Rule
-from convexnet.quadrature.sphere import Quadrature, spread
+from convexnet.quadrature.sphere import Quadrature, period_of, spread
 from convexnet.settings import Settings, setting
 from convexnet.solvers.solver import Solver
 
@@ -90,9 +89,7 @@ class Setup:
         group's size. `family` stands in for `quadrature=auto`.
         """
         family = family if family and self.quadrature.name == "auto" else self.quadrature
-        turns = np.isclose(self.group[:, 2:, 2:].trace(axis1=1, axis2=2), self.dim - 2)
-        period = math.lcm(4, int((turns & (np.linalg.det(self.group) > 0)).sum()))
-        arrays = family.arrays(self.dim, round(count), self.seed + seed, period)
+        arrays = family.arrays(self.dim, round(count), self.seed + seed, period_of(self.group))
         rule = Rule.of(*arrays, self.like)
         if len(self.group) == 1:
             return rule

@@ -145,6 +145,12 @@ class MonteCarlo(Quadrature):
         return _equal_weights(np.concatenate([half, -half]))
 
 
+def period_of(group: np.ndarray) -> int:
+    """Return the number of longitudes at which a product rule has the group's turns about z."""
+    fixes_the_rest = np.isclose(group[:, 2:, 2:].trace(axis1=1, axis2=2), group.shape[1] - 2)
+    return math.lcm(4, int((fixes_the_rest & (np.linalg.det(group) > 0)).sum()))
+
+
 def best_quadrature(dim: int) -> Quadrature:
     """Return the most accurate family for smooth integrands."""
     return Gauss() if dim <= 6 else Sobol()

@@ -1,6 +1,6 @@
 """Optimise in stages, check each on a finer discretisation, and refine where the two disagree.
 
-Restarts advance together, and after each stage only the best third goes on.
+Restarts advance together, and after each stage only the best third, at most four, go on.
 """
 
 from __future__ import annotations
@@ -24,6 +24,7 @@ from convexnet.search.state import Candidate, Record, State
 from convexnet.status import Status
 
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
+_MOST_SURVIVORS = 4
 _EARLY_SLACK = 30
 """Before the last stage, a gap of this many tolerances does not yet call for refinement."""
 
@@ -108,7 +109,8 @@ class Search:
             if not open_:
                 return None
             state.candidates.sort(key=lambda candidate: self._score(candidate.latest))
-            del state.candidates[1 if self._spent else max(len(state.candidates) // 3, 1) :]
+            survivors = min(max(len(state.candidates) // 3, 1), _MOST_SURVIVORS)
+            del state.candidates[1 if self._spent else survivors :]
             state.round += 1
 
     def _start(self) -> Candidate:

@@ -121,9 +121,14 @@ def _chosen(problem: Problem, group: str, choice: Any) -> Any:
     if isinstance(choice, str):
         return _built(group, _allowed(problem, group, choice))
     if choice.name == "auto":
-        return _BY_NAME[group][_allowed(problem, group, "auto")](**dataclasses.asdict(choice))
+        name, keys = _allowed(problem, group, "auto"), dataclasses.asdict(choice)
+        if name == "none" and choice != type(choice)():
+            raise InputError("solver.resolution has no effect, as no PDE is solved; leave it out")
+        return Solver() if name == "none" else SOLVERS[name](**keys)
     if choice.name in _BY_NAME[group]:
         _allowed(problem, group, choice.name)
     elif group == "solver":
         problem.require(choice)
+    if group == "solver" and choice.dims:
+        choice.require(problem.dimension)
     return choice

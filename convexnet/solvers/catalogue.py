@@ -1,9 +1,45 @@
-"""The built-in solvers by name."""
+"""The built-in solvers by name, and which of them can serve a need."""
 
-from convexnet.solvers.solver import Solver
+from __future__ import annotations
 
-SOLVERS: dict[str, type[Solver]] = {kind.name: kind for kind in (Solver,)}
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import ClassVar
+
+from convexnet.errors import InputError
+from convexnet.solvers.fem import FEM
+from convexnet.solvers.mfs import MFS
+from convexnet.solvers.pinn import PINN
+from convexnet.solvers.rbf import RBF
+from convexnet.solvers.solver import ABILITIES, SizedSolver, Solver
+from convexnet.solvers.spectral import Spectral
+
+SOLVERS: dict[str, type[Solver]] = {
+    kind.name: kind for kind in (Solver, Spectral, MFS, FEM, RBF, PINN)
+}
 
 
-def default_solver(dim: int) -> Solver:
-    return Solver()
+@dataclass
+class Automatic(SizedSolver):
+    """`solver=auto`, which the problem replaces by the best one for its formula."""
+
+    name: ClassVar[str] = "auto"
+
+
+def serving(abilities: Collection[str], dim: int) -> tuple[str, ...]:
+    """Return the solvers that can do all of this, the best first."""
+    if not abilities:
+        return ("none",)
+    names = [
+        name
+        for name, kind in SOLVERS.items()
+        if dim in kind.dims and set(abilities) <= set(kind.abilities)
+    ]
+    if not names:
+        wanted = " and ".join(ABILITIES[ability] for ability in sorted(abilities))
+        raise InputError(f"no solver gives {wanted} in dimension {dim}; use dimension 2 or 3")
+    return tuple(sorted(names, key=lambda name: name != "mfs" or "slope" not in abilities))
+
+
+def default_solver(dim: int, abilities: Collection[str] = ()) -> Solver:
+    return SOLVERS[serving(abilities or ["torsion"], dim)[0]]()

@@ -7,6 +7,7 @@ graph: each method differentiates a Lagrangian with its state and adjoint held f
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -21,6 +22,7 @@ Source = Callable[[Tensor], Tensor]
 
 ABILITIES = {
     "torsion": "the torsional rigidity",
+    "ritz": "the torsional rigidity, where it is maximised",
     "torsion_max": "the maximum of the torsion function",
     "slope": "the slope of the solution on the boundary",
     "poisson": "a Poisson problem with any source",
@@ -41,11 +43,11 @@ class Field:
     def values(self, radii: Tensor, u: Tensor) -> Tensor:
         """Return the solution (k, n) at the fractions `radii` (k,) of the rays in the directions
         u (n, d), that is, at center + r · transform · u / gauge(u)."""
-        raise NotImplementedError
+        raise InputError("this solver gives no point values; use solver=spectral")
 
     def slope(self, u: Tensor) -> Tensor:
         """Return |∂u/∂n| (n,) at the boundary points `body(u)`."""
-        raise NotImplementedError
+        raise InputError("this solver gives no slope; use solver=mfs or solver=spectral")
 
 
 class Spectrum(NamedTuple):
@@ -56,16 +58,18 @@ class Spectrum(NamedTuple):
 
 
 class Discretization:
-    """`state` holds a method's own trainable numbers, if it trains any along with the shape."""
+    """`state` holds a method's own trainable numbers, if it trains any along with the shape.
+    `sharpest` is the |W| up to which it resolves a body's edges."""
 
     state: Tensor | None = None
+    sharpest: float = math.inf
 
     def poisson(self, body: Body, source: Source | None = None) -> Field:
         """Solve with the given source; None stands for 1, the torsion problem."""
         raise NotImplementedError
 
     def spectrum(self, body: Body, count: int, boundary: str = "dirichlet") -> Spectrum:
-        raise NotImplementedError
+        raise InputError("this solver gives no eigenvalues; use solver=spectral")
 
 
 @dataclass
@@ -83,8 +87,13 @@ class Solver(Settings):
         """Each level has about 1.5 times the resolution; another `variant` shares no nodes."""
         raise InputError("this needs a PDE solver; choose one with solver=spectral or solver=mfs")
 
+    def require(self, dim: int) -> None:
+        if dim not in self.dims:
+            listing = " or ".join(map(str, self.dims))
+            raise InputError(f"solver={self.name} works in dimension {listing}, not {dim}")
+
     def checker(self) -> Solver:
-        """Return the solver whose values are reported; that is this one, if it is classical."""
+        """Return the solver whose values are reported: this one, or a more accurate one."""
         return self
 
     def estimate(

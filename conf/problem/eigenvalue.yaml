@@ -1,0 +1,10 @@
+# @package _global_
+defaults:
+  - override /solver: spectral
+
+problem:
+  _target_: convexnet.problems.eigenvalue.Eigenvalue
+  dim: 2          # 2 or 3
+  k: 2
+  boundary: dirichlet  # minimised; or neumann, maximised
+  accuracy: null  # the relative error that the check accepts

@@ -1,0 +1,3 @@
+# The paper's configuration 1.
+defaults:
+  - pinn

@@ -1,0 +1,156 @@
+"""The body that minimises ∫u, where −Δu = f inside and u = 0 on the boundary."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from convexnet.bodies.body import Body
+from convexnet.errors import InputError
+from convexnet.formulas import Term, spatial
+from convexnet.functionals.measurements import Measurements
+from convexnet.problems.functional import FunctionalProblem, Plan
+from convexnet.problems.picture import Panel, array, field_panel, plain
+from convexnet.problems.problem import Level
+from convexnet.problems.setup import Setup
+from convexnet.settings import FormulaText, setting
+
+
+def parabola(points: Tensor) -> Tensor:
+    """20 (x + 0.4 − y²)² + x² + y² − 1; in space, y² + z² stands for y²."""
+    x, across = points[..., 0], points[..., 1:].square().sum(-1)
+    return 20 * (x + 0.4 - across) ** 2 + x**2 + across - 1
+
+
+_ANGLES = 2 * np.pi * np.concatenate([np.arange(5) + 0.5, np.arange(5)]) / 5
+_BUMPS = np.repeat([1, 1.2], 5) * np.stack([np.sin(_ANGLES), np.cos(_ANGLES), 0 * _ANGLES])
+
+
+def pentagon(points: Tensor) -> Tensor:
+    """−0.5 + 0.8 |x|², with five Gaussian hills at radius 1 and five wells at 1.2, in z = 0."""
+    bumps, square = points.new_tensor(_BUMPS[: points.shape[-1]]), points.square().sum(-1)
+    heights = points.new_tensor(np.repeat([2.0, -1.0], 5))
+    exponents = 16 * points @ bumps - 8 * (square[..., None] + bumps.square().sum(0))
+    return -0.5 + 0.8 * square + exponents.exp() @ heights
+
+
+@dataclass
+class Poisson(FunctionalProblem):
+    """`source` is parabola, pentagon, or a formula in x, y, z. Size and position are free."""
+
+    name: ClassVar[str] = "poisson"
+    label: ClassVar[str] = "∫u"
+    scale_free: ClassVar[bool] = False
+    translation_free: ClassVar[bool] = False
+    remedy: ClassVar[str] = "choose a problem.source that is negative on a bounded region only"
+
+    dim: int = setting(2, among=(2, 3))
+    source: FormulaText = "parabola"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        named = {"parabola": parabola, "pentagon": pentagon}
+        self.f = named.get(str(self.source)) or spatial(
+            self.source, "problem.source", self.dim, named
+        )
+        self._sinks = self._negative_points()
+
+    def _negative_points(self) -> np.ndarray:
+        """Return a sample of the region where f < 0, by zooming in from boxes of all sizes."""
+        random, cpu = np.random.default_rng(0), torch.zeros((), dtype=torch.float64, device="cpu")
+        best, lowest = np.zeros(self.dim), math.inf
+        for size in (2, 0.2, 20, 0.02, 200, 2e-3, 2e3, 2e-4, 2e4, *(2e4 * 0.3 ** np.arange(20))):
+            middle = best if size not in (2, 0.2, 20, 0.02, 200, 2e-3, 2e3, 2e-4) else 0
+            points = middle + size * random.uniform(-1, 1, (4000, self.dim))
+            values = array(self.f(cpu.new_tensor(points)))
+            if size == 2 and not np.isfinite(values).all():
+                place = ", ".join(f"{x:.3g}" for x in points[~np.isfinite(values)][0])
+                raise InputError(f"problem.source is not finite at ({place}); define it everywhere")
+            if np.nanmin(values, initial=math.inf) < lowest:
+                best, lowest = points[np.nanargmin(values)], np.nanmin(values)
+            if lowest < 0:
+                break
+        else:
+            raise InputError(
+                "problem.source is nowhere negative, so ∫u is positive and the body shrinks to "
+                "nothing; choose a source that is negative somewhere"
+            )
+        found = points[values < 0]
+        for _ in range(8):
+            middle, reach = (found.max(0) + found.min(0)) / 2, np.ptp(found, axis=0)
+            size = np.where(reach > 0, 0.7 * reach, size / 10) if len(found) > 5 else size / 3
+            points = (middle if len(found) > 5 else found[0]) + size * random.uniform(
+                -1, 1, (4000, self.dim)
+            )
+            inside = points[array(self.f(cpu.new_tensor(points))) < 0]
+            found = inside if len(inside) > len(found) / 4 else found
+        return found
+
+    def objective(self, shape: Measurements) -> Tensor:
+        return shape.sampling.pde.poisson(shape.body, self.f).integral
+
+    def terms(self) -> set[Term]:
+        return set()
+
+    def abilities(self) -> set[str]:
+        return {"poisson"}
+
+    def restarts(self) -> int:
+        return 1 if self.source in ("parabola", "pentagon") else 3
+
+    def start(self, setup: Setup, seed: int) -> Body:
+        """Start inside the region where f < 0, which may have several parts: the first start
+        takes them all, and the others the neighbourhood of one point."""
+        points, tensor = self._sinks, setup.like.new_tensor
+        if seed % 1000:
+            anchor = points[np.random.default_rng(seed).integers(len(points))]
+            order = np.argsort(np.linalg.norm(points - anchor, axis=1))
+            points = points[order[: max(len(points) // 3, 8)]]
+        values, axes = np.linalg.eigh(np.cov(points.T))
+        transform = setup.commuting(tensor(1.4 * axes * np.sqrt(values) @ axes.T))
+        body = setup.random(self.plan(setup, Level()).units, seed, 0.3)
+        return body.replace(
+            center=tensor(points.mean(0) @ setup.group.mean(0)), transform=transform
+        )
+
+    def symmetry(self, requested: np.ndarray | None) -> np.ndarray:
+        group = super().symmetry(requested)
+        points = torch.as_tensor(self._sinks[:200], device="cpu")
+        values = self.f(points @ points.new_tensor(group))
+        if not torch.allclose(values, values[:1], rtol=1e-7, atol=1e-9 * float(values.abs().max())):
+            raise InputError("problem.source does not have this symmetry; use symmetry=none")
+        return group
+
+    def plans(self, setup: Setup) -> list[Plan]:
+        if self.dim == 3:
+            return [Plan(60, 1000, 80, 0, tolerance=1e-4), Plan(150, 4000, 250, 1, tolerance=1e-5)]
+        return [Plan(24, 256, 80, 0.5, tolerance=1e-4), Plan(48, 1024, 300, 2.5, tolerance=3e-6)]
+
+    def default_accuracy(self, setup: Setup) -> float:
+        return 2e-4 if self.dim == 2 else 5e-3
+
+    def panels(self, body: Body, setup: Setup) -> list[Panel]:
+        field = setup.solver.checker().discretize(body, 2).poisson(body, self.f)
+        state = field_panel(body, "Solution", "u", field.values)
+        if self.dim == 3:
+            mesh = body.mesh(4000)
+            source = array(self.f(body.center.new_tensor(mesh.vertices)))
+            return [plain(body, "Source on the boundary", mesh, colours=source, label="f"), state]
+        assert state.mesh is not None
+        low, high = state.mesh.vertices.min(0), state.mesh.vertices.max(0)
+        margin = 0.3 * (high - low).max()
+        grid = np.stack(np.meshgrid(*np.linspace(low - margin, high + margin, 160).T), -1)
+        source = array(self.f(body.center.new_tensor(grid)))
+        around = {"field_points": grid, "field_values": source, "reach": 2 * abs(np.nanmin(source))}
+        return [
+            dataclasses.replace(
+                state, title="Source and its zero line", label="f", signed=True, **around
+            ),
+            state,
+        ]

@@ -1,0 +1,59 @@
+"""An optimiser turns a solver's error into a record, so records need a second method."""
+
+import dataclasses
+from collections.abc import Callable, Collection
+
+import torch
+from torch import Tensor
+
+from convexnet.bodies.body import Body
+from convexnet.errors import Inadmissible
+from convexnet.problems.problem import Estimate, Problem
+from convexnet.solvers.catalogue import SOLVERS
+from convexnet.solvers.solver import Discretization, Solver
+
+_LEVELS = {"mfs": (3, 1.5), "fem": (3, 1.7), "spectral": (4.5, 2.3)}
+"""The second methods in order of preference, with their levels in the plane and in space."""
+
+
+def seconded(
+    problem: Problem,
+    body: Body,
+    estimate: Estimate,
+    first: Solver,
+    abilities: Collection[str],
+    quantity: Callable[[Discretization], Tensor],
+) -> Estimate:
+    """Recompute the value by another method: always in the plane, and in space for a record.
+
+    What the two differ by, beyond the second one's own error, counts as error.
+    """
+    reference = problem.reference()
+    lead = problem.sense * (reference.value - estimate.value) if reference else 0.0
+    record = lead > max(estimate.error, 1e-9 * abs(estimate.value))
+    if body.dim > 2 and not record:
+        return estimate
+    value = error = None
+    for name, levels in _LEVELS.items():
+        kind = SOLVERS[name]
+        if name != first.name and body.dim in kind.dims and set(abilities) <= set(kind.abilities):
+            try:
+                value, error = map(float, kind().estimate(body, quantity, levels[body.dim > 2]))
+                break
+            except (Inadmissible, torch.linalg.LinAlgError):
+                continue
+    if value is None or error is None:
+        unconfirmed = ["this is better than the published value, but no second method confirms it"]
+        return dataclasses.replace(estimate, notes=estimate.notes + unconfirmed * record)
+    gap, notes = abs(value - estimate.value), list(estimate.notes)
+    if record:
+        agreed = gap + error < lead
+        verdict = "confirms it" if agreed else "is not accurate enough to confirm it"
+        notes.append(f"better than the published value; {name} gives {value:.8g} and {verdict}")
+    second = {"second_method": name, "second_value": value, "second_error": error}
+    return dataclasses.replace(
+        estimate,
+        error=max(estimate.error, gap - 3 * error),
+        metrics=estimate.metrics | second,
+        notes=notes,
+    )

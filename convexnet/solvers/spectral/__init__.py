@@ -1,0 +1,82 @@
+"""The spectral Galerkin method in polar coordinates.
+
+The space is conforming, so eigenvalues are upper bounds and the torsional rigidity is a lower one:
+an optimiser that pushes the other way cannot gain from the discretisation.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import torch
+
+from convexnet.bodies.body import Body
+from convexnet.networks.groups import fold
+from convexnet.quadrature.rule import Rule
+from convexnet.quadrature.sphere import Gauss, period_of, trapezoid
+from convexnet.solvers import polar
+from convexnet.solvers.galerkin import GalerkinField
+from convexnet.solvers.solver import ABILITIES, Discretization, Field, SizedSolver, Source, Spectrum
+from convexnet.solvers.spectral import angular, circle
+from convexnet.solvers.spectral.space import ProductSpace
+
+
+@dataclass
+class Spectral(SizedSolver):
+    name: ClassVar[str] = "spectral"
+    abilities: ClassVar[tuple[str, ...]] = tuple(ABILITIES)
+    dims: ClassVar[tuple[int, ...]] = (2, 3)
+
+    def discretize(self, body: Body, level: float = 0, variant: int = 0) -> Discretization:
+        self.require(body.dim)
+        return _Spaces(body, self.growth(level), variant)
+
+
+class _Spaces(Discretization):
+    """Each kind of problem gets its space when it is first posed."""
+
+    def __init__(self, body: Body, growth: float, variant: int) -> None:
+        self.like, self.growth, self.variant = body.center.detach(), growth, variant
+        self.degree = min(round(7 * growth**0.6), 30)
+        self.modes = min(round(20 * growth), 400)
+        self.breaks = circle.sector_breaks(body, self.modes) if body.dim == 2 else None
+        self.fine = 2 ** math.ceil(
+            math.log2(max(12 * self.modes * growth**0.5, min(3 * body.sharpness, 8000)))
+        )
+        self.sharpest = self.fine / 4 if body.dim == 2 else 20 * growth
+        self.group = polar.isometries(body).cpu().double().numpy()
+        self.space = functools.cache(self._space)
+
+    def _space(self, dirichlet: bool, symmetric: bool, sourced: bool) -> ProductSpace:
+        nested = None
+        if len(self.like) == 2:
+            if self.breaks is None:
+                basis = angular.fourier(self.modes)
+                nested = circle.equispaced(self.modes, self.fine, 0.1 + self.variant, self.like)
+            else:
+                basis = angular.sectors(self.breaks, 4)
+                nested = circle.piecewise(self.breaks, 4, self.fine, self.like)
+            rule = nested.coarse
+        else:
+            group = self.group if symmetric else self.group[:1]
+            bonus = min(len(group), 24) ** 0.35
+            top = min(round(8 * self.growth * bonus), round(36 * bonus))
+            basis, order = angular.harmonics(top, group), math.ceil(1.5 * top) + 4 + self.variant
+            nodes, weights = Gauss().arrays(3, 2 * order**2, 0, period_of(group))
+            rule = Rule.of(nodes, weights, self.like)
+            if len(group) > 1:
+                rule = rule.merged(fold(nodes, group)[0], self.like.new_tensor(group))
+        return ProductSpace(
+            rule, basis, self.degree + 3 * sourced, dirichlet, self.degree * sourced, nested
+        )
+
+    def poisson(self, body: Body, source: Source | None = None) -> Field:
+        return GalerkinField(self.space(True, source is None, source is not None), body, source)
+
+    def spectrum(self, body: Body, count: int, boundary: str = "dirichlet") -> Spectrum:
+        dirichlet = boundary == "dirichlet"
+        return self.space(dirichlet, False, count > 12).spectrum(body, count, 0 if dirichlet else 1)

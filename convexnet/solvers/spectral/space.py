@@ -1,0 +1,158 @@
+"""Polynomials in r times a basis on the sphere. The matrices are sums of Kronecker products."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from numpy.polynomial import legendre
+from torch import Tensor
+
+from convexnet.bodies.body import Body
+from convexnet.quadrature.rule import Rule
+from convexnet.solvers import polar
+from convexnet.solvers.galerkin import Space
+from convexnet.solvers.spectral.angular import Basis
+from convexnet.solvers.spectral.circle import Nested
+from convexnet.solvers.spectral.iterative import conjugate_gradients, lowest_modes
+
+
+class ProductSpace(Space):
+    """With `dirichlet` the polynomials vanish at r = 1.
+
+    In the plane a function of finite energy is constant at r = 0. A quadrature node next to the
+    origin enforces that, and keeps the space a full product.
+    """
+
+    def __init__(
+        self,
+        rule: Rule,
+        basis: Basis,
+        degree: int,
+        dirichlet: bool,
+        extra: int,
+        nested: Nested | None,
+    ) -> None:
+        import scipy.linalg
+
+        dim, tensor = rule.nodes.shape[1], rule.nodes.new_tensor
+        radii, weights = legendre.leggauss(degree + 2 + extra)
+        radii, weights = (radii + 1) / 2, weights / 2
+        if dim == 2:
+            radii, weights = np.append(radii, 1e-9), np.append(weights, 1e-7)
+        shells = weights * radii ** (dim - 1)
+        super().__init__(rule, tensor(radii), tensor(shells))
+
+        def tables(series: np.ndarray) -> tuple[np.ndarray, ...]:
+            values = legendre.legval(2 * radii - 1, series)
+            return (
+                values,
+                2 * legendre.legval(2 * radii - 1, legendre.legder(series)),
+                values / radii,
+            )
+
+        # Turn the polynomials so that they are orthogonal in both the radial and the angular energy.
+        series = np.eye(degree + 1)
+        series = series[:, 1:] - series[:, :-1] if dirichlet else series
+        mass, radial, angular = (table * shells @ table.T for table in tables(series))
+        levels, turn = scipy.linalg.eigh(angular, radial + (0 if dirichlet else 4) * mass)
+        self.series, self.levels, self.basis = series @ turn, tensor(levels), basis
+        self.in_r = tensor(np.stack(tables(self.series)))
+        value, slope, ratio = self.in_r
+        pairs = ((slope, slope), (slope, ratio), (ratio, slope), (ratio, ratio))
+        self.radial = torch.stack([a * self.shells @ b.mT for a, b in pairs], 2).flatten(1)
+        self.radial_mass = value * self.shells @ value.mT
+
+        tangents = self.frame[:, 1:].cpu().numpy()
+        parts = []
+        for start in range(0, len(rule), 512):
+            values, gradients = basis(rule.nodes[start : start + 512].cpu().double().numpy())
+            along = np.einsum("nsd,dna->sna", tangents[start : start + 512], gradients)
+            parts.append(tensor(np.concatenate([values[None], along])))
+        self.in_u = torch.cat(parts, 1)
+        self.shape = len(levels), self.in_u.shape[2]
+        self.warm: dict[int, Tensor] = {}
+        self.nested, self.sourced = nested, bool(extra)
+        self.fine_frame = polar.frames(nested.fine.nodes) if nested else self.frame
+
+    def geometry(self, body: Body) -> polar.Geometry:
+        if self.nested is None:
+            return super().geometry(body)
+        fine = polar.geometry(body, self.nested.fine, self.fine_frame)
+        coarse = self.nested.restrict(torch.cat([fine.metric.flatten(1), fine.volume[:, None]], 1))
+        offsets = polar.boundary(body, self.rule.nodes) if self.sourced else self.rule.nodes
+        return polar.Geometry(coarse[:, :4].unflatten(1, (2, 2)), coarse[:, 4], offsets)
+
+    def values(self, vectors: Tensor) -> Tensor:
+        return self.in_r[0].mT @ vectors.unflatten(1, self.shape) @ self.in_u[0].mT
+
+    def gradients(self, vectors: Tensor) -> Tensor:
+        grid = vectors.unflatten(1, self.shape)
+        slope, ratio = self.in_r[1].mT @ grid, self.in_r[2].mT @ grid
+        return torch.stack(
+            [(ratio if i else slope) @ table.mT for i, table in enumerate(self.in_u)]
+        )
+
+    def project(self, weights: Tensor) -> Tensor:
+        return (self.in_r[0] @ weights @ self.in_u[0]).flatten(1)
+
+    def evaluate(self, vector: Tensor, radii: Tensor, rays: Tensor, slope: bool = False) -> Tensor:
+        series = 2 * legendre.legder(self.series) if slope else self.series
+        in_r = vector.new_tensor(legendre.legval(2 * radii.cpu().double().numpy() - 1, series))
+        rows, parts = in_r.mT @ vector.view(self.shape), []
+        for part in rays.split(512):
+            values, gradients = map(
+                vector.new_tensor, self.basis(part.detach().cpu().double().numpy())
+            )
+            if part.requires_grad:
+                values = values + ((part - part.detach()).mT[:, :, None] * gradients).sum(0)
+            parts.append(rows @ values.mT)
+        return torch.cat(parts, 1)
+
+    def system(self, geometry: polar.Geometry) -> _Kronecker:
+        return _Kronecker(self, geometry)
+
+
+class _Kronecker:
+    """The preconditioner leaves out the mixed terms; the rest is diagonal in one angular basis."""
+
+    def __init__(self, space: ProductSpace, geometry: polar.Geometry) -> None:
+        self.space, self.volume = space, geometry.volume
+        tables, metric = space.in_u, geometry.metric.permute(1, 2, 0)[..., None]
+        fluxes = [sum(row[t] * tables[t] for t in range(1, len(tables))) for row in metric]
+        radial, mixed = tables[0].mT @ (metric[0, 0] * tables[0]), tables[0].mT @ fluxes[0]
+        angular = sum(tables[s].mT @ fluxes[s] for s in range(1, len(tables)))
+        self.angular = torch.cat([radial, mixed.mT, mixed, angular], 1)  # type: ignore[list-item]
+        factor = torch.linalg.cholesky(radial)
+        root = torch.linalg.solve_triangular(
+            factor, radial.new_ones(len(radial)).diag(), upper=False
+        )
+        levels, axes = torch.linalg.eigh(root @ angular @ root.mT)
+        self.turn = root.mT @ axes
+        self.damping = 1 / (1 + space.levels[:, None] * levels.clamp_min(0))
+
+    def _stiffness(self, x: Tensor) -> Tensor:
+        width = self.space.shape[1]
+        turned = (x.reshape(-1, width) @ self.angular).view(len(x), -1, width)
+        return (self.space.radial @ turned).flatten(1)
+
+    def _inverse(self, x: Tensor) -> Tensor:
+        scaled = (x.unflatten(1, self.space.shape) @ self.turn).mul_(self.damping)
+        return (scaled @ self.turn.mT).flatten(1)
+
+    def solve(self, load: Tensor) -> Tensor:
+        return conjugate_gradients(self._stiffness, self._inverse, load, None)
+
+    def eigenvectors(self, count: int) -> Tensor:
+        space = self.space
+        angular = space.in_u[0].mT @ (self.volume[:, None] * space.in_u[0])
+
+        def mass(x: Tensor) -> Tensor:
+            return (space.radial_mass @ (x.unflatten(1, space.shape) @ angular)).flatten(1)
+
+        start = space.warm.get(count)
+        if start is None:
+            size = count + 2 + count // 4
+            noise = np.random.default_rng(0).standard_normal((size, np.prod(space.shape)))
+            start = self._inverse(mass(self._inverse(mass(angular.new_tensor(noise)))))
+        space.warm = {count: lowest_modes(self._stiffness, mass, self._inverse, start, count)}
+        return space.warm[count][:count]
