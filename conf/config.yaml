@@ -15,6 +15,7 @@ symmetry: auto  # a name such as cyclic5 or octahedral, a list of matrices, or n
 restarts: null  # null: as many as the problem needs
 init: null      # a shape.npz to start from
 resume: null    # a run's folder to continue
+figures: true   # false saves a second or two a run
 
 wandb:
   mode: auto    # auto (online if logged in, else offline), online, offline or disabled
@@ -31,3 +32,9 @@ hydra:
     chdir: false
   run:
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}-${hydra.runtime.choices.problem}
+  sweep:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}-sweep
+    subdir: ${job_folder:}
+  callbacks:
+    sweep:
+      _target_: convexnet.runner.sweep.Announce

@@ -22,7 +22,8 @@ _MODULES = {
     "bodies.body": "Body",
     "bodies.gauge": "GaugeBody",
     "bodies.support": "SupportBody",
-    "bodies.storage": "load",
+    "bodies.storage": "load hull_of",
+    "functionals.estimates": "measure",
     "solvers.spectral": "Spectral",
     "solvers.mfs": "MFS",
     "solvers.rbf": "RBF",
@@ -35,13 +36,15 @@ _MODULES = {
     "problems.poisson": "Poisson",
     "problems.torsion_gradient": "TorsionGradient",
     "problems.eigenvalue": "Eigenvalue",
+    "problems.custom": "Custom",
+    "problems.diagram": "Diagram",
     "problems.functional": "FunctionalProblem",
     "problems.isoperimetric": "Isoperimetric",
     "problems.minkowski": "Minkowski",
     "search.search": "Solution",
     "search.solve": "solve",
 }
-_HOMES = {name: module for module, name in _MODULES.items()}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 
 __all__ = sorted(_HOMES)
 

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import numbers
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 from convexnet.errors import InputError, nearest
@@ -25,7 +25,8 @@ FormulaText = str | float
 
 
 def setting(default: Any, **limits: Any) -> Any:
-    """Declare a field with limits: `least`, `above`, `most` or `among`."""
+    """Declare a field with limits: `least`, `above`, `most` or `among`. A formula is in the
+    coordinates or one of its `presets`, unless it is `of` the "shape"."""
     return dataclasses.field(default=default, metadata=limits)
 
 
@@ -69,3 +70,12 @@ class Settings:
             annotation = field.type.__name__ if isinstance(field.type, type) else str(field.type)
             key = f"{self.section}.{field.name}".lstrip(".")
             check_value(key, getattr(self, field.name), annotation, field.metadata)
+
+
+def refuse_choice(problem: str, group: str, name: str, choices: Sequence[str]) -> None:
+    """Refuse an option of a config group that cannot work with the problem."""
+    if name not in ("auto", *choices):
+        raise InputError(
+            f"{group}={name} cannot work with problem={problem} as it is set; "
+            f"use {' or '.join(f'{group}={choice}' for choice in choices)}"
+        )

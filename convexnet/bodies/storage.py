@@ -1,4 +1,4 @@
-"""Between bodies and the arrays of `shape.npz`."""
+"""Bodies from and to arrays: those of `shape.npz`, or points."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from convexnet.bodies import polytope
 from convexnet.bodies.body import Body
 from convexnet.bodies.gauge import GaugeBody
 from convexnet.bodies.support import SupportBody
 from convexnet.errors import Inadmissible, InputError
 from convexnet.io.shapes import read_archive, validate_shape, write_archive
-from convexnet.networks.sublinear import SublinearNet
+from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet
 from convexnet.quadrature.sphere import spread
 from convexnet.settings import FilePath
 
@@ -37,9 +38,12 @@ def to_arrays(body: Body) -> dict[str, Any]:
 
 def from_arrays(arrays: Mapping[str, Any], like: Tensor) -> Body:
     weight, group = arrays["weight"], arrays["group"]
-    seeds = weight[: len(weight) // len(group)]
-    tied = len(weight) % len(group) == 0 and np.allclose(
-        (seeds @ group).reshape(weight.shape), weight, rtol=0, atol=1e-14 * np.abs(weight).max()
+    seeds = weight[..., : weight.shape[-2] // len(group), :]
+    tied = weight.shape[-2] % len(group) == 0 and np.allclose(
+        (seeds[..., None, :, :] @ group).reshape(weight.shape),
+        weight,
+        rtol=0,
+        atol=1e-14 * np.abs(weight).max(),
     )
     tied = tied and _is_closed(group)
     tensor = like.new_tensor
@@ -89,3 +93,18 @@ def load(
     for name in ("weight", "log_beta"):
         setattr(body.network, name, torch.nn.Parameter(getattr(body.network, name)))
     return body
+
+
+def hull_of(points: Any) -> Body:
+    """Return the convex hull of points (n, d), as a support body about its centroid."""
+    points = torch.as_tensor(points, dtype=torch.float64, device="cpu")
+    mean = points.mean(0)
+    values, axes = torch.linalg.eigh(torch.cov(points.mT))
+    frame = axes * values.sqrt()
+    round_ = (points - mean) @ torch.linalg.inv(frame).mT
+    corners = round_[polytope.hull(round_).vertices.tolist()]
+    drift = polytope.surface(corners, 0 * mean, mean.new_ones(len(mean)).diag()).drift
+    network = SublinearNet.from_weights(
+        (corners - drift) * POLYTOPE_SHARPNESS, 1 / POLYTOPE_SHARPNESS
+    )
+    return SupportBody(network, mean + frame @ drift, frame)

@@ -14,13 +14,8 @@ from convexnet.functionals.sampling import Sampling
 from convexnet.quadrature.extrema import peaks, soft_max
 
 
-def largest(
-    s: Sampling, function: Callable[[Tensor], Tensor], nodes: Tensor, scale: Tensor | None = None
-) -> Tensor:
-    """Return the maximum of a function on the sphere, softened relative to `scale` or its size."""
-    if s.softness:
-        values = function(nodes)
-        return soft_max(values, s.softness * (values.abs().mean(-1) if scale is None else scale))
+def largest(function: Callable[[Tensor], Tensor], nodes: Tensor) -> Tensor:
+    """Return the maximum of a function on the sphere, with its graph."""
     return function(peaks(function, nodes)[1][:1])[0]
 
 
@@ -32,13 +27,13 @@ def diameter(s: Sampling) -> Tensor:
         return (vertices - vertices[far]).norm(dim=1).max()
     if s.softness:
         return soft_max(s.widths, s.softness * s.widths.mean(-1))
-    return largest(s, s.width, s.directions)
+    return largest(s.width, s.directions)
 
 
 def min_width(s: Sampling) -> Tensor:
     if s.softness:
         return -soft_max(-s.widths, s.softness * s.widths.mean(-1))
-    return -largest(s, lambda n: -s.width(n), s.directions)
+    return -largest(lambda n: -s.width(n), s.directions)
 
 
 def inradius(s: Sampling) -> Tensor:
@@ -56,7 +51,7 @@ def _minimax(s: Sampling, sign: float) -> Tensor:
     if s.softness:
         normals, heights = s.all_supports
         width = s.softness * heights.mean(-1)
-        x = _soft_centre(normals.detach(), sign * heights.detach(), width.detach())
+        x = soft_centre(normals.detach(), sign * heights.detach(), width.detach())
         return soft_max(sign * heights - (normals @ x[..., None])[..., 0], width)
     from scipy.optimize import linprog
 
@@ -84,13 +79,17 @@ def _minimax(s: Sampling, sign: float) -> Tensor:
 
 
 @torch.no_grad()
-def _soft_centre(normals: Tensor, heights: Tensor, width: Tensor) -> Tensor:
+def soft_centre(normals: Tensor, heights: Tensor, width: Tensor) -> Tensor:
     """Minimise the soft maximum of heights − n·x by Newton's method, as the width falls."""
     x = normals.new_zeros(*heights.shape[:-1], normals.shape[-1])
-    current = torch.maximum(0.2 * heights.abs().mean(-1), width)[..., None]
+    size = heights.abs().mean(-1)
+    current = torch.maximum(0.1 * size, width)[..., None]
     lengths = 0.25 ** torch.arange(6, dtype=x.dtype, device=x.device)
     for _ in range(80):
         gaps = (heights - (normals @ x[..., None])[..., 0]) / current
+        if gaps.dim() == 1 and len(gaps) > 500 and current < 0.01 * size:
+            near = gaps > gaps.max() - 100
+            normals, heights, gaps = normals[near], heights[near], gaps[near]
         share = gaps.softmax(-1)
         mean = (share[..., None, :] @ normals)[..., 0, :]
         hessian = (normals * share[..., None]).mT @ normals - mean[..., :, None] * mean[
@@ -106,6 +105,6 @@ def _soft_centre(normals: Tensor, heights: Tensor, width: Tensor) -> Tensor:
         if ((current <= width[..., None]) & (decrement < 1e-9)).all():
             break
         current = torch.where(
-            decrement < 0.1, torch.maximum(current / 4, width[..., None]), current
+            decrement < 0.1, torch.maximum(current / 6, width[..., None]), current
         )
     return x

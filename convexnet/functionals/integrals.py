@@ -4,6 +4,8 @@ A support body's area element is a curvature, which hides between the nodes near
 Where an integration by parts removes it, that form is used.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -36,3 +38,49 @@ def middle(s: Sampling) -> Tensor:
         _, points, element = s.gauss_image
         return s.rule.integrate_vectors(points * element[..., None]) / sphere_area(s.dim)
     return s.surface.drift
+
+
+def inertia(s: Sampling) -> Tensor:
+    """The polar moment ∫ |x − centroid|²."""
+    return s.surface.volume * s.surface.covariance.diagonal(dim1=-2, dim2=-1).sum(-1)
+
+
+def mean_width(s: Sampling) -> Tensor:
+    """Twice the mean of the support function; in the plane, the perimeter over π."""
+    if s.dim == 2:
+        return perimeter(s) / math.pi
+    transform = s.body.transform
+    length = (s.rule.nodes @ torch.linalg.inv(transform)).norm(dim=-1)
+    reach = s.jet(1) if s.by_normals else s.body.reference_support(s.rule.nodes, 0)
+    total = s.rule.integrate(reach.value * length ** (-s.dim - 1))
+    return 2 * total / torch.linalg.det(transform).abs() / sphere_area(s.dim)
+
+
+def polar_volume(s: Sampling) -> Tensor:
+    """The volume of the polar body about the centre: (1/d) ∫ h⁻ᵈ."""
+    body = s.body
+    if body.is_polytope:
+        return body.polar().volume()
+    reach = s.jet(1) if s.by_normals else body.reference_support(s.rule.nodes, 0)
+    return s.rule.integrate(reach.value**-s.dim) / s.dim / torch.linalg.det(body.transform).abs()
+
+
+def _mean_curvature_power(s: Sampling, power: int) -> Tensor:
+    body = s.body
+    if body.is_polytope:
+        return body.center.new_full((), math.inf if power > 1 else math.nan)
+    jet = s.jet(2)
+    curvature = body.weingarten(s.rule.nodes, jet).diagonal(dim1=-2, dim2=-1).mean(-1)
+    return s.rule.integrate(curvature**power * body.surface_from(s.rule, jet).area)
+
+
+def willmore(s: Sampling) -> Tensor:
+    """∫ H², with H the mean of the principal curvatures: 4π for a ball in space."""
+    return _mean_curvature_power(s, 2)
+
+
+def mean_curvature_integral(s: Sampling) -> Tensor:
+    """∫ H. That is 2π in the plane and 2π times the mean width in space, also with edges."""
+    if s.dim > 3:
+        return _mean_curvature_power(s, 1)
+    return 2 * math.pi * mean_width(s) ** (s.dim - 2)

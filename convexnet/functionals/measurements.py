@@ -13,8 +13,8 @@ from torch import Tensor
 from convexnet.bodies.body import Body
 from convexnet.bodies.gauge import GaugeBody
 from convexnet.errors import InputError, nearest
-from convexnet.formulas import Term
-from convexnet.functionals.catalogue import FUNCTIONALS
+from convexnet.formulas import Formula, Term
+from convexnet.functionals.catalogue import FUNCTIONALS, INDEXED, PLAIN, refuse_undefined
 from convexnet.functionals.sampling import Sampling
 from convexnet.networks.sublinear import SublinearNet
 from convexnet.quadrature.rule import Rule
@@ -51,10 +51,25 @@ class Measurements:
         if (name, index) not in self.values:
             functional = FUNCTIONALS[name]
             _refuse_index(name, index)
+            refuse_undefined([(name, index)], self.dim)
             module = importlib.import_module(f"convexnet.functionals.{functional.module}")
             arguments = (index,) if functional.indexed else ()
             self.values[name, index] = getattr(module, name)(self.sampling, *arguments)
         return self.values[name, index]
+
+    def scaled(self, factor: float) -> Measurements:
+        """Return those of the dilated body. What is known already only changes by a power."""
+        sampling = self.sampling
+        other = Measurements(
+            self.body.scaled(factor),
+            sampling.rule,
+            lambda: sampling.pde,
+            sampling.softness,
+            self.values,
+        )
+        for term, value in self.values.items():
+            other.values[term] = value * factor ** FUNCTIONALS[term[0]].degree(self.dim)
+        return other
 
     def __getattr__(self, name: str) -> Any:
         if name not in FUNCTIONALS:
@@ -67,22 +82,46 @@ def label(term: Term) -> str:
     return term[0] if term[1] is None else f"{term[0]}({term[1]})"
 
 
-class _Trace(Measurements):
-    """Answers every question with a plausible number, and remembers what was asked."""
+class Imagined(Measurements):
+    """Answers with made-up numbers that scale as the true ones do, and keeps them in `values`.
+
+    That tells which functionals a function uses, and whether it ignores size and position.
+    """
+
+    def __init__(self, dim: int, size: float = 1.0, shift: float = 0.0) -> None:
+        ball = GaugeBody(SublinearNet(dim, 4 * dim, sharpness=0.5))
+        body = ball.scaled(size).replace(center=ball.center + shift)
+        super().__init__(body, unseen_rule(dim, 64, ball.center))
+        self.size = size
 
     def __call__(self, name: str, index: int | None = None) -> Tensor:
         _refuse_index(name, index)
-        answer = self.body.center.new_full((), 1.0 + len(self.values) / 7)
-        return self.values.setdefault((name, index), answer)
+        refuse_undefined([(name, index)], self.dim)
+        number = (1.3 + len(self.values) / 7) * self.size ** FUNCTIONALS[name].degree(self.dim)
+        return self.values.setdefault((name, index), self.body.center.new_full((), number))
 
 
+@torch.no_grad()
 def traced(function: Callable[[Measurements], Any], dim: int) -> set[Term]:
     """Return the functionals that a function of a shape uses, without computing any."""
-    ball = GaugeBody(SublinearNet(dim, 4 * dim, sharpness=0.5))
-    trace = _Trace(ball, unseen_rule(dim, 64, ball.center))
-    with torch.no_grad():
-        function(trace)
-    return set(trace.values)
+    shape = Imagined(dim)
+    function(shape)
+    return set(shape.values)
+
+
+@torch.no_grad()
+def ignores(function: Callable[[Measurements], Tensor], dim: int, **change: float) -> bool:
+    """Tell whether a function stays the same under a change of `size` or a `shift`."""
+    before, after = function(Imagined(dim)), function(Imagined(dim, **change))
+    return torch.allclose(before, after, rtol=1e-9, atol=1e-13, equal_nan=True)
+
+
+def shape_function(given: Any, key: str) -> Callable[[Measurements], Tensor]:
+    """Return a function as it is, and turn a formula in the functionals into one."""
+    if callable(given):
+        return given
+    formula = Formula(given, key, PLAIN, INDEXED)
+    return lambda shape: formula(shape, shape.body.center)
 
 
 def _refuse_index(name: str, index: int | None) -> None:

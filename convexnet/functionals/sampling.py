@@ -85,7 +85,8 @@ class Sampling:
         """Unit vectors from which to climb: even ones, and the normals, which crowd at flat sides."""
         body = self.body
         u = body.center.new_tensor(spread(self.dim, 256 if self.dim == 2 else 700, len(self.rule)))
-        return torch.cat([u, body.normals(u).detach()])
+        normals = body.radial_surface(Rule(u, u[:, 0])).normals.detach()
+        return torch.cat([u, normals, unit(u @ torch.linalg.inv(body.transform.detach()))])
 
     @cached_property
     def supports(self) -> tuple[Tensor, Tensor]:
@@ -95,13 +96,20 @@ class Sampling:
 
     @cached_property
     def even_supports(self) -> tuple[Tensor, Tensor]:
-        """`supports` at normals that leave no gap. A gauge body has few at its corners, so those
-        of the support body with the same transform are added."""
-        if self.body.kind == "support":
+        """`supports` at normals that miss neither a corner nor a flat side. A gauge body's own have
+        gaps at corners; a support body's miss flat sides, which matters only for exact values."""
+        body = self.body
+        if body.is_polytope:
+            normals = self.surface.normals
+            return normals, (self.surface.offsets * normals).sum(1)
+        if body.kind == "gauge":
+            more = unit(self.rule.nodes @ torch.linalg.inv(body.transform))
+        elif self.softness:
             return self.supports
-        normals = unit(self.rule.nodes @ torch.linalg.inv(self.body.transform))
-        more = normals, self.support(normals)
-        return tuple(map(torch.cat, zip(self.supports, more, strict=True)))  # type: ignore[return-value]
+        else:
+            more = body.radial_surface(self.rule).normals.detach()
+        normals, heights = self.supports
+        return torch.cat([normals, more]), torch.cat([heights, self.support(more)])
 
     @cached_property
     def all_supports(self) -> tuple[Tensor, Tensor]:
@@ -114,7 +122,7 @@ class Sampling:
     @cached_property
     def widths(self) -> Tensor:
         normals, heights = self.even_supports
-        if self.body.kind == "gauge":
+        if not (self.by_normals and self.softness):
             return heights + self.support(-normals)
         return heights * (1 + self.body.jet(-self.rule.nodes, 0).value / self.jet(0).value)
 

@@ -33,7 +33,7 @@ class Eigenvalue(FunctionalProblem):
     """Neumann's k = 1 is the first eigenvalue that is not zero."""
 
     name: ClassVar[str] = "eigenvalue"
-    may_degenerate: ClassVar[bool] = False
+    may_degenerate = False
 
     dim: int = setting(2, among=(2, 3))
     k: int = setting(2, least=1, most=30)

@@ -55,10 +55,10 @@ class FunctionalProblem(Problem):
     """
 
     maximize: ClassVar[bool] = False
-    scale_free: ClassVar[bool] = True
-    translation_free: ClassVar[bool] = True
-    stretch: ClassVar[bool] = True
-    may_degenerate: ClassVar[bool] = True
+    scale_free = True
+    translation_free = True
+    stretch = True
+    may_degenerate = True
     """Whether to watch for shapes that flatten, shrink or blow up, and end with that finding."""
 
     dim: int = setting(2, least=2, most=12)
@@ -157,7 +157,7 @@ class FunctionalProblem(Problem):
         def loss(x: Tensor) -> Tensor:
             shape = measured(x, plan.softness)
             total, value = self.loss(shape, level, size)
-            total = total + pins.pins(shape, limit)
+            total = total + pins.pins(shape, limit, self.stretch and setup.exact_rule)
             if self.may_degenerate:
                 total = total + pins.walls(pins.extent(shape) - origin)
             with torch.no_grad():
@@ -186,22 +186,28 @@ class FunctionalProblem(Problem):
         def close(x: Tensor) -> None:
             shape = measured(x, plan.softness)
             if self.may_degenerate:
-                level.memory["finding"] = pins.degeneration(pins.extent(shape) - origin)
-            self.close(shape, level)
+                level.memory["finding"] = pins.degeneration(
+                    pins.extent(shape) - origin, self.scale_free
+                )
+            self.close(shape, measured(x, 0.0), level)
 
         return Stage(
             Objective(loss, resample if setup.quadrature.random else None),
             start,
             lambda x: coordinates(x[:own]),
-            lambda x: float(self.objective(measured(x, 0.0))),
+            lambda x: float(self.objective(self.repaired(measured(x, 0.0)))),
             describe,
             plan.steps,
             plan.tolerance,
             close=close,
         )
 
-    def close(self, shape: Measurements, level: Level) -> None:
-        """Take note of the shape at which a stage ends."""
+    def repaired(self, shape: Measurements) -> Measurements:
+        """Return the shape with what is left of a constraint's violation removed, if that is easy."""
+        return shape
+
+    def close(self, shape: Measurements, exact: Measurements, level: Level) -> None:
+        """Take note of the shape at which a stage ends, as training sees it and exactly."""
 
     def size(self, shape: Measurements, level: Level) -> float:
         """Return the objective's order of magnitude."""

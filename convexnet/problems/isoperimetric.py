@@ -24,7 +24,7 @@ def deficit(shape: Measurements) -> Tensor:
 class Isoperimetric(FunctionalProblem):
     name: ClassVar[str] = "isoperimetric"
     label: ClassVar[str] = "isoperimetric deficit"
-    may_degenerate: ClassVar[bool] = False
+    may_degenerate = False
     floor: ClassVar[float] = 1.0
 
     def objective(self, shape: Measurements) -> Tensor:

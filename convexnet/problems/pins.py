@@ -16,26 +16,37 @@ _SIZE, _FLATNESS = math.log(300), math.log(30)
 """By these factors a shape may grow, shrink or flatten before it counts as degenerate."""
 
 
-def pins(shape: Measurements, sharpest: float) -> Tensor:
-    """The centre stays in the middle and K stays roughly round, or the nodes would crowd on one
-    side; edges stay as round as the nodes resolve, or the optimiser would hide gains between them.
-    """
-    body, values = shape.body, shape.sampling.jet(0).value
-    offset = torch.linalg.solve(body.transform, middle(shape.sampling))
-    radius = values.mean(-1, keepdim=True) ** (-1 if body.kind == "gauge" else 1)
-    excess = [(values.amax(-1) / values.amin(-1) / (body.dim + 0.5)).log()]
+def off_centre(shape: Measurements) -> Tensor:
+    """Return the squared distance from the centre to the middle, in radii of the body."""
+    body = shape.body
+    offset = torch.linalg.solve(body.transform, middle(shape.sampling)[..., None])[..., 0]
+    size = shape.sampling.jet(0).value.mean(-1, keepdim=True)
+    return (offset * size ** (1 if body.kind == "gauge" else -1)).square().sum()
+
+
+def pins(shape: Measurements, sharpest: float, stretch: bool) -> Tensor:
+    """The centre stays in the middle, or the nodes would crowd on one side. Edges stay as round as
+    the nodes resolve, or the optimiser would hide gains between them. Where the transform can
+    `stretch`, K stays round, or the two would stretch against each other."""
+    body, sampling, total = shape.body, shape.sampling, off_centre(shape)
+    if stretch:
+        radii = sampling.jet(0).value ** (-2 if body.kind == "gauge" else 2)
+        moments = sampling.rule.integrate_squares(sampling.rule.nodes, radii)
+        mean = moments.diagonal(dim1=-2, dim2=-1).mean(-1)
+        total = total + 30 * ((mean.log() - moments.logdet() / body.dim - 0.01).relu() ** 2).sum()
     if isinstance(body.network, SublinearNet):
-        excess.append((body.network.weight.norm(dim=-1).amax(-1) / sharpest).log())
-    return 0.1 * ((offset / radius).square().sum() + (torch.stack(excess).relu() ** 3).sum())
+        sharpness = body.network.weight.norm(dim=-1).amax(-1)
+        total = total + ((sharpness / sharpest).log().relu() ** 3).sum()
+    return 0.1 * total
 
 
 def extent(shape: Measurements) -> Tensor:
     """Return the logarithms of the body's radius, and of its length over its thickness."""
     sampling = shape.sampling
     offsets = shape.body.frame(sampling.rule.nodes, sampling.jet(1))[0]
-    moments = sampling.rule.integrate_squares(offsets, torch.ones_like(offsets[:, 0]))
+    moments = sampling.rule.integrate_squares(offsets, torch.ones_like(offsets[..., 0]))
     logarithms = torch.linalg.eigvalsh(moments).log() / 2
-    return torch.stack([logarithms[-1], logarithms[-1] - logarithms[0]])
+    return torch.stack([logarithms[..., -1], logarithms[..., -1] - logarithms[..., 0]])
 
 
 def walls(change: Tensor) -> Tensor:
@@ -45,10 +56,8 @@ def walls(change: Tensor) -> Tensor:
     )
 
 
-def degeneration(change: Tensor) -> str | None:
+def degeneration(change: Tensor, scale_free: bool) -> str | None:
     size, flatness = change.tolist()
-    if flatness > _FLATNESS:
-        return "flattens" if size < _SIZE / 2 else "stretches without bound"
-    if abs(size) > _SIZE:
+    if abs(size) > _SIZE and not scale_free:
         return "grows without bound" if size > 0 else "shrinks to nothing"
-    return None
+    return "flattens" if flatness > _FLATNESS else None

@@ -46,12 +46,12 @@ class Poisson(FunctionalProblem):
 
     name: ClassVar[str] = "poisson"
     label: ClassVar[str] = "∫u"
-    scale_free: ClassVar[bool] = False
-    translation_free: ClassVar[bool] = False
+    scale_free = False
+    translation_free = False
     remedy: ClassVar[str] = "choose a problem.source that is negative on a bounded region only"
 
     dim: int = setting(2, among=(2, 3))
-    source: FormulaText = "parabola"
+    source: FormulaText = setting("parabola", presets=("parabola", "pentagon"))
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -176,5 +176,9 @@ class Problem(Settings):
         """Return lines for the closing summary, with the metrics that matter most."""
         return []
 
+    def members(self, body: Body) -> list[Body]:
+        """Return the single bodies, where the problem trains a batch of them."""
+        return [body]
+
     def panels(self, body: Body, setup: Setup) -> list[Panel]:
         return [plain(body)]

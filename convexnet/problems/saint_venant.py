@@ -23,7 +23,7 @@ class SaintVenant(FunctionalProblem):
     name: ClassVar[str] = "saint_venant"
     label: ClassVar[str] = "T / Vol^((d+2)/d)"
     maximize: ClassVar[bool] = True
-    may_degenerate: ClassVar[bool] = False
+    may_degenerate = False
     columns_logged: ClassVar[tuple[str, ...]] = ("deficit",)
 
     dim: int = setting(2, among=(2, 3))

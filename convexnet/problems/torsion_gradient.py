@@ -28,7 +28,8 @@ class TorsionGradient(FunctionalProblem):
 
     name: ClassVar[str] = "torsion_gradient"
     maximize: ClassVar[bool] = True
-    may_degenerate: ClassVar[bool] = False
+    may_degenerate = False
+    stretch = False
 
     dim: int = setting(2, among=(2, 3, 4))
     constraint: str = setting("volume", among=("volume", "perimeter"))
@@ -44,11 +45,15 @@ class TorsionGradient(FunctionalProblem):
         return shape.torsion_gradient / self.length(shape)
 
     def loss(self, shape: Measurements, level: Level, size: float) -> tuple[Tensor, Tensor]:
-        """A body can be turned, so it is enough to raise the slope at one point."""
+        """A body can be turned, so it is enough to raise the slope at one point. The solver's doubt
+        is charged against it, or the optimiser would shape the body to the solver's error."""
         fixed = shape.body.group.mean(0)
         pole = unit(fixed[-1] + 1e-3 * fixed.sum(0) + 1e-9 * fixed.new_ones(self.dim).diag()[-1])
-        value = shape.sampling.torsion_function.slope(pole[None])[0] / self.length(shape)
-        return -value / size, value
+        field, length = shape.sampling.torsion_function, self.length(shape)
+        value, doubt = field.slope(pole[None])[0] / length, field.slope_doubt(pole[None]) / length
+        return (
+            (3 if level.index else 10) * ((doubt / size) ** 2 + 1e-10).sqrt() - value / size
+        ), value
 
     def size(self, shape: Measurements, level: Level) -> float:
         return 0.3 if self.constraint == "volume" else 0.12
@@ -64,12 +69,12 @@ class TorsionGradient(FunctionalProblem):
         plans = {
             2: [Plan(24, 256, 50, 2.5, tolerance=1e-4), Plan(64, 2048, 300, 4, tolerance=1e-6)],
             3: [
-                Plan(960, 15_000, 60, 1, tolerance=1e-4),
-                Plan(2400, 60_000, 400, 1.8, tolerance=3e-6),
+                Plan(960, 15_000, 50, 1, tolerance=1e-4),
+                Plan(3120, 60_000, 350, 2, tolerance=3e-6),
             ],
             4: [
-                Plan(1440, 16_000, 60, 0.6, tolerance=1e-4),
-                Plan(3600, 40_000, 400, 1.1, tolerance=1e-5),
+                Plan(1440, 16_000, 50, 0.6, tolerance=1e-4),
+                Plan(4200, 30_000, 350, 1.2, tolerance=1e-5),
             ],
         }[self.dim]
         return [

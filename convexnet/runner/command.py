@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
+import datetime
+import importlib
 import os
 import sys
+from concurrent.futures import BrokenExecutor
 from pathlib import Path
 from typing import Any, NoReturn, cast
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from convexnet.errors import InputError
 from convexnet.runner import config as configs
+from convexnet.runner.collection import objective
 from convexnet.runner.folder import RunFolder
 from convexnet.runner.job import Job
 from convexnet.runner.mistakes import explain
 from convexnet.runner.progress import say
+from convexnet.runner.sweep import Announce, Sweep
 from convexnet.status import Status
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -29,8 +35,12 @@ _MISTAKES = (InputError, HydraException, OmegaConfBaseException, OSError)
 
 def _task(composed: DictConfig) -> float:
     """Run one job, and return its checked value, oriented so that smaller is better."""
-    context = HydraConfig.get()
+    if not HydraConfig.initialized():
+        return _called_from_python(composed)
+    context: Any = HydraConfig.get()
     folder = RunFolder(context.runtime.output_dir)
+    if context.mode is RunMode.MULTIRUN:
+        return _in_a_sweep(_job(composed, context, folder), context)
     try:
         job = _job(composed, context, folder)
         if resume := configs.top_level(job.config).resume:
@@ -50,6 +60,30 @@ def _task(composed: DictConfig) -> float:
     return objective(result)
 
 
+def _called_from_python(composed: DictConfig) -> float:
+    """`main(config)`, with a config from `hydra.compose`."""
+    folder = RunFolder(datetime.datetime.now().strftime("outputs/%Y-%m-%d/%H-%M-%S-%f"))
+    config = cast(configs.Config, OmegaConf.to_container(composed, resolve=True))
+    return objective(Job(config, folder, "problem", folders=[os.getcwd()]).run())
+
+
+def _in_a_sweep(job: Job, context: Any) -> float:
+    """Skip a finished job and resume any other. Only an interruption ends the sweep."""
+    folder, sweep = job.folder, Sweep(context.sweep.dir)
+    job.names = sweep.names(list(context.overrides.task), folder.path.name)
+    skipped = False
+    try:
+        with folder.locked(wait=True):
+            skipped, job.source = folder.finished, folder
+            result = cast(dict[str, Any], folder.result()) if skipped else job.run()
+    except InputError as error:
+        result = {"status": Status.FAILED, "message": str(error)}
+    sweep.record(folder.path, job.names["name"], result, skipped)
+    if result["status"] == Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return objective(result)
+
+
 def _job(composed: DictConfig, context: Any, folder: RunFolder) -> Job:
     given = [s.path for s in context.runtime.config_sources if s.provider == "command-line"]
     return Job(
@@ -64,12 +98,6 @@ def _job(composed: DictConfig, context: Any, folder: RunFolder) -> Job:
 def _refuse(error: BaseException) -> NoReturn:
     say(f"error: {explain(error, CONFIG_FOLDER)}", error=True)
     sys.exit(REFUSED)
-
-
-def objective(result: dict[str, Any]) -> float:
-    if not Status(result["status"]).ok:
-        return float("inf")
-    return float(-result["value"] if result["sense"] == "maximize" else result["value"])
 
 
 def _resume(job: Job, path: str, folder_given: bool) -> None:
@@ -91,11 +119,26 @@ def run() -> None:
     """Run the command line. A mistake in it gets one line, and no traceback."""
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        main()
+        if sys.argv[1:2] in (["report"], ["measure"]):
+            importlib.import_module(f"convexnet.runner.{sys.argv[1]}").main(sys.argv[2:])
+            return
+        try:
+            main()
+        finally:
+            bad = Announce.begun.pop().conclude() if Announce.begun else 0
+        if bad:
+            sys.exit(NOT_CONFIRMED)
     except BrokenPipeError:
         sys.stderr.close()
     except _MISTAKES as error:
         _refuse(error)
+    except BrokenExecutor:
+        say(
+            "error: a worker was killed, perhaps for lack of memory; run the sweep again with the "
+            "same hydra.sweep.dir and fewer hydra.launcher.n_jobs",
+            error=True,
+        )
+        sys.exit(NOT_CONFIRMED)
     except KeyboardInterrupt:
         say("interrupted", error=True)
         sys.exit(INTERRUPTED)

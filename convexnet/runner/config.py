@@ -29,6 +29,7 @@ class TopLevel(Settings):
     restarts: int | None = setting(None, least=1, most=1000)
     init: FilePath | None = None
     resume: str | None = None
+    figures: bool = True
 
 
 def typed_keys(overrides: Iterable[str]) -> list[str]:
@@ -88,6 +89,8 @@ def search_for(
 ) -> Search:
     """Return the search that the config asks for, or refuse it before any work."""
     top = top_level(config)
+    if top.resume:
+        raise InputError("resume is for one run; to go on with a sweep, give its hydra.sweep.dir")
     device = build(config, "device")
     place, dtype = device.resolve()
     device.claim()
@@ -145,6 +148,8 @@ def continued(stored: Config, config: Config, typed: Iterable[str]) -> Config:
             merged[section] = (
                 merged[section] | {name: config[section][name]} if name else config[key]
             )
+        elif key == "figures":
+            merged[key] = config[key]
         elif key != "resume":
             identity = {"parametrization": "parametrization.kind"}.get(key, f"{key}._target_")
             compared = identity if key in GROUPS else key

@@ -37,6 +37,7 @@ class RunFolder:
         self.history_file = self.path / "history.csv"
         self.checkpoint = self.path / "checkpoint.npz"
         self.shape = self.path / "shape.npz"
+        self._lock: Any = None
 
     def _read(self, file: Path) -> dict[str, Any] | None:
         try:
@@ -84,14 +85,14 @@ class RunFolder:
                 raise InputError(f"a run would overwrite {file}; move it away, or {other}")
 
     @contextlib.contextmanager
-    def locked(self) -> Iterator[None]:
+    def locked(self, wait: bool = False) -> Iterator[None]:
         """Hold the folder against other processes. The system frees it if this one is killed."""
         import filelock
 
-        lock = filelock.FileLock(self.path / ".lock")
+        lock = self._lock = self._lock or filelock.FileLock(self.path / ".lock")
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            lock.acquire(timeout=0)
+            lock.acquire(timeout=-1 if wait else 0)
         except filelock.Timeout:
             raise InputError(
                 f"another run is writing {self.path}; wait for it, or stop it"

@@ -19,6 +19,7 @@ from convexnet.io.atomic import write_json, write_text
 from convexnet.runner import config as configs
 from convexnet.runner.config import Config, Tracking
 from convexnet.runner.folder import RunFolder
+from convexnet.runner.precheck import precheck
 from convexnet.runner.progress import Progress, say, summary
 from convexnet.runner.tracking import Tracker
 from convexnet.status import Status
@@ -48,22 +49,36 @@ class Job:
 
     def run(self) -> dict[str, Any]:
         """Return the content of `result.json`. A refusal before any work leaves no file."""
-        configs.top_level(self.config)
-        tracking = configs.settings(Tracking, self.config["wandb"])
+        try:
+            tracking = configs.settings(Tracking, self.config.get("wandb"))
+            if not self.names:
+                precheck(self.config)
+        except InputError as error:
+            return self._refused(error)
         with self._signals(), Tracker(tracking) as tracker:
-            search = configs.search_for(self.config, self.typed, self.folders, self)
-            self.problem = search.problem.name or self.problem
-            with self.folder.locked():
-                state = self._open(search)
-                tracker.begin(
-                    self.folder.path,
-                    search.problem.sense,
-                    {"name": self.folder.path.name, "tags": [self.problem], **self.names},
-                )
-                result = self._solve(search, state)
+            names = {"name": self.folder.path.name, "tags": [self.problem], **self.names}
+            try:
+                search = configs.search_for(self.config, self.typed, self.folders, self)
+                self.problem = search.problem.name or self.problem
+                with self.folder.locked():
+                    state = self._open(search)
+                    tracker.begin(self.folder.path, search.problem.sense, names)
+                    result = self._solve(search, state)
+            except Exception as error:
+                result = self._refused(error)
+                tracker.begin(self.folder.path, 1, names)
             if not self.names and result["status"] != Status.FAILED:
                 say(summary(result, self.folder.path))
         return result
+
+    def _refused(self, error: Exception) -> dict[str, Any]:
+        """A single run passes the error on; a job of a sweep leaves it in its folder."""
+        if not self.names:
+            raise error
+        write_json(self.folder.config_file, self.config)
+        if not self.folder.history_file.exists():
+            self.folder.open_history((), ())
+        return self.fail(error)
 
     def log(self, row: dict[str, Any]) -> None:
         self.folder.append(row)
@@ -122,14 +137,14 @@ class Job:
                 solution = search.run(state)
             finally:
                 self.progress.close()
-            solution.body.save(self.folder.shape)
+            search.problem.members(solution.body)[0].save(self.folder.shape)
         except Exception as error:
             return self.fail(error)
         result = self._result(search, solution)
         try:
             from convexnet.runner.outputs import write_outputs
 
-            write_outputs(self.folder, search, solution)
+            write_outputs(self.folder, search, solution, self.config.get("figures", True))
         except Exception as error:
             write_text(self.folder.path / "traceback.txt", traceback.format_exc())
             result["notes"].append(f"the mesh or a figure is missing ({error}); see traceback.txt")
@@ -163,6 +178,8 @@ class Job:
         }
 
     def _result(self, search: Search, solution: Solution) -> dict[str, Any]:
+        import torch
+
         problem, setup = search.problem, search.setup
         return self._common(solution.status, solution.message) | {
             "label": problem.title,
@@ -183,6 +200,7 @@ class Job:
                 "optimizer": setup.optimizer.name,
                 "symmetries": len(setup.group),
                 "restarts": search.restarts,
+                "threads": torch.get_num_threads(),
                 "device": setup.like.device.type,
                 "dtype": str(setup.like.dtype).removeprefix("torch."),
             },

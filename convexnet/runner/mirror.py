@@ -11,6 +11,7 @@ import sys
 import threading
 from typing import Any
 
+from convexnet.runner.collection import objective
 from convexnet.runner.folder import RunFolder, parse_history
 from convexnet.status import Status
 
@@ -30,6 +31,7 @@ def mirror() -> None:
     run.define_metric("*", step_metric="step")
     for name in ("value", "checked"):
         run.define_metric(name, step_metric="step", summary="min" if order["sense"] > 0 else "max")
+    run.define_metric("error", step_metric="step", summary="min")
     run.define_metric("loss", step_metric="step", summary="min")
 
     closed = threading.Event()
@@ -92,6 +94,8 @@ def _open(wandb: Any, folder: RunFolder, order: dict[str, Any]) -> Any:
 def _attach(wandb: Any, run: Any, folder: RunFolder, result: dict[str, Any]) -> None:
     keys = ("status", "message", "value", "error", "training_value", "evaluations", "seconds")
     run.summary.update({f"result/{key}": result.get(key) for key in keys})
+    if Status(result["status"]).ok:
+        run.log({"objective": objective(result)})
     run.summary.update({f"metrics/{key}": x for key, x in result.get("metrics", {}).items()})
     media = {
         key: kind(str(folder.path / name))

@@ -1,19 +1,29 @@
-"""The files that are derived from a solution: its mesh, its figures, and the problem's own."""
+"""The files that are derived from a solution: its mesh and its figures."""
 
 import torch
 
 from convexnet.io.meshes import mesh_suffixes
-from convexnet.runner import figures
 from convexnet.runner.folder import RunFolder
 from convexnet.search.search import Search, Solution
 
 
 @torch.no_grad()
-def write_outputs(folder: RunFolder, search: Search, solution: Solution) -> None:
-    problem, body = search.problem, solution.body
-    for suffix in mesh_suffixes(body.dim)[:1]:
-        body.mesh().save(folder.path / f"shape{suffix}")
-    figures.save(figures.shape_figure(problem.panels(body, search.setup)), folder.path / "shape")
+def write_outputs(folder: RunFolder, search: Search, solution: Solution, draw: bool) -> None:
+    problem = search.problem
+    bodies = problem.members(solution.body)
+    for suffix in mesh_suffixes(bodies[0].dim)[:1]:
+        bodies[0].mesh().save(folder.path / f"shape{suffix}")
+    if len(bodies) > 1:
+        from convexnet.runner.gallery import write_gallery
+
+        write_gallery(folder.path, bodies, solution.metrics)
+    if not draw:
+        return
+    from convexnet.runner import figures
+
+    figures.save(
+        figures.shape_figure(problem.panels(bodies[0], search.setup)), folder.path / "shape"
+    )
     reference = solution.reference.value if solution.reference else None
     curves = figures.convergence_figure(
         folder.history(), problem.title, solution.value, reference, problem.training_label

@@ -276,7 +276,10 @@ class Search:
         if self.observer.interrupted:
             return Status.INTERRUPTED, "interrupted; continue with resume=<this run's folder>"
         if estimate.finding:
-            sound = record.confirmed and not estimate.violation
+            sound = (
+                estimate.error <= _EARLY_SLACK * self._tolerance(estimate)
+                and not estimate.violation
+            )
             return Status.STALLED if sound else Status.UNRESOLVED, estimate.finding
         if not record.confirmed:
             return Status.UNRESOLVED, (

@@ -21,7 +21,7 @@ from convexnet.problems.problem import Problem
 from convexnet.problems.setup import Parametrization, Setup
 from convexnet.quadrature import sphere
 from convexnet.search.search import Observer, Search, Silent, Solution
-from convexnet.settings import FilePath, check_value
+from convexnet.settings import FilePath, check_value, refuse_choice
 from convexnet.solvers.catalogue import SOLVERS
 from convexnet.solvers.solver import Solver
 
@@ -101,11 +101,7 @@ def prepare(
 
 def _allowed(problem: Problem, group: str, name: str) -> str:
     choices = problem.choices(group)
-    if name not in ("auto", *choices):
-        raise InputError(
-            f"{group}={name} cannot work with problem={problem.name} as it is set; "
-            f"use {' or '.join(f'{group}={choice}' for choice in choices)}"
-        )
+    refuse_choice(problem.name, group, name, choices)
     return choices[0] if name == "auto" else name
 
 

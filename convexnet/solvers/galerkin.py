@@ -45,8 +45,12 @@ class Space:
         """The transpose of `values`."""
         raise NotImplementedError
 
-    def evaluate(self, vector: Tensor, radii: Tensor, rays: Tensor, slope: bool = False) -> Tensor:
-        """Return one function, or its derivative in r, at any radii × rays."""
+    def evaluate(self, vector: Tensor, radii: Tensor, rays: Tensor) -> Tensor:
+        """Return one function at any radii × rays."""
+        raise NotImplementedError
+
+    def slope(self, field: GalerkinField) -> Callable[[Tensor], Tensor]:
+        """Return `Field.slope` of a solution in this space."""
         raise NotImplementedError
 
     def system(self, geometry: polar.Geometry) -> System:
@@ -92,17 +96,20 @@ class GalerkinField(Field):
         return work - self.space.energy(self.geometry.metric, state, adjoint)[0]
 
     @cached_property
-    def _vector(self) -> Tensor:
+    def vector(self) -> Tensor:
         return _State.apply(
             self.geometry.metric, self.load, self.solved[:1], self.space, self.system.solve
         )
 
     def values(self, radii: Tensor, u: Tensor) -> Tensor:
-        return self.space.evaluate(self._vector[0], radii, u)
+        return self.space.evaluate(self.vector[0], radii, u)
 
     def slope(self, u: Tensor) -> Tensor:
-        rays, steepness = polar.rays_of(self.body, u)
-        return self.space.evaluate(self._vector[0], u.new_ones(1), rays, True)[0].abs() * steepness
+        return self._slope(u)
+
+    @cached_property
+    def _slope(self) -> Callable[[Tensor], Tensor]:
+        return self.space.slope(self)
 
 
 class _State(torch.autograd.Function):

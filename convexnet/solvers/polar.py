@@ -16,11 +16,12 @@ from convexnet.quadrature.rule import Rule, unit
 
 
 class Geometry(NamedTuple):
-    """`metric` (n, d, d) and `volume` (n,) include the rule's weights; `offsets` (n, d) are the
-    boundary points relative to the centre."""
+    """`metric` (n, d, d), `volume` (n,) and the boundary's `area` (n,) include the rule's weights;
+    `offsets` (n, d) are the boundary points relative to the centre."""
 
     metric: Tensor
     volume: Tensor
+    area: Tensor
     offsets: Tensor
 
 
@@ -37,7 +38,8 @@ def geometry(body: Body, rule: Rule, frame: Tensor) -> Geometry:
     rows = rows @ inverse
     volume = rule.weights * torch.linalg.det(body.transform).abs() * gauge.value**-body.dim
     metric = volume[:, None, None] * (rows[:, :, None] * rows[:, None]).sum(3)
-    return Geometry(metric, volume, (rule.nodes / gauge.value[:, None]) @ body.transform.mT)
+    area = volume * rows[:, 0].norm(dim=1)
+    return Geometry(metric, volume, area, (rule.nodes / gauge.value[:, None]) @ body.transform.mT)
 
 
 def boundary(body: Body, rays: Tensor) -> Tensor:

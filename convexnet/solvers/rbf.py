@@ -133,12 +133,16 @@ class _RadialSpace(Space):
     def project(self, weights: Tensor) -> Tensor:
         return weights.flatten(1) @ self.tables[0].flatten(0, 1)
 
-    def evaluate(self, vector: Tensor, radii: Tensor, rays: Tensor, slope: bool = False) -> Tensor:
-        rows, coefficients = [], self.mixture @ vector
-        for radius in radii:
-            values, gradients = self._raw(radius * rays)
-            rows.append(((gradients * rays[:, None]).sum(2) if slope else values) @ coefficients)
-        return torch.stack(rows)
+    def evaluate(self, vector: Tensor, radii: Tensor, rays: Tensor) -> Tensor:
+        return torch.stack([self._raw(r * rays)[0] @ (self.mixture @ vector) for r in radii])
+
+    def slope(self, field: GalerkinField) -> Callable[[Tensor], Tensor]:
+        def slope(u: Tensor) -> Tensor:
+            rays, steepness = polar.rays_of(field.body, u)
+            outward = (self._raw(rays)[1] * rays[:, None]).sum(2)
+            return (outward @ (self.mixture @ field.vector[0])).abs() * steepness
+
+        return slope
 
     def energy(self, metric: Tensor, left: Tensor, right: Tensor) -> Tensor:
         penalty = (left @ self.trace.mT * (right @ self.trace.mT)).sum(1)

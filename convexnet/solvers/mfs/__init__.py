@@ -142,6 +142,16 @@ class _Torsion(Field):
     def slope(self, u: Tensor) -> Tensor:
         return -self._flux(*self.body.frame(u, self.body.jet(u, 1)))
 
+    def slope_doubt(self, u: Tensor) -> Tensor:
+        """The residual on the boundary near the point, over the distance between sources."""
+        rays, _, spacing, probes = self.sources.layout
+        ray = polar.rays_of(self.body, u)[0][0].detach()
+        ray = ray.new_tensor(fold(ray[None].cpu().numpy(), self.sources.group.cpu().numpy())[0][0])
+        near = torch.cat([rays, probes])
+        near = near[(near @ ray).topk(max(len(rays) // 6, 8)).indices]
+        step = self.scale * spacing[(rays[: len(spacing)] @ ray).argmax()]
+        return self._at(polar.boundary(self.body, near)).norm() / len(near) ** 0.5 / step
+
 
 class _LeastSquares(torch.autograd.Function):
     """The charges, by regularised QR. With r the residual and z the adjoint (AᵀA)⁻¹ g, the

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from numpy.polynomial import legendre
@@ -10,7 +12,7 @@ from torch import Tensor
 from convexnet.bodies.body import Body
 from convexnet.quadrature.rule import Rule
 from convexnet.solvers import polar
-from convexnet.solvers.galerkin import Space
+from convexnet.solvers.galerkin import GalerkinField, Space
 from convexnet.solvers.spectral.angular import Basis
 from convexnet.solvers.spectral.circle import Nested
 from convexnet.solvers.spectral.iterative import conjugate_gradients, lowest_modes
@@ -78,9 +80,13 @@ class ProductSpace(Space):
         if self.nested is None:
             return super().geometry(body)
         fine = polar.geometry(body, self.nested.fine, self.fine_frame)
-        coarse = self.nested.restrict(torch.cat([fine.metric.flatten(1), fine.volume[:, None]], 1))
+        coarse = self.nested.restrict(
+            torch.cat([fine.metric.flatten(1), fine.volume[:, None], fine.area[:, None]], 1)
+        )
         offsets = polar.boundary(body, self.rule.nodes) if self.sourced else self.rule.nodes
-        return polar.Geometry(coarse[:, :4].unflatten(1, (2, 2)), coarse[:, 4], offsets)
+        return polar.Geometry(
+            coarse[:, :4].unflatten(1, (2, 2)), coarse[:, 4], coarse[:, 5], offsets
+        )
 
     def values(self, vectors: Tensor) -> Tensor:
         return self.in_r[0].mT @ vectors.unflatten(1, self.shape) @ self.in_u[0].mT
@@ -95,13 +101,27 @@ class ProductSpace(Space):
     def project(self, weights: Tensor) -> Tensor:
         return (self.in_r[0] @ weights @ self.in_u[0]).flatten(1)
 
-    def evaluate(self, vector: Tensor, radii: Tensor, rays: Tensor, slope: bool = False) -> Tensor:
-        series = 2 * legendre.legder(self.series) if slope else self.series
-        in_r = vector.new_tensor(legendre.legval(2 * radii.cpu().double().numpy() - 1, series))
-        rows, parts = in_r.mT @ vector.view(self.shape), []
+    def evaluate(self, vector: Tensor, radii: Tensor, rays: Tensor) -> Tensor:
+        in_r = vector.new_tensor(legendre.legval(2 * radii.cpu().double().numpy() - 1, self.series))
+        return self._series(in_r.mT @ vector.view(self.shape), rays)
+
+    def slope(self, field: GalerkinField) -> Callable[[Tensor], Tensor]:
+        """Green's formula with test functions r² Y gives the slope's moments on the boundary, to
+        about twice as many digits as the derivative of the solution has."""
+        geometry, r = field.geometry, self.radii
+        flux = torch.einsum("nst,tqn->sqn", geometry.metric, self.gradients(field.vector)[:, 0])
+        along = (self.shells * r) @ flux
+        along = torch.cat([2 * along[:1] - r**2 @ field.load, along[1:]])
+        moments = along.flatten() @ self.in_u.flatten(0, 1)
+        mass = self.in_u[0].mT @ (geometry.area[:, None] * self.in_u[0])
+        series = torch.linalg.solve(mass, moments)[None]
+        return lambda u: self._series(series, polar.rays_of(field.body, u)[0])[0].abs()
+
+    def _series(self, rows: Tensor, rays: Tensor) -> Tensor:
+        parts = []
         for part in rays.split(512):
             values, gradients = map(
-                vector.new_tensor, self.basis(part.detach().cpu().double().numpy())
+                rows.new_tensor, self.basis(part.detach().cpu().double().numpy())
             )
             if part.requires_grad:
                 values = values + ((part - part.detach()).mT[:, :, None] * gradients).sum(0)

@@ -1,0 +1,292 @@
+"""A Blaschke–Santaló diagram: the range of two scale-free functionals over convex bodies.
+
+A batch of bodies spreads over the range by mutual repulsion of its points (Martinet and Ftouhi,
+arXiv 2602.14881). Repulsion stops short of corners, so a fifth of the bodies are scouts that each
+go as far as they can in one direction.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from convexnet.bodies.body import Body
+from convexnet.bodies.coordinates import Coordinates
+from convexnet.bodies.storage import KINDS
+from convexnet.errors import Inadmissible, InputError
+from convexnet.functionals.catalogue import FUNCTIONALS, abilities
+from convexnet.functionals.measurements import Measurements, ignores, shape_function, traced
+from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet
+from convexnet.optimizers.objective import Objective
+from convexnet.problems import pins
+from convexnet.problems.picture import array
+from convexnet.problems.problem import Estimate, Level, Problem, Stage
+from convexnet.problems.setup import Setup
+from convexnet.quadrature.rule import Rule
+from convexnet.quadrature.sphere import trapezoid, unseen_rule
+from convexnet.settings import FormulaText, setting
+from convexnet.solvers.catalogue import serving
+
+_UNBATCHED = {"cheeger", "willmore"}
+_SCHEDULE = {2: ((96, 150), (192, 250), (512, 250)), 3: ((400, 80), (1200, 120))}
+"""The nodes and the steps of each stage."""
+
+
+def covered(points: np.ndarray, like: np.ndarray | None = None) -> float:
+    """Return the area of the Delaunay triangles (those of `like`) that bridge no gap: with both
+    ranges scaled to 1, no side is longer than 2.5 times the median."""
+    from scipy.spatial import Delaunay
+
+    like = points if like is None else like
+    scaled = (like - like.min(0)) / (np.ptp(like, axis=0) + 1e-300)
+    triangles = Delaunay(scaled, qhull_options="QJ").simplices
+    sides = np.linalg.norm(scaled[triangles] - scaled[np.roll(triangles, 1, 1)], axis=2)
+    corners = points[triangles[sides.max(1) <= 2.5 * np.median(sides)]]
+    return float(np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 2)
+
+
+@dataclass
+class Diagram(Problem):
+    """The defaults put the disc at (1, 1). `members` splits the solution's body into its shapes."""
+
+    name: ClassVar[str] = "diagram"
+    label: ClassVar[str] = "area covered"
+    optimizers: ClassVar[tuple[str, ...]] = ("lbfgs", "adam", "bfgs")
+    most_refinements: ClassVar[int] = 1
+
+    dim: int = setting(2, among=(2, 3))
+    x: FormulaText | None = setting(None, of="shape")
+    y: FormulaText | None = setting(None, of="shape")
+    shapes: int = setting(100, least=5, most=2000)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        usual = {
+            2: ("4*pi*volume/perimeter**2", "volume**2/(2*pi*inertia)"),
+            3: ("36*pi*volume**2/perimeter**3", "0.6*(3/(4*pi))**(2/3)*volume**(5/3)/inertia"),
+        }[self.dim]
+        self.texts = [
+            usual[0] if self.x is None else self.x,
+            usual[1] if self.y is None else self.y,
+        ]
+        self.functions = [
+            shape_function(t, f"problem.{k}") for t, k in zip(self.texts, "xy", strict=True)
+        ]
+        for function, key in zip(self.functions, "xy", strict=True):
+            if not (traced(function, self.dim) and ignores(function, self.dim, size=1.7)):
+                raise InputError(
+                    f"problem.{key} must depend on the shape but not on its size; "
+                    "divide it by a power of the volume or the perimeter"
+                )
+        self.terms = traced(self._point, self.dim)
+        self._by_normals = any(FUNCTIONALS[name].kind == "support" for name, _ in self.terms)
+        self._scouts = max(self.shapes // 5, 3)
+
+    @property
+    def sense(self) -> int:
+        return -1
+
+    def choices(self, group: str) -> tuple[str, ...]:
+        if group == "solver":
+            return serving(abilities(self.terms), self.dim)
+        swapped = group == "parametrization" and self._by_normals
+        return super().choices(group)[:: -1 if swapped else 1]
+
+    def unused(self) -> dict[str, str]:
+        reason = "a diagram starts from many random shapes, with tied units"
+        return dict.fromkeys(("init", "parametrization.symmetrize"), reason)
+
+    def _point(self, shape: Measurements) -> Tensor:
+        return torch.stack([function(shape) for function in self.functions], -1)
+
+    def start(self, setup: Setup, seed: int) -> Body:
+        random, bodies = np.random.default_rng(seed), []
+        for number in range(self.shapes):
+            body = setup.random(
+                setup.units(12 * (self.dim - 1) ** 2),
+                5000 * seed + number,
+                random.uniform(0.3, 1.6),
+            )
+            stretch = np.exp(
+                random.standard_normal(self.dim) * (0.1 if number < self._scouts else 0.5)
+            )
+            bodies.append(
+                body.replace(transform=setup.commuting(setup.like.new_tensor(np.diag(stretch))))
+            )
+        return _batch(bodies)
+
+    def members(self, body: Body) -> list[Body]:
+        network = body.network
+        parts = zip(network.weight, network.beta, body.center, body.transform, strict=True)
+        return [
+            KINDS[body.kind](SublinearNet.from_weights(weight, beta, network.group, True), *frame)
+            for weight, beta, *frame in parts
+        ]
+
+    def stage(self, body: Body, setup: Setup, level: Level) -> Stage:
+        nodes, steps = _SCHEDULE[self.dim][level.index]
+        nodes *= (
+            2**level.refinement
+            * (setup.quadrature.nodes or _SCHEDULE[self.dim][0][0])
+            / _SCHEDULE[self.dim][0][0]
+        )
+        rule, coordinates = setup.rule(nodes), Coordinates(body, stretch=setup.exact_rule)
+        sharpest, softness = (nodes / 4 if self.dim == 2 else (nodes / 2) ** 0.5), 1 / nodes
+        needs = abilities(self.terms)
+        pdes = [setup.solver.discretize(member) for member in self.members(body)] if needs else []
+        batched = not (needs or _UNBATCHED & {name for name, _ in self.terms})
+        batched = (
+            batched
+            and (body.kind == "support" or not self._by_normals)
+            and (
+                self.dim == 2
+                or body.kind == "support"
+                or ("mean_curvature_integral", None) not in self.terms
+            )
+        )
+
+        def measured(x: Tensor) -> tuple[Measurements, Tensor]:
+            batch = Measurements(coordinates(x), rule, None, softness, self.terms)
+            if batched:
+                return batch, self._point(batch)
+            singles = (
+                Measurements(member, rule, lambda i=i: pdes[i], softness, self.terms)  # type: ignore[misc]
+                for i, member in enumerate(self.members(batch.body))
+            )
+            return batch, torch.stack([self._point(shape) for shape in singles])
+
+        first = measured(coordinates.start)[1]
+        if not first.isfinite().all():
+            raise InputError("problem.x or problem.y is not finite on some convex body; correct it")
+        spans = 4 * first.std(0) + 1e-9 * first.abs().mean(0)
+        aims, repelled = self._roles(first, level)
+        recent = {"points": first}
+
+        def loss(x: Tensor) -> Tensor:
+            batch, points = measured(x)
+            recent["points"] = points.detach()
+            scaled = (points / spans)[repelled]
+            squares = (scaled[:, None] - scaled).square().sum(2) + 0.02 / self.shapes
+            energy = (squares**-2).triu(1).sum().log() / 4
+            flat = (pins.extent(batch)[1] - math.log(25)).relu() ** 3
+            held = 10 * pins.pins(batch, sharpest, setup.exact_rule) + 10 * flat.sum()
+            return 0.1 * self.shapes * energy - (aims * (points - first)).sum() + held
+
+        def close(x: Tensor) -> None:
+            level.memory["aims"] = aims.tolist()
+
+        return Stage(
+            Objective(loss),
+            coordinates.start,
+            coordinates,
+            lambda x: covered(array(measured(x)[1])),
+            lambda _: {"value": covered(array(recent["points"]))},
+            steps if batched else steps // 4,
+            1e-5,
+            close=close,
+        )
+
+    def _roles(self, points: Tensor, level: Level) -> tuple[Tensor, list[int]]:
+        """Return each body's direction (zero but for scouts), and which bodies repel each other.
+
+        At first scouts go alone. After that, only one stays at each place that several found.
+        """
+        if "aims" not in level.memory:
+            values, axes = torch.linalg.eigh(torch.corrcoef(points.mT).nan_to_num(0.0))
+            whitening = axes * (values + 1e-2).rsqrt() @ axes.mT / (points.std(0) + 1e-12)
+            aims = torch.zeros_like(points)
+            aims[: self._scouts] = points.new_tensor(trapezoid(self._scouts)[0]) @ whitening
+            return aims, list(range(self._scouts, self.shapes))
+        aims, scaled = points.new_tensor(level.memory["aims"]), points / (points.std(0) + 1e-12)
+        for i in range(self._scouts):
+            rivals = aims[:i].any(1) & ((scaled[:i] - scaled[i]).norm(dim=1) < 0.15)
+            aims[i] *= ~rivals.any()
+        return aims, list(range(self.shapes))
+
+    def finish(self, body: Body, setup: Setup) -> Body:
+        """Scale each to volume 1. A scout goes to its sharp limit, if that takes it further out."""
+        members = self.members(body)
+        if not (abilities(self.terms) or ("willmore", None) in self.terms):
+            points = torch.stack([self._checked(member, setup, 0) for member in members])
+            outward = (points - points.mean(0)) @ torch.linalg.pinv(torch.cov(points.mT))
+            for i, member in enumerate(members[: self._scouts]):
+                sharp = member.replace(
+                    member.network.sharpened(POLYTOPE_SHARPNESS / member.sharpness)
+                )
+                try:
+                    change = self._checked(sharp, setup, 0) - points[i]
+                except Inadmissible:
+                    continue
+                if change @ outward[i] > 0 and (change / points.std(0)).norm() < 0.2:
+                    members[i] = sharp
+        surfaces = [
+            member.surface(None if self.dim == 2 else self._rule(member, 1)) for member in members
+        ]
+        sizes = [surface.volume ** (-1 / self.dim) for surface in surfaces]
+        return _batch(
+            [
+                m.scaled(k).replace(center=-k * s.drift)
+                for m, k, s in zip(members, sizes, surfaces, strict=True)
+            ]
+        )
+
+    def _rule(self, body: Body, variant: int) -> Rule:
+        return unseen_rule(
+            self.dim, _SCHEDULE[self.dim][-1][0] * (4 + 12 * variant), body.center, variant
+        )
+
+    def _checked(self, body: Body, setup: Setup, variant: int) -> Tensor:
+        def pde() -> Any:
+            return setup.solver.checker().discretize(body, variant + 2 * (self.dim == 2), variant)
+
+        return self._point(Measurements(body, self._rule(body, variant), pde, 0.0, self.terms))
+
+    def check(self, body: Body, setup: Setup, level: Level) -> Estimate:
+        coarse, fine = (
+            array(
+                torch.stack(
+                    [self._checked(member, setup, variant) for member in self.members(body)]
+                )
+            )
+            for variant in (0, 1)
+        )
+        errors = np.abs(fine - coarse) + 1e-12 * np.abs(fine)
+        metrics = {"x": str(self.texts[0]), "y": str(self.texts[1])}
+        content: dict[str, Any] = {"points": fine.tolist(), "point_errors": errors.tolist()}
+        value = covered(fine)
+        # Later stages are better spread even where they cover a little less.
+        return Estimate(
+            value, abs(value - covered(coarse, fine)), metrics | content, rank=-level.index
+        )
+
+    def gap(self, estimate: Estimate, training_value: float) -> float:
+        """Every point is recomputed, so only the check's own error counts."""
+        return estimate.error
+
+    def tolerance(self, value: float, setup: Setup) -> float:
+        return 0.02 * value + 1e-12
+
+    def done(self, estimate: Estimate, setup: Setup, level: Level) -> bool:
+        return level.index >= len(_SCHEDULE[self.dim]) - 1
+
+    def details(self, metrics: dict[str, Any]) -> list[str]:
+        points = np.array(metrics.get("points", []))
+        ranges = zip(self.texts, points.T, strict=False)
+        return [f"{text} from {values.min():.6g} to {values.max():.6g}" for text, values in ranges]
+
+
+def _batch(bodies: list[Body]) -> Body:
+    weight, beta = (
+        torch.stack([getattr(b.network, name) for b in bodies]) for name in ("weight", "beta")
+    )
+    center, transform = (
+        torch.stack([getattr(b, name) for b in bodies]) for name in ("center", "transform")
+    )
+    return bodies[0].replace(
+        SublinearNet.from_weights(weight, beta, bodies[0].group, True), center, transform
+    )

@@ -1,0 +1,94 @@
+"""Runs read back from their folders, and what differs between them."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from convexnet.errors import InputError
+from convexnet.runner.folder import RunFolder
+from convexnet.status import Status
+
+
+@dataclass(frozen=True)
+class Run:
+    """`keys` is the config by dotted key, with each group's choice under the group's name."""
+
+    folder: RunFolder
+    keys: dict[str, Any]
+    result: dict[str, Any]
+
+    @property
+    def ok(self) -> bool:
+        return Status(self.result["status"]).ok
+
+    @property
+    def objective(self) -> float:
+        return objective(self.result)
+
+
+def objective(result: dict[str, Any]) -> float:
+    """Return the checked value, oriented so that smaller is better; infinity if there is none."""
+    if not Status(result["status"]).ok:
+        return float("inf")
+    return float(-result["value"] if result.get("sense") == "maximize" else result["value"])
+
+
+def read_runs(paths: Iterable[str | os.PathLike[str]]) -> list[Run]:
+    """Return the runs in or below these folders. An unfinished or damaged one is listed as such."""
+    found: dict[Path, None] = {}
+    for path in paths:
+        if not os.path.isdir(path):
+            raise InputError(f"there is no folder {path}; give the folder of a run or a sweep")
+        for place, below, files in os.walk(path):
+            below.sort()
+            if "result.json" in files or {"config.json", "history.csv"} <= set(files):
+                found[Path(place).resolve()] = None
+            below[:] = [name for name in below if name != "wandb" and not name.startswith(".")]
+    return [_read(RunFolder(place)) for place in found]
+
+
+def _read(folder: RunFolder) -> Run:
+    config: dict[str, Any] = {}
+    try:
+        config = folder.config() or {}
+        result = folder.result() or {"status": "interrupted", "message": "running, or killed"}
+    except InputError as error:
+        result = {"status": "failed", "message": str(error)}
+    keys: dict[str, Any] = {}
+    for name, section in config.items():
+        if not isinstance(section, dict):
+            keys[name] = section
+        elif name != "wandb":
+            keys[name] = str(section.get("_target_")).rpartition(".")[2]
+            keys |= {f"{name}.{key}": value for key, value in section.items() if key != "_target_"}
+    return Run(folder, keys, dict.fromkeys(("value", "error", "seconds")) | result)
+
+
+def varied_keys(runs: Sequence[Run]) -> list[str]:
+    """Return the keys that differ among the runs that have them, with the seed last."""
+    values: dict[str, set[str]] = {}
+    for run in runs:
+        for key, value in run.keys.items():
+            values.setdefault(key, set()).add(json.dumps(value))
+    return sorted((key for key in values if len(values[key]) > 1), key=lambda key: key == "seed")
+
+
+def over_seeds(runs: Sequence[Run], keys: Sequence[str]) -> list[list[Run]]:
+    """Group the runs that agree in these keys."""
+    groups: dict[str, list[Run]] = {}
+    for run in runs:
+        groups.setdefault(json.dumps([run.keys.get(key) for key in keys]), []).append(run)
+    return list(groups.values())
+
+
+def quartiles(runs: Sequence[Run]) -> tuple[float, float, float] | None:
+    """Return the lower quartile, median and upper quartile of the confirmed values."""
+    import numpy as np
+
+    values = [run.result["value"] for run in runs if run.ok]
+    return tuple(np.quantile(values, (0.25, 0.5, 0.75)).tolist()) if values else None

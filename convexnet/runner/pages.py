@@ -1,0 +1,81 @@
+"""Self-contained pages and spreadsheets, in which users' text stays text."""
+
+import base64
+import csv
+import hashlib
+import html
+import io
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from convexnet.io.atomic import write_text
+
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #16324f; margin: 2em; background: white }
+table { border-collapse: collapse; margin-bottom: 2em; font-variant-numeric: tabular-nums }
+th, td { padding: .3em .8em; border-bottom: 1px solid #d8dee6; text-align: left; max-width: 34em }
+th { position: sticky; top: 0; background: #eef3f9 }
+tr.best { background: #e4f4dc; font-weight: 600 } tr.bad { color: #a12a12 }
+main { display: flex; flex-wrap: wrap; gap: 2em } aside img { width: 320px; height: 320px }
+circle { fill: #2f6db0; cursor: pointer } circle:hover, circle:focus { fill: #c2571a; outline: 0 }
+"""
+
+
+class Markup(str):
+    """Text that is already HTML."""
+
+
+def tag(name: str, *children: Any, **attributes: Any) -> Markup:
+    """Return an element. Whatever is not `Markup` is escaped."""
+    pairs = (
+        f' {key.rstrip("_").replace("_", "-")}="{html.escape(str(value))}"'
+        for key, value in attributes.items()
+    )
+    inner = "".join(c if isinstance(c, Markup) else html.escape(str(c)) for c in children)
+    return Markup(
+        f"<{name}{''.join(pairs)}>" + ("" if name in ("img", "meta") else f"{inner}</{name}>")
+    )
+
+
+def data_url(kind: str, content: bytes) -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+
+
+def thumbnail(picture: Path, height: int) -> str | None:
+    from PIL import Image
+
+    try:
+        with Image.open(picture, formats=["PNG"]) as image:
+            small, buffer = image.convert("RGB"), io.BytesIO()
+    except OSError:
+        return None
+    small.thumbnail((4 * height, height))
+    small.save(buffer, "JPEG", quality=85)
+    return data_url("jpeg", buffer.getvalue())
+
+
+def write_page(path: Path, title: str, *body: Markup, script: str = "") -> None:
+    """The page may load nothing, and run no script but this one."""
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
+    head = (
+        tag("meta", charset="utf-8"),
+        tag("meta", http_equiv="Content-Security-Policy", content=policy),
+        tag("title", title),
+        tag("style", Markup(_STYLE)),
+    )
+    content = tag("body", tag("h1", title), *body, tag("script", Markup(script)))
+    write_text(path, "<!doctype html>\n" + tag("html", tag("head", *head), content, lang="en"))
+
+
+def write_sheet(path: Path, rows: Iterable[Sequence[Any]]) -> None:
+    """Write CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def inert(cell: Any) -> Any:
+        risky = isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r\n"))
+        return f"'{cell}" if risky else cell
+
+    buffer = io.StringIO()
+    csv.writer(buffer).writerows([inert(cell) for cell in row] for row in rows)
+    write_text(path, buffer.getvalue())

@@ -1,0 +1,114 @@
+"""`summary.csv` and `report.html` for any run folders: `convexnet report FOLDER...`."""
+
+import argparse
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from convexnet.errors import InputError
+from convexnet.runner.collection import Run, over_seeds, quartiles, read_runs, varied_keys
+from convexnet.runner.pages import Markup, tag, thumbnail, write_page, write_sheet
+from convexnet.runner.progress import say
+from convexnet.status import with_error
+
+
+def main(arguments: Sequence[str]) -> None:
+    parser = argparse.ArgumentParser("convexnet report", description="Compare runs in one table.")
+    parser.add_argument("folders", nargs="+", type=Path, help="runs, or folders that hold runs")
+    parser.add_argument(
+        "-o", "--output", type=Path, help="where to write; default: the one folder given, else here"
+    )
+    options = parser.parse_args(arguments)
+    output = options.output or (options.folders[0] if len(options.folders) == 1 else Path())
+    write_report(options.folders, output)
+    say(f"wrote {output / 'summary.csv'} and {output / 'report.html'}")
+
+
+def write_report(folders: Sequence[Path], output: Path) -> None:
+    runs = read_runs(folders)
+    if not runs:
+        raise InputError(f"{folders[0]} holds no run; give the folder of a run or a sweep")
+    keys = varied_keys(runs)
+    runs.sort(key=lambda run: [_order(run.keys.get(key)) for key in keys])
+    # Values of different problems cannot be compared, so each problem has its own best run.
+    leaders = (min(group, key=lambda run: run.objective) for group in over_seeds(runs, ["problem"]))
+    best = {run.folder.path for run in leaders if run.ok}
+    groups = over_seeds(runs, [key for key in keys if key != "seed"])
+    spreads = {
+        run.folder.path: spread
+        for group in groups
+        for spread in [quartiles(group)]
+        for run in group
+    }
+    fields = ("value", "error", "status", "seconds")
+    output.mkdir(parents=True, exist_ok=True)
+
+    def place(run: Run) -> str:
+        return os.path.relpath(run.folder.path, output.resolve())
+
+    sheet: list[list[Any]] = [[*keys, *fields, "best", "q1", "median", "q3", "message", "folder"]]
+    rows = []
+    for run in runs:
+        result, marked = run.result, run.folder.path in best
+        settings = [_shown(run, key) for key in keys]
+        spread = spreads[run.folder.path] or (None,) * 3
+        sheet.append(
+            [
+                *settings,
+                *map(result.get, fields),
+                marked,
+                *spread,
+                result.get("message"),
+                place(run),
+            ]
+        )
+        picture = thumbnail(run.folder.path / "shape.png", 130)
+        cells = [
+            *settings,
+            with_error(result["value"], result["error"]) + " ★ best" * marked,
+            result["status"] if run.ok else f"{result['status']}: {result.get('message')}",
+            "" if result["seconds"] is None else f"{result['seconds']:.1f}",
+            tag("img", src=picture, alt="the shape") if picture else "",
+            tag("small", place(run)),
+        ]
+        rows.append(_row("td", cells, class_="best" if marked else "" if run.ok else "bad"))
+    write_sheet(output / "summary.csv", sheet)
+    header = _row("th", [*keys, "value ± error", "status", "seconds", "shape", "folder"])
+    tally = tag("p", f"{sum(run.ok for run in runs)} of {len(runs)} runs have a confirmed value.")
+    seeds = _over_seeds(groups, keys[:-1]) if "seed" in keys else []
+    table = tag("table", header, *rows, id="runs")
+    write_page(
+        output / "report.html",
+        f"convexnet: {output.resolve().name}",
+        tally,
+        *seeds,
+        tag("h2", "Runs"),
+        table,
+    )
+
+
+def _over_seeds(groups: Sequence[Sequence[Run]], keys: Sequence[str]) -> list[Markup]:
+    rows = [_row("th", [*keys, "median", "interquartile range", "confirmed runs"])]
+    for group in groups:
+        spread = quartiles(group)
+        numbers = (
+            [f"{spread[1]:.8g}", f"{spread[0]:.8g} to {spread[2]:.8g}"] if spread else ["", ""]
+        )
+        count = f"{sum(run.ok for run in group)} of {len(group)}"
+        rows.append(_row("td", [*(_shown(group[0], key) for key in keys), *numbers, count]))
+    return [tag("h2", "Over seeds"), tag("table", *rows, id="seeds")]
+
+
+def _row(kind: str, cells: Sequence[Any], **attributes: str) -> Markup:
+    return tag("tr", *(tag(kind, cell) for cell in cells), **attributes)
+
+
+def _shown(run: Run, key: str) -> Any:
+    value = run.keys.get(key, "")
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict | None) else value
+
+
+def _order(value: Any) -> tuple[float, str]:
+    return (value, "") if isinstance(value, int | float) else (float("-inf"), str(value))
