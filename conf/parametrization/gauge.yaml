@@ -1,4 +1,4 @@
 _target_: convexnet.problems.setup.Parametrization
 kind: gauge
 units: null        # null: the problem chooses, and adds units as it goes
-symmetrize: orbit  # or average, the paper's mean over the group
+symmetrize: auto   # orbit (tied units), or average (the paper's mean over the group)

@@ -20,7 +20,7 @@ def cheeger(s: Sampling) -> Tensor:
     with torch.no_grad():
         deep = -soft_centre(normals, -heights, 1e-4 * heights.min())
         n, h = (x.cpu().double().numpy() for x in (normals, heights - normals @ deep))
-    # The root of the inner area is concave in r, so Newton's method falls monotonically to the root.
+    # The square root of the inner area is concave in r, so Newton's method converges.
     radius = 0.5 * h.min()
     for _ in range(30):
         found = polytope.hull(n / (h - radius)[:, None])

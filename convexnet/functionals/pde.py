@@ -34,8 +34,7 @@ def torsion_max(s: Sampling) -> Tensor:
 def torsion_gradient(s: Sampling) -> Tensor:
     """max |∇u|, which is reached on the boundary."""
     slope = s.torsion_function.slope
-    u = spread(s.dim, {2: 256, 3: 800}.get(s.dim, 2000), len(s.rule))
-    u = s.body.center.new_tensor(u)
+    u = s.body.center.new_tensor(spread(s.dim, {2: 256, 3: 800}.get(s.dim, 2000), len(s.rule)))
     if s.body.kind == "support":
         # The slope peaks on flat sides, which few normals see; so take those at even rays.
         u = directions_of(s.body.reference_gauge(u, 1).gradient.detach())

@@ -82,7 +82,7 @@ class Sampling:
 
     @cached_property
     def directions(self) -> Tensor:
-        """Unit vectors from which to climb: even ones, and the normals, which crowd at flat sides."""
+        """Unit vectors from which to climb: even ones, and normals, which crowd at flat sides."""
         body = self.body
         u = body.center.new_tensor(spread(self.dim, 256 if self.dim == 2 else 700, len(self.rule)))
         normals = body.radial_surface(Rule(u, u[:, 0])).normals.detach()

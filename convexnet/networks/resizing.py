@@ -32,7 +32,7 @@ def pruned(network: SublinearNet, u: Tensor, size: int) -> SublinearNet:
 
 
 def split(network: SublinearNet, u: Tensor, blame: Tensor, more: int) -> SublinearNet:
-    """Split in two the `more` rows that carry most of `blame` (n,), along their cells' long axes."""
+    """Split the `more` rows that carry most of `blame` (n,), along their cells' long axes."""
     weight, group = network.weight, network.group
     share = _exponents(network, u).flatten(1).softmax(1).view(len(u), -1, len(weight))
     load = (share * blame[:, None, None]).flatten(0, 1)

@@ -115,7 +115,7 @@ class FunctionalProblem(Problem):
         """Return the body that a stage starts from: with more units, if the plan has more."""
         own = isinstance(body.network, SublinearNet) and level.index > 0
         small = own and len(body.network.units) < min(
-            0.8 * plan.units, plan.units - len(body.group)
+            0.8 * plan.units, plan.units - len(body.group) * body.network.tied
         )
         return setup.refit(body, plan.units, 0.7) if small else body
 
@@ -203,7 +203,7 @@ class FunctionalProblem(Problem):
         )
 
     def repaired(self, shape: Measurements) -> Measurements:
-        """Return the shape with what is left of a constraint's violation removed, if that is easy."""
+        """Return the shape without what is left of a constraint's violation, if that is easy."""
         return shape
 
     def close(self, shape: Measurements, exact: Measurements, level: Level) -> None:

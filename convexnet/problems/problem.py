@@ -91,6 +91,7 @@ class Problem(Settings):
     solvers: ClassVar[tuple[str, ...]] = ("none",)
     """The choices that can work, with the default first."""
 
+    symmetrize: ClassVar[str] = "orbit"
     label: ClassVar[str] = "value"
     training_label: ClassVar[str] = "training"
     columns_logged: ClassVar[tuple[str, ...]] = ()

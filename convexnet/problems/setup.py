@@ -37,7 +37,7 @@ class Parametrization(Settings):
 
     kind: str = setting("auto", among=("auto", "gauge", "support"))
     units: int | None = setting(None, least=3, most=20_000)
-    symmetrize: str = setting("orbit", among=("orbit", "average"))
+    symmetrize: str = setting("auto", among=("auto", "orbit", "average"))
 
 
 @dataclass

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from convexnet.bodies.body import Body
@@ -19,17 +20,31 @@ from convexnet.quadrature.rule import unit
 from convexnet.settings import setting
 
 _PUBLISHED = {"volume": (0.35809, 0.30918, 0.28397), "perimeter": (0.09886, 0.13842, 0.15532)}
-_ALMOST_ROUND = {2: "mirror_x", 3: "dihedral60", 4: "full_icosahedral"}
+_ALMOST_ROUND = {2: "mirror_x", 3: "cyclic30", 4: "icosahedral"}
+
+
+def slope_from_inside(shape: Measurements, ray: Tensor) -> Tensor:
+    """Return the slope where a ray (1, d) meets a flat side, from values of u below that side.
+
+    An optimiser would shape the body to the solver's error at one boundary point, but inside that
+    error has died away. Optimal bodies are flat where the slope peaks, and there u + h²/2 is odd
+    in the depth h, so (u + h²/2)/h extrapolates to h = 0 as a series in h².
+    """
+    body, depths = shape.body, ray.new_tensor([0.1, 0.2, 0.3])
+    conormal = body.reference_gauge(ray, 1).gradient @ torch.linalg.inv(body.transform)
+    h, u = depths / conormal.norm(), shape.sampling.torsion_function.values(1 - depths, ray)[:, 0]
+    return (u / h + h / 2) @ ray.new_tensor([1.5, -0.6, 0.1])
 
 
 @dataclass
 class TorsionGradient(FunctionalProblem):
-    """By default the body is symmetric about its last axis; `symmetry=none` lifts that."""
+    """By default the body is almost one of revolution; `symmetry=none` lifts that. A mean over the
+    group, unlike tied units, gives a sharp rim and round sides at once."""
 
     name: ClassVar[str] = "torsion_gradient"
     maximize: ClassVar[bool] = True
     may_degenerate = False
-    stretch = False
+    symmetrize: ClassVar[str] = "average"
 
     dim: int = setting(2, among=(2, 3, 4))
     constraint: str = setting("volume", among=("volume", "perimeter"))
@@ -45,15 +60,11 @@ class TorsionGradient(FunctionalProblem):
         return shape.torsion_gradient / self.length(shape)
 
     def loss(self, shape: Measurements, level: Level, size: float) -> tuple[Tensor, Tensor]:
-        """A body can be turned, so it is enough to raise the slope at one point. The solver's doubt
-        is charged against it, or the optimiser would shape the body to the solver's error."""
+        """A body can be turned, so it is enough to raise the slope at one point."""
         fixed = shape.body.group.mean(0)
         pole = unit(fixed[-1] + 1e-3 * fixed.sum(0) + 1e-9 * fixed.new_ones(self.dim).diag()[-1])
-        field, length = shape.sampling.torsion_function, self.length(shape)
-        value, doubt = field.slope(pole[None])[0] / length, field.slope_doubt(pole[None]) / length
-        return (
-            (3 if level.index else 10) * ((doubt / size) ** 2 + 1e-10).sqrt() - value / size
-        ), value
+        value = slope_from_inside(shape, pole[None]) / self.length(shape)
+        return -value / size, value
 
     def size(self, shape: Measurements, level: Level) -> float:
         return 0.3 if self.constraint == "volume" else 0.12
@@ -65,29 +76,20 @@ class TorsionGradient(FunctionalProblem):
         return setup.random(self.plan(setup, Level()).units, seed, 0.3)
 
     def plans(self, setup: Setup) -> list[Plan]:
-        share = min(len(setup.group) / {2: 1, 3: 120, 4: 120}[self.dim], 1) ** 0.45
-        plans = {
-            2: [Plan(24, 256, 50, 2.5, tolerance=1e-4), Plan(64, 2048, 300, 4, tolerance=1e-6)],
-            3: [
-                Plan(960, 15_000, 50, 1, tolerance=1e-4),
-                Plan(3120, 60_000, 350, 2, tolerance=3e-6),
-            ],
-            4: [
-                Plan(1440, 16_000, 50, 0.6, tolerance=1e-4),
-                Plan(4200, 30_000, 350, 1.2, tolerance=1e-5),
-            ],
+        size = len(setup.group)
+        rows = max({2: 48, 3: 28, 4: 30}[self.dim], {2: 64, 3: 240, 4: 300}[self.dim] // size)
+        units = rows if setup.parametrization.symmetrize == "average" else rows * size
+        first, last = {
+            2: (Plan(units, 256, 60, 2.5), Plan(units, 2048, 300, 4)),
+            3: (Plan(units, 15_000, 70, 1), Plan(units, 40_000, 250, 1.8)),
+            4: (Plan(units, 16_000, 70, 0.5), Plan(units, 30_000, 150, 1.1)),
         }[self.dim]
-        return [
-            plan._replace(units=round(plan.units * share), nodes=round(plan.nodes * share))
-            for plan in plans
-        ]
-
-    def sharpest(self, plan: Plan) -> float:
-        """Only the rim of the flat side is sharp, and it bends little."""
-        return super().sharpest(plan) * (3 if self.dim == 4 else 1.5)
+        if self.dim > 2 and size < 8:
+            first, last = (p._replace(nodes=p.nodes // 3, level=p.level / 2) for p in (first, last))
+        return [first._replace(tolerance=1e-4), last._replace(tolerance=3e-6 * (self.dim - 1) ** 2)]
 
     def default_accuracy(self, setup: Setup) -> float:
-        return {2: 3e-5, 3: 2e-4, 4: 5e-4}[self.dim]
+        return {2: 3e-5, 3: 3e-4, 4: 8e-4}[self.dim]
 
     def reference(self) -> Reference:
         return Reference(_PUBLISHED[self.constraint][self.dim - 2], "Martinet, arXiv 2605.03520")

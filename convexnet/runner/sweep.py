@@ -78,9 +78,8 @@ class Sweep:
         bad = sum(not status.ok for status in statuses)
         if any(self.folder.glob("*/config.json")):
             write_report([self.folder], self.folder)
-            say(
-                f"{len(statuses) - bad} of {len(statuses)} jobs confirmed; see {self.folder}/report.html"
-            )
+            tally = f"{len(statuses) - bad} of {len(statuses)} jobs confirmed"
+            say(f"{tally}; see {self.folder / 'report.html'}")
         return bad
 
 

@@ -284,8 +284,8 @@ class Search:
         if not record.confirmed:
             return Status.UNRESOLVED, (
                 f"the check gives {estimate.value:.8g} ± {estimate.error:.2g} where training gave "
-                f"{record.training_value:.8g}, even after refining; use more quadrature.nodes or "
-                "solver.resolution, or fewer parametrization.units"
+                f"{record.training_value:.8g}, and refining did not settle it; use more "
+                "quadrature.nodes or solver.resolution, or fewer parametrization.units"
             )
         if estimate.violation:
             return Status.UNRESOLVED, (

@@ -74,8 +74,10 @@ def prepare(
         parametrization = Parametrization(parametrization)
     own_module = isinstance(init, Body) and not isinstance(init.network, SublinearNet)
     kind = init.kind if isinstance(init, Body) and own_module else parametrization.kind
-    parametrization = dataclasses.replace(
-        parametrization, kind=_allowed(problem, "parametrization", kind)
+    parametrization = Parametrization(
+        _allowed(problem, "parametrization", kind),
+        parametrization.units,
+        problem.symmetrize if parametrization.symmetrize == "auto" else parametrization.symmetrize,
     )
     quadrature = _built("quadrature", quadrature)
     quadrature.require(dim)

@@ -48,7 +48,7 @@ def boundary(body: Body, rays: Tensor) -> Tensor:
 
 
 def rays_of(body: Body, u: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the rays through the points `body(u)`, and the length of the gauge's gradient there."""
+    """Return the rays through the points `body(u)`, and the gauge's steepness there."""
     jet = body.jet(u, 1)
     offsets, normals = body.frame(u, jet)
     return u if body.kind == "gauge" else unit(jet.gradient), 1 / (offsets * normals).sum(1)

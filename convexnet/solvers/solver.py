@@ -49,11 +49,6 @@ class Field:
         """Return |∂u/∂n| (n,) at the boundary points `body(u)`."""
         raise InputError("this solver gives no slope; use solver=mfs or solver=spectral")
 
-    def slope_doubt(self, u: Tensor) -> Tensor:
-        """Return a differentiable estimate of the error of `slope` at one direction (1, d), or 0
-        if the method has none."""
-        return u.new_zeros(())
-
 
 class Spectrum(NamedTuple):
     """Rising eigenvalues, without Neumann's zero, and `mode(index, radii, u)` as `Field.values`."""

@@ -132,7 +132,7 @@ class Fitter:
             models.append(current := smaller)
             lead = min(models, key=lambda model: float(model.squares.mean()))
             if lead.beats(current, 2.0) and not self._exact(current):
-                misses += 1 + (current.squares.mean() > 1.5 * lead.squares.mean()).item()
+                misses += 1 + bool(current.squares.mean() > 1.5 * lead.squares.mean())
         models = [model for model in models if model.size + 1 <= rows] or models[:1]
         lead = min(models, key=lambda model: float(model.squares.mean()))
         fair = [model for model in models if self._exact(model) or not lead.beats(model)]

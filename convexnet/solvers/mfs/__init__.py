@@ -35,7 +35,7 @@ class MFS(SizedSolver):
     """Sources lie along the `normal`s or, by `dilation`, along the rays.
 
     `offset` is their distance in units of their spacing; null takes the one with the least error.
-    With a `tolerance`, sources are added until the error bound, relative to the size of u, meets it.
+    With a `tolerance`, sources are added until the error bound, relative to max u, meets it.
     """
 
     name: ClassVar[str] = "mfs"
@@ -141,16 +141,6 @@ class _Torsion(Field):
 
     def slope(self, u: Tensor) -> Tensor:
         return -self._flux(*self.body.frame(u, self.body.jet(u, 1)))
-
-    def slope_doubt(self, u: Tensor) -> Tensor:
-        """The residual on the boundary near the point, over the distance between sources."""
-        rays, _, spacing, probes = self.sources.layout
-        ray = polar.rays_of(self.body, u)[0][0].detach()
-        ray = ray.new_tensor(fold(ray[None].cpu().numpy(), self.sources.group.cpu().numpy())[0][0])
-        near = torch.cat([rays, probes])
-        near = near[(near @ ray).topk(max(len(rays) // 6, 8)).indices]
-        step = self.scale * spacing[(rays[: len(spacing)] @ ray).argmax()]
-        return self._at(polar.boundary(self.body, near)).norm() / len(near) ** 0.5 / step
 
 
 class _LeastSquares(torch.autograd.Function):

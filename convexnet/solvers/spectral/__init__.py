@@ -11,13 +11,10 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
-import torch
-
 from convexnet.bodies.body import Body
 from convexnet.networks.groups import fold
 from convexnet.quadrature.rule import Rule
-from convexnet.quadrature.sphere import Gauss, period_of, trapezoid
+from convexnet.quadrature.sphere import Gauss, period_of
 from convexnet.solvers import polar
 from convexnet.solvers.galerkin import GalerkinField
 from convexnet.solvers.solver import ABILITIES, Discretization, Field, SizedSolver, Source, Spectrum

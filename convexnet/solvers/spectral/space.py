@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -52,7 +53,7 @@ class ProductSpace(Space):
                 values / radii,
             )
 
-        # Turn the polynomials so that they are orthogonal in both the radial and the angular energy.
+        # Turn the polynomials to be orthogonal in both the radial and the angular energy.
         series = np.eye(degree + 1)
         series = series[:, 1:] - series[:, :-1] if dirichlet else series
         mass, radial, angular = (table * shells @ table.T for table in tables(series))
@@ -115,7 +116,16 @@ class ProductSpace(Space):
         moments = along.flatten() @ self.in_u.flatten(0, 1)
         mass = self.in_u[0].mT @ (geometry.area[:, None] * self.in_u[0])
         series = torch.linalg.solve(mass, moments)[None]
+        if self.nested is None:
+            series = series * self._taper
         return lambda u: self._series(series, polar.rays_of(field.body, u)[0])[0].abs()
+
+    @cached_property
+    def _taper(self) -> Tensor:
+        """Fade out the high harmonics, or the ripples of an edge would reach every point."""
+        sizes = self.rule.weights @ self.in_u.square()
+        degrees = (sizes[1:].sum(0) / sizes[0]).sqrt()
+        return (-10 * (degrees / degrees.max()) ** 8).exp()
 
     def _series(self, rows: Tensor, rays: Tensor) -> Tensor:
         parts = []
