@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: help install run test test-slow lint format
+.PHONY: help install run test test-slow lint format paper bench
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## /{printf "  make %-10s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -23,6 +23,12 @@ test: $(READY) ## Run the tests, in about five minutes
 
 test-slow: $(READY) ## Run the full-size tests, which hold the published figures
 	$(BIN)/pytest -q -n 2 -m slow $(ARGS)
+
+paper: $(READY) ## Reproduce the paper's figures and tables; run it again to go on
+	$(BIN)/python -m experiments.paper $(ARGS)
+
+bench: $(READY) ## Measure speed and memory against the paper's method
+	$(BIN)/python -m experiments.bench $(ARGS)
 
 lint: $(READY) ## Check style, types and the direction of imports
 	$(BIN)/ruff check .

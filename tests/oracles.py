@@ -1,5 +1,6 @@
 """Independent answers: plain NumPy and closed forms that share no code with the package."""
 
+import importlib
 import os
 import time
 
@@ -114,3 +115,55 @@ def missing(what):
     if os.environ.get("CONVEXNET_TEST_EXTRAS") == "required":
         pytest.fail(f"{what} is not installed")
     pytest.skip(f"{what} is not installed")
+
+
+def need(module):
+    """Import an extra."""
+    try:
+        return importlib.import_module(module)
+    except (ImportError, OSError):
+        missing(module)
+
+
+class PlaneElements:
+    """Quadratic elements on a fine polygon through a saved shape's boundary, by scikit-fem alone.
+
+    The polygon lies inside the shape, with an error that falls like 1/sides².
+    """
+
+    def __init__(self, saved, sides=900):
+        import skfem
+        from scipy.spatial import Delaunay
+        from skfem.models.poisson import laplace, mass
+
+        dense = saved.hull(40_000)
+        dense = dense.points[dense.vertices]
+        edges = np.diff(dense, axis=0, append=dense[:1]) @ [1, 1j]
+        turning = np.abs(np.angle(edges / np.roll(edges, 1)))
+        length = np.cumsum(np.abs(edges) / np.abs(edges).sum() + 0.1 * turning / np.pi)
+        outline = dense[np.unique(np.searchsorted(length, np.arange(sides) * length[-1] / sides))]
+        middle, rings, radius, step = dense.mean(0), [], 1.0, 1
+        while radius > 0.03:
+            rings.append(middle + radius * (outline[::step] - middle))
+            radius, step = radius - 4.5 * step / sides, min(step + 1, sides // 120)
+        points = np.vstack([*rings, middle])
+        triangles = Delaunay(points).simplices
+        sizes = np.abs(np.linalg.det(points[triangles[:, 1:]] - points[triangles[:, :1]]))
+        mesh = skfem.MeshTri(points.T.copy(), triangles[sizes > 1e-13].T.copy())
+        self.basis = skfem.Basis(mesh, skfem.ElementTriP2(), intorder=6)
+        self.stiffness, self.mass = laplace.assemble(self.basis), mass.assemble(self.basis)
+        self.area = self.mass.sum()
+
+    def integral(self, source):
+        import skfem
+
+        load = skfem.LinearForm(lambda v, w: source(*w.x) * v).assemble(self.basis)
+        solution = skfem.solve(*skfem.condense(self.stiffness, load, D=self.basis.get_dofs()))
+        return (self.mass @ solution).sum()
+
+    def dirichlet(self, k):
+        from scipy.sparse.linalg import eigsh
+
+        free = self.basis.complement_dofs(self.basis.get_dofs())
+        stiffness, mass = (matrix[free][:, free] for matrix in (self.stiffness, self.mass))
+        return np.sort(eigsh(stiffness, k + 2, mass, 0.0, v0=np.cos(free))[0])[k - 1]

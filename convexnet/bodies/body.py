@@ -64,6 +64,11 @@ class Body(nn.Module):
         return self.center.shape[-1]
 
     @property
+    def inverse_transform(self) -> Tensor:
+        """Unlike `inv`, `inv_ex` does not make a GPU wait while its status is read."""
+        return torch.linalg.inv_ex(self.transform)[0]
+
+    @property
     def sharpness(self) -> float:
         return getattr(self.network, "sharpness", 1.0)
 
@@ -136,7 +141,7 @@ class Body(nn.Module):
         """
         gauge = gauge or self.reference_gauge(rule.nodes, 1)
         offsets = (rule.nodes / gauge.value[..., None]) @ self.transform.mT
-        gradient = gauge.gradient @ torch.linalg.inv(self.transform)
+        gradient = gauge.gradient @ self.inverse_transform
         slope = gradient.norm(dim=-1)
         cone = torch.linalg.det(self.transform).abs()[..., None] * gauge.value**-self.dim
         return Surface(rule, self.center, offsets, gradient / slope[..., None], cone * slope, cone)
@@ -177,7 +182,7 @@ class Body(nn.Module):
 
     def gauge(self, points: Tensor) -> Tensor:
         """Return the gauge about the centre at points (..., d): 1 on the boundary."""
-        x = (points - self.center) @ torch.linalg.inv(self.transform).mT
+        x = (points - self.center) @ self.inverse_transform.mT
         return x.norm(dim=-1) * self.reference_gauge(directions_of(x), 0).value.view(x.shape[:-1])
 
     def support(self, directions: Tensor) -> Tensor:

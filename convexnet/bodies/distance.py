@@ -25,7 +25,7 @@ def signed_distance(body: Body, points: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _block(body: Body, x: Tensor, planes: Tensor) -> tuple[Tensor, Tensor]:
-    inverse = torch.linalg.inv(body.transform)
+    inverse = body.inverse_transform
     u = directions_of(x @ inverse.mT)
     height = _measure(body, u, x)[1]
     # Near an edge, an inner point's nearest facet need not be the one that its ray meets.
@@ -53,7 +53,7 @@ def _measure(body: Body, u: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
 
 def _project(body: Body, u: Tensor, x: Tensor, steps: int) -> Tensor:
     """Newton's method along the boundary: the step is (I + height · Weingarten)⁻¹ (x − y)."""
-    inverse = torch.linalg.inv(body.transform)
+    inverse = body.inverse_transform
 
     def propose(u: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         jet = body.jet(u, 2)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import ClassVar
 
-import torch
 from torch import Tensor
 
 from convexnet.bodies import polytope
@@ -23,7 +22,7 @@ class GaugeBody(Body):
 
     def frame(self, u: Tensor, jet: Jet) -> tuple[Tensor, Tensor]:
         offsets = (u / jet.value[..., None]) @ self.transform.mT
-        return offsets, unit(jet.gradient @ torch.linalg.inv(self.transform))
+        return offsets, unit(jet.gradient @ self.inverse_transform)
 
     def surface_from(self, rule: Rule, jet: Jet) -> Surface:
         return self.radial_surface(rule, jet)
@@ -37,13 +36,13 @@ class GaugeBody(Body):
 
     def inverse(self, points: Tensor) -> Tensor:
         """Map points (..., d) of the body back to the unit ball."""
-        x = (points - self.center) @ torch.linalg.inv(self.transform).mT
+        x = (points - self.center) @ self.inverse_transform.mT
         return unit(x) * self.gauge(points)[..., None]
 
     def weingarten(self, u: Tensor, jet: Jet | None = None) -> Tensor:
         """The Hessian of the gauge at the boundary point u/p, which is p ∇²p(u), over |∇p|."""
         jet = jet or self.jet(u, 2)
-        inverse = torch.linalg.inv(self.transform)
+        inverse = self.inverse_transform
         gradient = jet.gradient @ inverse
         basis = tangent_basis(unit(gradient)) @ inverse.mT[..., None, :, :]
         return basis @ jet.hessian @ basis.mT * (jet.value / gradient.norm(dim=-1))[..., None, None]
@@ -51,7 +50,7 @@ class GaugeBody(Body):
     def polar(self) -> Body:
         from convexnet.bodies.support import SupportBody
 
-        return SupportBody(self.network, self.center, torch.linalg.inv(self.transform).mT)
+        return SupportBody(self.network, self.center, self.inverse_transform.mT)
 
     def reference_gauge(self, u: Tensor, order: int) -> Jet:
         return self.jet(u, order)

@@ -22,11 +22,11 @@ class SupportBody(Body):
     surface_order: ClassVar[int] = 2
 
     def frame(self, u: Tensor, jet: Jet) -> tuple[Tensor, Tensor]:
-        return jet.gradient @ self.transform.mT, unit(u @ torch.linalg.inv(self.transform))
+        return jet.gradient @ self.transform.mT, unit(u @ self.inverse_transform)
 
     def surface_from(self, rule: Rule, jet: Jet) -> Surface:
         """With R the tangential block of ∇²p, the area element is det R, the cone's p det R."""
-        conormal = rule.nodes @ torch.linalg.inv(self.transform)
+        conormal = rule.nodes @ self.inverse_transform
         length = conormal.norm(dim=-1)
         element = tangential_determinant(jet.hessian, rule.nodes)
         element = torch.linalg.det(self.transform).abs()[..., None] * element
@@ -47,7 +47,7 @@ class SupportBody(Body):
     def radii(self, u: Tensor, jet: Jet | None = None) -> Tensor:
         """Return the inverse Weingarten map, whose eigenvalues are the radii of curvature."""
         jet = jet or self.jet(u, 2)
-        conormal = u @ torch.linalg.inv(self.transform)
+        conormal = u @ self.inverse_transform
         basis = tangent_basis(unit(conormal)) @ self.transform[..., None, :, :]
         return basis @ jet.hessian @ basis.mT * conormal.norm(dim=-1)[..., None, None]
 
@@ -55,7 +55,7 @@ class SupportBody(Body):
         return torch.linalg.inv(self.radii(u, jet))
 
     def polar(self) -> Body:
-        return GaugeBody(self.network, self.center, torch.linalg.inv(self.transform).mT)
+        return GaugeBody(self.network, self.center, self.inverse_transform.mT)
 
     def reference_gauge(self, u: Tensor, order: int) -> Jet:
         return polar_jet(self.network, u, order)

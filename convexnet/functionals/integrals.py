@@ -50,7 +50,7 @@ def mean_width(s: Sampling) -> Tensor:
     if s.dim == 2:
         return perimeter(s) / math.pi
     transform = s.body.transform
-    length = (s.rule.nodes @ torch.linalg.inv(transform)).norm(dim=-1)
+    length = (s.rule.nodes @ s.body.inverse_transform).norm(dim=-1)
     reach = s.jet(1) if s.by_normals else s.body.reference_support(s.rule.nodes, 0)
     total = s.rule.integrate(reach.value * length ** (-s.dim - 1))
     return 2 * total / torch.linalg.det(transform).abs() / sphere_area(s.dim)

@@ -41,7 +41,7 @@ def torsion_gradient(s: Sampling) -> Tensor:
     if s.softness:
         slopes = slope(u)
         return soft_max(slopes, s.softness * slopes.mean())
-    return slope(peaks(slope, u, 3, 8)[1][:1])[0]
+    return slope(peaks(slope, u, 3, 16 // (s.dim - 1))[1][:1])[0]
 
 
 def dirichlet(s: Sampling, k: int) -> Tensor:

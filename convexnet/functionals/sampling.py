@@ -56,7 +56,7 @@ class Sampling:
         """For a support body: the support function about the centre, the boundary points, and the
         element of the sphere of normals, all at the nodes. It needs no curvature."""
         transform, jet = self.body.transform, self.jet(1)
-        length = (self.rule.nodes @ torch.linalg.inv(transform)).norm(dim=-1)
+        length = (self.rule.nodes @ self.body.inverse_transform).norm(dim=-1)
         element = length**-self.dim / torch.linalg.det(transform).abs()[..., None]
         return jet.value / length, jet.gradient @ transform.mT, element
 
@@ -76,6 +76,7 @@ class Sampling:
         return self.support(torch.cat([normals, -normals])).view(2, -1).sum(0)
 
     @cached_property
+    @torch.enable_grad()
     def vertices(self) -> Tensor:
         """A polytope's vertices, relative to the centre."""
         return self.body.reference_vertices() @ self.body.transform.mT
@@ -86,7 +87,7 @@ class Sampling:
         body = self.body
         u = body.center.new_tensor(spread(self.dim, 256 if self.dim == 2 else 700, len(self.rule)))
         normals = body.radial_surface(Rule(u, u[:, 0])).normals.detach()
-        return torch.cat([u, normals, unit(u @ torch.linalg.inv(body.transform.detach()))])
+        return torch.cat([u, normals, unit(u @ body.inverse_transform.detach())])
 
     @cached_property
     def supports(self) -> tuple[Tensor, Tensor]:
@@ -103,7 +104,7 @@ class Sampling:
             normals = self.surface.normals
             return normals, (self.surface.offsets * normals).sum(1)
         if body.kind == "gauge":
-            more = unit(self.rule.nodes @ torch.linalg.inv(body.transform))
+            more = unit(self.rule.nodes @ body.inverse_transform)
         elif self.softness:
             return self.supports
         else:

@@ -47,4 +47,5 @@ def _finite(content: Any) -> Any:
         return {key: _finite(item) for key, item in content.items()}
     if isinstance(content, list | tuple):
         return [_finite(item) for item in content]
+    content = content.item() if hasattr(content, "item") else content
     return None if isinstance(content, float) and not math.isfinite(content) else content

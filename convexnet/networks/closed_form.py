@@ -14,13 +14,13 @@ from convexnet.networks.jet import Jet
 from convexnet.networks.moments import Moments, blocks, features, lowest_exponent
 
 
-def lse_jet(u: Tensor, weight: Tensor, order: int) -> Jet:
+def lse_jet(u: Tensor, weight: Tensor, order: int, sharpness: float) -> Jet:
     """Evaluate at u (n, d) for weights (m, d), or for a batch of networks (b, m, d)."""
     if weight.dim() > 2:
         return centred_jet(u, weight, order)
     # The raw second moment loses eps·|W| of the Hessian, relative to the size of the body.
     limit = 1e4 if u.dtype == torch.float64 else 1e2
-    if order < 2 or not len(u) or weight.detach().abs().max() < limit:
+    if order < 2 or not len(u) or sharpness < limit:
         return jet_from_moments(u, *Moments.apply(u, weight, features(weight, order)))
     parts = [
         checkpoint(centred_jet, u[part], weight, order, use_reentrant=False)

@@ -29,6 +29,7 @@ class SublinearNet(nn.Module):
     weight: Tensor
     log_beta: Tensor
     group: Tensor
+    _sharpness: float | None = None
 
     def __init__(
         self,
@@ -104,7 +105,10 @@ class SublinearNet(nn.Module):
     @property
     def sharpness(self) -> float:
         """The largest |wᵢ|. Edges are rounded over an angle of about its inverse."""
-        return float(self.weight.detach().norm(dim=-1).max())
+        # Reading it makes a GPU wait, so it is kept, unless the weights may be trained in place.
+        if self._sharpness is None or isinstance(self.weight, nn.Parameter):
+            self._sharpness = float(self.weight.detach().norm(dim=-1).max())
+        return self._sharpness
 
     @property
     def is_polytope(self) -> bool:
@@ -125,7 +129,8 @@ class SublinearNet(nn.Module):
 
     def jet(self, u: Tensor, order: int = 2) -> Jet:
         """Return p and its derivatives up to `order` at unit vectors (n, d), in closed form."""
-        return self.combine(lse_jet(self.views(u), self.units, order), self.beta[..., None])
+        raw = lse_jet(self.views(u), self.units, order, self.sharpness if order == 2 else 0.0)
+        return self.combine(raw, self.beta[..., None])
 
     def views(self, u: Tensor) -> Tensor:
         """Return the points at which one copy of the network is evaluated: (g·n, d) if averaged."""

@@ -83,6 +83,8 @@ def check_gradient(loss: Callable[[Tensor], Tensor], x: Tensor, step: float = 1e
     value, gradient = objective.value_and_gradient(x)
     if not math.isfinite(value):
         raise Inadmissible("the loss is not finite at this point")
+    if not gradient.any():
+        return math.inf if objective.value(x + step) != value else 0.0
     generator = torch.Generator().manual_seed(0)
     noise = torch.randn(x.shape, generator=generator, dtype=x.dtype, device="cpu").to(x.device)
     gaps = []

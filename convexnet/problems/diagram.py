@@ -24,7 +24,7 @@ from convexnet.functionals.measurements import Measurements, ignores, shape_func
 from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet
 from convexnet.optimizers.objective import Objective
 from convexnet.problems import pins
-from convexnet.problems.picture import array
+from convexnet.problems.picture import Panel, array, plain
 from convexnet.problems.problem import Estimate, Level, Problem, Stage
 from convexnet.problems.setup import Setup
 from convexnet.quadrature.rule import Rule
@@ -273,6 +273,9 @@ class Diagram(Problem):
 
     def done(self, estimate: Estimate, setup: Setup, level: Level) -> bool:
         return level.index >= len(_SCHEDULE[self.dim]) - 1
+
+    def panels(self, body: Body, setup: Setup) -> list[Panel]:
+        return [plain(body, "The first of the shapes")]
 
     def details(self, metrics: dict[str, Any]) -> list[str]:
         points = np.array(metrics.get("points", []))

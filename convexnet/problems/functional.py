@@ -135,7 +135,7 @@ class FunctionalProblem(Problem):
         return self.sense * (value / size).asinh(), value
 
     def logged(self, shape: Measurements) -> dict[str, Tensor]:
-        """Return numbers for the history's `columns_logged`."""
+        """Return the history's `columns_logged`, in their order."""
         return {}
 
     def stage(self, body: Body, setup: Setup, level: Level) -> Stage:
@@ -147,7 +147,8 @@ class FunctionalProblem(Problem):
         start = start if pde.state is None else torch.cat([start, pde.state])
         rule, draws = setup.rule(plan.nodes), itertools.count(1)
         limit = max(min(self.sharpest(plan), pde.sharpest), 0.8 * body.sharpness)
-        recent: dict[float, dict[str, Tensor]] = {}
+        recent: list[Tensor] = []
+        names = ("value", *self.columns_logged)
 
         def measured(x: Tensor, softness: float) -> Measurements:
             if pde.state is not None:
@@ -161,14 +162,14 @@ class FunctionalProblem(Problem):
             if self.may_degenerate:
                 total = total + pins.walls(pins.extent(shape) - origin)
             with torch.no_grad():
-                recent[float(total)] = {"value": value.detach(), **self.logged(shape)}
+                recent.append(torch.stack([total, value, *self.logged(shape).values()]))
             return total
 
         def describe(best: Iterate) -> dict[str, float]:
-            numbers = recent.get(best.loss, {})
-            recent.clear()
-            recent[best.loss] = numbers
-            return {name: float(number) for name, number in numbers.items()}
+            rows = torch.stack(recent).tolist()
+            index = next(i for i, row in enumerate(rows) if row[0] == best.loss)
+            recent[:] = [recent[index]]
+            return dict(zip(names, rows[index][1:], strict=True))
 
         def resample() -> None:
             nonlocal rule

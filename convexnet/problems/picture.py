@@ -55,7 +55,7 @@ def visible_mesh(body: Body) -> Mesh:
         return body.mesh(1500 if body.dim == 2 else 4000)
     directions = np.zeros((4000, body.dim))
     directions[:, [0, 1, -1]] = spread(3, 4000)
-    frame = torch.linalg.inv(body.transform).mT if body.kind == "gauge" else body.transform
+    frame = body.inverse_transform.mT if body.kind == "gauge" else body.transform
     u = torch.nn.functional.normalize(body.center.new_tensor(directions) @ frame, dim=1)
     return hull_mesh(array(body(u))[:, [0, 1, -1]], array(u))
 
@@ -84,7 +84,7 @@ def field_panel(
     if body.dim > 2:
         along = torch.linalg.svd(body.transform)[0][:, [0, 1]].mT
         choices = [along, *(body.center.new_ones(body.dim).diag()[[i, -1]] for i in (0, 1))]
-        cuts = [unit(rays @ plane @ torch.linalg.inv(body.transform).mT) for plane in choices]
+        cuts = [unit(rays @ plane @ body.inverse_transform.mT) for plane in choices]
         best = int(torch.stack([values(radii[::4], cut).std() for cut in cuts]).argmax())
         rays, origin, axes = cuts[best], np.zeros(2), array(choices[best])
         title += ", on a section"

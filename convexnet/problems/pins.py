@@ -19,7 +19,7 @@ _SIZE, _FLATNESS = math.log(300), math.log(30)
 def off_centre(shape: Measurements) -> Tensor:
     """Return the squared distance from the centre to the middle, in radii of the body."""
     body = shape.body
-    offset = torch.linalg.solve(body.transform, middle(shape.sampling)[..., None])[..., 0]
+    offset = (body.inverse_transform @ middle(shape.sampling)[..., None])[..., 0]
     size = shape.sampling.jet(0).value.mean(-1, keepdim=True)
     return (offset * size ** (1 if body.kind == "gauge" else -1)).square().sum()
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from convexnet.bodies.body import Body
@@ -31,7 +30,7 @@ def slope_from_inside(shape: Measurements, ray: Tensor) -> Tensor:
     in the depth h, so (u + h²/2)/h extrapolates to h = 0 as a series in h².
     """
     body, depths = shape.body, ray.new_tensor([0.1, 0.2, 0.3])
-    conormal = body.reference_gauge(ray, 1).gradient @ torch.linalg.inv(body.transform)
+    conormal = body.reference_gauge(ray, 1).gradient @ body.inverse_transform
     h, u = depths / conormal.norm(), shape.sampling.torsion_function.values(1 - depths, ray)[:, 0]
     return (u / h + h / 2) @ ray.new_tensor([1.5, -0.6, 0.1])
 

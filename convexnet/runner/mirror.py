@@ -102,6 +102,7 @@ def _attach(wandb: Any, run: Any, folder: RunFolder, result: dict[str, Any]) -> 
         for key, kind, name in (
             ("shape", wandb.Image, "shape.png"),
             ("convergence", wandb.Image, "convergence.png"),
+            ("diagram", wandb.Image, "diagram.png"),
             ("shape_3d", wandb.Object3D, "shape.obj"),
         )
         if (folder.path / name).exists()

@@ -64,7 +64,10 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
                 place(run),
             ]
         )
-        picture = thumbnail(run.folder.path / "shape.png", 130)
+        pictures = (
+            thumbnail(run.folder.path / f"{stem}.png", 130) for stem in ("diagram", "shape")
+        )
+        picture = next(filter(None, pictures), None)
         cells = [
             *settings,
             with_error(result["value"], result["error"]) + " ★ best" * marked,

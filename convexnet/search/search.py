@@ -302,8 +302,7 @@ class Search:
         if shortfall := self.problem.shortfall(estimate):
             return Status.BUDGET if latest.status is Status.BUDGET else Status.STALLED, shortfall
         if latest.status is Status.BUDGET:
-            return Status.BUDGET, (
-                "confirmed by the check, and still improving slowly when the last stage ended; "
-                "go on with init=<this run's shape.npz>"
-            )
+            message = "confirmed by the check, and still improving slowly when the last stage ended"
+            onward = "; go on with init=<this run's shape.npz>"
+            return Status.BUDGET, message + onward * ("init" not in self.problem.unused())
         return Status.CONVERGED, "confirmed by the check"

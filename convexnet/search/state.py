@@ -64,6 +64,8 @@ def save_state(state: State, path: FilePath) -> None:
             prefix = f"body{len(arrays)}."
             arrays.update({prefix + name: array for name, array in to_arrays(item).items()})
             return {"__type__": "Body", "prefix": prefix}
+        if isinstance(item, np.generic):
+            return item.item()
         fields = {f.name: getattr(item, f.name) for f in dataclasses.fields(item)}
         return {"__type__": type(item).__name__, **fields}
 

@@ -96,7 +96,9 @@ class GalerkinField(Field):
         return work - self.space.energy(self.geometry.metric, state, adjoint)[0]
 
     @cached_property
+    @torch.enable_grad()
     def vector(self) -> Tensor:
+        """It is cached, so it must keep its graph even if a search for a peak asks first."""
         return _State.apply(
             self.geometry.metric, self.load, self.solved[:1], self.space, self.system.solve
         )
@@ -108,6 +110,7 @@ class GalerkinField(Field):
         return self._slope(u)
 
     @cached_property
+    @torch.enable_grad()
     def _slope(self) -> Callable[[Tensor], Tensor]:
         return self.space.slope(self)
 

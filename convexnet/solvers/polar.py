@@ -33,7 +33,7 @@ def frames(u: Tensor) -> Tensor:
 
 
 def geometry(body: Body, rule: Rule, frame: Tensor) -> Geometry:
-    gauge, inverse = body.reference_gauge(rule.nodes, 1), torch.linalg.inv(body.transform)
+    gauge, inverse = body.reference_gauge(rule.nodes, 1), body.inverse_transform
     rows = torch.cat([gauge.gradient[:, None], gauge.value[:, None, None] * frame[:, 1:]], 1)
     rows = rows @ inverse
     volume = rule.weights * torch.linalg.det(body.transform).abs() * gauge.value**-body.dim

@@ -44,7 +44,8 @@ KERNELS: dict[str, Callable[[Tensor], tuple[Tensor, Tensor]]] = {
 
 @dataclass
 class RBF(SizedSolver):
-    """`degree` is that of the polynomials, and `penalty` is relative to the stiffness."""
+    """`degree` is that of the polynomials. `penalty` is relative to the stiffness, and grows with
+    the resolution, so that its own error falls too."""
 
     name: ClassVar[str] = "rbf"
     abilities: ClassVar[tuple[str, ...]] = tuple(ABILITIES)
@@ -106,7 +107,7 @@ class _RadialSpace(Space):
         self.mixture = axes[kept].mT / sizes[kept]
         self.tables = tables @ self.mixture
         trace = self._raw(rule.nodes)[0] @ self.mixture
-        share = solver.penalty * dirichlet / rule.weights.sum()
+        share = solver.penalty * (rings / (6 - dim)) ** 4 * dirichlet / rule.weights.sum()
         self.trace = trace * (share * rule.weights).sqrt()[:, None]
 
     def _raw(self, z: Tensor) -> tuple[Tensor, Tensor]:

@@ -97,7 +97,24 @@ def test_a_run_goes_on_from_a_budget_or_from_a_shape(command):
 
 
 def test_a_crash_leaves_its_status_and_traceback(command, monkeypatch):
-    monkeypatch.setattr("convexnet.problems.isoperimetric.deficit", lambda shape: 1 / 0)
+    monkeypatch.setattr("convexnet.problems.pins.pins", lambda *_: 1 / 0)
     run = command(*QUICK)
     assert run.code == 1 and run.result["status"] == "failed"
     assert "ZeroDivisionError" in (run.folder / "traceback.txt").read_text()
+
+
+@pytest.mark.parametrize("arguments", ["--help", "problem.dim=9", "problem=mahler optimizer=lm"])
+def test_help_and_refusals_do_not_wait_for_pytorch(process, arguments):
+    output = process(*arguments.split(), PYTHONPROFILEIMPORTTIME="1").communicate()[0]
+    loaded = {line.rpartition("|")[2].strip() for line in output.splitlines()}
+    assert "hydra" in loaded and not loaded & {"torch", "wandb", "matplotlib"}
+
+
+@pytest.mark.parametrize(
+    ("choices", "optimizer"),
+    [("solver=pinn1", "LBFGS"), ("solver=pinn3", "Adam"), ("solver=pinn optimizer=adam", "Adam")],
+)
+def test_a_pinn_brings_its_optimizer_and_the_command_line_wins(choices, optimizer):
+    with initialize_config_dir(str(CONFIG_FOLDER), version_base="1.3"):
+        config = compose("config", ["problem=saint_venant", *choices.split()])
+    assert config.optimizer._target_.endswith(optimizer) and config.solver.width == 32

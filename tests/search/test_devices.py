@@ -9,6 +9,13 @@ CASES = [
     ("Isoperimetric", {"dim": 3}, {"parametrization": "support", "quadrature": "sobol"}),
     ("Fit", {"samples": 200}, {"optimizer": LevenbergMarquardt(steps=30)}),
     ("Mahler", {"folds": 3}, {}),
+    *(("SaintVenant", {}, {"solver": name}) for name in ("mfs", "rbf", "fem", "pinn")),
+    ("Poisson", {"dim": 3}, {}),
+    ("TorsionGradient", {}, {}),
+    ("Eigenvalue", {"k": 1, "boundary": "neumann"}, {"parametrization": "support"}),
+    ("Custom", {"minimize": "cheeger * inradius * torsion_max", "subject_to": "inside box(1)"}, {}),
+    ("Custom", {"minimize": "volume", "subject_to": "width == 1"}, {}),
+    ("Diagram", {"shapes": 6}, {}),
 ]
 
 

@@ -64,10 +64,10 @@ class Points(Observations):
 
     def _reference(self, body: Body, count: int) -> Tensor:
         points = body.center.new_tensor(self.rows[:count])
-        return (points - body.center) @ torch.linalg.inv(body.transform).mT
+        return (points - body.center) @ body.inverse_transform.mT
 
     def residuals(self, body: Body, count: int, paper: bool) -> tuple[Tensor, int, Residual]:
-        x, inverse = self._reference(body, count), torch.linalg.inv(body.transform)
+        x, inverse = self._reference(body, count), body.inverse_transform
         length = x.norm(dim=1)
 
         def residual(jet: Jet, part: slice) -> Tensor:

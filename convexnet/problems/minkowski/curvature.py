@@ -113,7 +113,7 @@ class PrescribedCurvature(Minkowski):
 
     def _logarithms(self, body: Body, rule: Rule) -> tuple[Tensor, Tensor]:
         """Return log(g det R) − log det ∇²p at the nodes, and their share of the normals."""
-        conormal = rule.nodes @ torch.linalg.inv(body.transform)
+        conormal = rule.nodes @ body.inverse_transform
         log_length = conormal.norm(dim=1).log()
         offset = self.target(unit(conormal)).log() + (body.dim + 1) * log_length
         offset = offset + 2 * torch.linalg.slogdet(body.transform)[1]

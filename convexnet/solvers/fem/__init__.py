@@ -62,7 +62,7 @@ class FEM(SizedSolver):
             return _Mesh(
                 tensor(points @ rotation(body.dim, variant) if variant else points), simplices
             )
-        x = tensor(offsets) @ torch.linalg.inv(body.transform).mT
+        x = tensor(offsets) @ body.inverse_transform.mT
         return _Mesh(x * body.reference_gauge(directions_of(x), 0).value[:, None], simplices)
 
     def checker(self) -> Solver:
@@ -119,9 +119,7 @@ class _Mesh(Discretization):
 
     @staticmethod
     def _rays(body: Body, offsets: np.ndarray) -> Tensor:
-        return directions_of(
-            body.center.new_tensor(offsets) @ torch.linalg.inv(body.transform.detach()).mT
-        )
+        return directions_of(body.center.new_tensor(offsets) @ body.inverse_transform.detach().mT)
 
     def _with_gradient(self, body: Body, mesh: Any, values: np.ndarray, density: Any) -> Tensor:
         """`density` maps the basis on the boundary to arrays (k, facets, points)."""

@@ -100,8 +100,7 @@ class _Torsion(Field):
             y = x[:count] + distance * surface.normals[:count]
         else:
             y = x[:count] * (1 + distance / x[:count].norm(dim=1, keepdim=True))
-        transform = body.transform
-        images = y @ (transform @ sources.group @ torch.linalg.inv(transform)).mT
+        images = y @ (body.transform @ sources.group @ body.inverse_transform).mT
         solved = _LeastSquares.apply(x, images, weights)
         self.y, self.constant = images.flatten(0, 1), solved[-1]
         self.charges = solved[:-1].repeat(len(images))

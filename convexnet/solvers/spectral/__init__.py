@@ -38,6 +38,7 @@ class _Spaces(Discretization):
 
     def __init__(self, body: Body, growth: float, variant: int) -> None:
         self.like, self.growth, self.variant = body.center.detach(), growth, variant
+        self.sharpness = body.sharpness
         self.degree = min(round(7 * growth**0.6), 30)
         self.modes = min(round(20 * growth), 400)
         self.breaks = circle.sector_breaks(body, self.modes) if body.dim == 2 else None
@@ -49,7 +50,7 @@ class _Spaces(Discretization):
         self.space = functools.cache(self._space)
 
     def _space(self, dirichlet: bool, symmetric: bool, sourced: bool) -> ProductSpace:
-        nested = None
+        nested, tapered = None, False
         if len(self.like) == 2:
             if self.breaks is None:
                 basis = angular.fourier(self.modes)
@@ -65,11 +66,13 @@ class _Spaces(Discretization):
             basis, order = angular.harmonics(top, group), math.ceil(1.5 * top) + 4 + self.variant
             nodes, weights = Gauss().arrays(3, 2 * order**2, 0, period_of(group))
             rule = Rule.of(nodes, weights, self.like)
+            tapered = self.sharpness > top / 3
             if len(group) > 1:
                 rule = rule.merged(fold(nodes, group)[0], self.like.new_tensor(group))
-        return ProductSpace(
-            rule, basis, self.degree + 3 * sourced, dirichlet, self.degree * sourced, nested
-        )
+        degrees = self.degree + 3 * sourced, self.degree * sourced
+        space = ProductSpace(rule, basis, degrees[0], dirichlet, degrees[1], nested)
+        space.tapered = tapered
+        return space
 
     def poisson(self, body: Body, source: Source | None = None) -> Field:
         return GalerkinField(self.space(True, source is None, source is not None), body, source)

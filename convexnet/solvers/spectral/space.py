@@ -26,6 +26,8 @@ class ProductSpace(Space):
     origin enforces that, and keeps the space a full product.
     """
 
+    tapered = False
+
     def __init__(
         self,
         rule: Rule,
@@ -116,7 +118,7 @@ class ProductSpace(Space):
         moments = along.flatten() @ self.in_u.flatten(0, 1)
         mass = self.in_u[0].mT @ (geometry.area[:, None] * self.in_u[0])
         series = torch.linalg.solve(mass, moments)[None]
-        if self.nested is None:
+        if self.tapered:
             series = series * self._taper
         return lambda u: self._series(series, polar.rays_of(field.body, u)[0])[0].abs()
 

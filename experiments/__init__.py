@@ -1,0 +1,1 @@
+"""The paper's figures and tables, and the benchmarks. They use the library as a user does."""

@@ -1,0 +1,147 @@
+"""What the parts cost: the kernel, growth with size, symmetry, the solvers, and the runner."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+import convexnet as cn
+from convexnet.networks.moments import blocks
+from convexnet.problems.problem import Level
+from convexnet.problems.setup import Parametrization
+from convexnet.quadrature.sphere import Gauss, spread
+from convexnet.search.solve import prepare
+from experiments.bench.meter import Row, alone, fastest
+
+
+def _jet_seconds(dim: int, units: int, nodes: int, sharpness: float = 30.0) -> float:
+    network = cn.SublinearNet(dim, units, sharpness=sharpness)
+    u = torch.tensor(spread(dim, nodes))
+    upstream = [torch.ones_like(part) for part in network.jet(u) if part is not None]
+    return fastest(lambda: torch.autograd.backward(list(network.jet(u)), upstream))
+
+
+def _bare_seconds(dim: int, units: int, nodes: int) -> float:
+    """One exponential for each node and unit, two products forward and three back; in blocks or
+    at once, whichever is faster."""
+    sizes = (nodes, dim), (units, dim), (units, 1 + dim + dim**2), (nodes, 1 + dim + dim**2)
+    u, weight, monomials, upstream = (torch.rand(size, dtype=torch.float64) for size in sizes)
+
+    def work(parts: list[slice]) -> None:
+        for part in parts:
+            terms = (u[part] @ weight.mT).exp_()
+            torch.mm(terms, monomials)
+            torch.mm(upstream[part].mT, terms)
+            torch.mm(u[part].mT, upstream[part] @ monomials.mT)
+
+    blocked = list(blocks(nodes, units, u))
+    return min(fastest(lambda: work(blocked)), fastest(lambda: work([slice(None)])))
+
+
+def kernel() -> Iterator[Row]:
+    for dim, units, nodes, sharpness in (
+        (3, 500, 4000, 30.0),
+        (3, 500, 4000, 3000.0),
+        (3, 2000, 20_000, 30.0),
+        (2, 500, 4000, 30.0),
+        (4, 500, 4000, 30.0),
+        (3, 100, 1000, 30.0),
+    ):
+        ours, bare = _jet_seconds(dim, units, nodes, sharpness), _bare_seconds(dim, units, nodes)
+        sizes = {"d": dim, "units": units, "nodes": nodes, "sharpness": sharpness}
+        yield sizes | {"ms": 1e3 * ours, "bare ms": 1e3 * bare, "ratio": ours / bare}
+
+
+def growth() -> Iterator[Row]:
+    cases = [(3, 500, 4000), (3, 5000, 4000), (3, 500, 40_000), (3, 5000, 40_000)]
+    for dim, units, nodes in cases + [(dim, 500, 4000) for dim in (2, 4, 6, 8)]:
+        seconds, memory = alone(_jet_seconds, dim, units, nodes)
+        yield {"d": dim, "units": units, "nodes": nodes, "ms": 1e3 * seconds, "MB": memory}
+
+
+def _fit(samples: int) -> tuple[float, float]:
+    solution = cn.solve(cn.Fit(samples=samples))
+    return solution.seconds, solution.value
+
+
+def points() -> Iterator[Row]:
+    for samples in (1000, 10_000, 100_000, 1_000_000):
+        (seconds, value), memory = alone(_fit, samples)
+        yield {"points": samples, "s": seconds, "Acc": value, "MB": memory}
+
+
+def symmetry() -> Iterator[Row]:
+    """Value and gradient of the isoperimetric deficit, with 20 rows of weights for each element."""
+    for dim, name in ((2, "none"), (2, "dihedral12"), (3, "none"), (3, "full_octahedral")):
+        size, row = len(cn.symmetry_group(name, dim)), {"d": dim, "symmetry": name}
+        for way, units in (("average", 20), ("orbit", 20 * size)):
+            problem, choice = cn.Isoperimetric(dim), Parametrization("gauge", units, way)
+            search = prepare(
+                problem, symmetry=name, parametrization=choice, quadrature=Gauss(20_000)
+            )
+            with torch.no_grad():
+                stage = problem.stage(problem.start(search.setup, 0), search.setup, Level())
+            seconds = fastest(lambda s=stage: s.objective.value_and_gradient(s.start))  # type: ignore[misc]
+            row[f"{way} ms"] = 1e3 * seconds
+        network = cn.SublinearNet(dim, 20, group=cn.symmetry_group(name, dim))
+        body, rule = cn.GaugeBody(network), Gauss().rule(dim, 20_000, network.weight.detach())
+        seconds = fastest(lambda b=body, r=rule: b.perimeter(r).backward())  # type: ignore[misc]
+        yield row | {"elements": size, "average on all nodes ms": 1e3 * seconds}
+
+
+def solvers() -> Iterator[Row]:
+    """Relative error of the torsional rigidity, and the time of its value and gradient."""
+    for dim, sharpness in ((2, 3.0), (2, 60.0), (3, 3.0)):
+        network = cn.SublinearNet(dim, 5 * dim, sharpness=sharpness)
+        body = cn.GaugeBody(network)
+        with torch.no_grad():
+            exact = cn.Spectral().discretize(body, 6.5 if dim == 2 else 3).poisson(body).integral
+        for solver in (cn.Spectral(), cn.MFS(), cn.RBF(), cn.FEM(), cn.PINN()):
+            row: Row = {"d": dim, "sharpness": sharpness, "solver": solver.name}
+            for level in (0, 2 if dim == 2 else 1):
+                pde = solver.discretize(body, level)
+                error = abs(pde.poisson(body).integral.item() / exact.item() - 1)
+                seconds = fastest(lambda p=pde, b=body: p.poisson(b).integral.backward(), 0.2)  # type: ignore[misc]
+                row["finer" if level else "first level"] = f"{error:.0e} in {1e3 * seconds:.0f} ms"
+            yield row
+
+
+def waits() -> Iterator[Row]:
+    """How often one value and gradient reads a number back, which makes a GPU wait."""
+    for problem in (cn.Minkowski(), cn.Isoperimetric(3), cn.TorsionGradient(), cn.Poisson()):
+        setup = prepare(problem).setup
+        with torch.no_grad():
+            stage = problem.stage(problem.start(setup, 0), setup, Level())
+        with torch.profiler.profile() as profile:
+            stage.objective.value_and_gradient(stage.start)
+        reading = ("aten::is_nonzero", "aten::item", "aten::_linalg_check_errors")
+        events = [event for event in profile.events() or () if event.cpu_parent is None]
+        count = sum(event.name in reading for event in events)
+        yield {"problem": problem.name, "operations": len(events), "reads": count}
+
+
+def runner() -> Iterator[Row]:
+    sweep = ["-m", "problem=poisson", "seed=range(8)", "wandb.mode=disabled", "figures=false"]
+    cases: dict[str, list[Any]] = {
+        "--help": ["--help"],
+        "a refused config": ["problem.dim=9"],
+        "the default run, with wandb offline": ["wandb.mode=offline"],
+        "problem=poisson, with wandb offline": ["problem=poisson", "wandb.mode=offline"],
+        "8 jobs in turn": sweep,
+        "8 jobs, 2 workers": [*sweep, "hydra/launcher=joblib", "hydra.launcher.n_jobs=2"],
+    }
+    for name, arguments in cases.items():
+        with tempfile.TemporaryDirectory() as folder:
+            start, script = time.perf_counter(), Path(__file__).resolve().parents[2] / "train.py"
+            subprocess.run([sys.executable, script, *arguments], cwd=folder, capture_output=True)
+            wall = time.perf_counter() - start
+            results = [json.loads(file.read_text()) for file in Path(folder).rglob("result.json")]
+        work = np.sum([result["seconds"] for result in results])
+        yield {"command": name, "wall s": wall, "optimising and checking s": float(work)}

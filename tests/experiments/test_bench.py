@@ -1,0 +1,24 @@
+import pytest
+
+from convexnet import GaugeBody, measure
+from experiments.bench import baseline
+from experiments.bench.meter import table
+from experiments.bench.race import race
+
+
+@pytest.mark.parametrize(
+    ("name", "formula"),
+    [
+        ("saint_venant", "(volume - 1)**2 - torsion / volume**2"),
+        pytest.param("eigenvalue", "dirichlet(2) * volume", marks=pytest.mark.slow),
+    ],
+)
+def test_the_baseline_computes_the_same_quantity(name, formula):
+    literal = getattr(baseline, name)()
+    (ours,) = measure(GaugeBody(literal.network), formula)
+    assert literal.loss().item() == pytest.approx(ours.value, rel=5e-3)
+
+
+def test_a_race_gives_a_row():
+    (row,) = race(0.1, ["fit"])
+    assert row["ratio"] > 0 and "| fit |" in list(table([row]))[-1]

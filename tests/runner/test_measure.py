@@ -1,0 +1,42 @@
+import json
+
+import numpy as np
+import pytest
+import trimesh
+
+from convexnet import GaugeBody, SupportBody
+from tests.oracles import ellipsoid
+
+
+def test_a_saved_shape_is_measured_within_its_bounds_and_exported(command, tmp_path):
+    ellipsoid(SupportBody, [1.0, 2.0, 3.0]).save(tmp_path / "egg.npz")
+    exports = [f"--export=egg.{kind}" for kind in ("obj", "stl", "ply")]
+    run = command("measure", "egg.npz", "volume", "diameter / 2", "--json", *exports, folder=None)
+    found = json.loads(run.out)
+    assert found["volume"]["lower"] < 8 * np.pi < found["volume"]["upper"] < 1.001 * 8 * np.pi
+    assert found["diameter / 2"]["value"] == pytest.approx(3)
+    for kind in ("obj", "stl", "ply"):
+        mesh = trimesh.load(tmp_path / f"egg.{kind}")
+        assert mesh.is_watertight and mesh.volume == pytest.approx(8 * np.pi, rel=2e-3)
+
+
+def test_the_hull_of_a_table_is_measured(command, tmp_path):
+    (tmp_path / "square.csv").write_text("x,y\n0,0\n1,0\n1,1\n0,1\n0.5,0.4\n")
+    run = command("measure", "square.csv", "cheeger", "perimeter", "--export=s.svg", folder=None)
+    assert "cheeger = 3.772453" in run.out and "certainly between 3.99999" in run.out
+    assert "<polygon" in (tmp_path / "s.svg").read_text()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("disc.npz area", "unknown name 'area'"),
+        ("disc.npz --export=disc.obj", ".csv or .svg"),
+        ("disc.npz --export=disc.npz", "exists already"),
+        ("nowhere.csv", "No such file"),
+    ],
+)
+def test_mistakes_get_one_line(command, tmp_path, arguments, words):
+    ellipsoid(GaugeBody, [1.0, 1.0]).save(tmp_path / "disc.npz")
+    run = command("measure", *arguments.split(), folder=None)
+    assert run.code == 2 and words in run.err and run.err.count("\n") == 1

@@ -1,0 +1,117 @@
+import csv
+import json
+import os
+import signal
+
+from omegaconf import OmegaConf
+
+from convexnet.runner.collection import read_runs
+from convexnet.runner.command import CONFIG_FOLDER
+from tests.oracles import need, wait_for
+from tests.runner.test_tracking import records
+
+QUICK = ("-m", "problem=isoperimetric", "optimizer.steps=5", "figures=false")
+
+
+def sheet(folder):
+    with open(folder / "summary.csv", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def test_a_bad_job_costs_the_others_nothing(command):
+    run = command(*QUICK, "problem.dim=2,1,3")
+    rows = sheet(run.folder)
+    assert run.code == 1 and [row["status"] for row in rows] == ["failed", "budget", "budget"]
+    assert "at least 2" in (run.folder / rows[0]["folder"] / "traceback.txt").read_text()
+    assert [row["best"] for row in rows].count("True") == 1
+
+
+def test_a_killed_sweep_goes_on_where_it_was(process, command, tmp_path):
+    arguments = ("-m", "problem=isoperimetric", "optimizer=adam", "optimizer.steps=300")
+    arguments += ("seed=0,1,2", "figures=false")
+    child = process(*arguments, "hydra.sweep.dir=run")
+
+    def halfway():
+        histories = sorted(tmp_path.glob("run/*/history.csv"))
+        return len(histories) > 1 and histories[1].stat().st_size > 2000
+
+    wait_for(halfway, child)
+    child.send_signal(signal.SIGKILL)
+    child.wait()
+    first = min(tmp_path.glob("run/*/result.json"))
+    written = first.stat().st_mtime_ns
+    run = command(*arguments)
+    assert run.code == 0 and "seed=0: budget earlier" in run.out
+    assert first.stat().st_mtime_ns == written
+    assert [(row["seed"], row["status"]) for row in sheet(run.folder)] == [
+        (seed, "budget") for seed in "012"
+    ]
+
+
+def test_the_report_opens_in_a_browser_and_keeps_text_as_text(command, browser):
+    hostile = "=<img src=x onerror=document.title=1>"
+    arguments = ("-m", "problem.dim=2", f"problem.curvature=2,'{hostile}'", "seed=0,1")
+    run = command(*arguments)
+    assert f"'{hostile}" in [row["problem.curvature"] for row in sheet(run.folder)]
+    assert command("report", "run", "-o", "later", folder=None).code == 0
+    for folder in (run.folder, run.folder.parent / "later"):
+        browser.get((folder / "report.html").as_uri())
+        pictures = browser.find_elements("tag name", "img")
+        assert len(pictures) == 2 and all(p.get_property("naturalWidth") > 50 for p in pictures)
+        assert hostile in browser.find_element("id", "runs").text and "convexnet" in browser.title
+        assert "★" in browser.find_element("css selector", "tr.best").text
+        assert "2 of 2" in browser.find_element("id", "seeds").text
+
+
+def test_joblib_divides_the_threads(process, tmp_path, monkeypatch):
+    for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        monkeypatch.delenv(name)
+    launcher = ("hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "hydra.sweep.dir=run")
+    child = process(*QUICK, "problem.dim=1,2,3", *launcher)
+    assert "2 of 3 jobs confirmed" in child.communicate()[0] and child.returncode == 1
+    threads = [run.result["setup"]["threads"] for run in read_runs([tmp_path]) if run.ok]
+    assert len(threads) == 2 and max(threads) <= max(os.cpu_count() // 2, 1)
+
+
+def test_submitit_runs_jobs_and_the_slurm_config_requeues(process, command, tmp_path):
+    need("submitit")
+    child = process(*QUICK, "seed=0,1", "hydra/launcher=submitit_local", "hydra.sweep.dir=run")
+    assert "2 of 2 jobs confirmed" in child.communicate()[0] and child.returncode == 0
+    shown = command("hydra/launcher=slurm", "--cfg=hydra", "--package=hydra.launcher", folder=None)
+    launcher = OmegaConf.create(shown.out)
+    assert launcher._target_.endswith("SlurmLauncher") and launcher.max_num_timeout > 0
+
+
+def test_optuna_gets_the_checked_objective_and_survives_a_bad_trial(process, tmp_path):
+    need("optuna")
+    search = ("hydra/sweeper=optuna", "hydra.sweeper.n_trials=5", "hydra.sweeper.n_jobs=1")
+    child = process(
+        *("-m", "problem=saint_venant", "optimizer.steps=3", "figures=false", *search),
+        *("hydra.sweeper.sampler.seed=0", "parametrization.units=choice(1,8)"),
+        "hydra.sweep.dir=run",
+    )
+    output = child.communicate()[0]
+    runs = read_runs([tmp_path])
+    best = OmegaConf.load(tmp_path / "run" / "optimization_results.yaml").best_value
+    assert best == -max(run.result["value"] for run in runs if run.ok), output
+    assert not all(run.ok for run in runs)
+
+
+def test_wandb_groups_names_and_marks_the_jobs(command):
+    run = command(*QUICK, "problem.dim=1,2", "wandb.mode=offline")
+    for job in read_runs([run.folder]):
+        found = records(job.folder.path)
+        text = json.dumps(found)
+        assert f"problem.dim={job.keys['problem.dim']}" in text and '/run"' in text
+        (end,) = (record["exit"] for record in found if "exit" in record)
+        assert bool(end.get("exit_code", end.get("exitCode"))) != job.ok
+
+
+def test_the_command_of_the_wandb_sweep_file_runs(command):
+    file = CONFIG_FOLDER.parent / "experiments" / "wandb_sweep.yaml"
+    sweep = OmegaConf.to_container(OmegaConf.load(file))
+    assert sweep["command"][-1] == "${args_no_hyphens}" and sweep["metric"]["name"] == "objective"
+    fixed = [word for word in sweep["command"] if not word.startswith("$")]
+    drawn = [f"{key}={space['values'][0]}" for key, space in sweep["parameters"].items()]
+    run = command(*fixed, *drawn, "figures=false")
+    assert run.code == 0 and run.result["value"] < 0.5
