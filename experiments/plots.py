@@ -83,7 +83,9 @@ def deficits(runs: Runs, label: Callable[[Run], str]) -> Figure:
         curve = [[row[name] for row in rows] for name in ("seconds", "deficit")]
         axes.plot(*curve, color=f"C{labels.index(label(run))}", linewidth=0.9, label=label(run))
     lines = {str(line.get_label()): line for line in axes.lines}
-    figure.legend([lines[name] for name in labels], labels, loc="outside right upper", frameon=False)
+    figure.legend(
+        [lines[name] for name in labels], labels, loc="outside right upper", frameon=False
+    )
     axes.set_ylabel("isoperimetric deficit")
     axes.grid(alpha=0.25)
     return figure

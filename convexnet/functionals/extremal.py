@@ -26,7 +26,7 @@ def diameter(s: Sampling) -> Tensor:
             far = torch.stack([(vertices - v).norm(dim=1).max() for v in vertices]).argmax()
         return (vertices - vertices[far]).norm(dim=1).max()
     if s.softness:
-        return soft_max(s.widths, s.softness * s.widths.mean(-1))
+        return soft_max(s.far_widths, s.softness * s.far_widths.mean(-1))
     return largest(s.width, s.directions)
 
 
@@ -49,7 +49,7 @@ def circumradius(s: Sampling) -> Tensor:
 def _minimax(s: Sampling, sign: float) -> Tensor:
     """Return min over x of max over n of sign · (h(n) − x·n)."""
     if s.softness:
-        normals, heights = s.all_supports
+        normals, heights = s.far_supports if sign > 0 else s.all_supports
         width = s.softness * heights.mean(-1)
         x = soft_centre(normals.detach(), sign * heights.detach(), width.detach())
         return soft_max(sign * heights - (normals @ x[..., None])[..., 0], width)

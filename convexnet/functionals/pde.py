@@ -37,7 +37,7 @@ def torsion_gradient(s: Sampling) -> Tensor:
     u = s.body.center.new_tensor(spread(s.dim, {2: 256, 3: 800}.get(s.dim, 2000), len(s.rule)))
     if s.body.kind == "support":
         # The slope peaks on flat sides, which few normals see; so take those at even rays.
-        u = directions_of(s.body.reference_gauge(u, 1).gradient.detach())
+        u = directions_of(s.body.reference_gauge(u, 1).gradient)
     if s.softness:
         slopes = slope(u)
         return soft_max(slopes, s.softness * slopes.mean())

@@ -73,7 +73,7 @@ class Sampling:
         return turned.norm(dim=-1) * self.body.reference_support(unit(turned), 0).value
 
     def width(self, normals: Tensor) -> Tensor:
-        return self.support(torch.cat([normals, -normals])).view(2, -1).sum(0)
+        return self.support(torch.cat([normals, -normals])).unflatten(-1, (2, -1)).sum(-2)
 
     @cached_property
     @torch.enable_grad()
@@ -112,13 +112,29 @@ class Sampling:
         normals, heights = self.supports
         return torch.cat([normals, more]), torch.cat([heights, self.support(more)])
 
+    def _with_images(self, normals: Tensor, heights: Tensor) -> tuple[Tensor, Tensor]:
+        if self.rule.group is None:
+            return normals, heights
+        images = normals[..., None, :, :] @ self.rule.group.mT
+        return images.flatten(-3, -2), heights.tile(len(self.rule.group))
+
     @cached_property
     def all_supports(self) -> tuple[Tensor, Tensor]:
         """`even_supports`, with the images of the nodes under the rule's group."""
-        normals, heights = self.even_supports
-        if self.rule.group is None:
-            return normals, heights
-        return (normals @ self.rule.group.mT).flatten(0, 1), heights.repeat(len(self.rule.group))
+        return self._with_images(*self.even_supports)
+
+    @cached_property
+    def far_supports(self) -> tuple[Tensor, Tensor]:
+        """`all_supports` for maxima. A thin support body's own normals crowd on its flat sides."""
+        if not self.by_normals:
+            return self.all_supports
+        heights = self.support(self.rule.nodes)
+        return self._with_images(self.rule.nodes.expand(*heights.shape, -1), heights)
+
+    @cached_property
+    def far_widths(self) -> Tensor:
+        """`widths` for maxima."""
+        return self.width(self.rule.nodes) if self.by_normals else self.widths
 
     @cached_property
     def widths(self) -> Tensor:

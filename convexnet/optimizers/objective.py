@@ -14,8 +14,11 @@ _REFUSALS = (Inadmissible, torch.linalg.LinAlgError)
 class Objective:
     """A differentiable loss. It is infinite wherever it is undefined or inadmissible.
 
-    `resample`, if given, draws new random nodes; only stochastic methods call it.
+    `resample`, if given, draws new random nodes; only stochastic methods call it. `noise` is a
+    change of the loss too small for the gradient to predict; line searches give up there.
     """
+
+    noise = 0.0
 
     def __init__(
         self, loss: Callable[[Tensor], Tensor], resample: Callable[[], None] | None = None

@@ -54,6 +54,7 @@ def weak_wolfe(
     slope = float(gradient @ direction)
     if not slope < 0:
         return None
+    noise = max(objective.noise, 4 * torch.finfo(x.dtype).eps * abs(loss))
     low, high, length, found = 0.0, math.inf, 1.0, None
     for attempt in range(40):
         trial = x + length * direction
@@ -64,7 +65,7 @@ def weak_wolfe(
                 break
         else:
             high = length
-        if -slope * high < 4 * torch.finfo(x.dtype).eps * abs(loss) or (found and attempt >= 12):
+        if -slope * high < noise or (found and attempt >= 12):
             break
         if math.isinf(high):
             length *= 3

@@ -81,7 +81,8 @@ def _comparison(left: str, sign: str, right: str, dim: int) -> Constraint:
         def everywhere(shape: Measurements) -> Tensor:
             if sign == "=":
                 return relative(opposite_sums(shape.body, shape.sampling.rule.nodes), shape)
-            return relative(shape.sampling.widths, shape)
+            sampling = shape.sampling
+            return relative(sampling.far_widths if sign == "<" else sampling.widths, shape)
 
         return Constraint(text, worst, everywhere, sign == "=", True)
     quantity = shape_function(left, KEY)

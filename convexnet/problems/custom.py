@@ -90,6 +90,8 @@ class Custom(FunctionalProblem):
     def choices(self, group: str) -> tuple[str, ...]:
         if group == "parametrization" and self._constant_width:
             return ("support",)
+        if group == "parametrization" and self.abilities():
+            return super().choices(group)  # A support body's corners are too sharp for solvers.
         kinds = {FUNCTIONALS[name].kind for name, _ in self.terms()}
         if group == "parametrization" and (
             "support" in kinds or any(c.by_normals for c in self.constraints)
@@ -101,10 +103,12 @@ class Custom(FunctionalProblem):
         return {} if self.constraints else {"problem.feasibility": "there are no constraints"}
 
     def restarts(self) -> int:
-        return 4 if self.dim == 2 else 2
+        return 4 if self.dim == 2 else 3
 
     def start(self, setup: Setup, seed: int) -> Body:
-        body = super().start(setup, seed)
+        """Later starts have more marked corners, since many optima are simplices."""
+        roughness = (1.0, 1.55)[seed % 2]
+        body = setup.random(self.plan(setup, Level()).units, seed, roughness)
         if self._regions:
             first = min(self._regions, key=lambda c: not c.inside)
             assert first.region is not None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -153,7 +154,10 @@ class FunctionalProblem(Problem):
         def measured(x: Tensor, softness: float) -> Measurements:
             if pde.state is not None:
                 pde.state = x[own:]
-            return Measurements(coordinates(x[:own]), rule, lambda: pde, softness, terms)
+            moved = coordinates(x[:own])
+            # A failed check suggests that the optimiser profits from where the corners lie.
+            solver = functools.partial(pde.following, moved) if level.refinement else lambda: pde
+            return Measurements(moved, rule, solver, softness, terms)
 
         def loss(x: Tensor) -> Tensor:
             shape = measured(x, plan.softness)
@@ -192,8 +196,11 @@ class FunctionalProblem(Problem):
                 )
             self.close(shape, measured(x, 0.0), level)
 
+        objective = Objective(loss, resample if setup.quadrature.random else None)
+        if level.refinement and pde.following(body) is not pde:
+            objective.noise = 0.1 * plan.tolerance + 5e-7
         return Stage(
-            Objective(loss, resample if setup.quadrature.random else None),
+            objective,
             start,
             lambda x: coordinates(x[:own]),
             lambda x: float(self.objective(self.repaired(measured(x, 0.0)))),
@@ -246,7 +253,9 @@ class FunctionalProblem(Problem):
     def check(self, body: Body, setup: Setup, level: Level) -> Estimate:
         coarse, fine = (self.checked(body, setup, level, variant) for variant in (1, 2))
         estimate = self.estimate(coarse, fine)
-        if finding := level.memory.get("finding"):
+        # A shape that degenerates without a true gain has only found the solver's weak spot.
+        gain = self.sense * (level.memory.get("start", math.nan) - estimate.value)
+        if gain > estimate.error and (finding := level.memory.get("finding")):
             estimate.finding = (
                 f"there seems to be no optimum: the shape {finding}, and the value "
                 f"{'rises' if self.sense < 0 else 'falls'} from {level.memory['start']:.6g} to "

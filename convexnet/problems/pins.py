@@ -21,22 +21,28 @@ def off_centre(shape: Measurements) -> Tensor:
     body = shape.body
     offset = (body.inverse_transform @ middle(shape.sampling)[..., None])[..., 0]
     size = shape.sampling.jet(0).value.mean(-1, keepdim=True)
-    return (offset * size ** (1 if body.kind == "gauge" else -1)).square().sum()
+    return (offset * size ** (1 if body.kind == "gauge" else -1)).square().sum(-1)
 
 
 def pins(shape: Measurements, sharpest: float, stretch: bool) -> Tensor:
     """The centre stays in the middle, or the nodes would crowd on one side. Edges stay as round as
     the nodes resolve, or the optimiser would hide gains between them. Where the transform can
     `stretch`, K stays round, or the two would stretch against each other."""
-    body, sampling, total = shape.body, shape.sampling, off_centre(shape)
+    body, sampling, offset = shape.body, shape.sampling, off_centre(shape)
+    # In space the nodes are few, and gains between them would outgrow a mild penalty.
+    steep = 1000.0 * (body.dim > 2)
+    total = (offset + steep * (offset - 0.005).relu() ** 2).sum()
     if stretch:
         radii = sampling.jet(0).value ** (-2 if body.kind == "gauge" else 2)
         moments = sampling.rule.integrate_squares(sampling.rule.nodes, radii)
         mean = moments.diagonal(dim1=-2, dim2=-1).mean(-1)
-        total = total + 30 * ((mean.log() - moments.logdet() / body.dim - 0.01).relu() ** 2).sum()
+        oval = mean.log() - moments.logdet() / body.dim
+        total = (
+            total + (30 * (oval - 0.01).relu() ** 2 + 10 * steep * (oval - 0.002).relu() ** 2).sum()
+        )
     if isinstance(body.network, SublinearNet):
-        sharpness = body.network.weight.norm(dim=-1).amax(-1)
-        total = total + ((sharpness / sharpest).log().relu() ** 3).sum()
+        excess = (body.network.weight.norm(dim=-1).amax(-1) / sharpest).log()
+        total = total + (excess.relu() ** 3 + steep * (excess - 0.15).relu() ** 3).sum()
     return 0.1 * total
 
 

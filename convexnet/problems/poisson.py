@@ -20,6 +20,7 @@ from convexnet.problems.picture import Panel, array, field_panel, plain
 from convexnet.problems.problem import Level
 from convexnet.problems.setup import Setup
 from convexnet.settings import FormulaText, setting
+from convexnet.solvers.spectral import Spectral
 
 
 def parabola(points: Tensor) -> Tensor:
@@ -105,19 +106,27 @@ class Poisson(FunctionalProblem):
         return 1 if self.source in ("parabola", "pentagon") else 3
 
     def start(self, setup: Setup, seed: int) -> Body:
-        """Start inside the region where f < 0, which may have several parts: the first start
-        takes them all, and the others the neighbourhood of one point."""
+        """Start with a negative ∫u, or shrinking would be the way down. The region where f < 0
+        may be bent or in parts, so try ever smaller pieces of it: for the first start around
+        its deepest point, and for the others around a random one."""
         points, tensor = self._sinks, setup.like.new_tensor
-        if seed % 1000:
-            anchor = points[np.random.default_rng(seed).integers(len(points))]
-            order = np.argsort(np.linalg.norm(points - anchor, axis=1))
-            points = points[order[: max(len(points) // 3, 8)]]
-        values, axes = np.linalg.eigh(np.cov(points.T))
-        transform = setup.commuting(tensor(1.4 * axes * np.sqrt(values) @ axes.T))
-        body = setup.random(self.plan(setup, Level()).units, seed, 0.3)
-        return body.replace(
-            center=tensor(points.mean(0) @ setup.group.mean(0)), transform=transform
+        depths = array(self.f(tensor(points)))
+        anchor = (
+            np.random.default_rng(seed).integers(len(points)) if seed % 1000 else depths.argmin()
         )
+        points = points[np.argsort(np.linalg.norm(points - points[anchor], axis=1))]
+        round_ = setup.random(self.plan(setup, Level()).units, seed, 0.3)
+        pde = Spectral().discretize(round_)
+
+        def piece(share: float) -> Body:
+            near = points[: max(round(share * len(points)), 8)]
+            values, axes = np.linalg.eigh(np.cov(near.T))
+            transform = setup.commuting(tensor(1.4 * axes * np.sqrt(values) @ axes.T))
+            center = tensor(near.mean(0) @ setup.group.mean(0))
+            return round_.replace(center=center, transform=transform)
+
+        pieces = [piece(3.0**-i) for i in range(seed % 1000 > 0, 6)]
+        return min(pieces, key=lambda body: float(pde.poisson(body, self.f).integral))
 
     def symmetry(self, requested: np.ndarray | None) -> np.ndarray:
         group = super().symmetry(requested)

@@ -64,6 +64,11 @@ class Discretization:
     state: Tensor | None = None
     sharpest: float = math.inf
 
+    def following(self, body: Body) -> Discretization:
+        """Return one of the same size that has moved with the body's corners, if the method can
+        do that smoothly. An optimiser then cannot take a corner to where it is not resolved."""
+        return self
+
     def poisson(self, body: Body, source: Source | None = None) -> Field:
         """Solve with the given source; None stands for 1, the torsion problem."""
         raise NotImplementedError

@@ -6,10 +6,12 @@ an optimiser that pushes the other way cannot gain from the discretisation.
 
 from __future__ import annotations
 
-import functools
+import copy
 import math
 from dataclasses import dataclass
 from typing import ClassVar
+
+from torch import Tensor
 
 from convexnet.bodies.body import Body
 from convexnet.networks.groups import fold
@@ -18,7 +20,7 @@ from convexnet.quadrature.sphere import Gauss, period_of
 from convexnet.solvers import polar
 from convexnet.solvers.galerkin import GalerkinField
 from convexnet.solvers.solver import ABILITIES, Discretization, Field, SizedSolver, Source, Spectrum
-from convexnet.solvers.spectral import angular, circle
+from convexnet.solvers.spectral import angular, circle, globe
 from convexnet.solvers.spectral.space import ProductSpace
 
 
@@ -41,13 +43,28 @@ class _Spaces(Discretization):
         self.sharpness = body.sharpness
         self.degree = min(round(7 * growth**0.6), 30)
         self.modes = min(round(20 * growth), 400)
-        self.breaks = circle.sector_breaks(body, self.modes) if body.dim == 2 else None
+        cornered = body.dim == 2 and circle.has_corners(body, self.modes)
+        self.breaks = circle.sector_breaks(body, self.modes) if cornered else None
         self.fine = 2 ** math.ceil(
             math.log2(max(12 * self.modes * growth**0.5, min(3 * body.sharpness, 8000)))
         )
         self.sharpest = self.fine / 4 if body.dim == 2 else 20 * growth
         self.group = polar.isometries(body).cpu().double().numpy()
-        self.space = functools.cache(self._space)
+        self.spaces: dict[tuple[bool, ...], ProductSpace] = {}
+        self.warm: dict[tuple[bool, ...], dict[int, Tensor]] = {}
+
+    def following(self, body: Body) -> Discretization:
+        if body.dim > 2:
+            return self
+        other = copy.copy(self)
+        other.breaks, other.spaces = circle.sector_breaks(body, self.modes), {}
+        return other
+
+    def space(self, *kind: bool) -> ProductSpace:
+        if kind not in self.spaces:
+            self.spaces[kind] = self._space(*kind)
+            self.spaces[kind].warm = self.warm.setdefault((*kind, self.breaks is None), {})
+        return self.spaces[kind]
 
     def _space(self, dirichlet: bool, symmetric: bool, sourced: bool) -> ProductSpace:
         nested, tapered = None, False
@@ -64,11 +81,15 @@ class _Spaces(Discretization):
             bonus = min(len(group), 24) ** 0.35
             top = min(round(8 * self.growth * bonus), round(36 * bonus))
             basis, order = angular.harmonics(top, group), math.ceil(1.5 * top) + 4 + self.variant
-            nodes, weights = Gauss().arrays(3, 2 * order**2, 0, period_of(group))
-            rule = Rule.of(nodes, weights, self.like)
             tapered = self.sharpness > top / 3
             if len(group) > 1:
+                nodes, weights = Gauss().arrays(3, 2 * order**2, 0, period_of(group))
+                rule = Rule.of(nodes, weights, self.like)
                 rule = rule.merged(fold(nodes, group)[0], self.like.new_tensor(group))
+            else:
+                fine = max(2 * order + 1, math.ceil(min(1.5 * self.sharpness, 150)))
+                nested = globe.nested(order, fine, self.like)
+                rule = nested.coarse
         degrees = self.degree + 3 * sourced, self.degree * sourced
         space = ProductSpace(rule, basis, degrees[0], dirichlet, degrees[1], nested)
         space.tapered = tapered

@@ -5,6 +5,7 @@ finely, and those modes are handed to the few nodes at which the matrices are as
 is that of the fine rule, and a corner cannot hide between the nodes.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -56,26 +57,44 @@ def piecewise(breaks: np.ndarray, degree: int, fine: int, like: Tensor) -> Neste
     )
 
 
+def edge_sharpness(body: Body) -> float:
+    """Return the inverse angle of a corner's rounding. A support body's is exponentially small."""
+    if body.kind == "gauge":
+        return body.sharpness
+    return max(body.sharpness, math.exp(min(body.sharpness / 2, 7)))
+
+
 @torch.no_grad()
-def sector_breaks(body: Body, modes: int) -> np.ndarray | None:
-    """Return sectors over which the normal turns equally, or None if Fourier modes resolve it."""
-    if body.sharpness < modes / 3:
-        return None
-    if body.is_polytope:
-        corners = body.mesh().directions
-        if len(corners) <= modes:
-            angles = np.sort(np.arctan2(corners[:, 1], corners[:, 0]))
-            gaps = np.diff(angles, append=angles[0] + 2 * np.pi)
-            counts = np.ceil(gaps * modes / (4 * np.pi)).astype(int)
-            shares = [(1 - np.cos(np.pi * np.arange(n) / n)) / 2 for n in counts]
-            return np.concatenate([a + g * s for a, g, s in zip(angles, gaps, shares, strict=True)])
-    angle = np.linspace(0, 2 * np.pi, 8193)
+def _turning(body: Body) -> tuple[np.ndarray, np.ndarray]:
+    """Return angles, and the rate at which the normal turns between them."""
+    count = 2 ** math.ceil(math.log2(min(max(12 * edge_sharpness(body), 1024), 8192)))
+    angle = np.linspace(0, 2 * np.pi, count + 1)
     rays = body.center.new_tensor(np.column_stack([np.cos(angle), np.sin(angle)]))
     normal = body.reference_gauge(rays, 1).gradient.cpu().double().numpy()
-    turning = np.maximum(np.diff(np.unwrap(np.arctan2(normal[:, 1], normal[:, 0]))), 0) / angle[1]
+    turn = np.diff(np.unwrap(np.arctan2(normal[:, 1], normal[:, 0])))
+    return angle, np.maximum(turn, 0) / angle[1]
+
+
+def has_corners(body: Body, modes: int) -> bool:
+    """Tell whether Fourier modes would fail to resolve the body."""
+    if edge_sharpness(body) < modes / 3:
+        return False
+    if body.is_polytope and len(body.mesh().directions) <= modes:
+        return True
+    turning = _turning(body)[1]
     # The solution's n-th Fourier mode follows that of the turning, and costs energy over n².
     spectrum = np.abs(np.fft.rfft(turning) / len(turning))[modes:]
-    if (spectrum**2 / np.arange(modes, modes + len(spectrum)) ** 2).sum() < 1e-3 / modes:
-        return None
+    return bool((spectrum**2 / np.arange(modes, modes + len(spectrum)) ** 2).sum() >= 1e-3 / modes)
+
+
+def sector_breaks(body: Body, modes: int) -> np.ndarray:
+    """Return sectors over which the normal turns about equally; a polygon's end at its corners."""
+    if body.is_polytope and len(corners := body.mesh().directions) <= modes:
+        angles = np.sort(np.arctan2(corners[:, 1], corners[:, 0]))
+        gaps = np.diff(angles, append=angles[0] + 2 * np.pi)
+        counts = np.ceil(gaps * modes / (4 * np.pi)).astype(int)
+        shares = [(1 - np.cos(np.pi * np.arange(n) / n)) / 2 for n in counts]
+        return np.concatenate([a + g * s for a, g, s in zip(angles, gaps, shares, strict=True)])
+    angle, turning = _turning(body)
     length = np.append(0, np.cumsum(0.6 + turning**0.8))
     return np.interp(np.linspace(0, length[-1], modes // 2 + 6, endpoint=False), length, angle)

@@ -76,19 +76,28 @@ class ProductSpace(Space):
         self.in_u = torch.cat(parts, 1)
         self.shape = len(levels), self.in_u.shape[2]
         self.warm: dict[int, Tensor] = {}
-        self.nested, self.sourced = nested, bool(extra)
+        self.nested = nested
         self.fine_frame = polar.frames(nested.fine.nodes) if nested else self.frame
 
     def geometry(self, body: Body) -> polar.Geometry:
         if self.nested is None:
             return super().geometry(body)
         fine = polar.geometry(body, self.nested.fine, self.fine_frame)
-        coarse = self.nested.restrict(
-            torch.cat([fine.metric.flatten(1), fine.volume[:, None], fine.area[:, None]], 1)
-        )
-        offsets = polar.boundary(body, self.rule.nodes) if self.sourced else self.rule.nodes
+        # In space no frame is smooth all over the sphere, so the metric goes in Cartesian form.
+        dim, weights = body.dim, self.nested.fine.weights[:, None]
+        metric = fine.metric if dim == 2 else self.fine_frame.mT @ fine.metric @ self.fine_frame
+        columns = [
+            metric.flatten(1),
+            fine.volume[:, None],
+            fine.area[:, None],
+            weights * fine.offsets,
+        ]
+        coarse = self.nested.restrict(torch.cat(columns, 1))
+        metric, volume, area, offsets = coarse.split([dim * dim, 1, 1, dim], 1)
+        metric = metric.unflatten(1, (dim, dim))
+        metric = metric if dim == 2 else self.frame @ metric @ self.frame.mT
         return polar.Geometry(
-            coarse[:, :4].unflatten(1, (2, 2)), coarse[:, 4], coarse[:, 5], offsets
+            metric, volume[:, 0], area[:, 0], offsets / self.rule.weights[:, None]
         )
 
     def values(self, vectors: Tensor) -> Tensor:
@@ -186,5 +195,5 @@ class _Kronecker:
             size = count + 2 + count // 4
             noise = np.random.default_rng(0).standard_normal((size, np.prod(space.shape)))
             start = self._inverse(mass(self._inverse(mass(angular.new_tensor(noise)))))
-        space.warm = {count: lowest_modes(self._stiffness, mass, self._inverse, start, count)}
+        space.warm[count] = lowest_modes(self._stiffness, mass, self._inverse, start, count)
         return space.warm[count][:count]
