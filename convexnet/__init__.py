@@ -39,6 +39,7 @@ _MODULES = {
     "problems.custom": "Custom",
     "problems.diagram": "Diagram",
     "problems.functional": "FunctionalProblem",
+    "problems.setup": "Parametrization",
     "problems.isoperimetric": "Isoperimetric",
     "problems.minkowski": "Minkowski",
     "search.search": "Solution",

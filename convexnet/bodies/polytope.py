@@ -79,6 +79,8 @@ def surface(vertices: Tensor, center: Tensor, transform: Tensor) -> Surface:
     planes = planes @ torch.linalg.inv(transform)
 
     order = int(np.clip((20_000 / len(corners)) ** (1 / (dim - 1)), dim // 2 + 1, 8))
+    if len(corners) * order ** (dim - 1) > 2e7:
+        raise Inadmissible(f"a {dim}D polytope of {len(corners)} simplices is too large; use fewer")
     mixtures, weights = map(vertices.new_tensor, _simplex_rule(dim, order))
     cone = (sizes * torch.linalg.det(transform).abs()).repeat_interleave(len(weights))
     planes = planes.repeat_interleave(len(weights), 0)

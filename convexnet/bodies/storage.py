@@ -1,5 +1,6 @@
 """Bodies from and to arrays: those of `shape.npz`, or points."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -98,6 +99,9 @@ def load(
 def hull_of(points: Any) -> Body:
     """Return the convex hull of points (n, d), as a support body about its centroid."""
     points = torch.as_tensor(points, dtype=torch.float64, device="cpu")
+    count, dim = points.shape
+    if dim > 5 and math.comb(count, dim // 2) > 5e7:
+        raise InputError(f"the hull of {count} points in {dim}D may be too large; keep fewer")
     mean = points.mean(0)
     values, axes = torch.linalg.eigh(torch.cov(points.mT))
     frame = axes * values.sqrt()

@@ -63,12 +63,17 @@ class Eigenvalue(FunctionalProblem):
     def plans(self, setup: Setup) -> list[Plan]:
         """Optimal eigenvalues are multiple; the softness that rounds those kinks falls."""
         if self.dim == 3:
-            return [Plan(48, 1000, 50, 0, 3e-3, 1e-4), Plan(120, 5000, 300, 1.2, 3e-4, 1e-5)]
+            first, last = Plan(48, 1000, 50, 0, 3e-3, 1e-4), Plan(120, 5000, 300, 1.2, 3e-4, 1e-5)
+            # The solver overestimates at edges, so a maximiser gets fewer of them to work with.
+            return [first, last if self.sense > 0 else Plan(48, 5000, 150, 1.8, 3e-4, 1e-4)]
         return [
             Plan(20, 128, 22, 0, 5e-3, 1e-3),
             Plan(32, 512, 60, 1, 5e-4, 1e-5),
             Plan(72, 2048, 400, 2.7, 3e-5, 1e-6),
         ]
+
+    def sharpest(self, plan: Plan) -> float:
+        return 20.0 if self.dim == 3 and self.sense < 0 else super().sharpest(plan)
 
     def estimate(self, coarse: Measurements, fine: Measurements) -> Estimate:
         estimate = super().estimate(coarse, fine)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.coordinates import Coordinates
-from convexnet.errors import InputError
+from convexnet.errors import Inadmissible, InputError
 from convexnet.formulas import Term
 from convexnet.functionals.catalogue import abilities
 from convexnet.functionals.measurements import Measurements, label, traced
@@ -143,11 +143,16 @@ class FunctionalProblem(Problem):
         plan = self.plan(setup, level)
         body = self.prepared(body, setup, plan, level)
         coordinates, terms = self.coordinates(body, setup), self.terms()
-        pde = setup.solver.discretize(body, plan.level) if self.abilities() else Discretization()
+        solver, pde = setup.solver, Discretization()
+        if self.abilities():
+            pde = solver.discretize(body, solver.pace * plan.level)
         start, own = coordinates.start, len(coordinates.start)
         start = start if pde.state is None else torch.cat([start, pde.state])
         rule, draws = setup.rule(plan.nodes), itertools.count(1)
         limit = max(min(self.sharpest(plan), pde.sharpest), 0.8 * body.sharpness)
+        if self.dim > 2 and level.refinement:
+            # No solver follows edges in space, so a finer one alone would only let them sharpen.
+            limit = min(limit, pde.sharpest / 2.2**level.refinement)
         recent: list[Tensor] = []
         names = ("value", *self.columns_logged)
 
@@ -155,9 +160,11 @@ class FunctionalProblem(Problem):
             if pde.state is not None:
                 pde.state = x[own:]
             moved = coordinates(x[:own])
+            if moved.sharpness > 100 * limit:
+                raise Inadmissible("the network is too sharp for these nodes")
             # A failed check suggests that the optimiser profits from where the corners lie.
-            solver = functools.partial(pde.following, moved) if level.refinement else lambda: pde
-            return Measurements(moved, rule, solver, softness, terms)
+            make = functools.partial(pde.following, moved) if level.refinement else lambda: pde
+            return Measurements(moved, rule, make, softness, terms)
 
         def loss(x: Tensor) -> Tensor:
             shape = measured(x, plan.softness)

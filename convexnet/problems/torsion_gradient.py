@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -32,7 +33,9 @@ def slope_from_inside(shape: Measurements, ray: Tensor) -> Tensor:
     body, depths = shape.body, ray.new_tensor([0.1, 0.2, 0.3])
     conormal = body.reference_gauge(ray, 1).gradient @ body.inverse_transform
     h, u = depths / conormal.norm(), shape.sampling.torsion_function.values(1 - depths, ray)[:, 0]
-    return (u / h + h / 2) @ ray.new_tensor([1.5, -0.6, 0.1])
+    slope = (u / h + h / 2) @ ray.new_tensor([1.5, -0.6, 0.1])
+    # At the tip of a needle the h/2 alone would grow without bound.
+    return slope.where(u[0] > h[0] ** 2 / 2, math.nan)
 
 
 @dataclass

@@ -73,7 +73,8 @@ def _plane(axes: Axes, panel: Panel, scale: Any) -> None:
             *curve.T, color=(ACCENT, "#4c8c2b", "#7a4fa3")[number % 3], linestyle="--", label=name
         )
     if panel.curves:
-        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=3, frameon=False)
+        below = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 3.2}
+        axes.legend(ncols=3, frameon=False, **below)
     if panel.points is not None:
         _dots(axes, panel, panel.points, np.ones(len(panel.points), bool), scale)
     axes.set(xlabel=panel.axes[0], ylabel=panel.axes[1])
@@ -114,6 +115,7 @@ def _space(axes: Axes, panel: Panel, scale: Any) -> None:
             triangles, facecolors=colours[front], edgecolors="face", linewidths=0.3, rasterized=True
         )
     )
+    _creases(axes, flat, faces, normals)
     if panel.points is not None:
         points = panel.points - middle
         outward = points @ np.linalg.inv(np.cov(vertices.T))
@@ -122,6 +124,19 @@ def _space(axes: Axes, panel: Panel, scale: Any) -> None:
     axes.autoscale_view()
     axes.set_aspect("equal")
     axes.set_axis_off()
+
+
+def _creases(axes: Axes, flat: np.ndarray, faces: np.ndarray, normals: np.ndarray) -> None:
+    """Draw the edges of a simple polytope, the hidden ones dotted: shading alone can look flat."""
+    if len(faces) > 200:
+        return
+    ends = np.sort(np.stack([faces, np.roll(faces, 1, 1)], 2).reshape(-1, 2), 1)
+    order = np.lexsort(ends.T)
+    sides, lines = normals[order // 3].reshape(-1, 2, 3), flat[ends[order[::2]]]
+    sharp, seen = (sides[:, 0] * sides[:, 1]).sum(1) < 0.995, (sides @ _CAMERA[2] > 0).any(1)
+    for chosen, style in ((seen, "solid"), (~seen, "dotted")):
+        segments: Any = lines[sharp & chosen]
+        axes.add_collection(LineCollection(segments, colors=INK, linewidths=0.7, linestyles=style))
 
 
 def _triad(axes: Axes, panel: Panel, flat: np.ndarray) -> None:

@@ -137,8 +137,16 @@ class Search:
         """Run one stage and its check, and decide what the candidate does next."""
         problem, level, self.current = self.problem, candidate.level, candidate
         before = candidate.body
-        stage = problem.stage(before, self.setup, level)
-        minimum = self._train(stage)
+        try:
+            stage = problem.stage(before, self.setup, level)
+            minimum = self._train(stage)
+        except (Inadmissible, torch.linalg.LinAlgError):
+            if candidate.latest is None:
+                raise
+            # A finer stage cannot even start from this shape, so what was confirmed stands.
+            candidate.latest = dataclasses.replace(candidate.latest, confirmed=False)
+            candidate.finished = True
+            return
         candidate.body = detached(stage.body(minimum.x))
         if minimum.status is not Status.INTERRUPTED:
             stage.close(minimum.x)

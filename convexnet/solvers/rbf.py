@@ -51,6 +51,7 @@ class RBF(SizedSolver):
     abilities: ClassVar[tuple[str, ...]] = tuple(ABILITIES)
     dims: ClassVar[tuple[int, ...]] = (2, 3)
     accuracy: ClassVar[float] = 1e-2
+    pace: ClassVar[float] = 0.6
 
     kernel: str = setting("multiquadric", among=tuple(KERNELS))
     degree: int = setting(2, least=0, most=6)

@@ -87,6 +87,8 @@ class Solver(Settings):
     dims: ClassVar[tuple[int, ...]] = ()
     accuracy: ClassVar[float] = 0.0
     """The least relative error that it is reasonable to demand of this method while training."""
+    pace: ClassVar[float] = 1.0
+    """The share of a problem's levels that training takes: less where the cost rises steeply."""
 
     def discretize(self, body: Body, level: float = 0, variant: int = 0) -> Discretization:
         """Each level has about 1.5 times the resolution; another `variant` shares no nodes."""

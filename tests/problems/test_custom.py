@@ -21,6 +21,7 @@ KNOWN = {
     ),
     "cheeger": ({"minimize": "cheeger", "subject_to": ["inside box(1, 1)"]}, 2 + PI**0.5, 2.5e-4),
     "reuleaux": ({"minimize": "volume", "subject_to": ["width == 1"]}, (PI - 3**0.5) / 2, 1e-3),
+    "reverse": ({"maximize": "neumann(1) * perimeter**2"}, 16 * PI**2, 2e-3),
     "equality": ({"maximize": "volume", "subject_to": ["perimeter == 100"]}, 2500 / PI, 1e-6),
     "space": ({"dim": 3, "maximize": "volume", "subject_to": ["diameter <= 1"]}, PI / 6, 1e-3),
     "willmore": ({"dim": 3, "minimize": "willmore"}, 4 * PI, 1e-4),
@@ -54,6 +55,7 @@ def test_a_plain_function_is_an_objective():
     assert solution.value == pytest.approx(0.5 / PI, rel=1e-6)
 
 
+@slow
 def test_a_saved_shape_is_a_region(tmp_path):
     box(GaugeBody, [1.0, 3.0]).save(tmp_path / "frame.npz")
     limits = [f"inside {tmp_path / 'frame.npz'} at (5, 0)"]

@@ -1,7 +1,18 @@
 import numpy as np
 import pytest
+import torch
 
-from convexnet import BFGS, Eigenvalue, InputError, Poisson, SaintVenant, TorsionGradient, solve
+from convexnet import (
+    BFGS,
+    FEM,
+    Eigenvalue,
+    InputError,
+    Measurements,
+    Poisson,
+    SaintVenant,
+    TorsionGradient,
+    solve,
+)
 from tests.oracles import PlaneElements, Saved
 
 slow = pytest.mark.slow
@@ -124,3 +135,13 @@ def test_the_ball_is_best_for_the_first_eigenvalue(dim, boundary):
 def test_a_solver_that_cannot_serve_is_refused_with_those_that_can():
     with pytest.raises(InputError, match="solver=spectral or solver=fem or solver=rbf"):
         solve(Eigenvalue(), solver="mfs")
+
+
+@slow
+@pytest.mark.parametrize("problem", [Poisson(3), Eigenvalue(3), Eigenvalue(3, None, 2, "neumann")])
+def test_optima_in_space_hold_up_under_finite_elements(problem):
+    solution = solve(problem, seed=11)
+    with torch.no_grad():
+        pde = FEM().discretize(solution.body, 3)
+        second = problem.objective(Measurements(solution.body, pde=lambda: pde)).item()
+    assert solution.status.ok and solution.value == pytest.approx(second, rel=5e-3)

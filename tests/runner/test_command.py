@@ -118,3 +118,11 @@ def test_a_pinn_brings_its_optimizer_and_the_command_line_wins(choices, optimize
     with initialize_config_dir(str(CONFIG_FOLDER), version_base="1.3"):
         config = compose("config", ["problem=saint_venant", *choices.split()])
     assert config.optimizer._target_.endswith(optimizer) and config.solver.width == 32
+
+
+@pytest.mark.parametrize("name", [option for group, option in OPTIONS if group == "problem"])
+def test_every_problem_runs_and_draws(name, command):
+    keys = {"custom": ["problem.maximize=volume/diameter**2"], "diagram": ["problem.shapes=6"]}
+    run = command(f"problem={name}", *keys.get(name, []), "optimizer.steps=2", "restarts=1")
+    assert run.code == 0 and run.result["problem"] == name, run.out + run.err
+    assert (run.folder / "shape.png").exists() and not (run.folder / "traceback.txt").exists()

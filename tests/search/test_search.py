@@ -55,3 +55,17 @@ def test_single_precision_trains_and_double_precision_checks():
 def test_every_optimizer_solves_a_least_squares_problem(optimizer):
     problem = Minkowski(dim=2, curvature="1+x*x", accuracy=3e-3)
     assert solve(problem, optimizer=optimizer).value < 3e-3
+
+
+def test_a_stage_that_cannot_start_leaves_the_confirmed_shape():
+    @dataclass
+    class Brittle(Isoperimetric):
+        def plans(self, setup):
+            return 2 * super().plans(setup)
+
+        def loss(self, shape, level, size):
+            total, value = super().loss(shape, level, size)
+            return total / (level.index == 0), value
+
+    solution = solve(Brittle())
+    assert solution.status is Status.STALLED and solution.value < 1e-8

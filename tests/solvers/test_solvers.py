@@ -3,9 +3,20 @@ import pytest
 import torch
 from scipy.special import jn_zeros, jnp_zeros
 
-from convexnet import FEM, MFS, PINN, RBF, GaugeBody, InputError, Spectral, check_gradient
+from convexnet import (
+    FEM,
+    MFS,
+    PINN,
+    RBF,
+    GaugeBody,
+    InputError,
+    Spectral,
+    SublinearNet,
+    check_gradient,
+)
 from convexnet.bodies.coordinates import Coordinates
 from convexnet.quadrature.rule import ball_volume
+from convexnet.solvers.spectral import globe
 from tests.oracles import KINDS, box, directions, ellipsoid, lumpy, need
 
 AXES = [1.0, 1.3, 0.8, 1.1]
@@ -199,3 +210,25 @@ def test_a_solver_refuses_what_it_cannot_do():
         MFS().discretize(body).poisson(body, source)
     with pytest.raises(InputError, match="dimension 2 or 3"):
         Spectral().discretize(lumpy(GaugeBody, 4))
+
+
+def test_in_space_a_dent_cannot_hide_between_the_nodes():
+    """The coarse nodes take the fine rule's integrals of a kink times any low harmonic."""
+    coarse, fine, restrict = globe.nested(9, 40, torch.zeros((), dtype=torch.float64))
+    kink = fine.weights * (fine.nodes @ fine.nodes.new_tensor([0.3, 0.5, 0.8])).abs()
+    few, many = ((1 + u[:, 0] + u[:, 1] * u[:, 2]) ** 4 for u in (coarse.nodes, fine.nodes))
+    assert (restrict(kink[:, None])[:, 0] @ few).item() == pytest.approx(
+        (kink @ many).item(), 1e-12
+    )
+
+
+def test_sectors_follow_the_corners():
+    square = box(GaugeBody, [1.0, 1.0], 300.0)
+    turn = torch.tensor([[0.8, -0.6], [0.6, 0.8]], dtype=torch.float64)
+    turned = square.replace(SublinearNet.from_weights(square.network.weight @ turn, 1 / 300))
+    pde = Spectral().discretize(square, 2)
+    exact, fixed, moved = (
+        own.spectrum(body, 1).values.item()
+        for own, body in ((pde, square), (pde, turned), (pde.following(turned), turned))
+    )
+    assert abs(moved - exact) < 1e-4 * exact < (fixed - exact) / 20
