@@ -49,26 +49,28 @@ def weak_wolfe(
     """Find a step with sufficient decrease and a flatter slope (Lewis and Overton's bracketing).
 
     An infinite trial counts as too long. If the bracket closes first, the last step with
-    sufficient decrease is returned, and None if there was none.
+    sufficient decrease is returned, and None if there was none. No step is larger than x itself
+    (or 1): far away, a discretised loss can be low and meaningless.
     """
-    slope = float(gradient @ direction)
+    longest = x.abs().max().clamp_min(1.0) / direction.abs().max()
+    slope, longest = torch.stack([gradient @ direction, longest]).tolist()
     if not slope < 0:
         return None
     noise = max(objective.noise, 4 * torch.finfo(x.dtype).eps * abs(loss))
-    low, high, length, found = 0.0, math.inf, 1.0, None
+    low, high, length, found = 0.0, math.inf, min(1.0, longest), None
     for attempt in range(40):
         trial = x + length * direction
         value, trial_gradient = objective.value_and_gradient(trial)
         if value < loss and value <= loss + 1e-4 * length * slope:
             low, found = length, (trial, value, trial_gradient)
-            if float(trial_gradient @ direction) >= 0.9 * slope:
+            if length >= longest or float(trial_gradient @ direction) >= 0.9 * slope:
                 break
         else:
             high = length
         if -slope * high < noise or (found and attempt >= 12):
             break
         if math.isinf(high):
-            length *= 3
+            length = min(3 * length, longest)
         elif low > 0:
             length = (low + high) / 2
         else:

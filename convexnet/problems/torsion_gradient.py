@@ -62,11 +62,12 @@ class TorsionGradient(FunctionalProblem):
         return shape.torsion_gradient / self.length(shape)
 
     def loss(self, shape: Measurements, level: Level, size: float) -> tuple[Tensor, Tensor]:
-        """A body can be turned, so it is enough to raise the slope at one point."""
+        """A body can be turned, so it is enough to raise the slope at one point. No body has
+        twice the usual `size`; such a value means that the solver has broken down."""
         fixed = shape.body.group.mean(0)
         pole = unit(fixed[-1] + 1e-3 * fixed.sum(0) + 1e-9 * fixed.new_ones(self.dim).diag()[-1])
         value = slope_from_inside(shape, pole[None]) / self.length(shape)
-        return -value / size, value
+        return (-value / size).where(value < 2 * size, math.nan), value
 
     def size(self, shape: Measurements, level: Level) -> float:
         return 0.3 if self.constraint == "volume" else 0.12

@@ -1,0 +1,69 @@
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.oracles import directions
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    """Return the language, the file name if there is one, and the text of each block of code."""
+    text = page.read_text(encoding="utf-8")
+    return re.findall(r'^```(\w+)(?: title="(.*?)")?\n(.*?)^```', text, re.MULTILINE | re.DOTALL)
+
+
+def commands(text):
+    lines = (shlex.split(line, comments=True) for line in text.replace("\\\n", "").splitlines())
+    return [words[1:] for words in lines if words[:1] == ["convexnet"]]
+
+
+@pytest.mark.parametrize("name", ["tutorial", "api"])
+def test_the_commands_and_the_code_run(name, command, tmp_path):
+    for language, title, text in blocks(ROOT / "docs" / f"{name}.md"):
+        file = tmp_path / (title or "block.py")
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(text, encoding="utf-8")
+        if language == "python" and not title:
+            runpy.run_path(str(file))
+        for arguments in commands(text) if language == "sh" else ():
+            run = command(*arguments, folder=None)
+            assert run.code == 0, run.out + run.err
+    assert list(tmp_path.glob("outputs/*/*/result.json"))
+
+
+EXAMPLES = [
+    arguments
+    for page in PAGES
+    for language, _, text in blocks(page)
+    for arguments in commands(text)
+    if language == "sh" and page.stem not in ("tutorial", "api") and arguments[0] != "report"
+]
+
+
+@pytest.mark.parametrize("arguments", EXAMPLES, ids=" ".join)
+def test_every_other_command_is_accepted(arguments, command, monkeypatch):
+    """Up to the search itself, and without launchers, which have tests of their own."""
+    corners = np.vstack([np.eye(3), -np.eye(3)])
+    np.savetxt("points.csv", directions(30, 3), delimiter=",", header="x,y,z")
+    np.savetxt("facets.csv", np.column_stack([corners, np.ones(6)]), delimiter=",")
+    monkeypatch.setattr("convexnet.search.search.Search.run", lambda *_: {}["reached the search"])
+    run = command(*(a for a in arguments if not re.match("hydra.launcher", a)), folder=None)
+    assert run.code == 0 if arguments[0] == "measure" else "reached the search" in run.out + run.err
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        headings = (
+            re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE) if anchor else []
+        )
+        slugs = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+        assert not anchor or anchor in slugs, f"{path}#{anchor}"
