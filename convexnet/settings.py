@@ -5,9 +5,15 @@ import math
 import numbers
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol, runtime_checkable
 
 from convexnet.errors import InputError, nearest
+
+
+@runtime_checkable
+class Array(Protocol):
+    def __array__(self) -> Any: ...
+
 
 _KINDS: dict[str, tuple[Any, str]] = {
     "int": (numbers.Integral, "a whole number"),
@@ -16,6 +22,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "str": (str, "text"),
     "FilePath": ((str, os.PathLike), "a file name"),
     "FormulaText": ((str, numbers.Real), "a formula in quotes"),
+    "Array": (Array, "in Python an array"),
     "list": ((list, tuple), "a list in square brackets"),
     "None": (type(None), "null"),
 }
@@ -46,6 +53,8 @@ def check_value(key: str, value: Any, annotation: str, limits: Mapping[str, Any]
     if isinstance(value, float) and not math.isfinite(value):
         raise InputError(f"{key} must be finite, not {value}")
     if "FilePath" in names and isinstance(value, str | os.PathLike) and not os.path.isfile(value):
+        if os.path.isdir(value):
+            raise InputError(f"{key}: {value} is a folder; give a file in it")
         raise InputError(f"{key}: there is no file {os.path.abspath(value)}; check the path")
     if "among" in limits and value not in limits["among"]:
         choices = nearest(str(value), map(str, limits["among"]))

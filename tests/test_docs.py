@@ -54,7 +54,8 @@ def test_every_other_command_is_accepted(arguments, command, monkeypatch):
     np.savetxt("facets.csv", np.column_stack([corners, np.ones(6)]), delimiter=",")
     monkeypatch.setattr("convexnet.search.search.Search.run", lambda *_: {}["reached the search"])
     run = command(*(a for a in arguments if not re.match("hydra.launcher", a)), folder=None)
-    assert run.code == 0 if arguments[0] == "measure" else "reached the search" in run.out + run.err
+    searches = arguments[0] not in ("measure", "--help")
+    assert "reached the search" in run.out + run.err if searches else run.code == 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

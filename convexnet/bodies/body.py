@@ -101,8 +101,15 @@ class Body(nn.Module):
             )
         return jet
 
+    def _vectors(self, given: Any) -> Tensor:
+        x = torch.as_tensor(given, dtype=self.center.dtype, device=self.center.device)
+        if x.shape[-1:] != (self.dim,):
+            raise InputError(f"a {self.dim}D body takes rows of {self.dim}, not {tuple(x.shape)}")
+        return x
+
     def forward(self, x: Tensor) -> Tensor:
         """Map points (..., d) of the unit ball to the body."""
+        x = self._vectors(x)
         length = x.norm(dim=-1, keepdim=True)
         u = directions_of(x)
         return self.center + length * self.frame(u, self.jet(u, 1))[0].view_as(x)
@@ -182,11 +189,12 @@ class Body(nn.Module):
 
     def gauge(self, points: Tensor) -> Tensor:
         """Return the gauge about the centre at points (..., d): 1 on the boundary."""
-        x = (points - self.center) @ self.inverse_transform.mT
+        x = (self._vectors(points) - self.center) @ self.inverse_transform.mT
         return x.norm(dim=-1) * self.reference_gauge(directions_of(x), 0).value.view(x.shape[:-1])
 
     def support(self, directions: Tensor) -> Tensor:
         """Return the largest x · direction over the body, for directions (..., d)."""
+        directions = self._vectors(directions)
         n = directions @ self.transform
         reach = self.reference_support(directions_of(n), 0).value.view(n.shape[:-1])
         return directions @ self.center + n.norm(dim=-1) * reach

@@ -48,6 +48,17 @@ def volume(points: Tensor) -> Tensor:
     return cones.abs().sum() / math.factorial(points.shape[1])
 
 
+def mean_width(points: Tensor) -> Tensor:
+    """Return that of a hull in space: Σ edge length × exterior angle / 4π."""
+    found = hull(points)
+    own, corner = np.nonzero(found.neighbors > np.arange(len(found.simplices))[:, None])
+    normals = found.equations[own, :3], found.equations[found.neighbors[own, corner], :3]
+    angles = 2 * np.arcsin(np.minimum(np.linalg.norm(normals[0] - normals[1], axis=1) / 2, 1))
+    # By Schläfli's formula the changes of the angles cancel, so they need no graph.
+    first, second = (points[found.simplices[own, (corner + i) % 3].tolist()] for i in (1, 2))
+    return points.new_tensor(angles) @ (first - second).norm(dim=1) / (4 * math.pi)
+
+
 def polar_vertices(points: Tensor) -> Tensor:
     """Return the vertices of {x : points · x ≤ 1}, one for each facet of the points' hull."""
     found = hull(points)
@@ -78,7 +89,7 @@ def surface(vertices: Tensor, center: Tensor, transform: Tensor) -> Surface:
         planes = planes - torch.linalg.solve(corners.detach(), change)[:, :, 0]
     planes = planes @ torch.linalg.inv(transform)
 
-    order = int(np.clip((20_000 / len(corners)) ** (1 / (dim - 1)), dim // 2 + 1, 8))
+    order = int(np.clip((20_000 / len(corners)) ** (1 / (dim - 1)), dim // 2 + 1, 100))
     if len(corners) * order ** (dim - 1) > 2e7:
         raise Inadmissible(f"a {dim}D polytope of {len(corners)} simplices is too large; use fewer")
     mixtures, weights = map(vertices.new_tensor, _simplex_rule(dim, order))

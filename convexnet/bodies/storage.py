@@ -13,7 +13,9 @@ from convexnet.bodies.body import Body
 from convexnet.bodies.gauge import GaugeBody
 from convexnet.bodies.support import SupportBody
 from convexnet.errors import Inadmissible, InputError
+from convexnet.io.points import refuse_degenerate
 from convexnet.io.shapes import read_archive, validate_shape, write_archive
+from convexnet.io.tables import table_of
 from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet
 from convexnet.quadrature.sphere import spread
 from convexnet.settings import FilePath
@@ -67,7 +69,9 @@ def moved(body: Body, like: Tensor) -> Body:
     network = body.network
 
     def move(tensor: Tensor) -> Tensor:
-        return tensor.detach().to(like.device).to(like.dtype)
+        # MPS can hold no float64, not even on the way.
+        tensor = tensor.detach().cpu() if tensor.is_mps else tensor.detach()
+        return tensor.to(like.dtype).to(like.device)
 
     if isinstance(network, SublinearNet):
         group = move(network.group)
@@ -98,8 +102,10 @@ def load(
 
 def hull_of(points: Any) -> Body:
     """Return the convex hull of points (n, d), as a support body about its centroid."""
-    points = torch.as_tensor(points, dtype=torch.float64, device="cpu")
-    count, dim = points.shape
+    table = table_of(points.detach().cpu() if isinstance(points, Tensor) else points, "the input")
+    count, dim = table.values.shape
+    refuse_degenerate(table.take(range(dim)), table.path, dim + 1)
+    points = torch.as_tensor(table.values, device="cpu")
     if dim > 5 and math.comb(count, dim // 2) > 5e7:
         raise InputError(f"the hull of {count} points in {dim}D may be too large; keep fewer")
     mean = points.mean(0)

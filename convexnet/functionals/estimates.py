@@ -1,7 +1,6 @@
 """Functionals of one body, each with an estimate of its error."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,11 +8,16 @@ import torch
 from torch import Tensor
 
 from convexnet.bodies.body import Body
+from convexnet.errors import InputError
+from convexnet.formulas import Term
 from convexnet.functionals.catalogue import abilities
 from convexnet.functionals.measurements import Measurements, shape_function, traced
 from convexnet.quadrature.sphere import unseen_rule
 from convexnet.solvers.catalogue import SOLVERS, serving
-from convexnet.solvers.solver import Solver
+from convexnet.solvers.mfs import MFS
+
+_LEVELS = {"spectral": (4, 1.6), "mfs": (4.5, 1.5, 0.5), "fem": (3, 1.8)}
+"""The coarser level of each solver, by dimension."""
 
 
 class Measured(NamedTuple):
@@ -21,14 +25,25 @@ class Measured(NamedTuple):
     error: float
 
 
-def _solver(body: Body, needs: set[str]) -> tuple[Solver, float]:
-    """Return a solver and its level. In space, spherical harmonics converge slowly at edges."""
+def _solver_name(body: Body, needs: set[str]) -> str:
+    """In space, spherical harmonics converge slowly at edges."""
     names = serving(needs, body.dim)
     few_facets = body.is_polytope and body.dim == 3 and len(body.mesh().faces) < 100
-    preferred = ["fem"] * few_facets + ["mfs"] * (body.dim > 2)
-    name = next(name for name in [*preferred, *names] if name in names)
-    levels = {"spectral": (4, 1.6, 0), "mfs": (4.5, 1.5, 0.5), "fem": (3, 1.8, 0)}
-    return SOLVERS[name](), levels[name][body.dim - 2]
+    preferred = ["spectral"] if body.dim == 2 else ["fem"] * few_facets + ["mfs"]
+    return next(name for name in [*preferred, *names] if name in names)
+
+
+def _pair(body: Body, name: str, terms: set[Term]) -> list[Measurements]:
+    """Return a coarse and a fine discretisation. A long body's rays graze its sides, so there the
+    sources of `mfs` go along the normals."""
+    long = name == "mfs" and torch.linalg.cond(body.transform) > 2
+    solver = MFS(placement="normal") if long else SOLVERS[name]()
+    level, fine = _LEVELS[name][body.dim - 2] if name in _LEVELS else 0, body.fine_rule()
+    rules = unseen_rule(body.dim, len(fine) // 3, body.center, 1), fine
+    return [
+        Measurements(body, rule, functools.partial(solver.discretize, body, level + i, i), 0, terms)
+        for i, rule in enumerate(rules)
+    ]
 
 
 @torch.no_grad()
@@ -37,20 +52,16 @@ def measure(body: Body, *formulas: str | Callable[[Measurements], Tensor]) -> li
 
     The value is that of the finer one, and the error is estimated from their difference.
     """
+    if not isinstance(body, Body):
+        raise InputError(f"measure takes a body, not {type(body).__name__}; use load or hull_of")
     functions = [shape_function(formula, "measure") for formula in formulas]
     used = [traced(function, body.dim) for function in functions]
-    terms = set().union(*used)
-    solver, level = _solver(body, abilities(terms)) if abilities(terms) else (Solver(), 0.0)
-    fine_rule = body.fine_rule()
-    coarse, fine = (
-        Measurements(body, rule, functools.partial(solver.discretize, body, level + i, i), 0, terms)
-        for i, rule in enumerate(
-            (unseen_rule(body.dim, len(fine_rule) // 3, body.center, 1), fine_rule)
+    pair = functools.cache(lambda name: _pair(body, name, set().union(*used)))
+    rounding, results = max(1e-11, 10 * torch.finfo(body.center.dtype).eps), []
+    for function, terms in zip(functions, used, strict=True):
+        needs = abilities(terms)
+        coarse, fine = (float(function(shape)) for shape in pair(_solver_name(body, needs)))
+        results.append(
+            Measured(fine, abs(fine - coarse) * (3 if needs else 1) + rounding * abs(fine))
         )
-    )
-    results = []
-    for function, own in zip(functions, used, strict=True):
-        value = float(function(fine))
-        gap = abs(value - float(function(coarse))) * (2 if abilities(own) else 1)
-        results.append(Measured(value, gap + 1e-11 * abs(value) if math.isfinite(value) else 0.0))
     return results

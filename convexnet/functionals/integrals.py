@@ -9,8 +9,9 @@ import math
 import torch
 from torch import Tensor
 
+from convexnet.bodies import polytope
 from convexnet.functionals.sampling import Sampling
-from convexnet.quadrature.rule import sphere_area
+from convexnet.quadrature.rule import sphere_area, unit
 
 
 def volume(s: Sampling) -> Tensor:
@@ -49,11 +50,16 @@ def mean_width(s: Sampling) -> Tensor:
     """Twice the mean of the support function; in the plane, the perimeter over π."""
     if s.dim == 2:
         return perimeter(s) / math.pi
-    transform = s.body.transform
-    length = (s.rule.nodes @ s.body.inverse_transform).norm(dim=-1)
-    reach = s.jet(1) if s.by_normals else s.body.reference_support(s.rule.nodes, 0)
-    total = s.rule.integrate(reach.value * length ** (-s.dim - 1))
-    return 2 * total / torch.linalg.det(transform).abs() / sphere_area(s.dim)
+    body, nodes = s.body, s.rule.nodes
+    if body.is_polytope and s.dim == 3:
+        return polytope.mean_width(s.vertices)
+    if s.by_normals and s.softness:
+        h, _, element = s.gauss_image
+        return 2 * s.rule.integrate(h * element) / sphere_area(s.dim)
+    # Even normals also serve a long body, whose own crowd around its waist.
+    turned = nodes @ body.transform
+    h = turned.norm(dim=-1) * body.reference_support(unit(turned), 0).value
+    return 2 * s.rule.integrate(h) / sphere_area(s.dim)
 
 
 def polar_volume(s: Sampling) -> Tensor:

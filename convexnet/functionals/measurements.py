@@ -117,9 +117,19 @@ def ignores(function: Callable[[Measurements], Tensor], dim: int, **change: floa
 
 
 def shape_function(given: Any, key: str) -> Callable[[Measurements], Tensor]:
-    """Return a function as it is, and turn a formula in the functionals into one."""
+    """Return a function of a shape, from a user's own or from a formula in the functionals."""
+
+    def checked(shape: Measurements) -> Tensor:
+        value = given(shape)
+        if not (isinstance(value, Tensor) and value.is_floating_point()):
+            raise InputError(
+                f"{key}: the function must return a number computed from the shape's tensors, not "
+                "a float or a truth value; write a <= b as a - b"
+            )
+        return value
+
     if callable(given):
-        return given
+        return checked
     formula = Formula(given, key, PLAIN, INDEXED)
     return lambda shape: formula(shape, shape.body.center)
 

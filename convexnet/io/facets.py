@@ -47,6 +47,13 @@ def normalised(table: Table, rows: np.ndarray) -> Directed:
     return Directed(rows[:, :-1] / lengths[:, None], rows[:, -1], table.notes)
 
 
+def is_damit(path: FilePath, decimal: str | None) -> bool:
+    try:
+        return _damit(read_lines(path), path, decimal) is not None
+    except InputError:
+        return False
+
+
 def _damit(raw: Sequence[str], path: FilePath, decimal: str | None) -> Table | None:
     """Read a count, then an area line and a normal line for each facet; None for another layout."""
     lines = [uncommented(line) for line in raw]

@@ -19,10 +19,10 @@ from convexnet.io.columns import (
     measured,
     named,
 )
-from convexnet.io.facets import Directed, normalised
-from convexnet.io.tables import Table, read_table
+from convexnet.io.facets import Directed, is_damit, normalised
+from convexnet.io.tables import Table, read_table, table_of
 from convexnet.io.text import decode, read_bytes
-from convexnet.settings import FilePath
+from convexnet.settings import Array, FilePath
 
 MESH_SUFFIXES = (".ply", ".obj", ".stl", ".off")
 HIGHEST_DIM = 12
@@ -39,7 +39,7 @@ class Cloud(NamedTuple):
 
 
 def read_measurements(
-    path: FilePath,
+    source: FilePath | Array,
     measurement: str | None = None,
     dim: int | None = None,
     columns: Sequence[Any] | None = None,
@@ -47,6 +47,7 @@ def read_measurements(
 ) -> Cloud | Directed:
     """Read `points`, `support` values or `width`s; None leaves it to the header and the numbers."""
     found: Cloud | Directed
+    path = name_of(source)
     if Path(path).suffix.lower() in MESH_SUFFIXES:
         if columns or decimal or measurement not in (None, "points"):
             raise InputError(
@@ -55,7 +56,7 @@ def read_measurements(
             )
         found = _mesh(path)
     else:
-        table = read_table(path, decimal)
+        table = table_of(source, path) if isinstance(source, Array) else _table(path, decimal)
         measurement = measurement or _kind(table, dim, columns)
         if measurement == "points":
             used = chosen(table, columns) if columns else _coordinates(table, dim)
@@ -70,6 +71,19 @@ def read_measurements(
             "or choose coordinates with problem.columns"
         )
     return found
+
+
+def name_of(source: FilePath | Array) -> FilePath:
+    return "the array" if isinstance(source, Array) else source
+
+
+def _table(path: FilePath, decimal: str | None) -> Table:
+    try:
+        return read_table(path, decimal)
+    except InputError:
+        if not is_damit(path, decimal):
+            raise
+    raise InputError(f"{path} holds facet areas; use problem=minkowski problem.data={path}")
 
 
 def _is_unit(table: Table, columns: Sequence[int], slack: float = 2e-3) -> bool:

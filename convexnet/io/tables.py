@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from convexnet.errors import InputError
 from convexnet.io.dialect import Dialect, detect, uncommented
@@ -58,13 +59,22 @@ def _read_npy(path: FilePath) -> Table:
         values = np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
     except (ValueError, EOFError, MemoryError, SyntaxError):
         raise InputError(f"{path} is not a plain array; save numbers with numpy.save") from None
+    return table_of(values, path)
+
+
+def table_of(given: ArrayLike, path: FilePath) -> Table:
+    """Return the table of an array; `path` names it in messages."""
+    try:
+        values = np.asarray(given)
+    except ValueError:
+        raise InputError(f"{path} has rows of different lengths; give numbers (n, d)") from None
     header = list(values.dtype.names) if values.dtype.names else None
     if header:
         values = np.column_stack([values[name] for name in header])
     if values.ndim != 2 or values.dtype.kind not in "fiu" or not values.size:
-        raise InputError(f"{path} holds {values.dtype} {values.shape}; save real numbers (n, d)")
+        raise InputError(f"{path} holds {values.dtype} {values.shape}; give real numbers (n, d)")
     if len(values) <= 4 < values.shape[1] - 4:
-        raise InputError(f"{path} has shape {values.shape}; save its transpose, one row a point")
+        raise InputError(f"{path} has shape {values.shape}; give its transpose, one row a point")
     return Table(path, values.astype(np.float64), np.arange(1, len(values) + 1), header)
 
 

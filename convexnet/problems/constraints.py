@@ -45,7 +45,8 @@ def parse(given: Any, dim: int) -> list[Constraint]:
     A function of the shape must be at most 0."""
     if callable(given):
         name = getattr(given, "__name__", "function")
-        return [Constraint(f"{name} <= 0", given, given)]
+        function = shape_function(given, KEY)
+        return [Constraint(f"{name} <= 0", function, function)]
     text = " ".join(str(given).replace("≤", "<=").replace("≥", ">=").split())
     if match := re.fullmatch(r"(inside|contains)(?: ?\((.*)\)| (.*))", text):
         return [_containment(text, Region(match[2] or match[3], dim), match[1] == "inside")]

@@ -35,7 +35,7 @@ from convexnet.settings import FormulaText, setting
 _EXTRA_STAGES = 5
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Custom(FunctionalProblem):
     """Give `minimize` or `maximize`: a formula, or a function of `Measurements`.
 

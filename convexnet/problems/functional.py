@@ -153,6 +153,9 @@ class FunctionalProblem(Problem):
         if self.dim > 2 and level.refinement:
             # No solver follows edges in space, so a finer one alone would only let them sharpen.
             limit = min(limit, pde.sharpest / 2.2**level.refinement)
+        # On a thin body the solvers overestimate Neumann eigenvalues, by its length squared.
+        neumann = "neumann" in self.abilities()
+        flattest = 5.0 if neumann else 30.0
         recent: list[Tensor] = []
         names = ("value", *self.columns_logged)
 
@@ -170,8 +173,8 @@ class FunctionalProblem(Problem):
             shape = measured(x, plan.softness)
             total, value = self.loss(shape, level, size)
             total = total + pins.pins(shape, limit, self.stretch and setup.exact_rule)
-            if self.may_degenerate:
-                total = total + pins.walls(pins.extent(shape) - origin)
+            if self.may_degenerate or neumann:
+                total = total + pins.walls(pins.extent(shape) - origin, flattest)
             with torch.no_grad():
                 recent.append(torch.stack([total, value, *self.logged(shape).values()]))
             return total
@@ -199,7 +202,7 @@ class FunctionalProblem(Problem):
             shape = measured(x, plan.softness)
             if self.may_degenerate:
                 level.memory["finding"] = pins.degeneration(
-                    pins.extent(shape) - origin, self.scale_free
+                    pins.extent(shape) - origin, self.scale_free, flattest
                 )
             self.close(shape, measured(x, 0.0), level)
 
@@ -262,7 +265,7 @@ class FunctionalProblem(Problem):
         estimate = self.estimate(coarse, fine)
         # A shape that degenerates without a true gain has only found the solver's weak spot.
         gain = self.sense * (level.memory.get("start", math.nan) - estimate.value)
-        if gain > estimate.error and (finding := level.memory.get("finding")):
+        if gain > 30 * estimate.error and (finding := level.memory.get("finding")):
             estimate.finding = (
                 f"there seems to be no optimum: the shape {finding}, and the value "
                 f"{'rises' if self.sense < 0 else 'falls'} from {level.memory['start']:.6g} to "

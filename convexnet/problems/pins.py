@@ -12,8 +12,8 @@ from convexnet.functionals.integrals import middle
 from convexnet.functionals.measurements import Measurements
 from convexnet.networks.sublinear import SublinearNet
 
-_SIZE, _FLATNESS = math.log(300), math.log(30)
-"""By these factors a shape may grow, shrink or flatten before it counts as degenerate."""
+_SIZE = math.log(300)
+"""By this factor a shape may grow or shrink before it counts as degenerate."""
 
 
 def off_centre(shape: Measurements) -> Tensor:
@@ -29,20 +29,21 @@ def pins(shape: Measurements, sharpest: float, stretch: bool) -> Tensor:
     the nodes resolve, or the optimiser would hide gains between them. Where the transform can
     `stretch`, K stays round, or the two would stretch against each other."""
     body, sampling, offset = shape.body, shape.sampling, off_centre(shape)
-    # In space the nodes are few, and gains between them would outgrow a mild penalty.
-    steep = 1000.0 * (body.dim > 2)
-    total = (offset + steep * (offset - 0.005).relu() ** 2).sum()
+    # Each is mild at first and then steep, or gains between the nodes would outgrow it. In space
+    # the nodes are fewer, so it turns steep sooner.
+    most_offset, most_oval, most_excess = (0.05, 0.03, 0.6) if body.dim == 2 else (5e-3, 2e-3, 0.15)
+    total = (offset + 1e3 * (offset - most_offset).relu() ** 2).sum()
     if stretch:
         radii = sampling.jet(0).value ** (-2 if body.kind == "gauge" else 2)
         moments = sampling.rule.integrate_squares(sampling.rule.nodes, radii)
         mean = moments.diagonal(dim1=-2, dim2=-1).mean(-1)
         oval = mean.log() - moments.logdet() / body.dim
         total = (
-            total + (30 * (oval - 0.01).relu() ** 2 + 10 * steep * (oval - 0.002).relu() ** 2).sum()
+            total + (30 * (oval - 0.01).relu() ** 2 + 1e4 * (oval - most_oval).relu() ** 2).sum()
         )
     if isinstance(body.network, SublinearNet):
         excess = (body.network.weight.norm(dim=-1).amax(-1) / sharpest).log()
-        total = total + (excess.relu() ** 3 + steep * (excess - 0.15).relu() ** 3).sum()
+        total = total + (excess.relu() ** 3 + 1e3 * (excess - most_excess).relu() ** 3).sum()
     return 0.1 * total
 
 
@@ -55,15 +56,14 @@ def extent(shape: Measurements) -> Tensor:
     return torch.stack([logarithms[..., -1], logarithms[..., -1] - logarithms[..., 0]])
 
 
-def walls(change: Tensor) -> Tensor:
+def walls(change: Tensor, flattest: float) -> Tensor:
     """Stop a change of `extent` a little beyond the point at which it is reported."""
-    return 3 * (
-        (change[0].abs() - _SIZE - 0.3).relu() ** 3 + (change[1] - _FLATNESS - 0.3).relu() ** 3
-    )
+    beyond = torch.stack([change[0].abs() - _SIZE, change[1] - math.log(flattest)]) - 0.3
+    return 3 * (beyond.relu() ** 3).sum()
 
 
-def degeneration(change: Tensor, scale_free: bool) -> str | None:
+def degeneration(change: Tensor, scale_free: bool, flattest: float) -> str | None:
     size, flatness = change.tolist()
     if abs(size) > _SIZE and not scale_free:
         return "grows without bound" if size > 0 else "shrinks to nothing"
-    return "flattens" if flatness > _FLATNESS else None
+    return "flattens" if flatness > math.log(flattest) else None

@@ -16,6 +16,21 @@ _LEVELS = {"mfs": (3, 1.5), "fem": (3, 1.7), "spectral": (4.5, 2)}
 """The second methods in order of preference, with their levels in the plane and in space."""
 
 
+def _opinion(
+    solver: Solver,
+    body: Body,
+    quantity: Callable[[Discretization], Tensor],
+    level: float,
+    first: Estimate,
+) -> tuple[float, float]:
+    """At a corner two levels can agree by chance, so one that objects is asked again, finer."""
+    value, error = map(float, solver.estimate(body, quantity, level))
+    if abs(value - first.value) - 3 * error > max(first.error, 1e-5 * abs(value)):
+        finer = float(quantity(solver.discretize(body, level + (2.5 if body.dim == 2 else 1.5), 2)))
+        return finer, max(error, abs(finer - value))
+    return value, error
+
+
 def seconded(
     problem: Problem,
     body: Body,
@@ -38,7 +53,7 @@ def seconded(
         kind = SOLVERS[name]
         if name != first.name and body.dim in kind.dims and set(abilities) <= set(kind.abilities):
             try:
-                value, error = map(float, kind().estimate(body, quantity, levels[body.dim > 2]))
+                value, error = _opinion(kind(), body, quantity, levels[body.dim > 2], estimate)
                 break
             except (Inadmissible, torch.linalg.LinAlgError):
                 continue
@@ -46,6 +61,10 @@ def seconded(
         unconfirmed = ["this is better than the published value, but no second method confirms it"]
         return dataclasses.replace(estimate, notes=estimate.notes + unconfirmed * record)
     gap, notes = abs(value - estimate.value), list(estimate.notes)
+    if gap - 3 * error > max(estimate.error, 1e-5 * abs(value)):
+        notes.append(
+            f"{name} gives {value:.8g} ± {error:.1e}, and the error includes the difference"
+        )
     if record:
         agreed = gap + error < lead
         verdict = "confirms it" if agreed else "is not accurate enough to confirm it"

@@ -108,7 +108,12 @@ def _resume(job: Job, path: str, folder_given: bool) -> None:
         raise InputError(f"resume: {job.source.path} holds no run; give a folder with config.json")
     job.config = configs.continued(stored, job.config, job.typed)
     job.typed = [key for key in job.typed if key.startswith("optimizer")]
-    if not (folder_given or job.source.finished):
+    if folder_given:
+        return
+    if job.source.finished:
+        stem, name = job.folder.path.name.rpartition("-")[0], (job.source.result() or {})["problem"]
+        job.folder = RunFolder(job.folder.path.with_name(f"{stem}-{Path(str(name)).name}"))
+    else:
         job.folder = job.source
 
 

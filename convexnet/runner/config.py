@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import hashlib
 import importlib
 import os
 import sys
@@ -137,6 +138,15 @@ def with_absolute_paths(config: Config) -> Config:
     return config | {"problem": problem, "init": absolute(config["init"]), "resume": None}
 
 
+def data_digest(config: Config) -> str:
+    """Return a digest of the data file's content, since a result depends on more than its name."""
+    path = _value(config, "problem.data")
+    if not (isinstance(path, str) and os.path.isfile(path) and os.access(path, os.R_OK)):
+        return ""
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 def continued(stored: Config, config: Config, typed: Iterable[str]) -> Config:
     """Return a stored config with the command line's changes; the problem must stay the same."""
     config = with_absolute_paths(config)
@@ -155,8 +165,9 @@ def continued(stored: Config, config: Config, typed: Iterable[str]) -> Config:
             compared = identity if key in GROUPS else key
             if _value(config, compared) != _value(stored, compared):
                 raise InputError(
-                    f"{key} differs from the run that is resumed, where only optimizer, device and "
-                    "wandb may change; leave it out, or start a new run with init=<its shape.npz>"
+                    f"{key} differs from the run that is resumed, where only optimizer, device, "
+                    "wandb and figures may change; leave it out, or start a new run with "
+                    "init=<its shape.npz>"
                 )
     return merged
 

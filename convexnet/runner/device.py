@@ -24,6 +24,9 @@ class Device(Settings):
     threads: int | None = setting(None, least=1, most=4096)
 
     def resolve(self) -> tuple[str, torch.dtype]:
+        if self.type == "mps":
+            # MPS lacks parts of torch.linalg. PyTorch reads this when it is imported.
+            os.environ.setdefault("PYTORCH_ENABLE_MPS_FALLBACK", "1")
         import torch
 
         present = {

@@ -73,7 +73,7 @@ def _plane(axes: Axes, panel: Panel, scale: Any) -> None:
             *curve.T, color=(ACCENT, "#4c8c2b", "#7a4fa3")[number % 3], linestyle="--", label=name
         )
     if panel.curves:
-        below = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 3.2}
+        below: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 3.2}
         axes.legend(ncols=3, frameon=False, **below)
     if panel.points is not None:
         _dots(axes, panel, panel.points, np.ones(len(panel.points), bool), scale)

@@ -37,6 +37,7 @@ class RunFolder:
         self.history_file = self.path / "history.csv"
         self.checkpoint = self.path / "checkpoint.npz"
         self.shape = self.path / "shape.npz"
+        self.data_digest = self.path / "data.sha256"
         self._lock: Any = None
 
     def _read(self, file: Path) -> dict[str, Any] | None:

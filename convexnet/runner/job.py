@@ -117,6 +117,9 @@ class Job:
         folder, source, state = self.folder, self.source, None
         if source is None or source.path != folder.path or folder.finished:
             folder.refuse_used()
+        digest = configs.data_digest(self.config)
+        if source and source.data_digest.exists() and source.data_digest.read_text() != digest:
+            raise InputError("problem.data has changed since this run; start a new one")
         if source and source.checkpoint.exists():
             state = load_state(source.checkpoint, search.setup.like, search.setup.exact)
         earlier = (
@@ -125,6 +128,8 @@ class Job:
             else []
         )
         write_json(folder.config_file, configs.with_absolute_paths(self.config))
+        if digest:
+            write_text(folder.data_digest, digest)
         folder.open_history(search.problem.columns_logged, earlier)
         for outdated in (folder.result_file, folder.path / "traceback.txt"):
             outdated.unlink(missing_ok=True)

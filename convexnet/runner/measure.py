@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import json
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -54,23 +55,37 @@ def main(arguments: Sequence[str]) -> None:
         raise InputError(f"cannot measure {options.file}: {error}") from None
 
 
+def _in_options(text: str) -> str:
+    """The readers' messages name config keys; here those are options."""
+    text = re.sub(r"'problem\.columns=\[(.*?)\]'", r"--columns=\1", text)
+    return re.sub(r"problem\.(columns|decimal)", r"--\1", text)
+
+
 def _body(options: argparse.Namespace) -> Body:
     from convexnet.bodies.storage import hull_of, load
-    from convexnet.io.points import read_measurements, refuse_degenerate
+    from convexnet.io.points import MESH_SUFFIXES, Cloud, read_measurements, refuse_degenerate
 
     path = options.file / "shape.npz" if options.file.is_dir() else options.file
     if path.suffix.lower() == ".npz":
         return load(path).requires_grad_(False)
     columns = [int(c) if c.isdigit() else c for c in (options.columns or "").split(",") if c]
     try:
-        cloud = read_measurements(path, "points", None, columns, options.decimal)
+        cloud = read_measurements(
+            path, "points" if columns else None, None, columns, options.decimal
+        )
+        if not isinstance(cloud, Cloud):
+            raise InputError("problem.measurement")
         refuse_degenerate(cloud[0], path, cloud[0].shape[1] + 1)
     except InputError as error:
-        raise InputError(
-            str(error).replace("problem.", "--").replace("=[", "=").replace("]'", "'")
-        ) from None
+        message = str(error)
+        if "problem.measurement" in message and path.suffix.lower() not in MESH_SUFFIXES:
+            message = (
+                f"{path} seems to hold directions, not points; solve problem=fit or "
+                "problem=minkowski and measure that run, or name the coordinates with --columns"
+            )
+        raise InputError(_in_options(message)) from None
     for note in cloud.notes:
-        say(f"note: {note.replace('problem.', '--')}", error=True)
+        say(f"note: {_in_options(note)}", error=True)
     return hull_of(cloud[0])
 
 
@@ -83,7 +98,12 @@ def _report(body: Body, formulas: Sequence[str], exports: Sequence[Path], as_jso
     limits = bounds(body) if body.dim <= 3 else {}
     found: dict[str, Any] = {}
     for formula, (value, error) in zip(formulas, measure(body, *formulas), strict=True):
-        found[formula] = {"value": value if math.isfinite(value) else None, "error": error}
+        if math.isnan(value):
+            raise InputError(f"{formula} is not defined on this shape; correct it or leave it out")
+        finite = math.isfinite(value + error)
+        found[formula] = (
+            {"value": value, "error": error} if finite else {"value": None, "error": None}
+        )
         line = f"{formula} = {with_error(value, error) if math.isfinite(value) else value}"
         if formula in limits:
             low, high = limits[formula]

@@ -13,6 +13,14 @@ from convexnet.runner.pages import Markup, tag, thumbnail, write_page, write_she
 from convexnet.runner.progress import say
 from convexnet.status import with_error
 
+_AIMS = (
+    "problem",
+    "problem.minimize",
+    "problem.maximize",
+    "problem.subject_to",
+    "problem.boundary",
+)
+
 
 def main(arguments: Sequence[str]) -> None:
     parser = argparse.ArgumentParser("convexnet report", description="Compare runs in one table.")
@@ -33,7 +41,7 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
     keys = varied_keys(runs)
     runs.sort(key=lambda run: [_order(run.keys.get(key)) for key in keys])
     # Values of different problems cannot be compared, so each problem has its own best run.
-    leaders = (min(group, key=lambda run: run.objective) for group in over_seeds(runs, ["problem"]))
+    leaders = (min(group, key=lambda run: run.objective) for group in over_seeds(runs, _AIMS))
     best = {run.folder.path for run in leaders if run.ok}
     groups = over_seeds(runs, [key for key in keys if key != "seed"])
     spreads = {

@@ -16,6 +16,7 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
 from convexnet.io.atomic import write_json, write_text
+from convexnet.runner.config import data_digest
 from convexnet.runner.progress import say
 from convexnet.status import Status, with_error
 
@@ -27,7 +28,8 @@ def job_folder(*, _root_: DictConfig) -> str:
     config = OmegaConf.masked_copy(_root_, [str(k) for k in _root_ if k not in ("hydra", "wandb")])
     content: Any = OmegaConf.to_container(config)
     content.get("device", {}).pop("threads", None)
-    digest = hashlib.sha256(json.dumps(content, sort_keys=True, default=str).encode()).hexdigest()
+    text = json.dumps(content, sort_keys=True, default=str) + data_digest(content)
+    digest = hashlib.sha256(text.encode()).hexdigest()
     overrides = sorted(override.lstrip("+") for override in _root_.hydra.overrides.task)
     words = (o.removeprefix("problem.") for o in overrides if not o.startswith(_INCIDENTAL))
     name = "_".join(re.sub(r"[^A-Za-z0-9.]+", "-", word).strip("-.")[:40] for word in words)

@@ -5,6 +5,7 @@ Restarts advance together, and after each stage only the best third, at most fou
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
 import time
@@ -131,7 +132,9 @@ class Search:
         estimate = record.estimate
         if estimate.rank is not None:
             return estimate.violation, estimate.rank
-        return estimate.violation, self.problem.sense * estimate.value + estimate.error
+        gap = self._gap(record)
+        doubt = gap if _EARLY_SLACK * self._tolerance(estimate) < gap < math.inf else estimate.error
+        return estimate.violation, self.problem.sense * estimate.value + doubt
 
     def _advance(self, candidate: Candidate) -> None:
         """Run one stage and its check, and decide what the candidate does next."""
@@ -148,10 +151,13 @@ class Search:
             candidate.finished = True
             return
         candidate.body = detached(stage.body(minimum.x))
-        if minimum.status is not Status.INTERRUPTED:
-            stage.close(minimum.x)
+        trained = math.nan
+        with contextlib.suppress(Inadmissible, torch.linalg.LinAlgError):
+            if minimum.status is not Status.INTERRUPTED:
+                stage.close(minimum.x)
+            trained = stage.value(minimum.x)
         self._save()
-        record = self._check(candidate.body, level, stage.value(minimum.x), minimum.status)
+        record = self._check(candidate.body, level, trained, minimum.status)
         estimate = record.estimate
         self._log(
             {"value": record.training_value, "checked": estimate.value, "error": estimate.error}
@@ -162,6 +168,7 @@ class Search:
         if minimum.status is Status.INTERRUPTED:
             return
 
+        candidate.steps_in_stage = 0
         last = self._spent or problem.done(estimate, self.setup, level)
         if self._spent:
             record.status = Status.BUDGET
@@ -197,11 +204,15 @@ class Search:
 
     def _train(self, stage: Stage) -> Minimum:
         method, state, candidate = stage.method or self.setup.optimizer, self.state, self.current
-        steps = math.ceil(stage.steps * method.effort.value)
+        # A stage that is resumed keeps its count, or a job that is often requeued would never end.
+        done = candidate.steps_in_stage if candidate else 0
+        steps = max(math.ceil(stage.steps * method.effort.value) - done, 0)
         counted = state.evaluations - stage.objective.evaluations
 
         def observe(best: Iterate) -> bool:
             state.steps += 1
+            if candidate:
+                candidate.steps_in_stage += 1
             state.evaluations = counted + stage.objective.evaluations
             self._log({"loss": best.loss, **stage.describe(best)})
             if candidate and time.monotonic() - self._saved > _SECONDS_BETWEEN_CHECKPOINTS:

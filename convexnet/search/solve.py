@@ -63,6 +63,8 @@ def prepare(
     observer: Observer | None = None,
 ) -> Search:
     """Fill in the problem's defaults, refuse what cannot work, and return the search, not begun."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"solve takes a problem such as Mahler(folds=3), not {problem!r}")
     check_value("seed", seed, "int", {"least": 0, "most": 2**32})
     check_value("restarts", restarts, "int | None", {"least": 1, "most": 1000})
     like = torch.zeros((), device=device, dtype=dtype)

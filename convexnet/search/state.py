@@ -40,6 +40,7 @@ class Candidate:
     latest: Record | None = None
     best: Record | None = None
     finished: bool = False
+    steps_in_stage: int = 0
 
 
 @dataclass

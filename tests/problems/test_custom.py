@@ -75,6 +75,7 @@ def test_contradicting_constraints_are_never_converged():
     ("keys", "words"),
     [
         ({"maximize": "perimeter**2 / volume"}, "flattens, and the value rises"),
+        pytest.param({"minimize": "neumann(1) * diameter**2"}, "flattens", marks=slow),
         ({"maximize": "volume"}, "grows without bound"),
         ({"minimize": "perimeter"}, "shrinks to nothing, and the value falls"),
     ],

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
-from convexnet import LBFGS, Fit, InputError, solve
+from convexnet import LBFGS, Fit, GaugeBody, InputError, SupportBody, solve
 from convexnet.problems.fit import targets
 from convexnet.problems.setup import Parametrization
-from tests.oracles import Saved, circle, directions
+from tests.oracles import Saved, box, circle, directions, ellipsoid
 
 PAPER_CODE = {
     "ball": (1e-4, 3.4e-3, 1.2e-2),
@@ -143,3 +143,12 @@ def test_the_command_reports_and_draws(command, tmp_path):
 @pytest.mark.parametrize(("name", "volume"), [("eva.obj", 1.0), ("ryugu.obj", 0.37688)])
 def test_real_asteroids(shared_data, name, volume):
     assert solve(Fit(data=shared_data / name)).metrics["volume"] == pytest.approx(volume, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "start", [ellipsoid(GaugeBody, [3.0, 1.0]), box(SupportBody, [1e-6, 1e-6])]
+)
+def test_an_array_is_fitted_from_a_start_that_lies_elsewhere(start):
+    found = solve(Fit(data=circle(200) * [1, 3] + [100, 50]), init=start).metrics
+    assert found["area"] == found["volume"] == pytest.approx(3 * np.pi, rel=1e-4)
+    assert found["perimeter"] == pytest.approx(13.36489, rel=1e-3)

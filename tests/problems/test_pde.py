@@ -138,7 +138,7 @@ def test_a_solver_that_cannot_serve_is_refused_with_those_that_can():
 
 
 @slow
-@pytest.mark.parametrize("problem", [Poisson(3), Eigenvalue(3), Eigenvalue(3, None, 2, "neumann")])
+@pytest.mark.parametrize("problem", [Poisson(3), Eigenvalue(3), Eigenvalue(3, boundary="neumann")])
 def test_optima_in_space_hold_up_under_finite_elements(problem):
     solution = solve(problem, seed=11)
     with torch.no_grad():

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import trimesh
 
-from convexnet import GaugeBody, SupportBody
-from tests.oracles import ellipsoid
+from convexnet import GaugeBody, InputError, SupportBody, hull_of, measure
+from tests.oracles import box, ellipsoid
 
 
 def test_a_saved_shape_is_measured_within_its_bounds_and_exported(command, tmp_path):
@@ -33,10 +33,35 @@ def test_the_hull_of_a_table_is_measured(command, tmp_path):
         ("disc.npz area", "unknown name 'area'"),
         ("disc.npz --export=disc.obj", ".csv or .svg"),
         ("disc.npz --export=disc.npz", "exists already"),
+        ("disc.npz sqrt(-volume)", "not defined"),
+        ("planes.csv", "problem=fit"),
+        ("areas.txt", "problem=minkowski"),
         ("nowhere.csv", "No such file"),
     ],
 )
 def test_mistakes_get_one_line(command, tmp_path, arguments, words):
     ellipsoid(GaugeBody, [1.0, 1.0]).save(tmp_path / "disc.npz")
+    (tmp_path / "planes.csv").write_text("nx,ny,h\n1,0,1\n0,1,2\n-1,0,1\n0,-1,3\n")
+    (tmp_path / "areas.txt").write_text("4\n1\n1 0\n1\n0 1\n1\n-1 0\n1\n0 -1\n")
     run = command("measure", *arguments.split(), folder=None)
     assert run.code == 2 and words in run.err and run.err.count("\n") == 1
+
+
+def test_long_boxes_are_measured_accurately():
+    (slope,) = measure(box(SupportBody, [20.0, 1.0]), "torsion_gradient")
+    (width,) = measure(box(SupportBody, [100.0, 10.0, 1.0]), "mean_width")
+    assert slope.value == pytest.approx(0.5, abs=1e-4) and width.value == pytest.approx(55.5)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: hull_of([[0, 0], [1, 1], [2, 2]]),
+        lambda: hull_of([[0, 0], [1, 0], [0, 1]]).contains([[0, 0, 0]]),
+        lambda: measure("shape.npz", "volume"),
+        lambda: measure(hull_of([[0, 0], [1, 0], [0, 1]]), lambda shape: shape.volume <= 1),
+    ],
+)
+def test_mistakes_in_python_are_input_errors(call):
+    with pytest.raises(InputError):
+        call()

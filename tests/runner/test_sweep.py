@@ -3,11 +3,12 @@ import json
 import os
 import signal
 
+import numpy as np
 from omegaconf import OmegaConf
 
 from convexnet.runner.collection import read_runs
 from convexnet.runner.command import CONFIG_FOLDER
-from tests.oracles import need, wait_for
+from tests.oracles import circle, need, wait_for
 from tests.runner.test_tracking import records
 
 QUICK = ("-m", "problem=isoperimetric", "optimizer.steps=5", "figures=false")
@@ -115,3 +116,13 @@ def test_the_command_of_the_wandb_sweep_file_runs(command):
     drawn = [f"{key}={space['values'][0]}" for key, space in sweep["parameters"].items()]
     run = command(*fixed, *drawn, "figures=false")
     assert run.code == 0 and run.result["value"] < 0.5
+
+
+def test_changed_data_is_fitted_anew_and_never_resumed(command, tmp_path):
+    arguments = ("problem=fit", "problem.data=ring.npy", "figures=false")
+    for radius in (1, 2):
+        np.save(tmp_path / "ring.npy", radius * circle(40))
+        assert "earlier" not in command("-m", *arguments).out
+    runs = sorted(read_runs([tmp_path]), key=lambda run: run.result["metrics"]["area"])
+    assert [round(run.result["metrics"]["area"] / np.pi) for run in runs] == [1, 4]
+    assert "has changed" in command(f"resume='{runs[0].folder.path}'", folder="again").err

@@ -6,6 +6,8 @@ import torch
 from convexnet import BFGS, Isoperimetric, Minkowski, Status, solve
 from convexnet.quadrature.sphere import Gauss
 from convexnet.search.search import Silent
+from convexnet.search.solve import prepare
+from convexnet.search.state import State
 
 
 class Recorder(Silent):
@@ -69,3 +71,19 @@ def test_a_stage_that_cannot_start_leaves_the_confirmed_shape():
 
     solution = solve(Brittle())
     assert solution.status is Status.STALLED and solution.value < 1e-8
+
+
+def test_a_stage_that_is_interrupted_again_and_again_still_ends():
+    class Impatient(Silent):
+        def log(self, row):
+            self.interrupted = row["step"] % 100 == 0
+
+    @dataclass
+    class Short(Isoperimetric):
+        def plans(self, setup):
+            return [super().plans(setup)[0]._replace(steps=50)]
+
+    state, statuses = State(), []
+    for _ in range(2):
+        statuses.append(prepare(Short(), optimizer="adam", observer=Impatient()).run(state).status)
+    assert statuses == [Status.INTERRUPTED, Status.BUDGET] and state.steps == 150

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 
 from convexnet.bodies.body import Body
-from convexnet.bodies.storage import KINDS
+from convexnet.bodies.storage import KINDS, moved
 from convexnet.errors import Inadmissible, InputError
-from convexnet.io.points import Cloud, read_measurements, refuse_degenerate
+from convexnet.io.points import Cloud, name_of, read_measurements, refuse_degenerate
 from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet
 from convexnet.problems.fit import report, targets
 from convexnet.problems.fit.misfit import SHARPEST
@@ -21,14 +21,15 @@ from convexnet.problems.fit.selection import Fitter
 from convexnet.problems.picture import Panel, array, plain, visible_mesh
 from convexnet.problems.problem import Estimate, Level, Problem, Stage
 from convexnet.problems.setup import Setup
-from convexnet.settings import FilePath, setting
+from convexnet.settings import Array, FilePath, setting
 
 _CLEAN_POINTS = 100_000
 
 
 @dataclass
 class Fit(Problem):
-    """Fit `samples` points of a `target` with `noise`, as in the paper, or the file `data`.
+    """Fit `samples` points of a `target` with `noise`, as in the paper, or `data`: a file
+    or an array.
 
     `loss` is the squared `distance`, the `paper`'s (p − 1)², or a `robust` one that gives up on
     outliers. The fit stops improving at the RMS residual `accuracy`, relative to the data's size.
@@ -43,7 +44,7 @@ class Fit(Problem):
     target: str = setting("cube", among=("ball", "cube", "octahedron"))
     noise: float = setting(0.01, least=0, most=10)
     samples: int = setting(1000, least=3, most=10_000_000)
-    data: FilePath | None = None
+    data: FilePath | Array | None = None
     measurement: str | None = setting(None, among=("points", "support", "width"))
     loss: str = setting("distance", among=("distance", "paper", "robust"))
     accuracy: float = setting(1e-6, above=0, most=1)
@@ -63,7 +64,7 @@ class Fit(Problem):
         if isinstance(found, Cloud):
             self._rows = rows = found.points
             least = 2 * self.dim + 2 if found.faces is None else self.dim + 1
-            refuse_degenerate(rows, self.data, least)
+            refuse_degenerate(rows, name_of(self.data), least)
             if found.faces is not None:
                 rows = np.vstack([rows, surface_samples(rows, found.faces, max(len(rows), 3000))])
             self._file = Points.normalised(random.permutation(rows), robust)
@@ -71,7 +72,7 @@ class Fit(Problem):
             if self.loss == "paper":
                 raise InputError("problem.loss=paper is for points; use distance or robust")
             self._rows = np.column_stack([found.directions, found.values])
-            refuse_degenerate(found.directions, self.data, self.dim + 1)
+            refuse_degenerate(found.directions, name_of(self.data), self.dim + 1)
             self._file = Supports.normalised(random.permutation(self._rows), robust)
 
     @property
@@ -129,7 +130,8 @@ class Fit(Problem):
         return self._fitter(setup).select(first, others, min(most, 200 * len(setup.group)))
 
     def adopt(self, body: Body, setup: Setup) -> Body:
-        body = setup.adopt(self._to_working(body, setup))
+        body = moved(self._to_working(body, setup), setup.exact)
+        body = setup.adopt(self.observations(setup).overlaid(body))
         if not isinstance(body.network, SublinearNet):
             return body
         fixed = setup.parametrization.units or body.network.averaged

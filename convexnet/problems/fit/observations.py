@@ -36,6 +36,22 @@ class Observations:
     transform: np.ndarray
     fixed_center: bool = False
 
+    def overlaid(self, body: Body) -> Body:
+        """Return the body if it lies about where the data does. Else map its inertia ellipsoid
+        onto the data's, since a fit cannot find data that it does not surround."""
+        surface, tensor = body.surface(), body.center.new_tensor
+        own = _root((body.dim + 2) * surface.covariance.cpu().double().numpy())
+        offset = np.linalg.solve(
+            self.transform, (body.center + surface.drift).tolist() - self.center
+        )
+        ratios = np.linalg.svd(np.linalg.solve(self.transform, own), compute_uv=False)
+        if np.linalg.norm(offset) < 0.3 and 0.6 < ratios[-1] <= ratios[0] < 1.6:
+            return body
+        stretch = tensor(self.transform @ np.linalg.inv(own))
+        return body.replace(
+            None, tensor(self.center) - stretch @ surface.drift, stretch @ body.transform
+        )
+
     def residuals(self, body: Body, count: int, paper: bool) -> tuple[Tensor, int, Residual]:
         """Return the nodes of the first `count` rows, the order of the jet, and the residual."""
         raise NotImplementedError

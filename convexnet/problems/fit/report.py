@@ -24,11 +24,14 @@ def geometry(body: Body) -> dict[str, Any]:
     axes = (
         axes.T[::-1] * np.sign(axes.T[::-1] @ np.arange(body.dim, 0, -1.0) ** 3 + 1e-300)[:, None]
     )
-    return {
-        "volume": float(surface.volume),
-        "volume_error": abs(float(surface.volume - coarse.sampling.surface.volume)),
-        "area": float(surface.perimeter),
-        "area_error": abs(float(surface.perimeter - coarse.sampling.surface.perimeter)),
+    sizes = {}
+    for name in ("volume", "perimeter"):
+        sizes[name], other = (float(getattr(m.sampling.surface, name)) for m in (fine, coarse))
+        sizes[f"{name}_error"] = abs(sizes[name] - other) + 1e-14 * sizes[name]
+    area = "volume" if body.dim == 2 else "perimeter"
+    return sizes | {
+        "area": sizes[area],
+        "area_error": sizes[f"{area}_error"],
         "centroid": array(body.center + surface.drift).tolist(),
         "principal_axes": axes.tolist(),
         "semi_axes": np.sqrt((body.dim + 2) * variances[::-1]).tolist(),
@@ -43,7 +46,7 @@ def lines(metrics: dict[str, Any]) -> list[str]:
 
     dim = len(metrics["centroid"])
     names = ("area", "perimeter") if dim == 2 else ("volume", "surface area")
-    sizes = (with_error(metrics[key], metrics[f"{key}_error"]) for key in ("volume", "area"))
+    sizes = (with_error(metrics[key], metrics[f"{key}_error"]) for key in ("volume", "perimeter"))
     axes = zip(metrics["semi_axes"], np.round(metrics["principal_axes"], 3).tolist(), strict=True)
     return [
         ", ".join(f"{name} {size}" for name, size in zip(names, sizes, strict=True)),
@@ -72,8 +75,9 @@ def warnings(body: Body, u: Tensor, misfits: Tensor, robust: bool) -> list[str]:
     shared = tame * tame[tree.query(tree.data, 2)[1][:, 1]]
     dents = np.sqrt(max(shared.mean() - 3 * shared.std() / np.sqrt(len(shared)), 0))
     if dents > 0.015 or np.sqrt(np.mean(tame**2)) > 0.2:
+        symmetric = "lacks the imposed symmetry, or " * (len(body.group) > 1)
         notes.append(
-            f"the data is not convex, or not on a boundary: it departs from the body by "
+            f"the data {symmetric}is not convex, or not on a boundary: it departs from the body by "
             f"{np.sqrt(np.mean(tame**2)):.1%} of its radius (RMS), in a way that noise does not"
         )
     spacing = (sphere_area(dim) / len(u)) ** (1 / (dim - 1))

@@ -156,7 +156,7 @@ class PrescribedFacets(Minkowski):
         metrics = {
             "facets": len(areas),
             "volume": float(body.volume()),
-            "area": float(areas.sum()),
+            "area" if body.dim == 3 else "perimeter": float(areas.sum()),
             "closing_defect": self.defect,
             "area_correction": self.correction,
             "error_against_file": float(np.abs(areas - self.given).sum() / self.given.sum()),

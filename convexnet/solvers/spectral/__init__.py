@@ -92,7 +92,7 @@ class _Spaces(Discretization):
                 rule = nested.coarse
         degrees = self.degree + 3 * sourced, self.degree * sourced
         space = ProductSpace(rule, basis, degrees[0], dirichlet, degrees[1], nested)
-        space.tapered = tapered
+        space.tapered, space.blur = tapered, 0.0 if self.breaks is None else 0.09 / self.modes
         return space
 
     def poisson(self, body: Body, source: Source | None = None) -> Field:

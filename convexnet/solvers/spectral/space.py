@@ -26,7 +26,7 @@ class ProductSpace(Space):
     origin enforces that, and keeps the space a full product.
     """
 
-    tapered = False
+    tapered, blur = False, 0.0
 
     def __init__(
         self,
@@ -126,9 +126,9 @@ class ProductSpace(Space):
         along = torch.cat([2 * along[:1] - r**2 @ field.load, along[1:]])
         moments = along.flatten() @ self.in_u.flatten(0, 1)
         mass = self.in_u[0].mT @ (geometry.area[:, None] * self.in_u[0])
-        if len(self.in_u) == 2:
+        if self.blur:
             # In the narrow sectors at a corner the moments are noisy: blur them by a tiny angle.
-            mass = mass + 7e-4**2 * self.in_u[1].mT @ (geometry.area[:, None] * self.in_u[1])
+            mass = mass + self.blur**2 * self.in_u[1].mT @ (geometry.area[:, None] * self.in_u[1])
         series = torch.linalg.solve(mass, moments)[None]
         if self.tapered:
             series = series * self._taper
