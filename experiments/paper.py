@@ -30,11 +30,12 @@ def arguments_of(study: str, size: str, folder: Path) -> list[str]:
 def table(runs: Sequence[Run]) -> list[list[Any]]:
     """Return each run's value beside the published one."""
     keys, fields = varied_keys(runs), ("value", "error", "status", "seconds")
-    rows: list[list[Any]] = [[*keys, *fields, "published"]]
+    rows: list[list[Any]] = [[*keys, *fields, "published", "deficit"]]
     for run in runs:
         published = (run.result["reference"] or {}).get("value")
-        rows.append([*map(run.keys.get, keys), *map(run.result.get, fields), published])
-    return rows
+        deficit = run.result["metrics"].get("deficit")
+        rows.append([*map(run.keys.get, keys), *map(run.result.get, fields), published, deficit])
+    return rows if any(row[-1] is not None for row in rows[1:]) else [row[:-1] for row in rows]
 
 
 def publish(study: str, folder: Path) -> bool:

@@ -73,19 +73,14 @@ def statistics(runs: Runs, key: str, label: str) -> Figure:
     return figure
 
 
-def deficits(runs: Runs, label: Callable[[Run], str]) -> Figure:
-    """Runs with the same label share a colour."""
+def deficits(runs: Runs) -> Figure:
     figure = Figure(figsize=(6.4, 3.8), layout="constrained")
     axes = figure.add_subplot(xscale="log", yscale="log", xlabel="seconds")
-    labels = sorted({label(run) for run in runs})
-    for run in runs:
+    for run in sorted(runs, key=_method):
         rows = [row for row in run.folder.history() if row.get("deficit", 0) > 0]
         curve = [[row[name] for row in rows] for name in ("seconds", "deficit")]
-        axes.plot(*curve, color=f"C{labels.index(label(run))}", linewidth=0.9, label=label(run))
-    lines = {str(line.get_label()): line for line in axes.lines}
-    figure.legend(
-        [lines[name] for name in labels], labels, loc="outside right upper", frameon=False
-    )
+        axes.plot(*curve, linewidth=0.9, label=_method(run))
+    figure.legend(loc="outside right upper", frameon=False)
     axes.set_ylabel("isoperimetric deficit")
     axes.grid(alpha=0.25)
     return figure
@@ -97,8 +92,24 @@ def _method(run: Run) -> str:
     return f"pinn, depth {run.keys['solver.depth']}, {run.result['setup']['optimizer']}"
 
 
-def _training(run: Run) -> str:
-    return f"{run.result['setup']['optimizer']}, lr {run.keys['optimizer.lr']:g}"
+def settings(runs: Runs) -> Figure:
+    """One dot a run: its final deficit, by optimizer and learning rate."""
+    figure = Figure(figsize=(6.4, 3.8), layout="constrained")
+    axes = figure.add_subplot(yscale="log", ylabel="final isoperimetric deficit")
+    groups = over_seeds(ordered(runs, "optimizer", "optimizer.lr"), ["optimizer", "optimizer.lr"])
+    for activation, shift in (("sin", -0.12), ("tanh", 0.12)):
+        dots = [
+            (place + shift, run.result["metrics"]["deficit"])
+            for place, group in enumerate(groups)
+            for run in group
+            if run.ok and run.keys["solver.activation"] == activation
+        ]
+        axes.plot(*np.reshape(dots, (-1, 2)).T, "o", alpha=0.7, label=activation)
+    names = [f"{run.keys['optimizer']}\nlr {run.keys['optimizer.lr']:g}" for run, *_ in groups]
+    axes.set_xticks(range(len(groups)), names)
+    axes.legend(frameon=False)
+    axes.grid(alpha=0.25)
+    return figure
 
 
 PLOTS: dict[str, Callable[[Runs], Figure]] = {
@@ -112,6 +123,6 @@ PLOTS: dict[str, Callable[[Runs], Figure]] = {
     ),
     "noise": partial(statistics, key="problem.noise", label="noise σ"),
     "samples": partial(statistics, key="problem.samples", label="points"),
-    "runtime": partial(deficits, label=_method),
-    "pinn_search": partial(deficits, label=_training),
+    "runtime": deficits,
+    "pinn_search": settings,
 }

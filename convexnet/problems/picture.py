@@ -60,6 +60,17 @@ def visible_mesh(body: Body) -> Mesh:
     return hull_mesh(array(body(u))[:, [0, 1, -1]], array(u))
 
 
+@torch.no_grad()
+def paintable_mesh(body: Body) -> Mesh:
+    """Return `visible_mesh` with vertices inside flat sides too, which a hull leaves out."""
+    mesh = visible_mesh(body)
+    if body.dim > 3 or body.kind != "gauge":
+        return mesh
+    directions = np.vstack([mesh.directions, spread(body.dim, 400 * 10 ** (body.dim - 2), 1)])
+    mesh = hull_mesh(directions, directions, bool(torch.linalg.det(body.transform) < 0))
+    return Mesh(array(body(body.center.new_tensor(mesh.directions))), mesh.faces, mesh.directions)
+
+
 def plain(body: Body, title: str = "Shape", mesh: Mesh | None = None, **content: object) -> Panel:
     """Return a panel of the body, with the given fields of `Panel`."""
     axes = ("x", "y", "z")

@@ -16,7 +16,7 @@ from convexnet.errors import InputError
 from convexnet.formulas import Term, spatial
 from convexnet.functionals.measurements import Measurements
 from convexnet.problems.functional import FunctionalProblem, Plan
-from convexnet.problems.picture import Panel, array, field_panel, plain
+from convexnet.problems.picture import Panel, array, field_panel, paintable_mesh, plain
 from convexnet.problems.problem import Level
 from convexnet.problems.setup import Setup
 from convexnet.settings import FormulaText, setting
@@ -148,7 +148,7 @@ class Poisson(FunctionalProblem):
         field = setup.solver.checker().discretize(body, 2).poisson(body, self.f)
         state = field_panel(body, "Solution", "u", field.values)
         if self.dim == 3:
-            mesh = body.mesh(4000)
+            mesh = paintable_mesh(body)
             source = array(self.f(body.center.new_tensor(mesh.vertices)))
             return [plain(body, "Source on the boundary", mesh, colours=source, label="f"), state]
         assert state.mesh is not None

@@ -13,7 +13,7 @@ from convexnet.bodies.body import Body
 from convexnet.functionals.measurements import Measurements
 from convexnet.networks.groups import symmetry_group
 from convexnet.problems.functional import FunctionalProblem, Plan
-from convexnet.problems.picture import Panel, array, plain, visible_mesh
+from convexnet.problems.picture import Panel, array, paintable_mesh, plain
 from convexnet.problems.problem import Level, Reference
 from convexnet.problems.setup import Setup
 from convexnet.quadrature.rule import unit
@@ -98,6 +98,6 @@ class TorsionGradient(FunctionalProblem):
         return Reference(_PUBLISHED[self.constraint][self.dim - 2], "Martinet, arXiv 2605.03520")
 
     def panels(self, body: Body, setup: Setup) -> list[Panel]:
-        mesh, field = visible_mesh(body), setup.solver.checker().discretize(body, 2).poisson(body)
+        mesh, field = paintable_mesh(body), setup.solver.checker().discretize(body, 2).poisson(body)
         slopes = array(field.slope(body.center.new_tensor(mesh.directions)))
         return [plain(body, "Slope on the boundary", mesh, colours=slopes, label="|∇u|")]
