@@ -12,7 +12,7 @@ from convexnet.problems.problem import Estimate, Problem
 from convexnet.solvers.catalogue import SOLVERS
 from convexnet.solvers.solver import Discretization, Solver
 
-_LEVELS = {"mfs": (3, 1.5), "fem": (3, 1.7), "spectral": (4.5, 2)}
+_LEVELS = {"mfs": (3, 1.5), "fem": (3, 1.7), "spectral": (6.3, 2)}
 """The second methods in order of preference, with their levels in the plane and in space."""
 
 

@@ -124,9 +124,12 @@ def _torsion_function(phi: Map, tolerance: float, fewest: int) -> Callable[[Tens
                 return -(x[:, None] - sources).norm(dim=2).log()
 
             x = torch.vmap(phi)(_sphere(2, 5 * count))
-            left, sizes, right = torch.linalg.svd(kernel(x), full_matrices=False)
-            kept = sizes > 1e-12 * sizes[0]
-            charges = (x[:, 0] ** 2 / 2 @ left[:, kept] / sizes[kept]) @ right[kept]
+            # The author's SVD often has no finite gradient here; a regularised QR costs less.
+            matrix = kernel(x)
+            ridge = 1e-10 * matrix.detach().norm() * torch.eye(count, dtype=x.dtype)
+            basis, upper = torch.linalg.qr(torch.cat([matrix, ridge]))
+            load = basis[: len(x)].mT @ x[:, :1] ** 2 / 2
+            charges = torch.linalg.solve_triangular(upper, load, upper=True)[:, 0]
 
             def u(x: Tensor, kernel: Map = kernel, charges: Tensor = charges) -> Tensor:
                 return kernel(x) @ charges - x[:, 0] ** 2 / 2
