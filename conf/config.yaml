@@ -8,7 +8,6 @@ defaults:
   - problem: minkowski  # after the groups whose defaults it overrides
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
-  - override hydra/help: convexnet
 
 seed: 0
 symmetry: auto  # a name such as cyclic5 or octahedral, a list of matrices, or none

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import atexit
 import datetime
+import gc
 import importlib
 import os
 import sys
@@ -120,13 +122,40 @@ def _resume(job: Job, path: str, folder_given: bool) -> None:
 main = hydra.main(config_path=str(CONFIG_FOLDER), config_name="config", version_base="1.3")(_task)
 
 
+_HELP = """convexnet: optimise or reconstruct a convex shape.
+
+  convexnet problem=minkowski 'problem.curvature="1+0.5*z**2"'
+  convexnet problem=fit --help                 the keys of another problem
+  convexnet -m problem=mahler seed=1,2,3       a sweep
+  convexnet resume=FOLDER                      continue an interrupted run
+  convexnet measure FILE [FORMULA...]          evaluate and export a shape
+  convexnet report FOLDER...                   compare runs
+
+== Choices (group=option) ==
+{}
+
+== Keys (key=value; null and auto leave the choice to the problem) =="""
+
+
+def _help() -> str:
+    """Hydra's own help takes a second to list the groups; it is left to print the keys."""
+    options = {group: sorted((CONFIG_FOLDER / group).glob("*.yaml")) for group in configs.GROUPS}
+    lines = (f"{group}: {', '.join(f.stem for f in files)}" for group, files in options.items())
+    return _HELP.format("\n".join(lines))
+
+
 def run() -> None:
     """Run the command line. A mistake in it gets one line, and no traceback."""
     os.environ["HYDRA_FULL_ERROR"] = "1"
+    # Python would spend a second at exit searching PyTorch's objects for garbage.
+    atexit.register(gc.freeze)
     try:
         if sys.argv[1:2] in (["report"], ["measure"]):
             importlib.import_module(f"convexnet.runner.{sys.argv[1]}").main(sys.argv[2:])
             return
+        if {"--help", "-h"} & set(sys.argv):
+            say(_help())
+            sys.argv = [word for word in sys.argv if word not in ("--help", "-h")] + ["--cfg=job"]
         try:
             main()
         finally:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import gc
 import importlib.metadata
 import platform
 import signal
@@ -27,6 +28,18 @@ from convexnet.status import Status
 if TYPE_CHECKING:
     from convexnet.search.search import Search, Solution
     from convexnet.search.state import State
+
+
+@contextlib.contextmanager
+def _uncollected() -> Iterator[None]:
+    """Large imports and figures make many objects and little garbage, so collecting is wasted."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 @dataclass
@@ -58,7 +71,8 @@ class Job:
         with self._signals(), Tracker(tracking) as tracker:
             names = {"name": self.folder.path.name, "tags": [self.problem], **self.names}
             try:
-                search = configs.search_for(self.config, self.typed, self.folders, self)
+                with _uncollected():
+                    search = configs.search_for(self.config, self.typed, self.folders, self)
                 self.problem = search.problem.name or self.problem
                 with self.folder.locked():
                     state = self._open(search)
@@ -149,7 +163,8 @@ class Job:
         try:
             from convexnet.runner.outputs import write_outputs
 
-            write_outputs(self.folder, search, solution, self.config.get("figures", True))
+            with _uncollected():
+                write_outputs(self.folder, search, solution, self.config.get("figures", True))
         except Exception as error:
             write_text(self.folder.path / "traceback.txt", traceback.format_exc())
             result["notes"].append(f"the mesh or a figure is missing ({error}); see traceback.txt")

@@ -1,7 +1,10 @@
 """The files that are derived from a solution: its mesh and its figures."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import torch
 
+from convexnet.bodies.body import Body
 from convexnet.io.meshes import mesh_suffixes
 from convexnet.runner.folder import RunFolder
 from convexnet.search.search import Search, Solution
@@ -9,21 +12,29 @@ from convexnet.search.search import Search, Solution
 
 @torch.no_grad()
 def write_outputs(folder: RunFolder, search: Search, solution: Solution, draw: bool) -> None:
-    problem = search.problem
-    bodies = problem.members(solution.body)
-    for suffix in mesh_suffixes(bodies[0].dim)[:1]:
-        bodies[0].mesh().save(folder.path / f"shape{suffix}")
-    if len(bodies) > 1:
-        from convexnet.runner.gallery import write_gallery
+    bodies = search.problem.members(solution.body)
+    # Qhull releases the interpreter's lock, so the mesh is made while the figures are drawn.
+    with ThreadPoolExecutor(1) as pool:
+        mesh = pool.submit(_write_mesh, folder, bodies[0])
+        if len(bodies) > 1:
+            from convexnet.runner.gallery import write_gallery
 
-        write_gallery(folder.path, bodies, solution.metrics)
-    if not draw:
-        return
+            write_gallery(folder.path, bodies, solution.metrics)
+        if draw:
+            _write_figures(folder, search, solution, bodies[0])
+        mesh.result()
+
+
+def _write_mesh(folder: RunFolder, body: Body) -> None:
+    for suffix in mesh_suffixes(body.dim)[:1]:
+        body.mesh().save(folder.path / f"shape{suffix}")
+
+
+def _write_figures(folder: RunFolder, search: Search, solution: Solution, body: Body) -> None:
     from convexnet.runner import figures
 
-    figures.save(
-        figures.shape_figure(problem.panels(bodies[0], search.setup)), folder.path / "shape"
-    )
+    problem = search.problem
+    figures.save(figures.shape_figure(problem.panels(body, search.setup)), folder.path / "shape")
     reference = solution.reference.value if solution.reference else None
     curves = figures.convergence_figure(
         folder.history(), problem.title, solution.value, reference, problem.training_label
