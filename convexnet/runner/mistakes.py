@@ -13,6 +13,9 @@ def explain(error: BaseException, config_folder: Path) -> str:
     text = " ".join(str(error).split())
     if isinstance(error, InputError):
         return text
+    for part, extra in (("launcher/submitit_", "slurm"), ("sweeper/optuna", "optuna")):
+        if part in (getattr(error, "missing_cfg_file", None) or ""):
+            return f"this needs an extra that is not installed; run pip install '.[{extra}]'"
     if isinstance(error, MissingConfigException) and error.missing_cfg_file and error.options:
         group, _, option = error.missing_cfg_file.rpartition("/")
         return f"{group} cannot be {option!r}; {nearest(option, error.options)}"
