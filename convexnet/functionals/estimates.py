@@ -28,6 +28,8 @@ class Measured(NamedTuple):
 def _solver_name(body: Body, needs: set[str]) -> str:
     """In space, spherical harmonics converge slowly at edges."""
     names = serving(needs, body.dim)
+    if len(names) == 1:
+        return names[0]
     few_facets = body.is_polytope and body.dim == 3 and len(body.mesh().faces) < 100
     preferred = ["spectral"] if body.dim == 2 else ["fem"] * few_facets + ["mfs"]
     return next(name for name in [*preferred, *names] if name in names)

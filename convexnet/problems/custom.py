@@ -106,7 +106,7 @@ class Custom(FunctionalProblem):
         return 4 if self.dim == 2 else 3
 
     def start(self, setup: Setup, seed: int) -> Body:
-        """Later starts have more marked corners, since many optima are simplices."""
+        """Every other start has more marked corners, since many optima are simplices."""
         roughness = (1.0, 1.55)[seed % 2]
         body = setup.random(self.plan(setup, Level()).units, seed, roughness)
         if self._regions:

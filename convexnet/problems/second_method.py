@@ -16,6 +16,11 @@ _LEVELS = {"mfs": (3, 1.5), "fem": (3, 1.7), "spectral": (6.3, 2)}
 """The second methods in order of preference, with their levels in the plane and in space."""
 
 
+def _objects(value: float, error: float, first: Estimate) -> bool:
+    """Tell whether a second value differs from the first by more than both errors explain."""
+    return abs(value - first.value) - 3 * error > max(first.error, 1e-5 * abs(value))
+
+
 def _opinion(
     solver: Solver,
     body: Body,
@@ -25,7 +30,7 @@ def _opinion(
 ) -> tuple[float, float]:
     """At a corner two levels can agree by chance, so one that objects is asked again, finer."""
     value, error = map(float, solver.estimate(body, quantity, level))
-    if abs(value - first.value) - 3 * error > max(first.error, 1e-5 * abs(value)):
+    if _objects(value, error, first):
         finer = float(quantity(solver.discretize(body, level + (2.5 if body.dim == 2 else 1.5), 2)))
         return finer, max(error, abs(finer - value))
     return value, error
@@ -61,7 +66,7 @@ def seconded(
         unconfirmed = ["this is better than the published value, but no second method confirms it"]
         return dataclasses.replace(estimate, notes=estimate.notes + unconfirmed * record)
     gap, notes = abs(value - estimate.value), list(estimate.notes)
-    if gap - 3 * error > max(estimate.error, 1e-5 * abs(value)):
+    if _objects(value, error, estimate):
         notes.append(
             f"{name} gives {value:.8g} ± {error:.1e}, and the error includes the difference"
         )

@@ -16,6 +16,7 @@ from convexnet.bodies.distance import signed_distance
 from convexnet.errors import Inadmissible, InputError
 from convexnet.networks.jet import Jet
 from convexnet.problems.least_squares import Residual
+from convexnet.problems.picture import array
 from convexnet.quadrature.sphere import spread
 
 
@@ -40,10 +41,8 @@ class Observations:
         """Return the body if it lies about where the data does. Else map its inertia ellipsoid
         onto the data's, since a fit cannot find data that it does not surround."""
         surface, tensor = body.surface(), body.center.new_tensor
-        own = _root((body.dim + 2) * surface.covariance.cpu().double().numpy())
-        offset = np.linalg.solve(
-            self.transform, (body.center + surface.drift).tolist() - self.center
-        )
+        own = _root((body.dim + 2) * array(surface.covariance))
+        offset = np.linalg.solve(self.transform, array(body.center + surface.drift) - self.center)
         ratios = np.linalg.svd(np.linalg.solve(self.transform, own), compute_uv=False)
         if np.linalg.norm(offset) < 0.3 and 0.6 < ratios[-1] <= ratios[0] < 1.6:
             return body
