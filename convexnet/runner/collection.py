@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from convexnet.errors import InputError
-from convexnet.runner.folder import RunFolder
+from convexnet.io.folder import RunFolder, objective
 from convexnet.status import Status
 
 
@@ -29,13 +29,6 @@ class Run:
     @property
     def objective(self) -> float:
         return objective(self.result)
-
-
-def objective(result: dict[str, Any]) -> float:
-    """Return the checked value, oriented so that smaller is better; infinity if there is none."""
-    if not Status(result["status"]).ok:
-        return float("inf")
-    return float(-result["value"] if result.get("sense") == "maximize" else result["value"])
 
 
 def read_runs(paths: Iterable[str | os.PathLike[str]]) -> list[Run]:

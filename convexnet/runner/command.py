@@ -20,12 +20,11 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from convexnet.errors import InputError
+from convexnet.io.console import say
+from convexnet.io.folder import RunFolder, objective
 from convexnet.runner import config as configs
-from convexnet.runner.collection import objective
-from convexnet.runner.folder import RunFolder
 from convexnet.runner.job import Job
 from convexnet.runner.mistakes import explain
-from convexnet.runner.progress import say
 from convexnet.runner.sweep import Announce, Sweep
 from convexnet.status import Status
 

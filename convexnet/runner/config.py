@@ -9,7 +9,7 @@ import os
 import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 from convexnet.errors import InputError, nearest
 from convexnet.settings import FilePath, Settings, setting
@@ -170,17 +170,3 @@ def continued(stored: Config, config: Config, typed: Iterable[str]) -> Config:
                     "init=<its shape.npz>"
                 )
     return merged
-
-
-@dataclass
-class Tracking(Settings):
-    """The `wandb.*` keys."""
-
-    section: ClassVar[str] = "wandb"
-
-    mode: str = setting("auto", among=("auto", "online", "offline", "disabled"))
-    project: str = "convexnet"
-    entity: str | None = None
-    group: str | None = None
-    name: str | None = None  # type: ignore[assignment,misc]
-    tags: list | None = None

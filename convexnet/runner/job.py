@@ -17,13 +17,15 @@ from typing import TYPE_CHECKING, Any
 import convexnet
 from convexnet.errors import Inadmissible, InputError
 from convexnet.io.atomic import write_json, write_text
+from convexnet.io.console import say
+from convexnet.io.folder import RunFolder
 from convexnet.runner import config as configs
-from convexnet.runner.config import Config, Tracking
-from convexnet.runner.folder import RunFolder
+from convexnet.runner.config import Config
 from convexnet.runner.precheck import precheck
-from convexnet.runner.progress import Progress, say, summary
-from convexnet.runner.tracking import Tracker
+from convexnet.runner.progress import Progress, summary
 from convexnet.status import Status
+from convexnet.tracking.options import Tracking
+from convexnet.tracking.tracker import Tracker
 
 if TYPE_CHECKING:
     from convexnet.search.search import Search, Solution

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from convexnet.errors import Inadmissible, InputError
 from convexnet.formulas import Formula
 from convexnet.functionals.catalogue import INDEXED, PLAIN
-from convexnet.runner.progress import say
+from convexnet.io.console import say
 from convexnet.status import with_error
 
 if TYPE_CHECKING:

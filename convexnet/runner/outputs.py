@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 import torch
 
 from convexnet.bodies.body import Body
+from convexnet.io.folder import RunFolder
 from convexnet.io.meshes import mesh_suffixes
-from convexnet.runner.folder import RunFolder
 from convexnet.search.search import Search, Solution
 
 

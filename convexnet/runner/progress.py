@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from convexnet.io.console import say
 from convexnet.status import with_error
 
 _SECONDS_BETWEEN_LINES = 5.0
@@ -37,17 +38,6 @@ class Progress:
     def close(self) -> None:
         if self.bar is not None:
             self.bar.close()
-
-
-def say(text: str, error: bool = False) -> None:
-    """Print a line, whatever the terminal's encoding, and even if nobody reads it any more."""
-    stream = sys.stderr if error else sys.stdout
-    encoding = stream.encoding or "ascii"
-    try:
-        stream.write(text.encode(encoding, "replace").decode(encoding) + "\n")
-        stream.flush()
-    except OSError:
-        pass
 
 
 def summary(result: Mapping[str, Any], folder: Path) -> str:

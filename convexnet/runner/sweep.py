@@ -16,8 +16,8 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
 from convexnet.io.atomic import write_json, write_text
+from convexnet.io.console import say
 from convexnet.runner.config import data_digest
-from convexnet.runner.progress import say
 from convexnet.status import Status, with_error
 
 _INCIDENTAL = ("hydra", "wandb", "device", "resume")

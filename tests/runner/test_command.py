@@ -5,9 +5,9 @@ from hydra.utils import instantiate
 from omegaconf import OmegaConf
 
 from convexnet import Status
+from convexnet.io.folder import RunFolder
 from convexnet.runner.command import CONFIG_FOLDER
 from convexnet.runner.config import GROUPS
-from convexnet.runner.folder import RunFolder
 
 QUICK = ("problem=isoperimetric", "optimizer.steps=5")
 OPTIONS = [

@@ -3,7 +3,7 @@ import signal
 import pytest
 
 from convexnet import load
-from convexnet.runner.folder import RunFolder
+from convexnet.io.folder import RunFolder
 from tests.oracles import wait_for
 
 ENDLESS = ("optimizer=adam", "optimizer.lr=1e-4", "problem.dim=2", "hydra.run.dir=run")

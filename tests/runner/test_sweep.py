@@ -9,7 +9,7 @@ from omegaconf import OmegaConf
 from convexnet.runner.collection import read_runs
 from convexnet.runner.command import CONFIG_FOLDER
 from tests.oracles import circle, need, wait_for
-from tests.runner.test_tracking import records
+from tests.tracking.test_tracking import records
 
 QUICK = ("-m", "problem=isoperimetric", "optimizer.steps=5", "figures=false")
 

@@ -17,8 +17,8 @@ import urllib.parse
 from collections.abc import Mapping
 from typing import Any
 
-from convexnet.runner.config import Tracking
-from convexnet.runner.progress import say
+from convexnet.io.console import say
+from convexnet.tracking.options import Tracking
 
 _SECONDS_TO_FINISH = 120
 
@@ -59,7 +59,7 @@ class Tracker:
             quiet = {"WANDB_ERROR_REPORTING": "false", "WANDB_SILENT": "true"}
             with contextlib.suppress(OSError):
                 self.process = subprocess.Popen(
-                    [sys.executable, "-P", "-m", "convexnet.runner.mirror"],
+                    [sys.executable, "-P", "-m", "convexnet.tracking.mirror"],
                     stdin=subprocess.PIPE,
                     stdout=self.output,
                     stderr=subprocess.STDOUT,

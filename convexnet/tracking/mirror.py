@@ -11,8 +11,7 @@ import sys
 import threading
 from typing import Any
 
-from convexnet.runner.collection import objective
-from convexnet.runner.folder import RunFolder, parse_history
+from convexnet.io.folder import RunFolder, objective, parse_history
 from convexnet.status import Status
 
 _MOST_ROWS_AT_ONCE = 300

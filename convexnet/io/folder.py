@@ -135,6 +135,13 @@ class RunFolder:
             self.path.rmdir()
 
 
+def objective(result: dict[str, Any]) -> float:
+    """Return the checked value, oriented so that smaller is better; infinity if there is none."""
+    if not Status(result["status"]).ok:
+        return float("inf")
+    return float(-result["value"] if result.get("sense") == "maximize" else result["value"])
+
+
 def parse_history(text: str) -> list[dict[str, float]]:
     rows = []
     for row in csv.DictReader(io.StringIO(text[: text.rfind("\n") + 1])):

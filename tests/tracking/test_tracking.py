@@ -4,8 +4,8 @@ import sys
 
 import pytest
 
-from convexnet.runner.config import Tracking
-from convexnet.runner.tracking import chosen_mode
+from convexnet.tracking.options import Tracking
+from convexnet.tracking.tracker import chosen_mode
 
 
 def records(folder):

@@ -1,0 +1,1 @@
+"""Log a run's folder to wandb, from a process of its own."""
