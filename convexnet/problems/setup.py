@@ -118,7 +118,9 @@ class Setup:
         tied = self.parametrization.symmetrize == "orbit"
         group = self.group if tied else self.group[:1]
         units = max(units, self.dim + 1)
-        spanning = np.linalg.matrix_rank((spread(self.dim, 3)[0] @ group)[1:]) == self.dim
+        images = (spread(self.dim, 3)[0] @ group)[1:]
+        # Before 2.4.5, NumPy has no rank for the empty matrix that the trivial group leaves.
+        spanning = len(images) >= self.dim and np.linalg.matrix_rank(images) == self.dim
         enough = 1 if spanning and np.allclose(group.mean(0), 0) else self.dim + 1
         units = max(units, enough * len(group))
         count = max(12 * self.dim * units // len(group), 600)
