@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -102,10 +103,22 @@ class Body(nn.Module):
         return jet
 
     def _vectors(self, given: Any) -> Tensor:
-        x = torch.as_tensor(given, dtype=self.center.dtype, device=self.center.device)
+        """Return a list, array or tensor (..., d) on the body's device and in its dtype."""
+        if isinstance(given, np.ndarray):
+            given = given.copy()  # PyTorch takes no reversed view, and warns of a read-only one.
+        try:
+            x = torch.as_tensor(given, dtype=self.center.dtype, device=self.center.device)
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"a {self.dim}D body takes rows of {self.dim} numbers ({error})"
+            ) from None
         if x.shape[-1:] != (self.dim,):
             raise InputError(f"a {self.dim}D body takes rows of {self.dim}, not {tuple(x.shape)}")
         return x
+
+    def _directions(self, given: Any) -> Tensor:
+        """Return unit vectors (n, d). One in float32 is none in float64, so scaling comes last."""
+        return directions_of(self._vectors(given))
 
     def forward(self, x: Tensor) -> Tensor:
         """Map points (..., d) of the unit ball to the body."""
@@ -116,6 +129,7 @@ class Body(nn.Module):
 
     def normals(self, u: Tensor) -> Tensor:
         """Return outward unit normals (n, d)."""
+        u = self._directions(u)
         return self.frame(u, self.jet(u, 1))[1]
 
     def principal_curvatures(self, u: Tensor) -> Tensor:

@@ -29,19 +29,20 @@ class GaugeBody(Body):
 
     def jacobian(self, x: Tensor) -> Tensor:
         """Dφ = (I + u (u − ∇p/p)ᵀ) / p."""
-        u = directions_of(x)
+        u = directions_of(self._vectors(x))
         jet = self.jet(u, 1)
         shear = u[:, :, None] * (u - jet.gradient / jet.value[:, None])[:, None, :]
         return (self.transform + self.transform @ shear) / jet.value[:, None, None]
 
     def inverse(self, points: Tensor) -> Tensor:
         """Map points (..., d) of the body back to the unit ball."""
+        points = self._vectors(points)
         x = (points - self.center) @ self.inverse_transform.mT
         return unit(x) * self.gauge(points)[..., None]
 
     def weingarten(self, u: Tensor, jet: Jet | None = None) -> Tensor:
         """The Hessian of the gauge at the boundary point u/p, which is p ∇²p(u), over |∇p|."""
-        jet = jet or self.jet(u, 2)
+        jet = jet or self.jet(self._directions(u), 2)
         inverse = self.inverse_transform
         gradient = jet.gradient @ inverse
         basis = tangent_basis(unit(gradient)) @ inverse.mT[..., None, :, :]

@@ -1,7 +1,8 @@
 """Bodies from and to arrays: those of `shape.npz`, or points."""
 
+import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from torch import Tensor
 
 from convexnet.bodies import polytope
 from convexnet.bodies.body import Body
+from convexnet.bodies.coordinates import detached
+from convexnet.bodies.device import placed
 from convexnet.bodies.gauge import GaugeBody
 from convexnet.bodies.support import SupportBody
 from convexnet.errors import Inadmissible, InputError
@@ -66,19 +69,41 @@ def _is_closed(group: np.ndarray) -> bool:
 
 def moved(body: Body, like: Tensor) -> Body:
     """Return a copy without a graph, on the device and in the dtype of `like`."""
-    network = body.network
+    network = detached(body).network
 
     def move(tensor: Tensor) -> Tensor:
         # MPS can hold no float64, not even on the way.
         tensor = tensor.detach().cpu() if tensor.is_mps else tensor.detach()
-        return tensor.to(like.dtype).to(like.device)
+        return (tensor.to(like.dtype) if tensor.is_floating_point() else tensor).to(like.device)
 
     if isinstance(network, SublinearNet):
         group = move(network.group)
         network = SublinearNet.from_weights(
             move(network.weight), move(network.beta), group, network.tied
         )
-    return body.replace(network, move(body.center), move(body.transform))
+    elif isinstance(network, torch.nn.Module):
+        network = _copied(network, move)
+    center, transform = (move(part).to(like.dtype) for part in (body.center, body.transform))
+    return body.replace(network, center, transform)
+
+
+def _copied(module: torch.nn.Module, move: Callable[[Tensor], Tensor]) -> torch.nn.Module:
+    """Copy a user's module with its tensors moved. `Module.to` would change the user's own, and
+    miss the tensors that it holds as plain attributes."""
+    copies: dict[int, Any] = {}
+
+    def visit(held: Any) -> None:
+        if isinstance(held, torch.nn.Parameter):
+            copies[id(held)] = torch.nn.Parameter(move(held).clone(), held.requires_grad)
+        elif isinstance(held, Tensor):
+            copies[id(held)] = move(held).clone()
+        elif isinstance(held, list | tuple | dict):
+            for item in held.values() if isinstance(held, dict) else held:
+                visit(item)
+
+    for part in module.modules():
+        visit(vars(part))
+    return copy.deepcopy(module, copies)
 
 
 def save(body: Body, path: FilePath) -> None:
@@ -89,8 +114,8 @@ def load(
     path: FilePath, device: torch.device | str = "cpu", dtype: torch.dtype = torch.float64
 ) -> Body:
     """Read a `shape.npz`. Its weights come back as parameters, ready to be trained further."""
-    arrays = validate_shape(read_archive(path, "shape file"), path)
-    body = from_arrays(arrays, torch.zeros((), device=device, dtype=dtype))
+    like = placed(device, dtype)
+    body = from_arrays(validate_shape(read_archive(path, "shape file"), path), like)
     try:
         body.jet(body.center.new_tensor(spread(body.dim, 4096)), 0)
     except Inadmissible as error:
@@ -102,7 +127,7 @@ def load(
 
 def hull_of(points: Any) -> Body:
     """Return the convex hull of points (n, d), as a support body about its centroid."""
-    table = table_of(points.detach().cpu() if isinstance(points, Tensor) else points, "the input")
+    table = table_of(points, "the input")
     count, dim = table.values.shape
     refuse_degenerate(table.take(range(dim)), table.path, dim + 1)
     points = torch.as_tensor(table.values, device="cpu")

@@ -40,13 +40,15 @@ class SupportBody(Body):
 
     def jacobian(self, x: Tensor) -> Tensor:
         """Dφ = ∇p uᵀ + ∇²p."""
-        u = directions_of(x)
+        u = directions_of(self._vectors(x))
         jet = self.jet(u, 2)
         return self.transform @ (jet.gradient[:, :, None] * u[:, None, :] + jet.hessian)
 
     def radii(self, u: Tensor, jet: Jet | None = None) -> Tensor:
         """Return the inverse Weingarten map, whose eigenvalues are the radii of curvature."""
-        jet = jet or self.jet(u, 2)
+        if jet is None:
+            u = self._directions(u)
+            jet = self.jet(u, 2)
         conormal = u @ self.inverse_transform
         basis = tangent_basis(unit(conormal)) @ self.transform[..., None, :, :]
         return basis @ jet.hessian @ basis.mT * conormal.norm(dim=-1)[..., None, None]

@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -63,9 +64,9 @@ def _read_npy(path: FilePath) -> Table:
 
 
 def table_of(given: ArrayLike, path: FilePath) -> Table:
-    """Return the table of an array; `path` names it in messages."""
+    """Return the table of an array or a tensor; `path` names it in messages."""
     try:
-        values = np.asarray(given)
+        values = np.asarray(_on_host(given))
     except ValueError:
         raise InputError(f"{path} has rows of different lengths; give numbers (n, d)") from None
     header = list(values.dtype.names) if values.dtype.names else None
@@ -76,6 +77,14 @@ def table_of(given: ArrayLike, path: FilePath) -> Table:
     if len(values) <= 4 < values.shape[1] - 4:
         raise InputError(f"{path} has shape {values.shape}; give its transpose, one row a point")
     return Table(path, values.astype(np.float64), np.arange(1, len(values) + 1), header)
+
+
+def _on_host(given: Any) -> Any:
+    """NumPy reads no tensor that is on a GPU, has a graph, or is of a type such as bfloat16."""
+    if not (hasattr(given, "detach") and hasattr(given, "cpu")):
+        return given
+    tensor = given.detach().cpu()
+    return (tensor.double() if tensor.is_floating_point() else tensor).numpy(force=True)
 
 
 def parse_table(raw: Sequence[str], path: FilePath, decimal: str | None = None) -> Table:

@@ -6,7 +6,6 @@ import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
-from convexnet.errors import InputError
 from convexnet.settings import Settings, setting
 
 if TYPE_CHECKING:
@@ -29,18 +28,13 @@ class Device(Settings):
             os.environ.setdefault("PYTORCH_ENABLE_MPS_FALLBACK", "1")
         import torch
 
-        present = {
-            "cpu": True,
-            "cuda": self.type in ("cuda", "auto") and torch.cuda.is_available(),
-            "mps": self.type == "mps" and torch.backends.mps.is_available(),
-        }
-        name = ("cuda" if present["cuda"] else "cpu") if self.type == "auto" else self.type
-        if not present[name]:
-            raise InputError(f"device={name}: PyTorch finds no such device here; use device=cpu")
-        if name == "mps" and self.dtype == "float64":
-            raise InputError("device=mps has no float64; use device.dtype=float32, or device=cpu")
-        single = self.dtype == "float32" or name == "mps"
-        return name, torch.float32 if single else torch.float64
+        from convexnet.bodies.device import placed
+
+        name = self.type
+        if name == "auto":
+            name = "cuda" if torch.cuda.is_available() else "cpu"
+        single = self.dtype == "float32" or (name == "mps" and self.dtype == "auto")
+        return name, placed(name, torch.float32 if single else torch.float64).dtype
 
     def claim(self) -> None:
         """Give PyTorch its threads, and NumPy and SciPy one: two pools would spin against each

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from convexnet.bodies.body import Body
+from convexnet.bodies.device import placed
 from convexnet.bodies.storage import load
 from convexnet.errors import InputError, nearest
 from convexnet.networks.groups import symmetry_group
@@ -67,7 +68,7 @@ def prepare(
         raise InputError(f"solve takes a problem such as Mahler(folds=3), not {problem!r}")
     check_value("seed", seed, "int", {"least": 0, "most": 2**32})
     check_value("restarts", restarts, "int | None", {"least": 1, "most": 1000})
-    like = torch.zeros((), device=device, dtype=dtype)
+    like = placed(device, dtype)
     dim = problem.dimension
     if init is not None and not isinstance(init, Body):
         check_value("init", init, "FilePath", {})
