@@ -1,0 +1,3 @@
+_target_: blend.Blend
+dim: 2
+power: 1.0
