@@ -7,6 +7,7 @@ import hashlib
 import importlib
 import os
 import sys
+import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -138,13 +139,26 @@ def with_absolute_paths(config: Config) -> Config:
     return config | {"problem": problem, "init": absolute(config["init"]), "resume": None}
 
 
+_DIGESTS: dict[tuple[object, ...], str] = {}
+
+
 def data_digest(config: Config) -> str:
-    """Return a digest of the data file's content, since a result depends on more than its name."""
+    """Return a digest of the data file's content, since a result depends on more than its name.
+
+    The file is read again only if it has changed.
+    """
     path = _value(config, "problem.data")
     if not (isinstance(path, str) and os.path.isfile(path) and os.access(path, os.R_OK)):
         return ""
     with open(path, "rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+        stat = os.fstat(file.fileno())
+        key = (os.path.abspath(path), stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
+        # A file that was just written can change again within a tick of the file system's clock.
+        settled = time.time() - stat.st_mtime > 2
+        digest = _DIGESTS.get(key) or hashlib.file_digest(file, "sha256").hexdigest()
+    if settled:
+        _DIGESTS[key] = digest
+    return digest
 
 
 def continued(stored: Config, config: Config, typed: Iterable[str]) -> Config:

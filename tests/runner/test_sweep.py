@@ -1,4 +1,5 @@
 import csv
+import hashlib
 import json
 import os
 import signal
@@ -126,3 +127,15 @@ def test_changed_data_is_fitted_anew_and_never_resumed(command, tmp_path):
     runs = sorted(read_runs([tmp_path]), key=lambda run: run.result["metrics"]["area"])
     assert [round(run.result["metrics"]["area"] / np.pi) for run in runs] == [1, 4]
     assert "has changed" in command(f"resume='{runs[0].folder.path}'", folder="again").err
+
+
+def test_data_is_hashed_once_for_each_content(command, tmp_path, monkeypatch):
+    """Size and modification time stay the same, as after `cp -p`."""
+    hashed, digest = [], hashlib.file_digest
+    monkeypatch.setattr(hashlib, "file_digest", lambda *a: hashed.append(a) or digest(*a))
+    arguments = ("-m", "problem=fit", "problem.data=ring.npy", "optimizer.steps=2", "figures=false")
+    for radius in (1, 2):
+        np.save(tmp_path / "ring.npy", radius * circle(40))
+        os.utime(tmp_path / "ring.npy", (1e9, 1e9))
+        assert "earlier" not in command(*arguments, "seed=0,1").out and len(hashed) == radius
+    assert len({file.read_text() for file in tmp_path.glob("run/*/data.sha256")}) == 2
