@@ -17,7 +17,7 @@ resume: null    # a run's folder to continue
 figures: true   # false saves a second or two a run
 
 wandb:
-  mode: auto    # auto (online if logged in, else offline), online, offline or disabled
+  mode: auto    # auto (as wandb is set up; offline without a login), online, offline or disabled
   project: convexnet
   entity: null
   group: null

@@ -3,15 +3,20 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
 # Set before anything imports wandb or NumPy: no test may reach wandb's service.
+# The developer's keys, server and settings are hidden, so a test that asks to go online cannot.
+for name in [name for name in os.environ if name.startswith("WANDB_")]:
+    del os.environ[name]
+WANDB_HOME = tempfile.TemporaryDirectory(prefix="wandb-")
 os.environ.update(WANDB_MODE="disabled", WANDB_ERROR_REPORTING="false", NETRC=os.devnull)
+os.environ.update(WANDB_CONFIG_DIR=WANDB_HOME.name, WANDB_CACHE_DIR=WANDB_HOME.name)
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
-os.environ.pop("WANDB_API_KEY", None)
 
 from hypothesis import settings  # noqa: E402
 

@@ -78,14 +78,19 @@ class Job:
                 self.problem = search.problem.name or self.problem
                 with self.folder.locked():
                     state = self._open(search)
-                    tracker.begin(self.folder.path, search.problem.sense, names)
+                    tracker.begin(self.folder.path, search.problem.sense, names, self._kept())
                     result = self._solve(search, state)
             except Exception as error:
                 result = self._refused(error)
-                tracker.begin(self.folder.path, 1, names)
+                tracker.begin(self.folder.path, 1, names, self._kept())
             if not self.names and result["status"] != Status.FAILED:
                 say(summary(result, self.folder.path))
         return result
+
+    def _kept(self) -> int | None:
+        """Return the length of the history, if the job goes on in its own folder."""
+        in_place = self.source is not None and self.source.path == self.folder.path
+        return len(self.folder.history()) if in_place else None
 
     def _refused(self, error: Exception) -> dict[str, Any]:
         """A single run passes the error on; a job of a sweep leaves it in its folder."""

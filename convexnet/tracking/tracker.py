@@ -8,71 +8,77 @@ from __future__ import annotations
 
 import contextlib
 import json
-import netrc
 import os
 import subprocess
 import sys
-import tempfile
-import urllib.parse
+import threading
 from collections.abc import Mapping
-from typing import Any
+from typing import IO, Any
 
 from convexnet.io.console import say
 from convexnet.tracking.options import Tracking
 
-_SECONDS_TO_FINISH = 120
+_SECONDS_IN_SILENCE, _SECONDS_TO_UPLOAD, _SECONDS_TO_KILL = 30, 120, 180
 
 
-def chosen_mode(settings: Tracking) -> str:
-    """Return the mode: the key's, else WANDB_MODE's, and online only for a user who logged in."""
-    mode = os.environ.get("WANDB_MODE", "auto") if settings.mode == "auto" else settings.mode
-    if mode == "disabled" or os.environ.get("WANDB_DISABLED", "").lower() in ("true", "1"):
-        return "disabled"
-    if mode in ("offline", "dryrun"):
-        return "offline"
-    if mode != "auto" and not _logged_in():
-        say("wandb: not logged in, so this run is logged offline; run `wandb login`", error=True)
-    return "online" if _logged_in() else "offline"
-
-
-def _logged_in() -> bool:
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
-    host = urllib.parse.urlparse(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
-    for path in (os.environ.get("NETRC") or "~/.netrc", "~/_netrc"):
-        with contextlib.suppress(OSError, ValueError, netrc.NetrcParseError):
-            if host in netrc.netrc(os.path.expanduser(path)).hosts:
-                return True
-    return False
+def _environment(mode: str) -> dict[str, str]:
+    """The key outranks WANDB_MODE. Without either, the mirror follows wandb's settings files."""
+    quiet = {"WANDB_ERROR_REPORTING": "false", "WANDB_SILENT": "true"}
+    environment = quiet | os.environ | {"OMP_NUM_THREADS": "1"}
+    inherited = environment.pop("WANDB_MODE", "") or "auto"
+    mode = inherited if mode == "auto" else mode
+    if environment.get("WANDB_DISABLED", "").lower() in ("true", "1"):
+        mode = "disabled"
+    return environment if mode == "auto" else environment | {"WANDB_MODE": mode}
 
 
 class Tracker:
     """Use as a context manager; `begin` opens the wandb run, and leaving the block closes it."""
 
     def __init__(self, settings: Tracking) -> None:
-        self.settings, self.mode, self.begun = settings, chosen_mode(settings), False
+        self.settings, self.begun = settings, False
         self.process: subprocess.Popen[bytes] | None = None
+        self.reports: dict[str, str] = {}
 
     def __enter__(self) -> Tracker:
-        if self.mode != "disabled":
-            self.output = tempfile.TemporaryFile()
-            quiet = {"WANDB_ERROR_REPORTING": "false", "WANDB_SILENT": "true"}
-            with contextlib.suppress(OSError):
-                self.process = subprocess.Popen(
-                    [sys.executable, "-P", "-m", "convexnet.tracking.mirror"],
-                    stdin=subprocess.PIPE,
-                    stdout=self.output,
-                    stderr=subprocess.STDOUT,
-                    env=quiet | os.environ | {"WANDB_MODE": self.mode, "OMP_NUM_THREADS": "1"},
-                    start_new_session=True,
-                )
+        environment = _environment(self.settings.mode)
+        if environment.get("WANDB_MODE") == "disabled":
+            return self
+        try:
+            self.process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "convexnet.tracking.mirror"],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.DEVNULL,
+                env=environment,
+                start_new_session=True,
+            )
+        except OSError as error:
+            say(f"wandb: logging cannot start ({error}); the run goes on without it", error=True)
+            return self
+        self.listener = threading.Thread(target=self._listen, args=[self.process.stdout])
+        self.listener.daemon = True
+        self.listener.start()
         return self
 
-    def begin(self, folder: os.PathLike[str], sense: int, defaults: Mapping[str, Any]) -> None:
-        """`defaults` stand in for the `wandb.*` keys that are null."""
+    def _listen(self, output: IO[bytes]) -> None:
+        with output:
+            for line in output:
+                with contextlib.suppress(ValueError, TypeError):
+                    kind, text = json.loads(line)
+                    self.reports[kind] = text
+                    if kind == "warning":
+                        say(f"wandb: {text}", error=True)
+
+    def begin(
+        self, folder: os.PathLike[str], sense: int, defaults: Mapping[str, Any], kept: int | None
+    ) -> None:
+        """`defaults` stand in for the `wandb.*` keys that are null. `kept` is the length of the
+        history if the job goes on in its own folder, and so with its wandb run; else None."""
         keys = ("project", "entity", "group", "name", "tags")
         options = {key: getattr(self.settings, key) or defaults.get(key) for key in keys}
-        order = {"folder": os.fspath(folder), "sense": sense, "mode": self.mode, "options": options}
+        order = {"folder": os.fspath(folder), "sense": sense, "options": options, "kept": kept}
+        order["seconds"] = _SECONDS_TO_UPLOAD
         if self.process and self.process.stdin:
             self.begun = True
             with contextlib.suppress(OSError):
@@ -80,19 +86,34 @@ class Tracker:
                 self.process.stdin.flush()
 
     def __exit__(self, *exception: object) -> None:
-        if self.process is None:
+        if self.process is None or self.process.stdin is None:
             return
-        with self.output:
-            try:
-                self.process.communicate(timeout=_SECONDS_TO_FINISH if self.begun else 0)
-            except (subprocess.TimeoutExpired, OSError):
-                self.process.kill()
-                self.process.wait()
-            self.output.seek(0)
-            last = (
-                self.output.read().decode(errors="replace").strip() or "no answer"
-            ).splitlines()[-1]
-        if self.begun and self.process.returncode:
-            say(f"wandb: logging failed ({last}); the run's folder is complete", error=True)
-        elif self.begun and last.startswith("http"):
-            say(f"  wandb: {last}")
+        with contextlib.suppress(OSError):
+            self.process.stdin.close()
+        try:
+            if self.begun:
+                self._wait(self.process)
+        finally:
+            stopped = self.process.poll() is None
+            self.process.kill()
+            code = self.process.wait()
+            self.listener.join(5)
+            if "url" in self.reports:
+                say(f"  wandb: {self.reports['url']}")
+            elif self.begun and code:
+                cause = "it had to be stopped" if stopped else f"exit code {code}"
+                failed = f"logging failed ({self.reports.get('failure', cause)})"
+                say(f"wandb: {failed}; the run's folder is complete{self._remedy()}", error=True)
+
+    def _wait(self, process: subprocess.Popen[bytes]) -> None:
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            process.wait(_SECONDS_IN_SILENCE)
+            return
+        # The remedy is given now, as a scheduler may kill the job before the wait is over.
+        say(f"wandb: still uploading, for up to {_SECONDS_TO_UPLOAD} s{self._remedy()}", error=True)
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            process.wait(_SECONDS_TO_KILL - _SECONDS_IN_SILENCE)
+
+    def _remedy(self) -> str:
+        command = self.reports.get("sync")
+        return f"; to upload what is missing afterwards: {command}" if command else ""
