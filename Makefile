@@ -1,17 +1,27 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
+LOWEST := .venv-lowest
 
-.PHONY: help install run test test-slow lint format paper bench
+.PHONY: help install run test test-slow test-lowest lint format paper bench
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## /{printf "  make %-10s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
+	@awk -F ':.*## ' '/^[a-z-]+:.*## /{printf "  make %-12s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -c 'import sys; (3, 11) <= sys.version_info < (3, 14) or sys.exit("convexnet needs Python 3.11 to 3.13; name one, as in make PYTHON=python3.12")'
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
 	$(BIN)/python -m compileall -q convexnet
+	touch $@
+
+# uv, because the oldest PyTorch is a CUDA build of 5 GB, which pip is slow to install.
+$(LOWEST)/.installed: pyproject.toml .ci/lowest.py
+	$(PYTHON) -c 'import sys; (3, 11) <= sys.version_info < (3, 13) or sys.exit("the lower bounds have wheels for Python 3.11 and 3.12; name one, as in make test-lowest PYTHON=python3.11")'
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(PYTHON) .ci/lowest.py > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/pip install --quiet uv
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --requirement $(LOWEST)/pins.txt --editable . pytest hypothesis
 	touch $@
 
 install: $(READY) ## Create .venv and install convexnet with all extras
@@ -24,6 +34,9 @@ test: $(READY) ## Run the tests, in about five minutes
 
 test-slow: $(READY) ## Run the full-size tests, which hold the published figures
 	$(BIN)/pytest -q -n 2 -m slow $(ARGS)
+
+test-lowest: $(LOWEST)/.installed ## Run a smoke test with every dependency at its lower bound
+	$(LOWEST)/bin/pytest -q --disable-warnings -m slow tests/test_smoke.py $(ARGS)
 
 paper: $(READY) ## Reproduce the paper's figures and tables; run it again to go on
 	$(BIN)/python -m experiments.paper $(ARGS)
