@@ -10,7 +10,7 @@ problem:
   samples: 1000
   data: null         # or a file of points, a mesh, or a file of support values
   measurement: null  # points, support or width, where the file leaves it open
-  loss: distance     # distance, paper or robust
+  loss: auto         # distance, paper or robust; auto: robust if there are gross outliers
   accuracy: 1.0e-6   # the relative residual at which to stop
   columns: null      # which columns of the data to use, by name or number
   decimal: null      # point or comma, where the data leaves it open

@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 from scipy.spatial import KDTree
+from scipy.special import ellipe, gamma
 
 from convexnet import LBFGS, Fit, GaugeBody, InputError, SupportBody, solve
 from convexnet.problems.fit import targets
 from convexnet.problems.setup import Parametrization
-from tests.oracles import Saved, box, circle, directions, ellipsoid
+from convexnet.search.solve import prepare
+from tests.oracles import Saved, box, circle, directions, ellipsoid, lumpy
 
 PAPER_CODE = {
     "ball": (1e-4, 3.4e-3, 1.2e-2),
@@ -15,6 +17,40 @@ PAPER_CODE = {
 TURN = np.linalg.qr(np.random.default_rng(5).standard_normal((3, 3)))[0]
 U = directions(1000, 3)
 CUBE = U / np.abs(U).max(1, keepdims=True)
+OUTLIERS = {
+    "a few": lambda random, n, dim: random.uniform(-5, 5, (n // 100, dim)),
+    "a tenth": lambda random, n, dim: random.uniform(-5, 5, (n // 10, dim)),
+    "a quarter": lambda random, n, dim: random.uniform(-5, 5, (n // 3, dim)),
+    "a cluster": lambda random, n, dim: random.normal(3, 0.1, (n // 5, dim)),
+    "one": lambda random, n, dim: 1e4 * random.standard_normal((1, dim)),
+}
+
+
+def over_seeds(quick, slow):
+    later = (pytest.param(seed, marks=pytest.mark.slow) for seed in range(quick, slow))
+    return pytest.mark.parametrize("seed", [*range(quick), *later])
+
+
+def spoiled(shape, dim, outliers, seed):
+    """Return a turned cube or long ellipsoid with outliers, as keys of `Fit`, and its volume."""
+    random, u = np.random.default_rng([seed, 1]), directions(300 * dim, dim, seed)
+    axes = np.array([1, 1, 1, 1] if shape == "cube" else [30, 3, 1, 2])[:dim]
+    matrix = axes[:, None] * np.linalg.qr(random.standard_normal((dim, dim)))[0]
+    norm, dual = (np.inf, 1) if shape == "cube" else (2, 2)
+    volume = 2**dim if shape == "cube" else axes.prod() * np.pi ** (dim / 2) / gamma(dim / 2 + 1)
+    if outliers in OUTLIERS:
+        points = u / np.linalg.norm(u, norm, axis=1, keepdims=True)
+        rows = np.vstack([points, OUTLIERS[outliers](random, len(u), dim)]) @ matrix + 20
+        return {"data": rows, "dim": dim}, volume
+    values = np.linalg.norm(u @ matrix.T, dual, axis=1)
+    values[: len(u) // 10] += np.median(values) * random.uniform(-5, 5, len(u) // 10)
+    rows = np.column_stack([u, values + 20 * u.sum(1)])
+    return {"data": rows, "measurement": "support", "columns": [*range(1, dim + 2)]}, volume
+
+
+def finds_outliers(**keys):
+    problem = Fit(**keys)
+    return problem.observations(prepare(problem).setup).outliers
 
 
 @pytest.fixture
@@ -87,10 +123,80 @@ def test_distances_are_true_of_the_saved_shape(fitted, tmp_path):
     assert not solution.notes
 
 
-def test_the_robust_loss_ignores_outliers(fitted):
-    points = np.vstack([CUBE, np.random.default_rng(0).uniform(-5, 5, (100, 3))])
+@over_seeds(2, 12)
+def test_the_robust_loss_ignores_outliers(fitted, seed):
+    points = np.vstack([CUBE, np.random.default_rng(seed).uniform(-5, 5, (100, 3))])
     assert fitted(points, loss="robust").metrics["volume"] == pytest.approx(8, rel=2e-3)
-    assert "problem.loss=robust" in " ".join(fitted(points).notes)
+    default = fitted(points)
+    assert default.metrics["volume"] == pytest.approx(8, rel=2e-3)
+    assert "fitted with problem.loss=robust" in " ".join(default.notes)
+
+
+@over_seeds(1, 4)
+@pytest.mark.parametrize(
+    ("shape", "dim", "outliers"),
+    [
+        ("cube", 2, "a quarter"),
+        ("cube", 3, "one"),
+        ("cube", 3, "support values"),
+        ("ellipsoid", 2, "a cluster"),
+        ("ellipsoid", 3, "support values"),
+        pytest.param("ellipsoid", 3, "a quarter", marks=pytest.mark.slow),
+        pytest.param("cube", 4, "a tenth", marks=pytest.mark.slow),
+    ],
+)
+def test_outliers_of_any_kind_leave_the_volume_alone(shape, dim, outliers, seed):
+    keys, volume = spoiled(shape, dim, outliers, seed)
+    solution = solve(Fit(**keys), seed=seed)
+    assert solution.status.ok and solution.metrics["volume"] == pytest.approx(volume, rel=2e-3)
+
+
+@over_seeds(1, 6)
+@pytest.mark.parametrize("dim", [2, 3, 4])
+def test_gross_outliers_are_noticed(dim, seed):
+    for shape in ("cube", "ellipsoid"):
+        for outliers in (*OUTLIERS, "support values"):
+            assert finds_outliers(**spoiled(shape, dim, outliers, seed)[0]), (shape, outliers)
+
+
+def test_one_outlier_is_noticed_among_many_rows():
+    u = directions(50_000, 3)
+    assert finds_outliers(data=np.vstack([u, [0, 0, 5]]))
+    rows = np.column_stack([u, np.append(5, np.ones(len(u) - 1))])
+    assert finds_outliers(data=rows, measurement="support")
+
+
+@over_seeds(1, 6)
+@pytest.mark.parametrize("dim", [2, 3, 4])
+def test_sound_data_is_not_taken_for_outliers(dim, seed):
+    u = directions(300 * dim, dim, seed)
+    noise = np.random.default_rng([seed, 1]).standard_normal(u.shape)
+    cube, rod = (u / np.abs(u / [a, 1, 1, 1][:dim]).max(1, keepdims=True) for a in (1, 100))
+    lobes = 1 + 0.3 * np.cos(4 * np.arctan2(u[:, :1], u[:, 1:2])) * (u[:, :2] ** 2).sum(1)[:, None]
+    clouds = {
+        "noisy": cube + 0.1 * noise,
+        "few": cube[:30] + 0.01 * noise[:30],
+        "half": cube[u[:, 0] > 0],
+        "uneven": cube[(u[:, 0] > 0.3) | (np.arange(len(u)) % 20 == 0)],
+        "rod": rod + 0.02 * noise,
+        "lobes": u * lobes,
+        "dent": u * (1 - 0.6 * np.exp(8 * (u[:, :1] - 1))),
+    }
+    for name, points in clouds.items():
+        assert not finds_outliers(data=points, dim=dim), name
+    rows = np.column_stack([u, np.abs(u) @ [100, 1, 1, 1][:dim] + 0.1 * noise[:, 0]])
+    assert not finds_outliers(data=rows, measurement="support", columns=[*range(1, dim + 2)])
+
+
+@over_seeds(1, 8)
+@pytest.mark.parametrize(
+    ("loss", "outliers"),
+    [("distance", "a tenth"), ("distance", "one"), ("paper", "a tenth"), ("distance", "support")],
+)
+def test_a_chosen_loss_is_kept_and_gives_a_body_with_a_warning(loss, outliers, seed):
+    solution = solve(Fit(**spoiled("cube", 3, outliers, seed)[0], loss=loss), seed=seed)
+    assert 0 < solution.metrics["volume"] < np.inf
+    assert "use problem.loss=robust" in " ".join(solution.notes)
 
 
 def test_dents_and_gaps_get_a_warning(fitted):
@@ -142,13 +248,31 @@ def test_the_command_reports_and_draws(command, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "volume"), [("eva.obj", 1.0), ("ryugu.obj", 0.37688)])
 def test_real_asteroids(shared_data, name, volume):
-    assert solve(Fit(data=shared_data / name)).metrics["volume"] == pytest.approx(volume, rel=0.01)
+    solution = solve(Fit(data=shared_data / name))
+    assert solution.metrics["volume"] == pytest.approx(volume, rel=0.01)
+    assert "outliers" not in " ".join(solution.notes)
 
 
 @pytest.mark.parametrize(
-    "start", [ellipsoid(GaugeBody, [3.0, 1.0]), box(SupportBody, [1e-6, 1e-6])]
+    "start",
+    [
+        ellipsoid(GaugeBody, [3.0, 1.0]),
+        box(SupportBody, [1e-6, 1e-6]),
+        lumpy(GaugeBody, 2, sharpness=50.0),
+    ],
 )
 def test_an_array_is_fitted_from_a_start_that_lies_elsewhere(start):
+    """An exact fit has an RMS residual below 3e-6 of the size, 2; so is off by less than 1e-5."""
     found = solve(Fit(data=circle(200) * [1, 3] + [100, 50]), init=start).metrics
-    assert found["area"] == found["volume"] == pytest.approx(3 * np.pi, rel=1e-4)
-    assert found["perimeter"] == pytest.approx(13.36489, rel=1e-3)
+    assert found["area"] == found["volume"] == pytest.approx(3 * np.pi, rel=1e-5)
+    assert found["perimeter"] == pytest.approx(12 * ellipe(8 / 9), rel=1e-5)
+
+
+@over_seeds(1, 5)
+@pytest.mark.parametrize("units", [None, 8])
+def test_a_poor_start_costs_no_accuracy(units, seed):
+    u = directions(200, 2, seed)
+    problem = Fit(data=u / np.linalg.norm(u, 4, axis=1, keepdims=True) * [1, 5])
+    choices = {"seed": seed, "parametrization": Parametrization(units=units)}
+    usual = solve(problem, **choices).value
+    assert solve(problem, init=box(GaugeBody, [9, 1]), **choices).value <= max(1.1 * usual, 1e-5)

@@ -24,6 +24,7 @@ from convexnet.problems.setup import Setup
 from convexnet.settings import Array, FilePath, setting
 
 _CLEAN_POINTS = 100_000
+_FIXED_STEPS = 1500  # A network of a given size gets no training while it is chosen.
 
 
 @dataclass
@@ -32,7 +33,8 @@ class Fit(Problem):
     or an array.
 
     `loss` is the squared `distance`, the `paper`'s (p − 1)², or a `robust` one that gives up on
-    outliers. The fit stops improving at the RMS residual `accuracy`, relative to the data's size.
+    outliers; `auto` is `robust` if the data has gross outliers, else `distance`. The fit stops
+    improving at the RMS residual `accuracy`, relative to the data's size.
     """
 
     name: ClassVar[str] = "fit"
@@ -46,7 +48,7 @@ class Fit(Problem):
     samples: int = setting(1000, least=3, most=10_000_000)
     data: FilePath | Array | None = None
     measurement: str | None = setting(None, among=("points", "support", "width"))
-    loss: str = setting("distance", among=("distance", "paper", "robust"))
+    loss: str = setting("auto", among=("auto", "distance", "paper", "robust"))
     accuracy: float = setting(1e-6, above=0, most=1)
     columns: list[Any] | None = None
     decimal: str | None = setting(None, among=("point", "comma"))
@@ -67,13 +69,20 @@ class Fit(Problem):
             refuse_degenerate(rows, name_of(self.data), least)
             if found.faces is not None:
                 rows = np.vstack([rows, surface_samples(rows, found.faces, max(len(rows), 3000))])
-            self._file = Points.normalised(random.permutation(rows), robust)
+            mesh = found.faces is not None
+            self._file = Points.normalised(random.permutation(rows), robust, mesh)
         else:
             if self.loss == "paper":
                 raise InputError("problem.loss=paper is for points; use distance or robust")
             self._rows = np.column_stack([found.directions, found.values])
             refuse_degenerate(found.directions, name_of(self.data), self.dim + 1)
             self._file = Supports.normalised(random.permutation(self._rows), robust)
+
+    @property
+    def _loss(self) -> str:
+        if self.loss != "auto":
+            return self.loss
+        return "robust" if self._file and self._file.outliers else "distance"
 
     @property
     def title(self) -> str:
@@ -104,7 +113,7 @@ class Fit(Problem):
 
     def _fitter(self, setup: Setup) -> Fitter:
         accuracy = max(self.accuracy, 10 * torch.finfo(setup.like.dtype).eps)
-        return Fitter(self.observations(setup), setup, self.loss, accuracy)
+        return Fitter(self.observations(setup), setup, self._loss, accuracy)
 
     def start(self, setup: Setup, seed: int) -> Body:
         data, fitter, tensor = self.observations(setup), self._fitter(setup), setup.like.new_tensor
@@ -115,13 +124,13 @@ class Fit(Problem):
         )
         first = KINDS[setup.kind](setup.ball(setup.units(units), seed, 0.5).network, *frame)
         if setup.parametrization.units or first.network.averaged:
-            return first
+            return fitter.train(first, 200) if self._loss == "robust" else first
         round_ = first.replace(
             SublinearNet.from_weights(
                 0 * first.network.weight, 1 / math.log(len(first.network.units)), setup.group, True
             )
         )
-        if self.loss != "robust":
+        if self._loss != "robust" and not data.outliers:
             first = fitter.train(first, 40, "paper")
         return self._selected(first, [fitter.train(round_, 60)], setup)
 
@@ -130,19 +139,32 @@ class Fit(Problem):
         return self._fitter(setup).select(first, others, min(most, 200 * len(setup.group)))
 
     def adopt(self, body: Body, setup: Setup) -> Body:
+        """The user's start competes with the usual one, since training does not get away from the
+        frame and the units of a poor one."""
+        fitter, seed = self._fitter(setup), 1000 * setup.seed
         body = moved(self._to_working(body, setup), setup.exact)
         body = setup.adopt(self.observations(setup).overlaid(body))
         if not isinstance(body.network, SublinearNet):
-            return body
-        fixed = setup.parametrization.units or body.network.averaged
-        return body if fixed else self._selected(body, [], setup)
+            return fitter.train(body, 200) if self._loss == "robust" else body
+        try:
+            if setup.parametrization.units or body.network.averaged:
+                body = fitter.train(body, self._steps(setup))
+                return fitter.better(
+                    fitter.train(self.start(setup, seed), self._steps(setup)), body
+                )
+            body = self._selected(body, [], setup)
+            return fitter.better(self.start(setup, seed), body)
+        except (Inadmissible, torch.linalg.LinAlgError):
+            return self.start(setup, seed)
+
+    def _steps(self, setup: Setup) -> int:
+        rows = len(self.observations(setup).rows)
+        return _FIXED_STEPS if setup.parametrization.units else int(np.clip(4e5 / rows, 20, 150))
 
     def stage(self, body: Body, setup: Setup, level: Level) -> Stage:
         """Fit the chosen network to all the data."""
-        data = self.observations(setup)
-        steps = 1500 if setup.parametrization.units else int(np.clip(4e5 / len(data.rows), 20, 150))
         fitter = self._fitter(setup)
-        return fitter.stage(fitter.misfit(body, len(data.rows)), steps)
+        return fitter.stage(fitter.misfit(body, len(fitter.data.rows)), self._steps(setup))
 
     def _to_working(self, body: Body, setup: Setup) -> Body:
         data = self.observations(setup)
@@ -155,9 +177,11 @@ class Fit(Problem):
         if body.sharpness > 300 and not network.averaged and body.dim <= 4:
             sharp = body.replace(network.sharpened(POLYTOPE_SHARPNESS / body.sharpness))
             nodes, order, residual = data.residuals(body, 20_000, data.kind == "gauge")
+            weights = self._fitter(setup).misfit(body, len(nodes)).weights
             try:
                 old, new = (
-                    residual(b.jet(nodes, order), slice(None)).norm() for b in (body, sharp)
+                    (weights * residual(b.jet(nodes, order), slice(None))).norm()
+                    for b in (body, sharp)
                 )
                 body = sharp if new <= old * (1 + 0.5 / len(nodes)) else body
             except Inadmissible:
@@ -194,9 +218,8 @@ class Fit(Problem):
             nodes, order, residual = data.residuals(working, 5000, False)
             misfits = residual(working.jet(nodes, order), slice(None))
             estimate.metrics |= report.geometry(body)
-            estimate.notes = self._notes + report.warnings(
-                working, nodes, misfits, self.loss == "robust"
-            )
+            estimate.notes = self._notes + report.choice(self.loss, data.outliers)
+            estimate.notes += report.warnings(working, nodes, misfits, self._loss == "robust")
         return estimate
 
     def gap(self, estimate: Estimate, training_value: float) -> float:

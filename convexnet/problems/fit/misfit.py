@@ -3,35 +3,75 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.coordinates import Coordinates
+from convexnet.errors import Inadmissible
 from convexnet.networks.jet import Jet
+from convexnet.networks.sublinear import SublinearNet
+from convexnet.problems.fit.hulls import hull_gauge
 from convexnet.problems.fit.observations import Observations
+from convexnet.problems.fit.outliers import GROSS
 from convexnet.problems.least_squares import Pointwise
+from convexnet.problems.picture import array
 
 SHARPEST = 1e5
+_CUTOFF = 5  # Median residuals, or 3.4 deviations: normal noise keeps most of its weight.
+_NEIGHBOURS = 7  # Few enough to see a corner, and enough to outvote a chance outlier.
+_LOCAL_ROWS = 20_000  # So many rows show every corner; a tree of more would only cost time.
+_POINTED = 10  # From this sharpness on, a corner can slip between two posts of the fence.
+_WALL = 2  # Times the fence's distance: the fence yields to data, the wall does not.
+
+
+def _reach(body: Body) -> float:
+    """Bound how far {p ≤ 1} reaches along the axes, by its sharp limit; 0 if the fence holds it."""
+    network = body.network
+    if not isinstance(network, SublinearNet) or network.averaged or body.sharpness < _POINTED:
+        return 0.0
+    axes = np.vstack([np.eye(body.dim), -np.eye(body.dim)])
+    return float(hull_gauge(array(network.beta * network.units), axes).max())
 
 
 class Misfit(Pointwise):
     """The first `count` residuals are the data's. The robust loss is Geman and McClure's,
-    r²/(1 + r²/c²), with c five times the median residual at `body`, and at least `floor`.
+    r²/(1 + r²/c²), with c five times the typical residual at `body`, and at least `floor`.
+    It is minimised by reweighting: the `weights` of the residuals are fixed at `body`, so that the
+    outliers add no constant to the loss, which would hide the progress on the rest.
 
+    A step that takes the body beyond a wall behind the fence is inadmissible.
     A symmetric network cannot move, so with it the centre is trained too.
     """
 
     def __init__(self, data: Observations, body: Body, count: int, loss: str, floor: float) -> None:
         self.data, self.paper, self.count = data, loss == "paper", min(count, len(data.rows))
         self.posts, self.least = data.fence(body)
-        self.thickness, self.cutoff = torch.linalg.svdvals(body.transform)[-1], None
+        self.thickness = torch.linalg.svdvals(body.transform)[-1]
         super().__init__(body, self._place(body), self.order, self._residual, SHARPEST)
-        if loss == "robust":
-            values = self.plain(body.jet(self.nodes[: self.count], self.order), slice(None))
-            self.cutoff = (5 * values.abs().median()).clamp_min(floor)
+        self.weights = (
+            self._weights(body, floor) if loss == "robust" else self.posts.new_ones(self.count)
+        )
+        reach, wall = _reach(body), _WALL / float(self.least.min())
+        self.wall, self.bounded = max(wall, 1.01 * reach), reach < _WALL * wall
         self.moving = len(body.group) > 1 and not data.fixed_center
         self.coordinates = Coordinates(body, shift=self.moving)
+
+    def _weights(self, body: Body, floor: float) -> Tensor:
+        """The typical residual is the median, or that around the row if it is larger: a small
+        misfit that neighbours share is the body's fault, like a blunt corner."""
+        from scipy.spatial import KDTree
+
+        jet = body.jet(self.nodes[: self.count], self.order)
+        sizes, part = self.plain(jet, slice(None)).abs(), slice(min(self.count, _LOCAL_ROWS))
+        relative = self.data.residuals(body, self.count, True)[2](jet, slice(None)).abs()
+        u = array(self.nodes[part])
+        near = KDTree(u).query(u, min(_NEIGHBOURS, len(u)))[1]
+        tame = torch.where(relative < GROSS, sizes, 0.0)
+        local = tame[torch.as_tensor(near, device=sizes.device)].quantile(0.5, dim=1)
+        typical = torch.nn.functional.pad(local, (0, self.count - len(u))).maximum(sizes.median())
+        return 1 / (1 + (sizes / (_CUTOFF * typical).clamp_min(floor)) ** 2)
 
     def _place(self, body: Body) -> Tensor:
         nodes, self.order, self.plain = self.data.residuals(body, self.count, self.paper)
@@ -41,16 +81,18 @@ class Misfit(Pointwise):
         start = part.start or 0
         rows = min(max(self.count - start, 0), len(jet.value))
         own = Jet(jet.value[:rows], jet.gradient[:rows] if self.order else None)
-        values = self.plain(own, slice(start, start + rows))
-        if self.cutoff is not None:
-            values = values * (1 + (values / self.cutoff) ** 2).rsqrt()
+        part = slice(start, start + rows)
+        values = self.plain(own, part) * self.weights[part]
         first = max(start - self.count, 0)
         short = self.least[first : first + len(jet.value) - rows] - jet.value[rows:]
         return torch.cat([values, self.thickness * short.relu()]) / math.sqrt(self.count)
 
     def _residuals(self, x: Tensor) -> Tensor:
+        body = self.coordinates(x)
+        if body.sharpness <= self.sharpest and _reach(body) > self.wall:
+            raise Inadmissible("the body reaches far beyond the data")
         if self.moving:
-            self.nodes = self._place(self.coordinates(x))
+            self.nodes = self._place(body)
         return super()._residuals(x)
 
     def _rows(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:

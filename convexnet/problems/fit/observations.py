@@ -15,6 +15,7 @@ from convexnet.bodies.body import Body, directions_of
 from convexnet.bodies.distance import signed_distance
 from convexnet.errors import Inadmissible, InputError
 from convexnet.networks.jet import Jet
+from convexnet.problems.fit.outliers import screen_points, screen_supports
 from convexnet.problems.least_squares import Residual
 from convexnet.problems.picture import array
 from convexnet.quadrature.sphere import spread
@@ -26,6 +27,7 @@ class Observations:
 
     They refer to `origin` and `unit`, so that single precision suffices at any offset and scale.
     `center` and `transform`, in those terms, make the data about as round as the unit ball.
+    Gross `outliers` take no part in these, whatever the loss: they could put the centre outside.
     """
 
     kind: ClassVar[str]
@@ -36,6 +38,7 @@ class Observations:
     center: np.ndarray
     transform: np.ndarray
     fixed_center: bool = False
+    outliers: bool = False
 
     def overlaid(self, body: Body) -> Body:
         """Return the body if it lies about where the data does. Else map its inertia ellipsoid
@@ -71,11 +74,17 @@ class Points(Observations):
     kind: ClassVar[str] = "gauge"
 
     @classmethod
-    def normalised(cls, points: np.ndarray, robust: bool) -> Points:
+    def normalised(cls, points: np.ndarray, robust: bool, mesh: bool = False) -> Points:
+        """The points of a `mesh` are known to lie on one surface."""
         origin = np.median(points[:5000], axis=0)
         unit = float(np.median(np.abs(points[:5000] - origin).max(1)) or np.ptp(points))
         rows = (points - origin) / unit
-        return cls(rows, origin, unit, *_frame(_core(rows[:5000]) if robust else rows[:5000]))
+        core, outliers = screen_points(rows) if robust or not mesh else (rows, False)
+        try:
+            frame = _frame(core if robust or outliers else rows[:5000])
+        except Inadmissible:
+            frame = _frame(rows)  # Most of the points lie on one flat side.
+        return cls(rows, origin, unit, *frame, outliers=outliers)
 
     def _reference(self, body: Body, count: int) -> Tensor:
         points = body.center.new_tensor(self.rows[:count])
@@ -92,7 +101,15 @@ class Points(Observations):
         return directions_of(x), 0 if paper else 1, residual
 
     def misfits(self, body: Body, rows: np.ndarray) -> tuple[Tensor, Tensor]:
-        return signed_distance(body, body.center.new_tensor(rows))
+        points = body.center.new_tensor(rows)
+        distances, gaps = signed_distance(body, points)
+        # Far from a corner the tangent plane is a poor bound, and the plane facing the point good.
+        far = (distances > torch.linalg.matrix_norm(body.transform, 2)) & (gaps > 0)
+        if far.any():
+            facing = directions_of(points[far] - body.center)
+            beyond = (facing * points[far]).sum(1) - body.support(facing)
+            gaps[far] = gaps[far].minimum((distances[far] - beyond).clamp_min(0))
+        return distances, gaps
 
     def fence(self, body: Body) -> tuple[Tensor, Tensor]:
         """Where there is no data, the body stays within a dilated copy of the data's hull."""
@@ -113,12 +130,14 @@ class Supports(Observations):
     def normalised(cls, rows: np.ndarray, robust: bool) -> Supports:
         from scipy.optimize import linprog
 
-        normals, values = rows[:3000, :-1], rows[:3000, -1]
+        core, outliers = screen_supports(rows)
+        sample = core if outliers else rows[:3000]
+        normals, values = sample[:, :-1], sample[:, -1]
         design = np.column_stack([normals, np.ones(len(values))])
         solution = np.linalg.lstsq(design, values, rcond=None)[0]
         origin, unit = solution[:-1], float(np.median(np.abs(values - normals @ solution[:-1])))
         heights = (values - normals @ origin) / (unit or 1.0)
-        if robust:
+        if robust and not outliers:
             heights = _neighbourhood_median(normals, heights)
         cost = np.append(np.zeros(len(origin)), -1.0)
         ball = linprog(cost, design, heights, bounds=(None, None))
@@ -139,7 +158,7 @@ class Supports(Observations):
         frame = _frame(ball.x[:-1] - planes[:, :-1] / planes[:, -1:])
         frame = _nearest_ellipsoid(normals, heights, *frame)
         scaled = np.column_stack([rows[:, :-1], (rows[:, -1] - rows[:, :-1] @ origin) / unit])
-        return cls(scaled, origin, unit, *frame)
+        return cls(scaled, origin, unit, *frame, outliers=outliers)
 
     def residuals(self, body: Body, count: int, paper: bool) -> tuple[Tensor, int, Residual]:
         rows = body.center.new_tensor(self.rows[:count])
@@ -186,18 +205,6 @@ def _neighbourhood_median(normals: np.ndarray, heights: np.ndarray) -> np.ndarra
     from scipy.spatial import KDTree
 
     return np.median(heights[KDTree(normals).query(normals, min(7, len(heights)))[1]], axis=1)
-
-
-def _core(points: np.ndarray) -> np.ndarray:
-    """Leave out the points that are far from the rest, in the metric of the rest."""
-    spread_out = np.linalg.norm(points - np.median(points, axis=0), axis=1)
-    kept = spread_out <= np.quantile(spread_out, 0.75)
-    for _ in range(12):
-        inverse = np.linalg.pinv(np.cov(points[kept].T))
-        x = points - points[kept].mean(0)
-        distance = np.sqrt((x @ inverse * x).sum(1))
-        kept = distance < 1.3 * np.median(distance)
-    return points[kept] if kept.sum() > 2 * points.shape[1] else points
 
 
 def _frame(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -57,6 +57,21 @@ def lines(metrics: dict[str, Any]) -> list[str]:
     ]
 
 
+def choice(loss: str, outliers: bool) -> list[str]:
+    """Say what became of gross outliers, unless the user asked for just that."""
+    if not outliers or loss == "robust":
+        return []
+    if loss == "auto":
+        return [
+            "the data has gross outliers, so it was fitted with problem.loss=robust; "
+            "problem.loss=distance gives every observation its full weight"
+        ]
+    return [
+        f"the data has gross outliers, which distort a fit with problem.loss={loss}, so do not "
+        "trust this body; use problem.loss=robust"
+    ]
+
+
 def warnings(body: Body, u: Tensor, misfits: Tensor, robust: bool) -> list[str]:
     """Judge misfits at the directions u against the body's thickness in their normals.
 

@@ -8,7 +8,7 @@ the best one is taken.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -17,10 +17,14 @@ from torch import Tensor
 from convexnet.bodies.body import Body
 from convexnet.errors import Inadmissible
 from convexnet.networks.resizing import pruned, split
+from convexnet.optimizers.lm import LevenbergMarquardt
 from convexnet.problems.fit.misfit import Misfit
 from convexnet.problems.fit.observations import Observations
 from convexnet.problems.problem import Stage
 from convexnet.problems.setup import Setup
+
+_REWEIGHTINGS = 3  # Each shrinks the outliers' pull by about the cube of the gain before it.
+_WARM_DAMPING = 1e-7  # Near a minimum, damped steps gain so little that they pass for convergence.
 
 
 class Model(NamedTuple):
@@ -60,8 +64,13 @@ class Fitter:
         return stage
 
     def train(self, body: Body, steps: int, loss: str | None = None) -> Body:
-        stage = self.stage(self.misfit(body, loss=loss), steps)
-        return stage.body(self.setup.train(stage).x)
+        rounds = _REWEIGHTINGS if (loss or self.loss) == "robust" else 1
+        for index in range(rounds):
+            stage = self.stage(self.misfit(body, loss=loss), steps // min(rounds, 2))
+            if index and isinstance(method := self.setup.optimizer, LevenbergMarquardt):
+                stage.method = replace(method, damping=min(method.damping, _WARM_DAMPING))
+            body = stage.body(self.setup.train(stage).x)
+        return body
 
     def judge(self, body: Body) -> Model:
         objective = self.misfit(body)
@@ -77,18 +86,20 @@ class Fitter:
         )
         return Model(
             body,
-            count * (values[:count] / (1 - leverage)) ** 2,
+            count * (values[:count] / (1 - leverage)) ** 2 / objective.weights,
             float(leverage.sum()) + 0.05 * len(gram),
         )
 
     def _fitted(self, body: Body, steps: int) -> Model | None:
         try:
-            rounds = 3 if self.loss == "robust" else 1
-            for _ in range(rounds):
-                body = self.train(body, steps // min(rounds, 2))
-            return self.judge(body)
+            body = self.train(body, steps)
+            return self.judge(body) if self.misfit(body).bounded else None
         except (Inadmissible, torch.linalg.LinAlgError):
             return None
+
+    def better(self, usual: Body, other: Body) -> Body:
+        """Return `other` only if it predicts the data clearly better."""
+        return other if self.judge(other).beats(self.judge(usual)) else usual
 
     def _exact(self, model: Model) -> bool:
         return float(model.squares.mean()) < (3 * self.accuracy) ** 2
