@@ -215,11 +215,14 @@ class Fit(Problem):
     def confirm(self, body: Body, setup: Setup, level: Level, estimate: Estimate) -> Estimate:
         if self._file is not None:
             data, working = self._file, self._to_working(body, setup)
-            nodes, order, residual = data.residuals(working, 5000, False)
-            misfits = residual(working.jet(nodes, order), slice(None))
-            estimate.metrics |= report.geometry(body)
             estimate.notes = self._notes + report.choice(self.loss, data.outliers)
-            estimate.notes += report.warnings(working, nodes, misfits, self._loss == "robust")
+            try:
+                nodes, order, residual = data.residuals(working, 5000, False)
+                misfits = residual(working.jet(nodes, order), slice(None))
+                estimate.metrics |= report.geometry(body)
+                estimate.notes += report.warnings(working, nodes, misfits, self._loss == "robust")
+            except Inadmissible as error:
+                estimate.error, estimate.finding = math.inf, f"the fit cannot be measured: {error}"
         return estimate
 
     def gap(self, estimate: Estimate, training_value: float) -> float:

@@ -22,17 +22,31 @@ SHARPEST = 1e5
 _CUTOFF = 5  # Median residuals, or 3.4 deviations: normal noise keeps most of its weight.
 _NEIGHBOURS = 7  # Few enough to see a corner, and enough to outvote a chance outlier.
 _LOCAL_ROWS = 20_000  # So many rows show every corner; a tree of more would only cost time.
-_POINTED = 10  # From this sharpness on, a corner can slip between two posts of the fence.
+_POINTED = (
+    10  # From this sharpness on, a network may end as its sharp limit, so that must be bounded.
+)
 _WALL = 2  # Times the fence's distance: the fence yields to data, the wall does not.
 
 
-def _reach(body: Body) -> float:
-    """Bound how far {p ≤ 1} reaches along the axes, by its sharp limit; 0 if the fence holds it."""
+def _reach(body: Body, posts: Tensor, enough: float) -> float:
+    """Bound how far {p ≤ 1} reaches along the axes, by points of its polar body: the units of a
+    pointed network, else gradients. A bound below `enough` is not improved."""
     network = body.network
-    if not isinstance(network, SublinearNet) or network.averaged or body.sharpness < _POINTED:
+    if not isinstance(network, SublinearNet):
         return 0.0
+    if body.sharpness >= _POINTED and not network.averaged:
+        polar = network.beta * network.units
+    else:
+        # By Jensen's inequality, p is at least this on the sphere.
+        least = float(
+            network.beta.detach()
+            * (math.log(len(network.units)) - network.units.detach().mean(0).norm())
+        )
+        if least * enough > 1:
+            return 1 / least
+        polar = network.jet(posts, 1).gradient
     axes = np.vstack([np.eye(body.dim), -np.eye(body.dim)])
-    return float(hull_gauge(array(network.beta * network.units), axes).max())
+    return float(hull_gauge(array(polar), axes).max())
 
 
 class Misfit(Pointwise):
@@ -53,7 +67,8 @@ class Misfit(Pointwise):
         self.weights = (
             self._weights(body, floor) if loss == "robust" else self.posts.new_ones(self.count)
         )
-        reach, wall = _reach(body), _WALL / float(self.least.min())
+        wall = _WALL / float(self.least.min())
+        reach = _reach(body, self.posts, wall)
         self.wall, self.bounded = max(wall, 1.01 * reach), reach < _WALL * wall
         self.moving = len(body.group) > 1 and not data.fixed_center
         self.coordinates = Coordinates(body, shift=self.moving)
@@ -89,7 +104,7 @@ class Misfit(Pointwise):
 
     def _residuals(self, x: Tensor) -> Tensor:
         body = self.coordinates(x)
-        if body.sharpness <= self.sharpest and _reach(body) > self.wall:
+        if body.sharpness <= self.sharpest and _reach(body, self.posts, self.wall) > self.wall:
             raise Inadmissible("the body reaches far beyond the data")
         if self.moving:
             self.nodes = self._place(body)
