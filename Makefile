@@ -36,7 +36,7 @@ test-slow: $(READY) ## Run the full-size tests, which hold the published figures
 	$(BIN)/pytest -q -n 2 -m slow $(ARGS)
 
 test-lowest: $(LOWEST)/.installed ## Run a smoke test with every dependency at its lower bound
-	$(LOWEST)/bin/pytest -q --disable-warnings -m slow tests/test_smoke.py $(ARGS)
+	PYTHONDONTWRITEBYTECODE= $(LOWEST)/bin/pytest -q --disable-warnings -m slow tests/test_smoke.py $(ARGS)
 
 paper: $(READY) ## Reproduce the paper's figures and tables; run it again to go on
 	$(BIN)/python -m experiments.paper $(ARGS)

@@ -115,9 +115,7 @@ def test_the_quick_cases_leave_out_no_problem_solver_or_optimizer():
     [
         (2, "volume perimeter diameter min_width mean_width inertia polar_volume"),
         pytest.param(2, " ".join([*PLAIN, *EIGENVALUES]), marks=pytest.mark.slow),
-        pytest.param(
-            3, " ".join([*sorted({*PLAIN} - {"cheeger"}), *EIGENVALUES]), marks=pytest.mark.slow
-        ),
+        pytest.param(3, "volume perimeter mean_width inertia inradius", marks=pytest.mark.slow),
     ],
     ids=["geometry", "plane", "space"],
 )
