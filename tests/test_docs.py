@@ -48,12 +48,12 @@ EXAMPLES = [
 
 @pytest.mark.parametrize("arguments", EXAMPLES, ids=" ".join)
 def test_every_other_command_is_accepted(arguments, command, monkeypatch):
-    """Up to the search itself, and without launchers, which have tests of their own."""
+    """Up to the search itself, and without launchers and devices, which have tests of their own."""
     corners = np.vstack([np.eye(3), -np.eye(3)])
     np.savetxt("points.csv", directions(30, 3), delimiter=",", header="x,y,z")
     np.savetxt("facets.csv", np.column_stack([corners, np.ones(6)]), delimiter=",")
     monkeypatch.setattr("convexnet.search.search.Search.run", lambda *_: {}["reached the search"])
-    run = command(*(a for a in arguments if not re.match("hydra.launcher", a)), folder=None)
+    run = command(*(a for a in arguments if not re.match("hydra.launcher|device=", a)), folder=None)
     searches = arguments[0] not in ("measure", "--help")
     assert "reached the search" in run.out + run.err if searches else run.code == 0
 

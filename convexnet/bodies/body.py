@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from convexnet.bodies import polytope
+from convexnet.bodies import meshing
+from convexnet.bodies.duality import polar_jet
+from convexnet.bodies.faces import Faces
 from convexnet.bodies.surface import Surface
 from convexnet.errors import Inadmissible, InputError
+from convexnet.io.shapes import write_archive
 from convexnet.networks.jet import Jet, jet_of
 from convexnet.networks.sublinear import SublinearNet
-from convexnet.quadrature.rule import Rule, unit
+from convexnet.quadrature.rule import Rule, array, unit
 from convexnet.quadrature.sphere import default_nodes, unseen_rule
 from convexnet.settings import FilePath
 
-if TYPE_CHECKING:
-    from convexnet.bodies.mesh import Mesh
+_CLASSES: dict[tuple[str, bool], type[Body]] = {}
+"""The class of each kind of network, and of its sharp limit."""
 
 
 class Body(nn.Module):
@@ -27,12 +30,21 @@ class Body(nn.Module):
 
     `network` is a `SublinearNet`, or any sublinear module from (n, d) to (n,), for which `dim` is
     needed. Boundary quantities take unit vectors u (n, d) of the reference sphere, and refer to
-    the boundary point `body(u)`. Everything is differentiable in the parameters.
+    the boundary point `body(u)`. Everything is differentiable in the parameters. A network at its
+    sharp limit gives a `Polytope` of the same kind.
     """
 
-    kind: ClassVar[str]
+    kind: ClassVar[str] = ""
+    is_polytope: ClassVar[bool] = False
     center: Tensor
     transform: Tensor
+
+    def __init_subclass__(cls) -> None:
+        _CLASSES.setdefault((cls.kind, cls.is_polytope), cls)
+
+    def __new__(cls, network: Any = None, *frame: Any, **keys: Any) -> Self:
+        sharp = _CLASSES[cls.kind, True] if getattr(network, "is_polytope", False) else cls
+        return super().__new__(sharp if issubclass(sharp, cls) else cls)
 
     def __init__(
         self,
@@ -74,21 +86,22 @@ class Body(nn.Module):
         return getattr(self.network, "sharpness", 1.0)
 
     @property
-    def is_polytope(self) -> bool:
-        """Whether the network is at its sharp limit, where the geometry is that of a polytope."""
-        return getattr(self.network, "is_polytope", False)
+    def faces(self) -> Faces | None:
+        """The exact geometry about the centre, for a kind of body that has one."""
+        return None
 
     def replace(
         self, network: Any = None, center: Tensor | None = None, transform: Tensor | None = None
-    ) -> Self:
+    ) -> Body:
         """Return a body of the same kind with some parts replaced."""
-        return type(self)(
+        return body_of(
+            self.kind,
             self.network if network is None else network,
             self.center if center is None else center,
             self.transform if transform is None else transform,
         )
 
-    def scaled(self, factor: Tensor | float) -> Self:
+    def scaled(self, factor: Tensor | float) -> Body:
         """Return the body dilated about its centre."""
         return self.replace(transform=self.transform * factor)
 
@@ -145,9 +158,7 @@ class Body(nn.Module):
         return torch.linalg.det(self.weingarten(u))
 
     def surface(self, rule: Rule | None = None) -> Surface:
-        """Sample the boundary: at the nodes of `rule`, or finely; a polytope on its facets."""
-        if self.is_polytope:
-            return polytope.surface(self.reference_vertices(), self.center, self.transform)
+        """Sample the boundary: at the nodes of `rule`, or finely."""
         if rule is None:
             rule = self.fine_rule()
             if not self.resolved_by(rule):
@@ -171,12 +182,17 @@ class Body(nn.Module):
         """Tell whether `surface_from` can be trusted at these nodes."""
         return True
 
-    def fine_rule(self, variant: int = 0) -> Rule:
-        """Return a rule that resolves the body's edges, within a limit on its size."""
+    def resolving_nodes(self) -> int:
+        return int(8 * self.sharpness) ** (self.dim - 1)
+
+    def fine_nodes(self) -> int:
+        """Return the size of a rule that resolves the body's edges, within a limit."""
         count = default_nodes(self.dim)
-        wanted = 0 if self.is_polytope else int(8 * self.sharpness) ** (self.dim - 1)
         most = count * (64 if self.dim == 2 else 8 if self.dim == 3 else 2)
-        return unseen_rule(self.dim, min(max(count, wanted), most), self.center, variant)
+        return min(max(count, self.resolving_nodes()), most)
+
+    def fine_rule(self, variant: int = 0) -> Rule:
+        return unseen_rule(self.dim, self.fine_nodes(), self.center, variant)
 
     def volume(self, rule: Rule | None = None) -> Tensor:
         return self.surface(rule).volume
@@ -217,17 +233,49 @@ class Body(nn.Module):
     def contains(self, points: Tensor, tolerance: float = 1e-12) -> Tensor:
         return self.gauge(points) <= 1 + tolerance
 
-    def mesh(self, vertices: int | None = None) -> Mesh:
-        """Return a watertight convex mesh with its vertices on the boundary (d = 2, 3)."""
-        from convexnet.bodies.mesh import mesh
+    def polar(self) -> Body:
+        """Return the polar body about the centre. It shares this body's network."""
+        return body_of(self.polar_kind, self.network, self.center, self.inverse_transform.mT)
 
-        return mesh(self, vertices)
+    def mesh(self, vertices: int | None = None) -> meshing.Mesh:
+        """Return a watertight convex mesh with its vertices on the boundary (d = 2, 3)."""
+        if self.dim > 3:
+            raise InputError(f"a mesh needs a body of dimension 2 or 3, not {self.dim}")
+        sandwich = self.sandwich(vertices or (4096 if self.dim == 2 else 8000))
+        return sandwich.mesh(array(self.center), array(self.transform))
+
+    def bounds(self, count: int = 20_000) -> dict[str, tuple[float, float]]:
+        """Return lower and upper bounds on volume, perimeter and polar volume (d = 2, 3)."""
+        return self.sandwich(count).bounds(array(self.transform))
+
+    @torch.no_grad()
+    def sandwich(self, count: int) -> meshing.Sandwich:
+        """Return about `count` points on K and on its polar."""
+
+        def function(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            jet = self.jet(self.center.new_tensor(directions), 1)
+            return array(jet.value), array(jet.gradient)
+
+        directions, *both = meshing.refined(function, self.dim, count)
+        return meshing.Sandwich(directions, both[self.by_normals], both[not self.by_normals])
+
+    def arrays(self) -> dict[str, Any]:
+        """Return those of `shape.npz`. Tied units are written out in full; their mean over the
+        group is then p itself."""
+        network = self.network
+        if not isinstance(network, SublinearNet):
+            raise InputError("shape.npz holds a SublinearNet only; export body.mesh() instead")
+        tensors = {"weight": network.units, "beta": network.beta, "group": network.group}
+        tensors |= {"transform": self.transform, "center": self.center}
+        return {"kind": np.array(self.kind)} | {name: array(x) for name, x in tensors.items()}
 
     def save(self, path: FilePath) -> None:
         """Write `shape.npz`; `convexnet.load` reads it."""
-        from convexnet.bodies.storage import save
+        write_archive(path, self.arrays())
 
-        save(self, path)
+    def dual_jet(self, u: Tensor, order: int) -> Jet:
+        """Return the jet of the network's polar function, up to order 1."""
+        return polar_jet(self.network, u, order)
 
     @property
     def group(self) -> Tensor:
@@ -238,7 +286,10 @@ class Body(nn.Module):
 
     # What each kind of body supplies.
 
+    polar_kind: ClassVar[str]
     surface_order: ClassVar[int]
+    by_normals: ClassVar[bool]
+    """Whether the reference sphere is that of the normals, which then vary smoothly."""
 
     def frame(self, u: Tensor, jet: Jet) -> tuple[Tensor, Tensor]:
         """Return the boundary points relative to the centre, and the unit normals."""
@@ -255,10 +306,6 @@ class Body(nn.Module):
         """Return the Weingarten map (n, d − 1, d − 1) in the frame `tangent_basis(normals)`."""
         raise NotImplementedError
 
-    def polar(self) -> Body:
-        """Return the polar body about the centre. It shares this body's network."""
-        raise NotImplementedError
-
     def reference_gauge(self, u: Tensor, order: int) -> Jet:
         """Return the jet of K's gauge function, up to order 1."""
         raise NotImplementedError
@@ -267,9 +314,12 @@ class Body(nn.Module):
         """Return the jet of K's support function, up to order 1."""
         raise NotImplementedError
 
-    def reference_vertices(self) -> Tensor:
-        """Return the vertices of K at the network's sharp limit."""
-        raise NotImplementedError
+
+def body_of(
+    kind: str, network: Any, center: Tensor | None = None, transform: Tensor | None = None
+) -> Body:
+    """Return the `gauge` or the `support` body of a network."""
+    return _CLASSES[kind, False](network, center, transform)
 
 
 def directions_of(x: Tensor) -> Tensor:

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from convexnet.bodies import polytope
 from convexnet.networks.jet import Jet, jet_of
 from convexnet.networks.moments import blocks
 from convexnet.quadrature.rule import unit
@@ -69,10 +68,6 @@ def polar_jet(network: Any, v: Tensor, order: int) -> Jet:
     The maximiser solves p ∇p = v, where ½ p² − v·x is least. The value needs no derivative of it
     (the envelope theorem); the gradient gets one from a last Newton step that keeps its graph.
     """
-    if getattr(network, "is_polytope", False):
-        vertices = polytope.polar_vertices(network.beta * network.units)
-        point = vertices[best_match(v.detach(), vertices.detach())]
-        return Jet((point * v).sum(1), point)
     u = _maximiser(network, v.detach())
     jet = jet_of(network, u, 2 * order)
     value = (u * v).sum(1) / jet.value

@@ -6,9 +6,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from convexnet.bodies import polytope
 from convexnet.bodies.body import Body, directions_of
-from convexnet.bodies.duality import polar_jet
 from convexnet.bodies.surface import Surface, tangent_basis
 from convexnet.networks.jet import Jet
 from convexnet.quadrature.rule import Rule, unit
@@ -18,7 +16,9 @@ class GaugeBody(Body):
     """A body whose network is its gauge. Each unit is a facet, so flat sides come naturally."""
 
     kind: ClassVar[str] = "gauge"
+    polar_kind: ClassVar[str] = "support"
     surface_order: ClassVar[int] = 1
+    by_normals: ClassVar[bool] = False
 
     def frame(self, u: Tensor, jet: Jet) -> tuple[Tensor, Tensor]:
         offsets = (u / jet.value[..., None]) @ self.transform.mT
@@ -48,16 +48,8 @@ class GaugeBody(Body):
         basis = tangent_basis(unit(gradient)) @ inverse.mT[..., None, :, :]
         return basis @ jet.hessian @ basis.mT * (jet.value / gradient.norm(dim=-1))[..., None, None]
 
-    def polar(self) -> Body:
-        from convexnet.bodies.support import SupportBody
-
-        return SupportBody(self.network, self.center, self.inverse_transform.mT)
-
     def reference_gauge(self, u: Tensor, order: int) -> Jet:
         return self.jet(u, order)
 
     def reference_support(self, u: Tensor, order: int) -> Jet:
-        return polar_jet(self.network, u, order)
-
-    def reference_vertices(self) -> Tensor:
-        return polytope.polar_vertices(self.network.beta * self.network.units)
+        return self.dual_jet(u, order)

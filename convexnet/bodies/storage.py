@@ -9,37 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from convexnet.bodies import polytope
-from convexnet.bodies.body import Body
+from convexnet.bodies.body import Body, body_of
 from convexnet.bodies.coordinates import detached
 from convexnet.bodies.device import placed
-from convexnet.bodies.gauge import GaugeBody
-from convexnet.bodies.support import SupportBody
+from convexnet.bodies.faces import Faces
+from convexnet.bodies.hull import hull
 from convexnet.errors import Inadmissible, InputError
 from convexnet.io.points import refuse_degenerate
-from convexnet.io.shapes import read_archive, validate_shape, write_archive
+from convexnet.io.shapes import read_archive, validate_shape
 from convexnet.io.tables import table_of
 from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet
 from convexnet.quadrature.sphere import spread
 from convexnet.settings import FilePath
-
-KINDS: dict[str, type[Body]] = {"gauge": GaugeBody, "support": SupportBody}
-
-
-def to_arrays(body: Body) -> dict[str, Any]:
-    """Tied units are written out in full; their mean over the group is then p itself."""
-    network = body.network
-    if not isinstance(network, SublinearNet):
-        raise InputError("shape.npz holds a SublinearNet only; export body.mesh() instead")
-    tensors = {
-        "weight": network.units,
-        "beta": network.beta,
-        "group": network.group,
-        "transform": body.transform,
-        "center": body.center,
-    }
-    arrays = {name: tensor.detach().cpu().double().numpy() for name, tensor in tensors.items()}
-    return {"kind": np.array(body.kind), **arrays}
 
 
 def from_arrays(arrays: Mapping[str, Any], like: Tensor) -> Body:
@@ -56,9 +37,8 @@ def from_arrays(arrays: Mapping[str, Any], like: Tensor) -> Body:
     network = SublinearNet.from_weights(
         tensor(seeds if tied else weight), tensor(arrays["beta"]), tensor(group), tied
     )
-    return KINDS[str(arrays["kind"])](
-        network, tensor(arrays["center"]), tensor(arrays["transform"])
-    )
+    frame = tensor(arrays["center"]), tensor(arrays["transform"])
+    return body_of(str(arrays["kind"]), network, *frame)
 
 
 def _is_closed(group: np.ndarray) -> bool:
@@ -106,10 +86,6 @@ def _copied(module: torch.nn.Module, move: Callable[[Tensor], Tensor]) -> torch.
     return copy.deepcopy(module, copies)
 
 
-def save(body: Body, path: FilePath) -> None:
-    write_archive(path, to_arrays(body))
-
-
 def load(
     path: FilePath, device: torch.device | str = "cpu", dtype: torch.dtype = torch.float64
 ) -> Body:
@@ -137,9 +113,9 @@ def hull_of(points: Any) -> Body:
     values, axes = torch.linalg.eigh(torch.cov(points.mT))
     frame = axes * values.sqrt()
     round_ = (points - mean) @ torch.linalg.inv(frame).mT
-    corners = round_[polytope.hull(round_).vertices.tolist()]
-    drift = polytope.surface(corners, 0 * mean, mean.new_ones(len(mean)).diag()).drift
+    corners = round_[hull(round_).vertices.tolist()]
+    drift = Faces(corners, mean.new_ones(dim).diag()).centroid()
     network = SublinearNet.from_weights(
         (corners - drift) * POLYTOPE_SHARPNESS, 1 / POLYTOPE_SHARPNESS
     )
-    return SupportBody(network, mean + frame @ drift, frame)
+    return body_of("support", network, mean + frame @ drift, frame)

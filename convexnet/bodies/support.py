@@ -8,8 +8,6 @@ import torch
 from torch import Tensor
 
 from convexnet.bodies.body import Body, directions_of
-from convexnet.bodies.duality import polar_jet
-from convexnet.bodies.gauge import GaugeBody
 from convexnet.bodies.surface import Surface, tangent_basis, tangential_determinant
 from convexnet.networks.jet import Jet
 from convexnet.quadrature.rule import Rule, sphere_area, unit
@@ -19,7 +17,9 @@ class SupportBody(Body):
     """A body whose network is its support function. Each unit is a vertex, and widths are cheap."""
 
     kind: ClassVar[str] = "support"
+    polar_kind: ClassVar[str] = "gauge"
     surface_order: ClassVar[int] = 2
+    by_normals: ClassVar[bool] = True
 
     def frame(self, u: Tensor, jet: Jet) -> tuple[Tensor, Tensor]:
         return jet.gradient @ self.transform.mT, unit(u @ self.inverse_transform)
@@ -56,14 +56,8 @@ class SupportBody(Body):
     def weingarten(self, u: Tensor, jet: Jet | None = None) -> Tensor:
         return torch.linalg.inv(self.radii(u, jet))
 
-    def polar(self) -> Body:
-        return GaugeBody(self.network, self.center, self.inverse_transform.mT)
-
     def reference_gauge(self, u: Tensor, order: int) -> Jet:
-        return polar_jet(self.network, u, order)
+        return self.dual_jet(u, order)
 
     def reference_support(self, u: Tensor, order: int) -> Jet:
         return self.jet(u, order)
-
-    def reference_vertices(self) -> Tensor:
-        return self.network.beta * self.network.units

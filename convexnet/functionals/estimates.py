@@ -1,23 +1,28 @@
-"""Functionals of one body, each with an estimate of its error."""
+"""Values with estimates of their error, from ever finer discretisations of one body."""
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
 from convexnet.bodies.body import Body
 from convexnet.errors import InputError
 from convexnet.formulas import Term
-from convexnet.functionals.catalogue import abilities
-from convexnet.functionals.measurements import Measurements, shape_function, traced
-from convexnet.quadrature.sphere import unseen_rule
-from convexnet.solvers.catalogue import SOLVERS, serving
-from convexnet.solvers.mfs import MFS
+from convexnet.functionals.functional import FUNCTIONALS, abilities
+from convexnet.functionals.measurements import Measurements, ShapeFunction, shape_function, traced
+from convexnet.quadrature.sphere import unseen_rules
+from convexnet.solvers.catalogue import most_accurate
+from convexnet.solvers.solver import Discretization, Solver
 
-_LEVELS = {"spectral": (4, 1.6), "mfs": (4.5, 1.5, 0.5), "fem": (3, 1.8)}
-"""The coarser level of each solver, by dimension."""
+_SAFETY = 3.0
+"""An error in differences from the rung before: at a corner a solver's falls only like 1/n."""
+_FASTEST, _LUCKIEST = 8.0, 30.0
+"""A difference that is more times smaller than the one before may be so by chance, but hardly by
+more than the second factor."""
+_ROUNDING, _ITERATED = 1e-12, 2e-9
+"""The relative errors that no rung shows: of sums, and of iterations."""
 
 
 class Measured(NamedTuple):
@@ -25,45 +30,68 @@ class Measured(NamedTuple):
     error: float
 
 
-def _solver_name(body: Body, needs: set[str]) -> str:
-    """In space, spherical harmonics converge slowly at edges."""
-    names = serving(needs, body.dim)
-    if len(names) == 1:
-        return names[0]
-    few_facets = body.is_polytope and body.dim == 3 and len(body.mesh().faces) < 100
-    preferred = ["spectral"] if body.dim == 2 else ["fem"] * few_facets + ["mfs"]
-    return next(name for name in [*preferred, *names] if name in names)
+def ladder(
+    body: Body,
+    nodes: int,
+    solver: Solver,
+    level: float,
+    terms: Collection[Term],
+    rungs: int = 2,
+    step: float = 1.0,
+) -> list[Measurements]:
+    """Return the body on ever finer discretisations, up to these nodes and this level. No two of
+    them have the same rule or the same size of solver."""
+    makers = functools.cache(lambda: solver.ladder(body, level, rungs, step))
+
+    def pde(rung: int) -> Discretization:
+        return makers()[rung]()
+
+    rules = enumerate(unseen_rules(body.dim, nodes, body.center, rungs))
+    return [Measurements(body, rule, functools.partial(pde, i), 0.0, terms) for i, rule in rules]
 
 
-def _pair(body: Body, name: str, terms: set[Term]) -> list[Measurements]:
-    """Return a coarse and a fine discretisation. A long body's rays graze its sides, so there the
-    sources of `mfs` go along the normals."""
-    long = name == "mfs" and torch.linalg.cond(body.transform) > 2
-    solver = MFS(placement="normal") if long else SOLVERS[name]()
-    level, fine = _LEVELS[name][body.dim - 2] if name in _LEVELS else 0, body.fine_rule()
-    rules = unseen_rule(body.dim, len(fine) // 3, body.center, 1), fine
-    return [
-        Measurements(body, rule, functools.partial(solver.discretize, body, level + i, i), 0, terms)
-        for i, rule in enumerate(rules)
-    ]
+def estimated(function: ShapeFunction, rungs: Sequence[Measurements]) -> Measured:
+    """Return the value on the finest rung, with its error.
+
+    The errors of a formula's functionals might cancel on one rung and not on the next, so what
+    each of them contributes counts as well.
+    """
+    values = [float(function(shape)) for shape in rungs]
+    fine, parts = rungs[-1], 0.0
+    for term in list(fine.values):
+        known = [float(shape.values.get(term, fine.values[term])) for shape in rungs]
+        doubt = _error(known) + _floor(fine, term[0]) * abs(known[-1])
+        if math.isfinite(doubt):
+            parts += abs(float(function(fine.changed(term, doubt))) - values[-1])
+    rounding = max(_ROUNDING, 10 * torch.finfo(fine.body.center.dtype).eps) * abs(values[-1])
+    return Measured(values[-1], max(_error(values), parts) + rounding)
+
+
+def _error(values: Sequence[float]) -> float:
+    last, *earlier = (abs(a - b) for a, b in zip(values[::-1], values[-2::-1], strict=False))
+    return _SAFETY * max([last, *(min(step / _FASTEST, last * _LUCKIEST) for step in earlier)])
+
+
+def _floor(shape: Measurements, name: str) -> float:
+    return shape.doubts.get(name, 0.0) + (_ITERATED if FUNCTIONALS[name].needs else _ROUNDING)
 
 
 @torch.no_grad()
-def measure(body: Body, *formulas: str | Callable[[Measurements], Tensor]) -> list[Measured]:
-    """Evaluate formulas such as "volume" or "dirichlet(1) * volume" on two discretisations.
+def measure(body: Body, *formulas: str | Callable[[Measurements], torch.Tensor]) -> list[Measured]:
+    """Evaluate formulas such as "volume" or "dirichlet(1) * volume" on three discretisations.
 
-    The value is that of the finer one, and the error is estimated from their difference.
+    The value is that of the finest one, and the error is estimated from their differences.
     """
     if not isinstance(body, Body):
         raise InputError(f"measure takes a body, not {type(body).__name__}; use load or hull_of")
     functions = [shape_function(formula, "measure") for formula in formulas]
     used = [traced(function, body.dim) for function in functions]
-    pair = functools.cache(lambda name: _pair(body, name, set().union(*used)))
-    rounding, results = max(1e-11, 10 * torch.finfo(body.center.dtype).eps), []
+    ladders: dict[str, list[Measurements]] = {}
+    results = []
     for function, terms in zip(functions, used, strict=True):
-        needs = abilities(terms)
-        coarse, fine = (float(function(shape)) for shape in pair(_solver_name(body, needs)))
-        results.append(
-            Measured(fine, abs(fine - coarse) * (3 if needs else 1) + rounding * abs(fine))
-        )
+        solver = most_accurate(body, abilities(terms))
+        if solver.name not in ladders:
+            level, every = solver.measuring_level(body.dim), set().union(*used)
+            ladders[solver.name] = ladder(body, body.fine_nodes(), solver, level, every, 3)
+        results.append(estimated(function, ladders[solver.name]))
     return results

@@ -4,107 +4,96 @@ For training, the maximum over the nodes is softened. Otherwise it is climbed to
 and evaluated there again with a graph: by the envelope theorem that gives the exact gradient.
 """
 
+import functools
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from convexnet.bodies.balls import cheeger_constant, lowest_peak, soft_centre
+from convexnet.functionals.functional import functional
 from convexnet.functionals.sampling import Sampling
-from convexnet.quadrature.extrema import peaks, soft_max
+from convexnet.quadrature.extrema import largest, peaks, soft_max
+from convexnet.quadrature.rule import array, unit
 
 
-def largest(function: Callable[[Tensor], Tensor], nodes: Tensor) -> Tensor:
-    """Return the maximum of a function on the sphere, with its graph."""
-    return function(peaks(function, nodes)[1][:1])[0]
+class Extremes(Sampling):
+    @functional(1, prefers="support")
+    def diameter(self) -> Tensor:
+        """The greatest distance of two parallel supporting planes."""
+        if self.softness:
+            return soft_max(self.far_widths, self.softness * self.far_widths.mean(-1))
+        return largest(self.width, self.directions)
 
+    @functional(1, prefers="support")
+    def min_width(self) -> Tensor:
+        """The least distance of two parallel supporting planes."""
+        if self.softness:
+            return -soft_max(-self.widths, self.softness * self.widths.mean(-1))
+        return -largest(lambda n: -self.width(n), self.directions)
 
-def diameter(s: Sampling) -> Tensor:
-    if s.body.is_polytope:
-        vertices = s.vertices
-        with torch.no_grad():
-            far = torch.stack([(vertices - v).norm(dim=1).max() for v in vertices]).argmax()
-        return (vertices - vertices[far]).norm(dim=1).max()
-    if s.softness:
-        return soft_max(s.far_widths, s.softness * s.far_widths.mean(-1))
-    return largest(s.width, s.directions)
+    @functional(1, prefers="support")
+    def inradius(self) -> Tensor:
+        """The largest r for which some x has x·n + r ≤ h(n) in every direction."""
+        if self.softness:
+            return -self._soft_minimax(*self.all_supports, -1)
 
+        def planes(u: Tensor) -> tuple[Tensor, Tensor]:
+            offsets, normals = self.body.frame(u, self.body.jet(u, 1))
+            return -normals, -(offsets * normals).sum(1)
 
-def min_width(s: Sampling) -> Tensor:
-    if s.softness:
-        return -soft_max(-s.widths, s.softness * s.widths.mean(-1))
-    return -largest(lambda n: -s.width(n), s.directions)
+        value, self.doubts["inradius"] = self._minimax(planes, 0.0)
+        return -value
 
+    @functional(1, prefers="support")
+    def circumradius(self) -> Tensor:
+        """The least R for which some x has h(n) ≤ x·n + R in every direction."""
+        if self.softness:
+            return self._soft_minimax(*self.far_supports, 1)
 
-def inradius(s: Sampling) -> Tensor:
-    """The largest r for which some x has x·n + r ≤ h(n) in every direction."""
-    return -_minimax(s, -1.0)
+        def points(u: Tensor) -> tuple[Tensor, Tensor]:
+            """|y − x|² is |y|² − 2 y·x + |x|²."""
+            offsets = self.body.frame(u, self.body.jet(u, 1))[0]
+            return 2 * offsets, offsets.square().sum(1)
 
+        square, self.doubts["circumradius"] = self._minimax(points, 1.0)
+        return square.sqrt()
 
-def circumradius(s: Sampling) -> Tensor:
-    """The least R for which some x has h(n) ≤ x·n + R in every direction."""
-    return _minimax(s, 1.0)
+    @functional(-1, dims=(2,), batched=False)
+    def cheeger(self) -> Tensor:
+        """The least perimeter over area of a subset."""
+        return cheeger_constant(*self.all_supports)
 
-
-def _minimax(s: Sampling, sign: float) -> Tensor:
-    """Return min over x of max over n of sign · (h(n) − x·n)."""
-    if s.softness:
-        normals, heights = s.far_supports if sign > 0 else s.all_supports
-        width = s.softness * heights.mean(-1)
+    def _soft_minimax(self, normals: Tensor, heights: Tensor, sign: int) -> Tensor:
+        """Return min over x of the soft maximum of sign · h(n) − x·n."""
+        width = self.softness * heights.mean(-1)
         x = soft_centre(normals.detach(), sign * heights.detach(), width.detach())
         return soft_max(sign * heights - (normals @ x[..., None])[..., 0], width)
-    from scipy.optimize import linprog
 
-    # Exchange method: solve the linear programme on some directions, and add the worst others.
-    nodes = s.directions
-    normals = nodes[:: len(nodes) // 1500 + 1]
-    with torch.no_grad():
-        heights = sign * s.support(normals)
-        size = heights.abs().mean()
-        for _ in range(12):
-            rows = np.column_stack([-normals.cpu().numpy(), -np.ones(len(normals))])
-            cost = np.append(np.zeros(s.dim), 1.0)
-            tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-            limits = -(heights / size).cpu().numpy()
-            found = linprog(cost, rows, limits, bounds=(None, None), options=tight)
-            x, level = size * nodes.new_tensor(found.x[:-1]), size * found.x[-1]
-            tops, places = peaks(lambda n, x=x: sign * s.support(n) - n @ x, nodes, 12)  # type: ignore[misc]
-            if tops[0] - level < 1e-8 * size:
-                break
-            normals, heights = torch.cat([normals, places]), torch.cat([heights, tops + places @ x])
-    shares = nodes.new_tensor(-found.ineqlin.marginals)
-    touching = normals[: len(shares)][shares > 0]
-    value = shares[shares > 0] @ (sign * s.support(touching) - touching @ x)
-    return value + (tops[0] - value).detach()
+    def _minimax(
+        self, rows: Callable[[Tensor], tuple[Tensor, Tensor]], curvature: float
+    ) -> tuple[Tensor, float]:
+        """Return min over x of max over u of height − slope·x + curvature |x|², and by how much,
+        relative, it may be too large. The programme is solved at some u, the worst others are
+        added, and so on; its value is a lower bound."""
 
+        def excess(x: Tensor, u: Tensor) -> Tensor:
+            slopes, heights = rows(u)
+            return heights - slopes @ x + curvature * x @ x
 
-@torch.no_grad()
-def soft_centre(normals: Tensor, heights: Tensor, width: Tensor) -> Tensor:
-    """Minimise the soft maximum of heights − n·x by Newton's method, as the width falls."""
-    x = normals.new_zeros(*heights.shape[:-1], normals.shape[-1])
-    size = heights.abs().mean(-1)
-    current = torch.maximum(0.1 * size, width)[..., None]
-    lengths = 0.25 ** torch.arange(6, dtype=x.dtype, device=x.device)
-    for _ in range(80):
-        gaps = (heights - (normals @ x[..., None])[..., 0]) / current
-        if gaps.dim() == 1 and len(gaps) > 500 and current < 0.01 * size:
-            near = gaps > gaps.max() - 100
-            normals, heights, gaps = normals[near], heights[near], gaps[near]
-        share = gaps.softmax(-1)
-        mean = (share[..., None, :] @ normals)[..., 0, :]
-        hessian = (normals * share[..., None]).mT @ normals - mean[..., :, None] * mean[
-            ..., None, :
-        ]
-        hessian.diagonal(dim1=-2, dim2=-1).add_(1e-9)
-        step = torch.linalg.solve(hessian, mean)
-        decrement = (step * mean).sum(-1, keepdim=True)
-        step = step * (30 / step.norm(dim=-1, keepdim=True)).clamp_max(1.0)
-        moves = lengths[:, None] * (normals @ step[..., None]).mT
-        best = (gaps[..., None, :] - moves).logsumexp(-1).argmin(-1, keepdim=True)
-        x = x + current * lengths[best] * step
-        if ((current <= width[..., None]) & (decrement < 1e-9)).all():
-            break
-        current = torch.where(
-            decrement < 0.1, torch.maximum(current / 6, width[..., None]), current
-        )
-    return x
+        with torch.no_grad():
+            nodes = unit(self.directions @ self.body.transform)
+            if not self.body.by_normals:
+                nodes = unit(self.body.reference_support(nodes, 1).gradient)
+            u, upper = nodes[:: len(nodes) // 1500 + 1], torch.inf
+            for _ in range(6 * self.dim):
+                slopes, heights = map(array, rows(u))
+                x, shares = map(u.new_tensor, lowest_peak(slopes, heights, curvature))
+                touching, shares = u[shares > 1e-12], shares[shares > 1e-12]
+                lower = float(shares @ excess(x, touching))
+                tops, places = peaks(functools.partial(excess, x), nodes, 12)
+                upper, u = min(upper, float(tops[0])), torch.cat([u, places])
+                if upper - lower < 1e-9 * abs(lower):
+                    break
+        value = shares @ excess(x, touching)
+        return value + (upper - value).detach(), abs(upper / lower - 1)

@@ -9,84 +9,67 @@ import math
 import torch
 from torch import Tensor
 
-from convexnet.bodies import polytope
+from convexnet.functionals.functional import functional
 from convexnet.functionals.sampling import Sampling
-from convexnet.quadrature.rule import sphere_area, unit
+from convexnet.quadrature.rule import sphere_area
 
 
-def volume(s: Sampling) -> Tensor:
-    """For a support body in the plane, ½ ∫ h² − h′²."""
-    if s.by_normals and s.dim == 2:
-        jet = s.jet(1)
-        area = s.rule.integrate(jet.value**2 - jet.gradient.square().sum(-1) / 2)
-        return area * torch.linalg.det(s.body.transform).abs()
-    return s.surface.volume
+class Integrals(Sampling):
+    @functional(0, per_dim=1)
+    def volume(self) -> Tensor:
+        """The area in the plane. For a support body there it is ½ ∫ h² − h′²."""
+        if self.body.by_normals and self.dim == 2:
+            jet = self.jet(1)
+            area = self.rule.integrate(jet.value**2 - jet.gradient.square().sum(-1) / 2)
+            return area * torch.linalg.det(self.body.transform).abs()
+        return self.surface.volume
 
+    @functional(-1, per_dim=1)
+    def perimeter(self) -> Tensor:
+        """The surface area in space. A support body has ∫ h, and in space ∫ h² − ½ |∇h|²."""
+        if self.body.by_normals and self.dim <= 3:
+            h, points, element = self.gauss_image
+            integrand = h if self.dim == 2 else (3 * h**2 - points.square().sum(-1)) / 2
+            return self.rule.integrate(integrand * element)
+        return self.surface.perimeter
 
-def perimeter(s: Sampling) -> Tensor:
-    """For a support body, ∫ h in the plane and ∫ h² − ½ |∇h|² in space."""
-    if s.by_normals and s.dim <= 3:
-        h, points, element = s.gauss_image
-        integrand = h if s.dim == 2 else (3 * h**2 - points.square().sum(-1)) / 2
-        return s.rule.integrate(integrand * element)
-    return s.surface.perimeter
+    @functional(2, per_dim=1)
+    def inertia(self) -> Tensor:
+        """The polar moment ∫ |x − centroid|²."""
+        return self.surface.volume * self.surface.covariance.diagonal(dim1=-2, dim2=-1).sum(-1)
 
+    @functional(1, prefers="support")
+    def mean_width(self) -> Tensor:
+        """Twice the mean of the support function; in the plane, the perimeter over π."""
+        if self.dim == 2:
+            return self.perimeter / math.pi
+        if self.body.by_normals and self.softness:
+            h, _, element = self.gauss_image
+            return 2 * self.rule.integrate(h * element) / sphere_area(self.dim)
+        # Even normals also serve a long body, whose own crowd around its waist.
+        return 2 * self.rule.integrate(self.support(self.rule.nodes)) / sphere_area(self.dim)
 
-def middle(s: Sampling) -> Tensor:
-    """Return a point deep inside, relative to the centre: the centroid, or for a support body
-    the Steiner point."""
-    if s.by_normals:
-        _, points, element = s.gauss_image
-        return s.rule.integrate_vectors(points * element[..., None]) / sphere_area(s.dim)
-    return s.surface.drift
+    @functional(0, per_dim=-1, prefers="support", centred=True)
+    def polar_volume(self) -> Tensor:
+        """The volume of the polar body about the centre: (1/d) ∫ h⁻ᵈ."""
+        body = self.body
+        reach = self.jet(1) if body.by_normals else body.reference_support(self.rule.nodes, 0)
+        size = torch.linalg.det(body.transform).abs()
+        return self.rule.integrate(reach.value**-self.dim) / self.dim / size
 
+    @functional(-3, per_dim=1, order=2, batched=False)
+    def willmore(self) -> Tensor:
+        """∫ H², with H the mean of the principal curvatures: 4π for a ball in space."""
+        return self._mean_curvature_power(2)
 
-def inertia(s: Sampling) -> Tensor:
-    """The polar moment ∫ |x − centroid|²."""
-    return s.surface.volume * s.surface.covariance.diagonal(dim1=-2, dim2=-1).sum(-1)
+    @functional(-2, per_dim=1, batched=False)
+    def mean_curvature_integral(self) -> Tensor:
+        """∫ H. That is 2π in the plane and 2π times the mean width in space, also with edges."""
+        if self.dim > 3:
+            return self._mean_curvature_power(1)
+        return 2 * math.pi * self.mean_width ** (self.dim - 2)
 
-
-def mean_width(s: Sampling) -> Tensor:
-    """Twice the mean of the support function; in the plane, the perimeter over π."""
-    if s.dim == 2:
-        return perimeter(s) / math.pi
-    body, nodes = s.body, s.rule.nodes
-    if body.is_polytope and s.dim == 3:
-        return polytope.mean_width(s.vertices)
-    if s.by_normals and s.softness:
-        h, _, element = s.gauss_image
-        return 2 * s.rule.integrate(h * element) / sphere_area(s.dim)
-    # Even normals also serve a long body, whose own crowd around its waist.
-    turned = nodes @ body.transform
-    h = turned.norm(dim=-1) * body.reference_support(unit(turned), 0).value
-    return 2 * s.rule.integrate(h) / sphere_area(s.dim)
-
-
-def polar_volume(s: Sampling) -> Tensor:
-    """The volume of the polar body about the centre: (1/d) ∫ h⁻ᵈ."""
-    body = s.body
-    if body.is_polytope:
-        return body.polar().volume()
-    reach = s.jet(1) if s.by_normals else body.reference_support(s.rule.nodes, 0)
-    return s.rule.integrate(reach.value**-s.dim) / s.dim / torch.linalg.det(body.transform).abs()
-
-
-def _mean_curvature_power(s: Sampling, power: int) -> Tensor:
-    body = s.body
-    if body.is_polytope:
-        return body.center.new_full((), math.inf if power > 1 else math.nan)
-    jet = s.jet(2)
-    curvature = body.weingarten(s.rule.nodes, jet).diagonal(dim1=-2, dim2=-1).mean(-1)
-    return s.rule.integrate(curvature**power * body.surface_from(s.rule, jet).area)
-
-
-def willmore(s: Sampling) -> Tensor:
-    """∫ H², with H the mean of the principal curvatures: 4π for a ball in space."""
-    return _mean_curvature_power(s, 2)
-
-
-def mean_curvature_integral(s: Sampling) -> Tensor:
-    """∫ H. That is 2π in the plane and 2π times the mean width in space, also with edges."""
-    if s.dim > 3:
-        return _mean_curvature_power(s, 1)
-    return 2 * math.pi * mean_width(s) ** (s.dim - 2)
+    def _mean_curvature_power(self, power: int) -> Tensor:
+        body, jet = self.body, self.jet(2)
+        curvature = body.weingarten(self.rule.nodes, jet).diagonal(dim1=-2, dim2=-1).mean(-1)
+        return self.rule.integrate(curvature**power * body.surface_from(self.rule, jet).area)

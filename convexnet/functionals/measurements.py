@@ -2,84 +2,65 @@
 
 from __future__ import annotations
 
-import functools
-import importlib
-from collections.abc import Callable, Iterable
-from typing import Any
+import copy
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from convexnet.bodies.body import Body
 from convexnet.bodies.gauge import GaugeBody
 from convexnet.errors import InputError, nearest
 from convexnet.formulas import Formula, Term
-from convexnet.functionals.catalogue import FUNCTIONALS, INDEXED, PLAIN, refuse_undefined
-from convexnet.functionals.sampling import Sampling
+from convexnet.functionals.extremal import Extremes
+from convexnet.functionals.functional import FUNCTIONALS
+from convexnet.functionals.integrals import Integrals
+from convexnet.functionals.pde import Solutions
 from convexnet.networks.sublinear import SublinearNet
-from convexnet.quadrature.rule import Rule
 from convexnet.quadrature.sphere import unseen_rule
-from convexnet.solvers.catalogue import default_solver
-from convexnet.solvers.solver import Discretization
 
 
-class Measurements:
+class Measurements(Integrals, Extremes, Solutions):
     """`Measurements(body).volume`, `.diameter`, `.dirichlet(2)`, ...: differentiable tensors.
 
-    Each is computed once, and they share their work. `rule` and `pde` fix the discretisation;
-    by default it is fine. `terms` lists what will be asked for; `softness` is that of `Sampling`.
+    Each is computed once, and they share their work. The other arguments are those of `Sampling`.
     """
 
-    def __init__(
-        self,
-        body: Body,
-        rule: Rule | None = None,
-        pde: Callable[[], Discretization] | None = None,
-        softness: float = 0.0,
-        terms: Iterable[Term] = (),
-    ) -> None:
-        needs = {"order": 2 if body.kind == "support" and body.dim > 2 else 1}
-        for name, index in terms:
-            needs["order"] = max(needs["order"], FUNCTIONALS[name].order)
-            needs[name] = max(needs.get(name, 0), index or 0)
-        pde = pde or (lambda: default_solver(body.dim).discretize(body, 4 if body.dim == 2 else 2))
-        self.body, self.dim = body, body.dim
-        self.sampling = Sampling(body, rule or body.fine_rule(), pde, softness, needs)
-        self.values: dict[Term, Tensor] = {}
-
     def __call__(self, name: str, index: int | None = None) -> Tensor:
+        """Return a functional: the body's own closed form if it has one, else the sampled one."""
         if (name, index) not in self.values:
             functional = FUNCTIONALS[name]
-            _refuse_index(name, index)
-            refuse_undefined([(name, index)], self.dim)
-            module = importlib.import_module(f"convexnet.functionals.{functional.module}")
-            arguments = (index,) if functional.indexed else ()
-            self.values[name, index] = getattr(module, name)(self.sampling, *arguments)
+            functional.refuse(index, self.dim)
+            value = getattr(self.faces, name, lambda: None)()
+            if value is None:
+                value = functional.function(self, *[index] * functional.indexed)
+            self.values[name, index] = value
         return self.values[name, index]
 
     def scaled(self, factor: float) -> Measurements:
         """Return those of the dilated body. What is known already only changes by a power."""
-        sampling = self.sampling
-        other = Measurements(
-            self.body.scaled(factor),
-            sampling.rule,
-            lambda: sampling.pde,
-            sampling.softness,
-            self.values,
-        )
+        body = self.body.scaled(factor)
+        other = Measurements(body, self.rule, lambda: self.pde, self.softness, self.values)
         for term, value in self.values.items():
             other.values[term] = value * factor ** FUNCTIONALS[term[0]].degree(self.dim)
         return other
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in FUNCTIONALS:
-            raise AttributeError(f"there is no functional {name!r}; {nearest(name, FUNCTIONALS)}")
-        return functools.partial(self, name) if FUNCTIONALS[name].indexed else self(name)
+    def changed(self, term: Term, change: float | Tensor) -> Measurements:
+        """Return a copy in which one functional is off by so much."""
+        other = copy.copy(self)
+        other.values = self.values | {term: self.values[term] + change}
+        return other
+
+    if not TYPE_CHECKING:  # A type checker should refuse a name that is misspelt.
+
+        def __getattr__(self, name):
+            if name not in FUNCTIONALS:
+                hint = nearest(name, FUNCTIONALS)
+                raise AttributeError(f"there is no functional {name!r}; {hint}")
+            return FUNCTIONALS[name].__get__(self)
 
 
-def label(term: Term) -> str:
-    """Return the term as a formula writes it."""
-    return term[0] if term[1] is None else f"{term[0]}({term[1]})"
+ShapeFunction = Callable[[Measurements], Tensor]
 
 
 class Imagined(Measurements):
@@ -95,8 +76,7 @@ class Imagined(Measurements):
         self.size = size
 
     def __call__(self, name: str, index: int | None = None) -> Tensor:
-        _refuse_index(name, index)
-        refuse_undefined([(name, index)], self.dim)
+        FUNCTIONALS[name].refuse(index, self.dim)
         number = (1.3 + len(self.values) / 7) * self.size ** FUNCTIONALS[name].degree(self.dim)
         return self.values.setdefault((name, index), self.body.center.new_full((), number))
 
@@ -110,13 +90,13 @@ def traced(function: Callable[[Measurements], Any], dim: int) -> set[Term]:
 
 
 @torch.no_grad()
-def ignores(function: Callable[[Measurements], Tensor], dim: int, **change: float) -> bool:
+def ignores(function: ShapeFunction, dim: int, **change: float) -> bool:
     """Tell whether a function stays the same under a change of `size` or a `shift`."""
     before, after = function(Imagined(dim)), function(Imagined(dim, **change))
     return torch.allclose(before, after, rtol=1e-9, atol=1e-13, equal_nan=True)
 
 
-def shape_function(given: Any, key: str) -> Callable[[Measurements], Tensor]:
+def shape_function(given: Any, key: str) -> ShapeFunction:
     """Return a function of a shape, from a user's own or from a formula in the functionals."""
 
     def checked(shape: Measurements) -> Tensor:
@@ -130,10 +110,6 @@ def shape_function(given: Any, key: str) -> Callable[[Measurements], Tensor]:
 
     if callable(given):
         return checked
-    formula = Formula(given, key, PLAIN, INDEXED)
+    indexed = [name for name, functional in FUNCTIONALS.items() if functional.indexed]
+    formula = Formula(given, key, FUNCTIONALS.keys() - indexed, indexed)
     return lambda shape: formula(shape, shape.body.center)
-
-
-def _refuse_index(name: str, index: int | None) -> None:
-    if FUNCTIONALS[name].indexed and not (isinstance(index, int) and index >= 1):
-        raise InputError(f"{name} takes a whole number from 1 up, as in {name}(1)")

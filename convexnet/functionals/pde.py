@@ -5,52 +5,57 @@ import torch
 from torch import Tensor
 
 from convexnet.bodies.body import directions_of
+from convexnet.functionals.functional import functional
 from convexnet.functionals.sampling import Sampling
 from convexnet.quadrature.extrema import peaks, soft_max
 from convexnet.quadrature.sphere import spread
 
-
-def torsion(s: Sampling) -> Tensor:
-    """The torsional rigidity ∫u."""
-    return s.torsion_function.integral
+_RAYS = {2: 256, 3: 800, 4: 2000}
+"""From which the search for the greatest slope starts."""
 
 
-def torsion_max(s: Sampling) -> Tensor:
-    """max u. Its root is concave, so a shrinking pattern finds the one peak."""
-    field, like = s.torsion_function, s.body.center.detach()
+class Solutions(Sampling):
+    @functional(2, per_dim=1, needs="torsion", errs=-1, batched=False)
+    def torsion(self) -> Tensor:
+        """The torsional rigidity ∫u."""
+        return self.torsion_function.integral
 
-    def at(z: Tensor) -> Tensor:
-        return field.values(z.norm(dim=1), directions_of(z)).diagonal()
+    @functional(2, needs="torsion_max", batched=False)
+    def torsion_max(self) -> Tensor:
+        """max u. Its root is concave, so a shrinking pattern finds the one peak."""
+        field, like = self.torsion_function, self.body.center.detach()
 
-    rays = spread(s.dim, 4 * s.dim**2)
-    pattern = like.new_tensor(np.vstack([0 * rays[:1], 0.4 * rays, -rays]))
-    best = torch.zeros_like(like)
-    with torch.no_grad():
-        for size in 0.3 * 0.5 ** np.arange(11 if s.softness else 16):
-            best = best + size * pattern[at(best + size * pattern).argmax()]
-    return at(best[None])[0]
+        def at(z: Tensor) -> Tensor:
+            return field.values(z.norm(dim=1), directions_of(z)).diagonal()
 
+        rays = spread(self.dim, 4 * self.dim**2)
+        pattern = like.new_tensor(np.vstack([0 * rays[:1], 0.4 * rays, -rays]))
+        best = torch.zeros_like(like)
+        with torch.no_grad():
+            for size in 0.3 * 0.5 ** np.arange(11 if self.softness else 16):
+                best = best + size * pattern[at(best + size * pattern).argmax()]
+        return at(best[None])[0]
 
-def torsion_gradient(s: Sampling) -> Tensor:
-    """max |∇u|, which is reached on the boundary."""
-    slope = s.torsion_function.slope
-    u = s.body.center.new_tensor(spread(s.dim, {2: 256, 3: 800}.get(s.dim, 2000), len(s.rule)))
-    if s.body.kind == "support":
-        # The slope peaks on flat sides, which few normals see; so take those at even rays.
-        u = directions_of(s.body.reference_gauge(u, 1).gradient)
-    if s.softness:
-        slopes = slope(u)
-        return soft_max(slopes, s.softness * slopes.mean())
-    return slope(peaks(slope, u, 3, 16 // (s.dim - 1))[1][:1])[0]
+    @functional(1, needs="slope", batched=False)
+    def torsion_gradient(self) -> Tensor:
+        """max |∇u|, which is reached on the boundary."""
+        slope = self.torsion_function.slope
+        u = self.body.center.new_tensor(spread(self.dim, _RAYS[self.dim], len(self.rule)))
+        if self.softness:
+            slopes = slope(u)
+            return soft_max(slopes, self.softness * slopes.mean())
+        return slope(peaks(slope, u, 3, 16 // (self.dim - 1))[1][:1])[0]
 
+    @functional(-2, needs="dirichlet", errs=1, batched=False)
+    def dirichlet(self, k: int) -> Tensor:
+        """The k-th eigenvalue of −Δ with u = 0 on the boundary."""
+        return _kth(self.spectrum("dirichlet", k).values, k, self.softness)
 
-def dirichlet(s: Sampling, k: int) -> Tensor:
-    return _kth(s.spectrum("dirichlet", k).values, k, s.softness)
-
-
-def neumann(s: Sampling, k: int) -> Tensor:
-    """k = 1 is the first eigenvalue that is not zero."""
-    return _kth(s.spectrum("neumann", k).values, k, s.softness)
+    @functional(-2, needs="neumann", errs=1, thinnest=5.0, batched=False)
+    def neumann(self, k: int) -> Tensor:
+        """k = 1 is the first eigenvalue that is not zero. On a thin body the solvers
+        overestimate it, by the length squared."""
+        return _kth(self.spectrum("neumann", k).values, k, self.softness)
 
 
 def _kth(values: Tensor, k: int, softness: float) -> Tensor:

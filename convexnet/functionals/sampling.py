@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
 import torch
@@ -10,43 +10,60 @@ from torch import Tensor
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.surface import Surface
+from convexnet.formulas import Term
+from convexnet.functionals.functional import FUNCTIONALS
 from convexnet.networks.jet import Jet
-from convexnet.quadrature.rule import Rule, unit
+from convexnet.quadrature.rule import Rule, sphere_area, unit
 from convexnet.quadrature.sphere import spread
-from convexnet.solvers.solver import Discretization, Field, Spectrum
+from convexnet.solvers.catalogue import most_accurate
+from convexnet.solvers.solver import ABILITIES, Discretization, Field, Spectrum
 
 
 class Sampling:
     """The network is evaluated once at the nodes of `rule`, and each PDE is solved once.
 
-    `pde` makes the solver's discretisation when one is first needed. A `softness` above 0 smooths
-    maxima and minima over that relative width, for training. `needs` says in advance which
-    functionals will be asked for, with their highest index, so that no work is done twice.
+    `pde` makes the solver's discretisation when one is first needed; by default both are fine. A
+    `softness` above 0 smooths maxima and minima over that relative width, for training. `terms`
+    says in advance which functionals will be asked for, so that no work is done twice.
     """
 
     def __init__(
         self,
         body: Body,
-        rule: Rule,
-        pde: Callable[[], Discretization],
+        rule: Rule | None = None,
+        pde: Callable[[], Discretization] | None = None,
         softness: float = 0.0,
-        needs: Mapping[str, int] | None = None,
+        terms: Iterable[Term] = (),
     ) -> None:
-        self.body, self.rule, self.softness = body, rule, softness
-        self.dim, self.needs, self._pde = body.dim, dict(needs or {}), pde
-        self._jet, self._order = Jet(rule.weights), -1
+        self.body, self.dim, self.faces, self.softness = body, body.dim, body.faces, softness
+        self.terms, self._rule, self._pde = set(terms), rule, pde
+        self.values: dict[Term, Tensor] = {}
+        self.doubts: dict[str, float] = {}
+        """Relative errors that a functional knows of, and that a finer rule would not show."""
+        self._jet, self._order = Jet(body.center), -1
         self._spectra: dict[str, Spectrum] = {}
+
+    @cached_property
+    def rule(self) -> Rule:
+        return self._rule or self.body.fine_rule()
+
+    @cached_property
+    def pde(self) -> Discretization:
+        if self._pde:
+            return self._pde()
+        solver = most_accurate(self.body, ABILITIES if self.dim < 4 else ["torsion"])
+        return solver.discretize(self.body, solver.measuring_level(self.dim) - 1)
 
     def jet(self, order: int) -> Jet:
         if order > self._order:
-            self._order = max(order, self.needs.get("order", 1))
+            # A support body's area element in space takes the Hessian.
+            least = 2 if self.body.by_normals and self.dim > 2 else 1
+            self._order = max(order, least, *(FUNCTIONALS[name].order for name, _ in self.terms))
             self._jet = self.body.jet(self.rule.nodes, self._order)
         return self._jet
 
     @cached_property
     def surface(self) -> Surface:
-        if self.body.is_polytope:
-            return self.body.surface()
         if not (self.softness or self.body.resolved_by(self.rule)):
             return self.body.radial_surface(self.rule)
         return self.body.surface_from(self.rule, self.jet(self.body.surface_order))
@@ -60,26 +77,22 @@ class Sampling:
         element = length**-self.dim / torch.linalg.det(transform).abs()[..., None]
         return jet.value / length, jet.gradient @ transform.mT, element
 
-    @property
-    def by_normals(self) -> bool:
-        """Whether `gauss_image` describes the body."""
-        return self.body.kind == "support" and not self.body.is_polytope
+    @cached_property
+    def middle(self) -> Tensor:
+        """A point deep inside, relative to the centre: the centroid, or for a support body the
+        Steiner point."""
+        if self.body.by_normals:
+            _, points, element = self.gauss_image
+            return self.rule.integrate_vectors(points * element[..., None]) / sphere_area(self.dim)
+        return self.surface.drift
 
     def support(self, normals: Tensor) -> Tensor:
         """Return the support function about the centre, at unit vectors (n, d)."""
         turned = normals @ self.body.transform
-        if self.body.is_polytope:
-            return (normals @ self.vertices.mT).amax(1)
         return turned.norm(dim=-1) * self.body.reference_support(unit(turned), 0).value
 
     def width(self, normals: Tensor) -> Tensor:
         return self.support(torch.cat([normals, -normals])).unflatten(-1, (2, -1)).sum(-2)
-
-    @cached_property
-    @torch.enable_grad()
-    def vertices(self) -> Tensor:
-        """A polytope's vertices, relative to the centre."""
-        return self.body.reference_vertices() @ self.body.transform.mT
 
     @cached_property
     def directions(self) -> Tensor:
@@ -100,9 +113,6 @@ class Sampling:
         """`supports` at normals that miss neither a corner nor a flat side. A gauge body's own have
         gaps at corners; a support body's miss flat sides, which matters only for exact values."""
         body = self.body
-        if body.is_polytope:
-            normals = self.surface.normals
-            return normals, (self.surface.offsets * normals).sum(1)
         if body.kind == "gauge":
             more = unit(self.rule.nodes @ body.inverse_transform)
         elif self.softness:
@@ -126,7 +136,7 @@ class Sampling:
     @cached_property
     def far_supports(self) -> tuple[Tensor, Tensor]:
         """`all_supports` for maxima. A thin support body's own normals crowd on its flat sides."""
-        if not self.by_normals:
+        if not self.body.by_normals:
             return self.all_supports
         heights = self.support(self.rule.nodes)
         return self._with_images(self.rule.nodes.expand(*heights.shape, -1), heights)
@@ -134,18 +144,14 @@ class Sampling:
     @cached_property
     def far_widths(self) -> Tensor:
         """`widths` for maxima."""
-        return self.width(self.rule.nodes) if self.by_normals else self.widths
+        return self.width(self.rule.nodes) if self.body.by_normals else self.widths
 
     @cached_property
     def widths(self) -> Tensor:
         normals, heights = self.even_supports
-        if not (self.by_normals and self.softness):
+        if not (self.body.by_normals and self.softness):
             return heights + self.support(-normals)
         return heights * (1 + self.body.jet(-self.rule.nodes, 0).value / self.jet(0).value)
-
-    @cached_property
-    def pde(self) -> Discretization:
-        return self._pde()
 
     @cached_property
     def torsion_function(self) -> Field:
@@ -153,6 +159,7 @@ class Sampling:
 
     def spectrum(self, boundary: str, count: int) -> Spectrum:
         if boundary not in self._spectra or len(self._spectra[boundary].values) < count:
-            count = max(count, self.needs.get(boundary, 0)) + 2 * (self.softness > 0)
+            indices = [index or 0 for name, index in self.terms if name == boundary]
+            count = max([count, *indices]) + 2 * (self.softness > 0)
             self._spectra[boundary] = self.pde.spectrum(self.body, count, boundary)
         return self._spectra[boundary]

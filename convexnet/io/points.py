@@ -30,6 +30,10 @@ _SUPPORT = ("h", "support", "supportvalue", "value", "offset", "distance")
 _WIDTH = ("width", "caliper", "feret")
 
 
+class NotPoints(InputError):
+    """A table seems to hold directions with a number each, and does not say which."""
+
+
 class Cloud(NamedTuple):
     """Points (n, d), the triangles (f, 3) between them if the file has any, and remarks."""
 
@@ -110,7 +114,7 @@ def _kind(table: Table, dim: int | None, choice: Sequence[Any] | None) -> str:
         )
     columns = chosen(table, choice) if choice else measured(table, 2)
     if len(columns) in (3, 4) and dim != len(columns) and _is_unit(table, columns[:-1]):
-        raise InputError(
+        raise NotPoints(
             f"{table.path} holds unit vectors and one more number; set problem.measurement=support "
             "if that is the support value in their direction, or problem.measurement=points"
         )

@@ -14,9 +14,9 @@ from convexnet.bodies.body import Body
 from convexnet.bodies.storage import load, moved
 from convexnet.errors import InputError
 from convexnet.formulas import Formula
-from convexnet.functionals.extremal import largest
 from convexnet.functionals.measurements import Measurements, shape_function, traced
 from convexnet.problems.constant_width import opposite_sums
+from convexnet.quadrature.extrema import largest
 from convexnet.quadrature.sphere import spread
 
 KEY = "problem.subject_to"
@@ -81,9 +81,8 @@ def _comparison(left: str, sign: str, right: str, dim: int) -> Constraint:
 
         def everywhere(shape: Measurements) -> Tensor:
             if sign == "=":
-                return relative(opposite_sums(shape.body, shape.sampling.rule.nodes), shape)
-            sampling = shape.sampling
-            return relative(sampling.far_widths if sign == "<" else sampling.widths, shape)
+                return relative(opposite_sums(shape.body, shape.rule.nodes), shape)
+            return relative(shape.far_widths if sign == "<" else shape.widths, shape)
 
         return Constraint(text, worst, everywhere, sign == "=", True)
     quantity = shape_function(left, KEY)
@@ -156,17 +155,17 @@ def _containment(text: str, region: Region, inside: bool) -> Constraint:
         return missing / (normals @ region.frame.to(normals)).norm(dim=1)
 
     def sampled(shape: Measurements) -> Tensor:
-        body, sampling = shape.body, shape.sampling
+        body = shape.body
         if not inside:
-            return short(shape, *sampling.all_supports)
-        offsets = body.frame(sampling.rule.nodes, sampling.jet(1))[0]
+            return short(shape, *shape.all_supports)
+        offsets = body.frame(shape.rule.nodes, shape.jet(1))[0]
         return beyond(body.center + (offsets @ body.group.mT).flatten(0, 1)).flatten()
 
     def exact(shape: Measurements) -> Tensor:
-        body, sampling = shape.body, shape.sampling
+        body = shape.body
         if inside:
             u = body.center.new_tensor(spread(body.dim, 4000))
             return largest(lambda u: beyond(body(u)).amax(1), u)
-        return largest(lambda n: short(shape, n, sampling.support(n)), sampling.directions)
+        return largest(lambda n: short(shape, n, shape.support(n)), shape.directions)
 
     return Constraint(text, exact, sampled, False, not inside, region, inside)

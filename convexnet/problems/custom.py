@@ -18,8 +18,8 @@ from torch import Tensor
 from convexnet.bodies.body import Body
 from convexnet.errors import InputError
 from convexnet.formulas import Term
-from convexnet.functionals.catalogue import FUNCTIONALS
-from convexnet.functionals.measurements import Measurements, ignores, label, shape_function, traced
+from convexnet.functionals.functional import FUNCTIONALS, label
+from convexnet.functionals.measurements import Measurements, ignores, shape_function, traced
 from convexnet.networks.sublinear import SublinearNet
 from convexnet.optimizers.lm import LevenbergMarquardt
 from convexnet.problems import constraints, pins
@@ -92,7 +92,7 @@ class Custom(FunctionalProblem):
             return ("support",)
         if group == "parametrization" and self.abilities():
             return super().choices(group)  # A support body's corners are too sharp for solvers.
-        kinds = {FUNCTIONALS[name].kind for name, _ in self.terms()}
+        kinds = {FUNCTIONALS[name].prefers for name, _ in self.terms()}
         if group == "parametrization" and (
             "support" in kinds or any(c.by_normals for c in self.constraints)
         ):
@@ -191,7 +191,7 @@ class Custom(FunctionalProblem):
     def _trained(constraint: constraints.Constraint, shape: Measurements) -> Tensor:
         """An equality counts at every node; an inequality, by its soft maximum over them."""
         values = constraint.sampled(shape).reshape(-1)
-        return values if constraint.equality else soft_max(values, shape.sampling.softness)[None]
+        return values if constraint.equality else soft_max(values, shape.softness)[None]
 
     def _pulls(self, shape: Measurements, level: Level) -> list[Tensor]:
         """Return λ + ρ c for each constraint, cut off at 0 for an inequality."""

@@ -15,11 +15,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from convexnet.bodies.body import Body
+from convexnet.bodies.body import Body, body_of
 from convexnet.bodies.coordinates import Coordinates
-from convexnet.bodies.storage import KINDS
 from convexnet.errors import Inadmissible, InputError
-from convexnet.functionals.catalogue import FUNCTIONALS, abilities
+from convexnet.functionals.estimates import estimated, ladder
+from convexnet.functionals.functional import FUNCTIONALS, abilities
 from convexnet.functionals.measurements import Measurements, ignores, shape_function, traced
 from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet
 from convexnet.optimizers.objective import Objective
@@ -84,7 +84,7 @@ class Diagram(Problem):
                     "divide it by a power of the volume or the perimeter"
                 )
         self.terms = traced(self._point, self.dim)
-        self._by_normals = any(FUNCTIONALS[name].kind == "support" for name, _ in self.terms)
+        self._by_normals = any(FUNCTIONALS[name].prefers == "support" for name, _ in self.terms)
         self._scouts = max(self.shapes // 5, 3)
 
     @property
@@ -124,7 +124,7 @@ class Diagram(Problem):
         network = body.network
         parts = zip(network.weight, network.beta, body.center, body.transform, strict=True)
         return [
-            KINDS[body.kind](SublinearNet.from_weights(weight, beta, network.group, True), *frame)
+            body_of(body.kind, SublinearNet.from_weights(weight, beta, network.group, True), *frame)
             for weight, beta, *frame in parts
         ]
 
@@ -247,15 +247,13 @@ class Diagram(Problem):
         return self._point(Measurements(body, self._rule(body, variant), pde, 0.0, self.terms))
 
     def check(self, body: Body, setup: Setup, level: Level) -> Estimate:
-        coarse, fine = (
-            array(
-                torch.stack(
-                    [self._checked(member, setup, variant) for member in self.members(body)]
-                )
-            )
-            for variant in (0, 1)
-        )
-        errors = np.abs(fine - coarse) + 1e-12 * np.abs(fine)
+        nodes, top = 16 * _SCHEDULE[self.dim][-1][0], 3 if self.dim == 2 else 1
+        ladders = [
+            ladder(m, nodes, setup.solver.checker(), top, self.terms) for m in self.members(body)
+        ]
+        found = np.array([[estimated(f, rungs) for f in self.functions] for rungs in ladders])
+        fine, errors = found[..., 0], found[..., 1]
+        coarse = array(torch.stack([self._point(rungs[0]) for rungs in ladders]))
         metrics = {"x": str(self.texts[0]), "y": str(self.texts[1])}
         content: dict[str, Any] = {"points": fine.tolist(), "point_errors": errors.tolist()}
         value = covered(fine)

@@ -77,7 +77,7 @@ class Eigenvalue(FunctionalProblem):
 
     def estimate(self, coarse: Measurements, fine: Measurements) -> Estimate:
         estimate = super().estimate(coarse, fine)
-        values = fine.sampling.spectrum(self.boundary, self.k).values
+        values = fine.spectrum(self.boundary, self.k).values
         estimate.metrics["eigenvalues"] = values.tolist()
         return estimate
 

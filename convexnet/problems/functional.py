@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -16,8 +15,9 @@ from convexnet.bodies.body import Body
 from convexnet.bodies.coordinates import Coordinates
 from convexnet.errors import Inadmissible, InputError
 from convexnet.formulas import Term
-from convexnet.functionals.catalogue import abilities
-from convexnet.functionals.measurements import Measurements, label, traced
+from convexnet.functionals.estimates import estimated, ladder
+from convexnet.functionals.functional import abilities, label
+from convexnet.functionals.measurements import Measurements, traced
 from convexnet.networks.sublinear import SublinearNet
 from convexnet.optimizers.driver import Iterate
 from convexnet.optimizers.objective import Objective
@@ -25,7 +25,6 @@ from convexnet.problems import pins
 from convexnet.problems.problem import Estimate, Level, Problem, Stage
 from convexnet.problems.second_method import seconded
 from convexnet.problems.setup import Setup
-from convexnet.quadrature.sphere import unseen_rule
 from convexnet.settings import setting
 from convexnet.solvers.catalogue import serving
 from convexnet.solvers.solver import Discretization, Solver
@@ -245,24 +244,21 @@ class FunctionalProblem(Problem):
             return body
         shape = Measurements(body)
         factor = shape.volume ** (-1 / body.dim) if self.scale_free else 1.0
-        center = -factor * shape.sampling.surface.drift if self.translation_free else body.center
+        center = -factor * shape.surface.drift if self.translation_free else body.center
         return body.scaled(factor).replace(center=center)
 
-    def checked(self, body: Body, setup: Setup, level: Level, variant: int) -> Measurements:
-        """Return exact measurements on the first or second discretisation finer than training's."""
-        plan = self.plan(setup, level)
-        rule = unseen_rule(body.dim, plan.nodes * (1 + variant**2), body.center, variant)
-        finer = (
-            plan.level
-            + (setup.solver.checker() is not setup.solver)
-            + variant * (1 if self.dim == 2 else 0.6)
+    def rungs(self, body: Body, setup: Setup, level: Level) -> list[Measurements]:
+        """Return exact measurements on two discretisations that are finer than training's."""
+        plan, checker, step = (
+            self.plan(setup, level),
+            setup.solver.checker(),
+            1 if self.dim == 2 else 0.6,
         )
-        pde: Callable = functools.partial(setup.solver.checker().discretize, body, finer, variant)
-        return Measurements(body, rule, pde, 0.0, self.terms())
+        top = plan.level + (checker is not setup.solver) + 2 * step
+        return ladder(body, 5 * plan.nodes, checker, top, self.terms(), 2, step)
 
     def check(self, body: Body, setup: Setup, level: Level) -> Estimate:
-        coarse, fine = (self.checked(body, setup, level, variant) for variant in (1, 2))
-        estimate = self.estimate(coarse, fine)
+        estimate = self.estimate(*self.rungs(body, setup, level))
         # A shape that degenerates without a true gain has only found the solver's weak spot.
         gain = self.sense * (level.memory.get("start", math.nan) - estimate.value)
         if gain > 30 * estimate.error and (finding := level.memory.get("finding")):
@@ -278,9 +274,7 @@ class FunctionalProblem(Problem):
     def confirm(self, body: Body, setup: Setup, level: Level, estimate: Estimate) -> Estimate:
         if estimate.finding or not self.abilities():
             return estimate
-        rule = (
-            body.fine_rule() if body.dim == 2 else self.checked(body, setup, level, 2).sampling.rule
-        )
+        rule = body.fine_rule() if body.dim == 2 else self.rungs(body, setup, level)[-1].rule
 
         def quantity(pde: Discretization) -> Tensor:
             return self.objective(Measurements(body, rule, lambda: pde, 0.0, self.terms()))
@@ -288,10 +282,8 @@ class FunctionalProblem(Problem):
         return seconded(self, body, estimate, setup.solver.checker(), self.abilities(), quantity)
 
     def estimate(self, coarse: Measurements, fine: Measurements) -> Estimate:
-        value = float(self.objective(fine))
-        # A solver that converges like 1/n, as at a corner, is off by twice its last improvement.
-        error = abs(value - float(self.objective(coarse))) * (2 if self.abilities() else 1)
-        error += 1e-13 * max(abs(value), self.floor)
+        value, error = estimated(self.objective, [coarse, fine])
+        error += 1e-13 * self.floor
         metrics = {name: float(number) for name, number in self.logged(fine).items()}
         metrics |= {label(term): float(number) for term, number in fine.values.items()}
         return Estimate(value, error, metrics | {"sharpness": fine.body.sharpness})

@@ -15,10 +15,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from convexnet.bodies import polytope
+from convexnet.bodies import hull
 from convexnet.bodies.body import Body
 from convexnet.bodies.coordinates import Coordinates
-from convexnet.bodies.mesh import bounds
 from convexnet.errors import InputError
 from convexnet.networks.groups import symmetry_group
 from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet
@@ -32,7 +31,7 @@ from convexnet.settings import setting
 
 def product(points: Tensor) -> Tensor:
     """Return the Mahler volume of the hull of the points."""
-    return polytope.volume(points) * polytope.volume(polytope.polar_vertices(points))
+    return hull.volume(points) * hull.volume(hull.polar_vertices(points))
 
 
 @dataclass
@@ -116,7 +115,7 @@ class Mahler(Problem):
 
     def check(self, body: Body, setup: Setup, level: Level) -> Estimate:
         """Report the upper bound, of circumscribed polytopes; inscribed ones give the lower."""
-        found = bounds(body, 1000 * 6**level.index * 2**level.refinement)
+        found = body.bounds(1000 * 6**level.index * 2**level.refinement)
         low, high = (found["volume"][i] * found["polar_volume"][i] for i in (0, 1))
         metrics = {"lower_bound": low, "upper_bound": high}
         return Estimate(high, high - low, metrics)

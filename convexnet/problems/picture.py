@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from convexnet.bodies.body import Body
-from convexnet.bodies.mesh import Mesh, hull_mesh
-from convexnet.quadrature.rule import unit
+from convexnet.bodies.meshing import Mesh, hull_mesh
+from convexnet.quadrature.rule import array, unit
 from convexnet.quadrature.sphere import spread
 from convexnet.solvers.polar import boundary
 
@@ -39,10 +39,6 @@ class Panel:
     axes: tuple[str, ...] = ("x", "y", "z")
     histogram: np.ndarray | None = None
     curves: dict[str, np.ndarray] = field(default_factory=dict)
-
-
-def array(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().cpu().double().numpy()
 
 
 @torch.no_grad()

@@ -8,7 +8,6 @@ import math
 import torch
 from torch import Tensor
 
-from convexnet.functionals.integrals import middle
 from convexnet.functionals.measurements import Measurements
 from convexnet.networks.sublinear import SublinearNet
 
@@ -19,8 +18,8 @@ _SIZE = math.log(300)
 def off_centre(shape: Measurements) -> Tensor:
     """Return the squared distance from the centre to the middle, in radii of the body."""
     body = shape.body
-    offset = (body.inverse_transform @ middle(shape.sampling)[..., None])[..., 0]
-    size = shape.sampling.jet(0).value.mean(-1, keepdim=True)
+    offset = (body.inverse_transform @ shape.middle[..., None])[..., 0]
+    size = shape.jet(0).value.mean(-1, keepdim=True)
     return (offset * size ** (1 if body.kind == "gauge" else -1)).square().sum(-1)
 
 
@@ -28,14 +27,14 @@ def pins(shape: Measurements, sharpest: float, stretch: bool) -> Tensor:
     """The centre stays in the middle, or the nodes would crowd on one side. Edges stay as round as
     the nodes resolve, or the optimiser would hide gains between them. Where the transform can
     `stretch`, K stays round, or the two would stretch against each other."""
-    body, sampling, offset = shape.body, shape.sampling, off_centre(shape)
+    body, offset = shape.body, off_centre(shape)
     # Each is mild at first and then steep, or gains between the nodes would outgrow it. In space
     # the nodes are fewer, so it turns steep sooner.
     most_offset, most_oval, most_excess = (0.05, 0.03, 0.6) if body.dim == 2 else (5e-3, 2e-3, 0.15)
     total = (offset + 1e3 * (offset - most_offset).relu() ** 2).sum()
     if stretch:
-        radii = sampling.jet(0).value ** (-2 if body.kind == "gauge" else 2)
-        moments = sampling.rule.integrate_squares(sampling.rule.nodes, radii)
+        radii = shape.jet(0).value ** (-2 if body.kind == "gauge" else 2)
+        moments = shape.rule.integrate_squares(shape.rule.nodes, radii)
         mean = moments.diagonal(dim1=-2, dim2=-1).mean(-1)
         oval = mean.log() - moments.logdet() / body.dim
         total = (
@@ -49,9 +48,8 @@ def pins(shape: Measurements, sharpest: float, stretch: bool) -> Tensor:
 
 def extent(shape: Measurements) -> Tensor:
     """Return the logarithms of the body's radius, and of its length over its thickness."""
-    sampling = shape.sampling
-    offsets = shape.body.frame(sampling.rule.nodes, sampling.jet(1))[0]
-    moments = sampling.rule.integrate_squares(offsets, torch.ones_like(offsets[..., 0]))
+    offsets = shape.body.frame(shape.rule.nodes, shape.jet(1))[0]
+    moments = shape.rule.integrate_squares(offsets, torch.ones_like(offsets[..., 0]))
     logarithms = torch.linalg.eigvalsh(moments).log() / 2
     return torch.stack([logarithms[..., -1], logarithms[..., -1] - logarithms[..., 0]])
 

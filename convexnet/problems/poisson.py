@@ -20,7 +20,7 @@ from convexnet.problems.picture import Panel, array, field_panel, paintable_mesh
 from convexnet.problems.problem import Level
 from convexnet.problems.setup import Setup
 from convexnet.settings import FormulaText, setting
-from convexnet.solvers.spectral import Spectral
+from convexnet.solvers.spectral.solver import Spectral
 
 
 def parabola(points: Tensor) -> Tensor:
@@ -94,7 +94,7 @@ class Poisson(FunctionalProblem):
         return found
 
     def objective(self, shape: Measurements) -> Tensor:
-        return shape.sampling.pde.poisson(shape.body, self.f).integral
+        return shape.pde.poisson(shape.body, self.f).integral
 
     def terms(self) -> set[Term]:
         return set()

@@ -31,8 +31,8 @@ def _opinion(
     """At a corner two levels can agree by chance, so one that objects is asked again, finer."""
     value, error = map(float, solver.estimate(body, quantity, level))
     if _objects(value, error, first):
-        finer = float(quantity(solver.discretize(body, level + (2.5 if body.dim == 2 else 1.5), 2)))
-        return finer, max(error, abs(finer - value))
+        finer, doubt = map(float, solver.estimate(body, quantity, level + (1.5, 0.5)[body.dim > 2]))
+        return finer, max(error, doubt, abs(finer - value))
     return value, error
 
 

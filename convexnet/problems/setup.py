@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from convexnet.bodies.body import Body
-from convexnet.bodies.storage import KINDS, moved
+from convexnet.bodies.body import Body, body_of
+from convexnet.bodies.storage import moved
 from convexnet.errors import InputError
 from convexnet.networks.covering import imitation
 from convexnet.networks.groups import fold
@@ -131,7 +131,7 @@ class Setup:
     def ball(self, units: int, seed: int, softness: float = 1.0) -> Body:
         """Return a network close to the unit ball, with evenly spread units."""
         network = self.imitate(lambda u: Jet(u.norm(dim=1), u), units, softness, seed)
-        return KINDS[self.kind](network)
+        return body_of(self.kind, network)
 
     def random(self, units: int, seed: int, roughness: float = 1.0) -> Body:
         """Return a smooth body of random form, of about the unit ball's size."""
@@ -149,7 +149,7 @@ class Setup:
                 1 - share + share * jet.value / size, (1 - share) * u + share * jet.gradient / size
             )
 
-        return KINDS[self.kind](self.imitate(target, units, 1.0, seed))
+        return body_of(self.kind, self.imitate(target, units, 1.0, seed))
 
     def refit(self, body: Body, units: int, softness: float = 1.0, roundness: float = 0.02) -> Body:
         """Return a body of this setup's kind and symmetry, and of a new size, close to `body`."""
@@ -163,7 +163,7 @@ class Setup:
 
         target = (lambda u: function(u, 1)) if self._has_symmetry(body) else symmetric
         network = self.imitate(target, units, softness, roundness=roundness)
-        return KINDS[self.kind](network, body.center, body.transform)
+        return body_of(self.kind, network, body.center, body.transform)
 
     def adopt(self, body: Body) -> Body:
         """Keep the user's shape as it is if it can be trained, else imitate it."""

@@ -32,7 +32,7 @@ def slope_from_inside(shape: Measurements, ray: Tensor) -> Tensor:
     """
     body, depths = shape.body, ray.new_tensor([0.1, 0.2, 0.3])
     conormal = body.reference_gauge(ray, 1).gradient @ body.inverse_transform
-    h, u = depths / conormal.norm(), shape.sampling.torsion_function.values(1 - depths, ray)[:, 0]
+    h, u = depths / conormal.norm(), shape.torsion_function.values(1 - depths, ray)[:, 0]
     slope = (u / h + h / 2) @ ray.new_tensor([1.5, -0.6, 0.1])
     # At the tip of a needle the h/2 alone would grow without bound.
     return slope.where(u[0] > h[0] ** 2 / 2, math.nan)
@@ -99,5 +99,7 @@ class TorsionGradient(FunctionalProblem):
 
     def panels(self, body: Body, setup: Setup) -> list[Panel]:
         mesh, field = paintable_mesh(body), setup.solver.checker().discretize(body, 2).poisson(body)
-        slopes = array(field.slope(body.center.new_tensor(mesh.directions)))
+        slopes = array(
+            field.slope(unit((body(mesh.directions) - body.center) @ body.inverse_transform.mT))
+        )
         return [plain(body, "Slope on the boundary", mesh, colours=slopes, label="|∇u|")]

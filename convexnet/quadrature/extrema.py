@@ -42,6 +42,11 @@ def peaks(
     return best[order], u[order]
 
 
+def largest(function: Callable[[Tensor], Tensor], nodes: Tensor) -> Tensor:
+    """Return the maximum of a function on the sphere, with its graph."""
+    return function(peaks(function, nodes)[1][:1])[0]
+
+
 def soft_max(values: Tensor, width: Tensor | float) -> Tensor:
     """Return width · log mean exp(values/width) over the last axis. It is exact for a constant,
     and at most width · log n below the maximum."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -67,6 +69,22 @@ def radial_rule(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
     """Return Gauss–Legendre nodes and weights on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return like.new_tensor((nodes + 1) / 2), like.new_tensor(weights / 2)
+
+
+@functools.cache
+def simplex_rule(corners: int, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return barycentric nodes and weights: Gauss on the cube, collapsed onto the simplex."""
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    index = np.array(list(itertools.product(range(order), repeat=corners - 1)))
+    cube = (nodes[index] + 1) / 2
+    remaining = np.cumprod(np.column_stack([np.ones(len(cube)), 1 - cube]), axis=1)
+    mixtures = np.column_stack([remaining[:, :-1] * cube, remaining[:, -1]])
+    return mixtures, (weights[index] / 2 * remaining[:, :-1]).prod(1)
+
+
+def array(tensor: Tensor) -> np.ndarray:
+    """Return a tensor's numbers on the host, in float64."""
+    return tensor.detach().cpu().double().numpy()
 
 
 def unit(vectors: Tensor) -> Tensor:

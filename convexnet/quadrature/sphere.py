@@ -175,6 +175,18 @@ def unseen_rule(dim: int, count: int, like: Tensor, variant: int = 0) -> Rule:
     return Rule.of(nodes @ rotation(dim, seed), weights, like)
 
 
+def unseen_rules(dim: int, count: int, like: Tensor, rungs: int = 2) -> list[Rule]:
+    """Return ever finer rules up to about `count` nodes, each turned its own way. A product rule
+    has few sizes, so the counts go on falling, or else rise, until the rules differ in size."""
+    rules, wanted = [unseen_rule(dim, count, like, rungs)], float(count)
+    while len(rules) < rungs:
+        if (wanted := wanted / 2.5) < 4:
+            return unseen_rules(dim, 2 * max(count, len(rules[-1])), like, rungs)
+        coarser = unseen_rule(dim, round(wanted), like, rungs - len(rules))
+        rules = [coarser] * (1.5 * len(coarser) < len(rules[0])) + rules
+    return rules
+
+
 def default_nodes(dim: int) -> int:
     """Return a size at which a smooth body's volume has about ten digits in d ≤ 4."""
     return {2: 2048, 3: 20_000}.get(dim, 2**16)

@@ -155,6 +155,8 @@ def run() -> None:
         if {"--help", "-h"} & set(sys.argv):
             say(_help())
             sys.argv = [word for word in sys.argv if word not in ("--help", "-h")] + ["--cfg=job"]
+        if any(word.startswith("--cfg") for word in sys.argv):  # Hydra shows one job's only.
+            sys.argv = [word for word in sys.argv if word not in ("-m", "--multirun")]
         try:
             main()
         finally:

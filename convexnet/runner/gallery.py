@@ -12,7 +12,7 @@ from matplotlib.patches import Polygon
 from matplotlib.ticker import MaxNLocator
 
 from convexnet.bodies.body import Body
-from convexnet.bodies.mesh import hull_mesh
+from convexnet.bodies.meshing import hull_mesh
 from convexnet.io.meshes import svg_outline
 from convexnet.problems.picture import Panel
 from convexnet.runner import figures

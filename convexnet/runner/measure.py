@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from convexnet.errors import Inadmissible, InputError
 from convexnet.formulas import Formula
-from convexnet.functionals.catalogue import INDEXED, PLAIN
+from convexnet.functionals.names import functional_names
 from convexnet.io.console import say
 from convexnet.status import with_error
 
@@ -23,7 +23,8 @@ _USUAL = "volume perimeter diameter min_width mean_width inradius circumradius i
 
 
 def main(arguments: Sequence[str]) -> None:
-    names = ", ".join([*PLAIN, *(f"{name}(k)" for name in INDEXED)])
+    plain, indexed = functional_names()
+    names = ", ".join([*plain, *(f"{name}(k)" for name in indexed)])
     parser = argparse.ArgumentParser(
         "convexnet measure", description="Measure and export a convex shape."
     )
@@ -45,7 +46,7 @@ def main(arguments: Sequence[str]) -> None:
     options = parser.parse_intermixed_args(arguments)
     formulas = options.formulas or _USUAL.split()
     for formula in formulas:
-        Formula(formula, "measure", PLAIN, INDEXED)
+        Formula(formula, "measure", plain, indexed)
     for path in options.export:
         if path.exists():
             raise InputError(f"{path} exists already; move it away, or export to another name")
@@ -63,7 +64,7 @@ def _in_options(text: str) -> str:
 
 def _body(options: argparse.Namespace) -> Body:
     from convexnet.bodies.storage import hull_of, load
-    from convexnet.io.points import MESH_SUFFIXES, Cloud, read_measurements, refuse_degenerate
+    from convexnet.io.points import Cloud, NotPoints, read_measurements, refuse_degenerate
 
     path = options.file / "shape.npz" if options.file.is_dir() else options.file
     if path.suffix.lower() == ".npz":
@@ -74,28 +75,26 @@ def _body(options: argparse.Namespace) -> Body:
             path, "points" if columns else None, None, columns, options.decimal
         )
         if not isinstance(cloud, Cloud):
-            raise InputError("problem.measurement")
+            raise NotPoints
         refuse_degenerate(cloud[0], path, cloud[0].shape[1] + 1)
+    except NotPoints:
+        raise InputError(
+            f"{path} seems to hold directions, not points; solve problem=fit or "
+            "problem=minkowski and measure that run, or name the coordinates with --columns"
+        ) from None
     except InputError as error:
-        message = str(error)
-        if "problem.measurement" in message and path.suffix.lower() not in MESH_SUFFIXES:
-            message = (
-                f"{path} seems to hold directions, not points; solve problem=fit or "
-                "problem=minkowski and measure that run, or name the coordinates with --columns"
-            )
-        raise InputError(_in_options(message)) from None
+        raise InputError(_in_options(str(error))) from None
     for note in cloud.notes:
         say(f"note: {_in_options(note)}", error=True)
     return hull_of(cloud[0])
 
 
 def _report(body: Body, formulas: Sequence[str], exports: Sequence[Path], as_json: bool) -> None:
-    from convexnet.bodies.mesh import bounds
     from convexnet.functionals.estimates import measure
 
     for path in exports:
         (body if path.suffix.lower() == ".npz" else body.mesh()).save(path)
-    limits = bounds(body) if body.dim <= 3 else {}
+    limits = body.bounds() if body.dim <= 3 else {}
     found: dict[str, Any] = {}
     for formula, (value, error) in zip(formulas, measure(body, *formulas), strict=True):
         if math.isnan(value):

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from convexnet.formulas import Formula, spatial
-from convexnet.functionals.catalogue import INDEXED, PLAIN
+from convexnet.functionals.names import functional_names
 from convexnet.runner.config import GROUPS, Config, refuse_unknown, top_level
 from convexnet.settings import check_value, refuse_choice
 
@@ -73,6 +73,6 @@ def precheck(config: Config) -> None:
 
 def _formula(key: str, text: Any, limits: dict[str, Any], dim: int) -> None:
     if limits.get("of") == "shape":
-        Formula(text, key, PLAIN, INDEXED)
+        Formula(text, key, *functional_names())
     elif text not in limits.get("presets", ()):
         spatial(text, key, dim, limits.get("presets", ()))

@@ -15,9 +15,10 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
+from convexnet.compat import as_released
 from convexnet.io.atomic import write_json, write_text
 from convexnet.io.console import say
-from convexnet.runner.config import data_digest
+from convexnet.runner.config import data_digest, typed_keys
 from convexnet.status import Status, with_error
 
 _INCIDENTAL = ("hydra", "wandb", "device", "resume")
@@ -28,12 +29,16 @@ def job_folder(*, _root_: DictConfig) -> str:
     config = OmegaConf.masked_copy(_root_, [str(k) for k in _root_ if k not in ("hydra", "wandb")])
     content: Any = OmegaConf.to_container(config)
     content.get("device", {}).pop("threads", None)
-    text = json.dumps(content, sort_keys=True, default=str) + data_digest(content)
-    digest = hashlib.sha256(text.encode()).hexdigest()
     overrides = sorted(override.lstrip("+") for override in _root_.hydra.overrides.task)
     words = (o.removeprefix("problem.") for o in overrides if not o.startswith(_INCIDENTAL))
     name = "_".join(re.sub(r"[^A-Za-z0-9.]+", "-", word).strip("-.")[:40] for word in words)
-    return f"{name[:100]}_{digest[:8]}".lstrip("_")
+
+    def folder(keys: Any) -> str:
+        text = json.dumps(keys, sort_keys=True, default=str) + data_digest(content)
+        return f"{name[:100]}_{hashlib.sha256(text.encode()).hexdigest()[:8]}".lstrip("_")
+
+    earlier = folder(as_released(content, typed_keys(overrides)))
+    return earlier if Path(_root_.hydra.sweep.dir, earlier).is_dir() else folder(content)
 
 
 OmegaConf.register_new_resolver("job_folder", job_folder, replace=True)

@@ -11,7 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from convexnet.bodies.body import Body
-from convexnet.bodies.storage import from_arrays, to_arrays
+from convexnet.bodies.storage import from_arrays
 from convexnet.errors import InputError
 from convexnet.io.shapes import read_archive, write_archive
 from convexnet.problems.problem import Estimate, Level
@@ -63,7 +63,7 @@ def save_state(state: State, path: FilePath) -> None:
     def encode(item: Any) -> Any:
         if isinstance(item, Body):
             prefix = f"body{len(arrays)}."
-            arrays.update({prefix + name: array for name, array in to_arrays(item).items()})
+            arrays.update({prefix + name: array for name, array in item.arrays().items()})
             return {"__type__": "Body", "prefix": prefix}
         if isinstance(item, np.generic):
             return item.item()

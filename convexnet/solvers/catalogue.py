@@ -6,13 +6,17 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import ClassVar
 
+import torch
+
+from convexnet.bodies.body import Body
 from convexnet.errors import InputError
-from convexnet.solvers.fem import FEM
-from convexnet.solvers.mfs import MFS
+from convexnet.solvers.cones.solver import Cones
+from convexnet.solvers.fem.solver import FEM
+from convexnet.solvers.mfs.solver import MFS
 from convexnet.solvers.pinn import PINN
 from convexnet.solvers.rbf import RBF
 from convexnet.solvers.solver import ABILITIES, SizedSolver, Solver
-from convexnet.solvers.spectral import Spectral
+from convexnet.solvers.spectral.solver import Spectral
 
 SOLVERS: dict[str, type[Solver]] = {
     kind.name: kind for kind in (Solver, Spectral, MFS, FEM, RBF, PINN)
@@ -41,5 +45,12 @@ def serving(abilities: Collection[str], dim: int) -> tuple[str, ...]:
     return tuple(sorted(names, key=lambda name: name != "mfs" or "slope" not in abilities))
 
 
-def default_solver(dim: int, abilities: Collection[str] = ()) -> Solver:
-    return SOLVERS[serving(abilities or ["torsion"], dim)[0]]()
+def most_accurate(body: Body, abilities: Collection[str]) -> Solver:
+    """Return the solver for single values on this body. In space, spherical harmonics converge
+    slowly at edges; and a long body's rays graze its sides, so sources go along its normals."""
+    names = serving(abilities, body.dim)
+    if body.faces:
+        return Cones()
+    if body.dim > 2 and "mfs" in names:
+        return MFS(placement="normal" if torch.linalg.cond(body.transform) > 2 else "dilation")
+    return Spectral()

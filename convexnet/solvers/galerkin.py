@@ -45,7 +45,7 @@ class Space:
         """The transpose of `values`."""
         raise NotImplementedError
 
-    def evaluate(self, vector: Tensor, radii: Tensor, rays: Tensor) -> Tensor:
+    def at(self, body: Body, vector: Tensor, radii: Tensor, rays: Tensor) -> Tensor:
         """Return one function at any radii × rays."""
         raise NotImplementedError
 
@@ -70,7 +70,7 @@ class Space:
             vectors = self.system(geometry).eigenvectors(count + skip)[skip:]
         mass = self.shells @ self.values(vectors).square() @ geometry.volume
         values = self.energy(geometry.metric, vectors, vectors) / mass
-        return Spectrum(values, lambda index, radii, u: self.evaluate(vectors[index], radii, u))
+        return Spectrum(values, lambda index, radii, u: self.at(body, vectors[index], radii, u))
 
 
 class GalerkinField(Field):
@@ -104,10 +104,10 @@ class GalerkinField(Field):
         )
 
     def values(self, radii: Tensor, u: Tensor) -> Tensor:
-        return self.space.evaluate(self.vector[0], radii, u)
+        return self.space.at(self.body, self.vector[0], radii, u)
 
-    def slope(self, u: Tensor) -> Tensor:
-        return self._slope(u)
+    def slope(self, rays: Tensor) -> Tensor:
+        return self._slope(rays)
 
     @cached_property
     @torch.enable_grad()

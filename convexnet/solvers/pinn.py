@@ -24,7 +24,7 @@ from convexnet.quadrature.sphere import Gauss
 from convexnet.settings import setting
 from convexnet.solvers import polar
 from convexnet.solvers.solver import Discretization, Field, Solver, Source
-from convexnet.solvers.spectral import Spectral
+from convexnet.solvers.spectral.solver import Spectral
 
 
 @dataclass

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.surface import tangent_basis
-from convexnet.quadrature.rule import Rule, unit
+from convexnet.quadrature.rule import Rule
 
 
 class Geometry(NamedTuple):
@@ -45,13 +45,6 @@ def geometry(body: Body, rule: Rule, frame: Tensor) -> Geometry:
 def boundary(body: Body, rays: Tensor) -> Tensor:
     """Return the boundary points, relative to the centre, on the rays (n, d)."""
     return (rays / body.reference_gauge(rays, 0).value[:, None]) @ body.transform.mT
-
-
-def rays_of(body: Body, u: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the rays through the points `body(u)`, and the gauge's steepness there."""
-    jet = body.jet(u, 1)
-    offsets, normals = body.frame(u, jet)
-    return u if body.kind == "gauge" else unit(jet.gradient), 1 / (offsets * normals).sum(1)
 
 
 def isometries(body: Body) -> Tensor:

@@ -19,6 +19,7 @@ from convexnet.quadrature.sphere import Gauss, spread
 from convexnet.settings import setting
 from convexnet.solvers import polar
 from convexnet.solvers.galerkin import GalerkinField, Space
+from convexnet.solvers.iterative import refuse_too_many
 from convexnet.solvers.solver import (
     ABILITIES,
     Discretization,
@@ -28,7 +29,7 @@ from convexnet.solvers.solver import (
     Source,
     Spectrum,
 )
-from convexnet.solvers.spectral import Spectral
+from convexnet.solvers.spectral.solver import Spectral
 
 # Each takes the distance in units of the centres' spacing, and gives ψ and ψ′/r.
 KERNELS: dict[str, Callable[[Tensor], tuple[Tensor, Tensor]]] = {
@@ -57,9 +58,14 @@ class RBF(SizedSolver):
     degree: int = setting(2, least=0, most=6)
     penalty: float = setting(1e5, above=0)
 
+    def sizes(self, body: Body, level: float) -> tuple[int, ...]:
+        """The rings of centres."""
+        first, most = ((4, 20), (3, 6))[body.dim - 2]
+        return (min(max(round(first * self.growth(level)), 2), most),)
+
     def discretize(self, body: Body, level: float = 0, variant: int = 0) -> Discretization:
         self.require(body.dim)
-        rings = min(max(round((4, 3)[body.dim - 2] * self.growth(level)), 2), (20, 6)[body.dim - 2])
+        (rings,) = self.sizes(body, level)
         spaces = _Spaces(
             functools.cache(
                 functools.partial(_RadialSpace, self, body.center.detach(), rings, variant)
@@ -135,12 +141,15 @@ class _RadialSpace(Space):
     def project(self, weights: Tensor) -> Tensor:
         return weights.flatten(1) @ self.tables[0].flatten(0, 1)
 
-    def evaluate(self, vector: Tensor, radii: Tensor, rays: Tensor) -> Tensor:
+    def at(self, body: Body, vector: Tensor, radii: Tensor, rays: Tensor) -> Tensor:
         return torch.stack([self._raw(r * rays)[0] @ (self.mixture @ vector) for r in radii])
 
     def slope(self, field: GalerkinField) -> Callable[[Tensor], Tensor]:
-        def slope(u: Tensor) -> Tensor:
-            rays, steepness = polar.rays_of(field.body, u)
+        def slope(rays: Tensor) -> Tensor:
+            body = field.body
+            steepness = (body.reference_gauge(rays, 1).gradient @ body.inverse_transform).norm(
+                dim=1
+            )
             outward = (self._raw(rays)[1] * rays[:, None]).sum(2)
             return (outward @ (self.mixture @ field.vector[0])).abs() * steepness
 
@@ -170,6 +179,7 @@ class _Dense:
     def eigenvectors(self, count: int) -> Tensor:
         """The mass matrix is nearly singular, so take the largest modes of (K + σM)⁻¹ M."""
         space = self.space
+        refuse_too_many(count, len(self.stiffness))
         rows = space.tables[0] * (space.shells[:, None] * self.volume).sqrt()[..., None]
         mass = rows.flatten(0, 1).mT @ rows.flatten(0, 1)
         factor = torch.linalg.cholesky(

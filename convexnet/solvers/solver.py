@@ -7,6 +7,7 @@ graph: each method differentiates a Lagrangian with its state and adjoint held f
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from typing import ClassVar, NamedTuple
 from torch import Tensor
 
 from convexnet.bodies.body import Body
-from convexnet.errors import InputError
+from convexnet.errors import Inadmissible, InputError
 from convexnet.settings import Settings, setting
 
 Source = Callable[[Tensor], Tensor]
@@ -45,8 +46,8 @@ class Field:
         u (n, d), that is, at center + r · transform · u / gauge(u)."""
         raise InputError("this solver gives no point values; use solver=spectral")
 
-    def slope(self, u: Tensor) -> Tensor:
-        """Return |∂u/∂n| (n,) at the boundary points `body(u)`."""
+    def slope(self, rays: Tensor) -> Tensor:
+        """Return |∂u/∂n| (n,) where the rays (n, d) of `values` meet the boundary."""
         raise InputError("this solver gives no slope; use solver=mfs or solver=spectral")
 
 
@@ -89,6 +90,15 @@ class Solver(Settings):
     """The least relative error that it is reasonable to demand of this method while training."""
     pace: ClassVar[float] = 1.0
     """The share of a problem's levels that training takes: less where the cost rises steeply."""
+    measuring_levels: ClassVar[tuple[float, ...]] = (4, 2, 1)
+    """The finest level that a single value is worth, in two, three and four dimensions."""
+
+    def measuring_level(self, dim: int) -> float:
+        return self.measuring_levels[min(dim - 2, len(self.measuring_levels) - 1)]
+
+    def sizes(self, body: Body, level: float) -> tuple[float, ...]:
+        """Return the numbers of unknowns along each direction, after rounding and limits."""
+        return (1.5**level,)
 
     def discretize(self, body: Body, level: float = 0, variant: int = 0) -> Discretization:
         """Each level has about 1.5 times the resolution; another `variant` shares no nodes."""
@@ -103,23 +113,45 @@ class Solver(Settings):
         """Return the solver whose values are reported: this one, or a more accurate one."""
         return self
 
+    def ladder(
+        self, body: Body, level: float, rungs: int = 2, step: float = 1.0
+    ) -> list[Callable[[], Discretization]]:
+        """Return makers of ever finer discretisations, `step` or more apart, up to this level.
+
+        Every estimate of an error compares these. Rounding or a limit can give two levels the same
+        size, and their difference is then no error. So each rung is finer than the one before in
+        all its `sizes`, if need be by going further down, or by ending higher.
+        """
+        self.require(body.dim)
+        for top in (level + rise for rise in range(40)):
+            levels = [top]
+            for lower in (top - step - quarter / 4 for quarter in range(200)):
+                pairs = zip(self.sizes(body, lower), self.sizes(body, levels[0]), strict=True)
+                if lower < levels[0] - 0.99 * step and all(1.05 * a < b for a, b in pairs):
+                    levels.insert(0, lower)
+                if len(levels) == rungs:
+                    return [
+                        functools.cache(functools.partial(self.discretize, body, rung, variant))
+                        for variant, rung in enumerate(levels, 1)
+                    ]
+        raise Inadmissible(f"solver={self.name} has no {rungs} different sizes for this body")
+
     def estimate(
         self, body: Body, quantity: Callable[[Discretization], Tensor], level: float = 1
     ) -> tuple[Tensor, Tensor]:
         """Return a quantity at the next level, and its distance from the one at this level."""
-        coarse, fine = (quantity(self.discretize(body, level + i, i)).detach() for i in (0, 1))
+        coarse, fine = (quantity(make()).detach() for make in self.ladder(body, level + 1))
         return fine, (fine - coarse).abs()
 
     def refine(
         self, body: Body, quantity: Callable[[Discretization], Tensor], tolerance: float
     ) -> tuple[Tensor, Tensor]:
         """Raise the level until `estimate` meets a relative tolerance, or up to level 5."""
-        value = quantity(self.discretize(body, 0)).detach()
-        for level in range(1, 6):
-            previous, value = value, quantity(self.discretize(body, level, level)).detach()
-            if ((value - previous).abs() <= tolerance * value.abs()).all():
+        for level in range(5):
+            value, error = self.estimate(body, quantity, level)
+            if (error <= tolerance * value.abs()).all():
                 break
-        return value, (value - previous).abs()
+        return value, error
 
 
 @dataclass

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 import convexnet as cn
-from convexnet.bodies.storage import KINDS
+from convexnet.bodies.body import body_of
 from convexnet.problems.problem import Level, Problem
 from convexnet.search.search import Silent
 from convexnet.search.solve import prepare
@@ -52,7 +52,7 @@ def _true_accuracy(case: Case, weight: np.ndarray, beta: float, group: np.ndarra
     """Judge the baseline's shape by the check that ours must pass."""
     problem = case.problem()
     network = cn.SublinearNet.from_weights(torch.tensor(weight), beta, group)
-    setup, body = prepare(problem).setup, KINDS[case.kind](network)
+    setup, body = prepare(problem).setup, body_of(case.kind, network)
     try:
         estimate = problem.check(problem.finish(body, setup), setup, Level(1))
     except ArithmeticError:

@@ -5,7 +5,6 @@ import trimesh
 
 from convexnet import GaugeBody
 from convexnet.bodies.distance import signed_distance
-from convexnet.bodies.mesh import bounds
 from tests.oracles import KINDS, box, directions, lumpy
 
 
@@ -25,7 +24,7 @@ def test_meshes_are_watertight_and_convex(kind, suffix, sharpness, tmp_path):
 @pytest.mark.parametrize(("dim", "width"), [(2, 1e-5), (3, 1e-2)])
 def test_polytopes_bound_volume_and_perimeter(kind, dim, width):
     body = lumpy(kind, dim)
-    found = bounds(body, 3000)
+    found = body.bounds(3000)
     for name, value in [
         ("volume", body.volume()),
         ("perimeter", body.perimeter()),

@@ -5,7 +5,7 @@ from scipy.special import ellipe
 
 from convexnet import GaugeBody, Measurements, Spectral, SublinearNet, check_gradient, measure
 from convexnet.bodies.coordinates import Coordinates
-from convexnet.functionals.catalogue import FUNCTIONALS
+from convexnet.functionals.functional import FUNCTIONALS
 from convexnet.quadrature.rule import ball_volume
 from convexnet.quadrature.sphere import Gauss
 from tests.oracles import KINDS, box, ellipsoid, lumpy

@@ -5,7 +5,7 @@ import pytest
 import trimesh
 
 from convexnet import GaugeBody, InputError, SupportBody, hull_of, measure
-from tests.oracles import box, ellipsoid
+from tests.oracles import box, directions, ellipsoid
 
 
 def test_a_saved_shape_is_measured_within_its_bounds_and_exported(command, tmp_path):
@@ -45,6 +45,11 @@ def test_mistakes_get_one_line(command, tmp_path, arguments, words):
     (tmp_path / "areas.txt").write_text("4\n1\n1 0\n1\n0 1\n1\n-1 0\n1\n0 -1\n")
     run = command("measure", *arguments.split(), folder=None)
     assert run.code == 2 and words in run.err and run.err.count("\n") == 1
+
+
+def test_unit_vectors_with_a_number_are_not_taken_for_points(command, tmp_path):
+    np.savetxt(tmp_path / "rows.txt", np.column_stack([directions(9, 2), np.arange(9) ** 0.5]))
+    assert "seems to hold directions" in command("measure", "rows.txt", folder=None).err
 
 
 def test_long_boxes_are_measured_accurately():

@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import convexnet as cn
-from convexnet.functionals.catalogue import INDEXED, PLAIN
+from convexnet.functionals.names import functional_names
 from convexnet.runner.command import CONFIG_FOLDER, run
 from convexnet.runner.device import Device
 from convexnet.search.solve import prepare
@@ -60,6 +60,7 @@ SLOW = {
     "cheeger": (cn.Custom, {"minimize": "cheeger * inradius", "subject_to": "inside box(1)"}, {}),
     "torsion max": (cn.Custom, {"maximize": "torsion_max", "subject_to": "diameter <= 1"}, {}),
 }
+PLAIN, INDEXED = functional_names()
 EIGENVALUES = [f"{name}(1)" for name in INDEXED]
 CASES = QUICK | SLOW
 NAMES = [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)]

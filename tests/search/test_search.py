@@ -31,7 +31,7 @@ def test_a_value_that_depends_on_the_rule_is_unresolved():
     @dataclass
     class Fickle(Isoperimetric):
         def objective(self, shape):
-            return super().objective(shape) + len(shape.sampling.rule) ** -0.5
+            return super().objective(shape) + len(shape.rule) ** -0.5
 
     assert solve(Fickle(), optimizer=BFGS(steps=5)).status is Status.UNRESOLVED
 

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 import torch
+from scipy.linalg import eigh
 from scipy.special import jn_zeros, jnp_zeros
+from skfem.models.poisson import mass
 
 from convexnet import (
     FEM,
@@ -16,6 +18,7 @@ from convexnet import (
 )
 from convexnet.bodies.coordinates import Coordinates
 from convexnet.quadrature.rule import ball_volume
+from convexnet.solvers.cones.solver import Cones
 from convexnet.solvers.spectral import globe
 from tests.oracles import KINDS, box, directions, ellipsoid, lumpy, need
 
@@ -232,3 +235,34 @@ def test_sectors_follow_the_corners():
         for own, body in ((pde, square), (pde, turned), (pde.following(turned), turned))
     )
     assert abs(moved - exact) < 1e-4 * exact < (fixed - exact) / 20
+
+
+def test_finite_elements_skip_no_repeated_eigenvalue():
+    """The ball's Neumann eigenvalues come 3, 5, 1 and 7 times, and the mesh splits them little."""
+    ball = ellipsoid(GaugeBody, [1.0] * 3)
+    pde = FEM().discretize(ball)
+    _, basis, stiffness = pde._assemble(ball)
+    dense = eigh(stiffness.toarray(), mass.assemble(basis).toarray(), eigvals_only=True)
+    for count in (3, 8, 11, 16):
+        found = pde.spectrum(ball, count, "neumann").values.tolist()
+        assert found == pytest.approx(dense[1 : count + 1], rel=1e-8)
+
+
+@pytest.mark.parametrize("solver", [FEM(0.1), RBF(0.1), Spectral(0.1)], ids=name)
+def test_more_eigenvalues_than_unknowns_are_refused(solver):
+    disc = ellipsoid(GaugeBody, [1.0, 1.0])
+    with pytest.raises(InputError, match="raise solver.resolution"):
+        solver.discretize(disc).spectrum(disc, 50)
+
+
+@pytest.mark.parametrize("kind", KINDS, ids=name)
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_gradients_on_a_polytope_match_differences(dim, kind):
+    coordinates = Coordinates(lumpy(kind, dim, sharpness=2.0**42), stretch=True, shift=True)
+    pde = Cones().discretize(coordinates.origin, 0 if dim == 2 else -0.7)
+    for ability in ("ritz", "poisson", "dirichlet", "neumann"):
+
+        def loss(x, question=QUESTIONS[ability]):
+            return question(pde, coordinates(x))
+
+        assert check_gradient(loss, coordinates.start, 1e-6) < 1e-3, ability

@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from convexnet.bodies.body import Body
-from convexnet.bodies.storage import KINDS, moved
+from convexnet.bodies.body import Body, body_of
+from convexnet.bodies.storage import moved
 from convexnet.errors import Inadmissible, InputError
 from convexnet.io.points import Cloud, name_of, read_measurements, refuse_degenerate
 from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet
@@ -122,7 +122,7 @@ class Fit(Problem):
         units = min(
             max(units, 2 * len(setup.group)), len(data.rows) * len(setup.group) // setup.dim
         )
-        first = KINDS[setup.kind](setup.ball(setup.units(units), seed, 0.5).network, *frame)
+        first = body_of(setup.kind, setup.ball(setup.units(units), seed, 0.5).network, *frame)
         if setup.parametrization.units or first.network.averaged:
             return fitter.train(first, 200) if self._loss == "robust" else first
         round_ = first.replace(

@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from convexnet.bodies import polytope
 from convexnet.bodies.body import Body, directions_of
 from convexnet.bodies.distance import signed_distance
+from convexnet.bodies.faces import Faces
+from convexnet.bodies.hull import hull
 from convexnet.errors import Inadmissible, InputError
 from convexnet.networks.jet import Jet
 from convexnet.problems.fit.outliers import screen_points, screen_supports
@@ -142,7 +143,7 @@ class Supports(Observations):
         cost = np.append(np.zeros(len(origin)), -1.0)
         ball = linprog(cost, design, heights, bounds=(None, None))
         try:
-            polytope.hull(normals)
+            hull(normals)
         except Inadmissible:
             raise InputError(
                 "problem.data: the directions lie within a half-space, so the body is unbounded; "
@@ -154,7 +155,7 @@ class Supports(Observations):
                 "the values, or set problem.loss=robust if some are outliers"
             )
         poles = normals / (heights - normals @ ball.x[:-1])[:, None]
-        planes = polytope.hull(poles[: 3000 if len(origin) < 5 else 100]).equations
+        planes = hull(poles[: 3000 if len(origin) < 5 else 100]).equations
         frame = _frame(ball.x[:-1] - planes[:, :-1] / planes[:, -1:])
         frame = _nearest_ellipsoid(normals, heights, *frame)
         scaled = np.column_stack([rows[:, :-1], (rows[:, -1] - rows[:, :-1] @ origin) / unit])
@@ -215,9 +216,9 @@ def _frame(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if dim > 4:
         return mean, root
     round_ = torch.as_tensor((points - mean) @ np.linalg.inv(root), device="cpu")
-    surface = polytope.surface(round_, round_.new_zeros(dim), round_.new_ones(dim).diag())
-    covariance = root @ surface.covariance.numpy() @ root
-    return mean + surface.drift.numpy() @ root, _root((dim + 2) * covariance)
+    faces = Faces(round_, round_.new_ones(dim).diag())
+    covariance = root @ faces.covariance().numpy() @ root
+    return mean + faces.centroid().numpy() @ root, _root((dim + 2) * covariance)
 
 
 def _root(matrix: np.ndarray) -> np.ndarray:

@@ -1,33 +1,33 @@
 """What a scientist wants to know of a fitted body, and what they should be warned of."""
 
+import operator
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from convexnet.bodies.body import Body
-from convexnet.functionals.measurements import Measurements
+from convexnet.functionals.estimates import estimated, ladder
 from convexnet.problems.picture import array
 from convexnet.quadrature.rule import sphere_area, unit
-from convexnet.quadrature.sphere import default_nodes, spread, unseen_rule
+from convexnet.quadrature.sphere import default_nodes, spread
+from convexnet.solvers.solver import Solver
 from convexnet.status import with_error
 
 
 def geometry(body: Body) -> dict[str, Any]:
     """The principal axes are those of the ellipsoid with the body's inertia, longest first."""
     nodes = default_nodes(body.dim) * (4 if body.sharpness > 30 and body.dim < 4 else 1)
-    coarse, fine = (
-        Measurements(body, unseen_rule(body.dim, nodes // i, body.center, i)) for i in (3, 1)
-    )
-    surface = fine.sampling.surface
+    rungs = ladder(body, nodes, Solver(), 0, (), 3)
+    fine = rungs[-1]
+    surface = fine.surface
     variances, axes = np.linalg.eigh(array(surface.covariance))
     axes = (
         axes.T[::-1] * np.sign(axes.T[::-1] @ np.arange(body.dim, 0, -1.0) ** 3 + 1e-300)[:, None]
     )
     sizes = {}
     for name in ("volume", "perimeter"):
-        sizes[name], other = (float(getattr(m.sampling.surface, name)) for m in (fine, coarse))
-        sizes[f"{name}_error"] = abs(sizes[name] - other) + 1e-14 * sizes[name]
+        sizes[name], sizes[f"{name}_error"] = estimated(operator.attrgetter(name), rungs)
     area = "volume" if body.dim == 2 else "perimeter"
     return sizes | {
         "area": sizes[area],

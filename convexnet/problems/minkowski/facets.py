@@ -10,8 +10,8 @@ from torch import Tensor
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.gauge import GaugeBody
-from convexnet.bodies.mesh import Mesh
-from convexnet.bodies.polytope import hull
+from convexnet.bodies.hull import hull
+from convexnet.bodies.meshing import Mesh
 from convexnet.errors import Inadmissible, InputError
 from convexnet.io.facets import read_facets
 from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet

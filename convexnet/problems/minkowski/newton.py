@@ -15,7 +15,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from convexnet.bodies.polytope import hull
+from convexnet.bodies.hull import hull
 from convexnet.errors import Inadmissible
 from convexnet.optimizers.driver import Effort, Iterate, Optimizer
 from convexnet.optimizers.objective import Objective

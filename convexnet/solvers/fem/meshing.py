@@ -25,16 +25,15 @@ def ball(dim: int, divisions: int) -> tuple[np.ndarray, np.ndarray]:
     return rays * shell / divisions, index.reshape(-1, dim + 1)
 
 
-def cones(vertices: np.ndarray, faces: np.ndarray, cells: int) -> tuple[np.ndarray, np.ndarray]:
-    """Join a polytope's faces to the origin, and refine them to at least half of `cells`."""
+def cones(vertices: np.ndarray, faces: np.ndarray, divisions: int) -> tuple[np.ndarray, np.ndarray]:
+    """Join a polytope's faces to the origin, and halve the edges into `divisions` parts."""
     import skfem
 
     dim = vertices.shape[1]
     points = np.vstack([vertices, np.zeros(dim)])
     simplices = np.column_stack([faces, np.full(len(faces), len(vertices))])
     mesh = (skfem.MeshTri, skfem.MeshTet)[dim - 2](points.T.copy(), simplices.T.copy())
-    while 2 * mesh.nelements < cells:
-        mesh = mesh.refined()
+    mesh = mesh.refined(divisions.bit_length() - 1)
     return mesh.p.T, mesh.t.T
 
 

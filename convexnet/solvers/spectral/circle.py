@@ -75,26 +75,21 @@ def _turning(body: Body) -> tuple[np.ndarray, np.ndarray]:
     return angle, np.maximum(turn, 0) / angle[1]
 
 
-def has_corners(body: Body, modes: int) -> bool:
-    """Tell whether Fourier modes would fail to resolve the body."""
-    if edge_sharpness(body) < modes / 3:
-        return False
-    if body.is_polytope and len(body.mesh().directions) <= modes:
-        return True
-    turning = _turning(body)[1]
-    # The solution's n-th Fourier mode follows that of the turning, and costs energy over n².
-    spectrum = np.abs(np.fft.rfft(turning) / len(turning))[modes:]
-    return bool((spectrum**2 / np.arange(modes, modes + len(spectrum)) ** 2).sum() >= 1e-3 / modes)
-
-
-def sector_breaks(body: Body, modes: int) -> np.ndarray:
-    """Return sectors over which the normal turns about equally; a polygon's end at its corners."""
-    if body.is_polytope and len(corners := body.mesh().directions) <= modes:
+def sector_breaks(body: Body, modes: int, if_needed: bool = False) -> np.ndarray | None:
+    """Return sectors over which the normal turns about equally; a polygon's end at its corners.
+    With `if_needed`, return None for a body that Fourier modes resolve."""
+    if if_needed and edge_sharpness(body) < modes / 3:
+        return None
+    if body.faces and len(corners := body.mesh().directions) <= modes:
         angles = np.sort(np.arctan2(corners[:, 1], corners[:, 0]))
         gaps = np.diff(angles, append=angles[0] + 2 * np.pi)
         counts = np.ceil(gaps * modes / (4 * np.pi)).astype(int)
         shares = [(1 - np.cos(np.pi * np.arange(n) / n)) / 2 for n in counts]
         return np.concatenate([a + g * s for a, g, s in zip(angles, gaps, shares, strict=True)])
     angle, turning = _turning(body)
+    # The solution's n-th Fourier mode follows that of the turning, and costs energy over n².
+    spectrum = np.abs(np.fft.rfft(turning) / len(turning))[modes:]
+    if if_needed and (spectrum**2 / (modes + np.arange(len(spectrum))) ** 2).sum() < 1e-3 / modes:
+        return None
     length = np.append(0, np.cumsum(0.6 + turning**0.8))
     return np.interp(np.linspace(0, length[-1], modes // 2 + 6, endpoint=False), length, angle)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -14,9 +15,9 @@ from convexnet.bodies.body import Body
 from convexnet.quadrature.rule import Rule
 from convexnet.solvers import polar
 from convexnet.solvers.galerkin import GalerkinField, Space
+from convexnet.solvers.iterative import conjugate_gradients, lowest_modes
 from convexnet.solvers.spectral.angular import Basis
 from convexnet.solvers.spectral.circle import Nested
-from convexnet.solvers.spectral.iterative import conjugate_gradients, lowest_modes
 
 
 class ProductSpace(Space):
@@ -113,7 +114,7 @@ class ProductSpace(Space):
     def project(self, weights: Tensor) -> Tensor:
         return (self.in_r[0] @ weights @ self.in_u[0]).flatten(1)
 
-    def evaluate(self, vector: Tensor, radii: Tensor, rays: Tensor) -> Tensor:
+    def at(self, body: Body, vector: Tensor, radii: Tensor, rays: Tensor) -> Tensor:
         in_r = vector.new_tensor(legendre.legval(2 * radii.cpu().double().numpy() - 1, self.series))
         return self._series(in_r.mT @ vector.view(self.shape), rays)
 
@@ -132,7 +133,7 @@ class ProductSpace(Space):
         series = torch.linalg.solve(mass, moments)[None]
         if self.tapered:
             series = series * self._taper
-        return lambda u: self._series(series, polar.rays_of(field.body, u)[0])[0].abs()
+        return lambda rays: self._series(series, rays)[0].abs()
 
     @cached_property
     def _taper(self) -> Tensor:
@@ -193,10 +194,6 @@ class _Kronecker:
         def mass(x: Tensor) -> Tensor:
             return (space.radial_mass @ (x.unflatten(1, space.shape) @ angular)).flatten(1)
 
-        start = space.warm.get(count)
-        if start is None:
-            size = count + 2 + count // 4
-            noise = np.random.default_rng(0).standard_normal((size, np.prod(space.shape)))
-            start = self._inverse(mass(self._inverse(mass(angular.new_tensor(noise)))))
+        start = space.warm.get(count, angular.new_zeros(math.prod(space.shape)))
         space.warm[count] = lowest_modes(self._stiffness, mass, self._inverse, start, count)
         return space.warm[count][:count]

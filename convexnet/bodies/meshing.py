@@ -6,14 +6,13 @@ each other. So the hull of one set lies inside one body, and its polar contains 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
-from convexnet.bodies import polytope
-from convexnet.bodies.body import Body
-from convexnet.errors import InputError
+from convexnet.bodies.hull import hull
 from convexnet.io.meshes import write_mesh
 from convexnet.quadrature.sphere import spread
 from convexnet.settings import FilePath
@@ -33,22 +32,51 @@ class Mesh:
         write_mesh(path, self.vertices, self.faces)
 
 
-@torch.no_grad()
-def sandwich(body: Body, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return about `count` directions, with their points on K and on its polar, in float64."""
+class Sandwich(NamedTuple):
+    """Directions with their points on K, and points on its polar. In a mesh, points merge that
+    are `closest` to each other, relative to the size of K."""
+
+    directions: np.ndarray
+    inner: np.ndarray
+    dual: np.ndarray
+    closest: float = 1e-7
+
+    def mesh(self, center: np.ndarray, transform: np.ndarray) -> Mesh:
+        keep = _distinct(self.inner, self.closest)
+        own = hull_mesh(self.inner[keep], self.directions[keep], np.linalg.det(transform) < 0)
+        return Mesh(own.vertices @ transform.T + center, own.faces, own.directions)
+
+    def bounds(self, transform: np.ndarray) -> dict[str, tuple[float, float]]:
+        """Return the values of the inscribed and the circumscribed polytope, widened by 1e-10 for
+        rounding."""
+        hulls = [hull(points) for points in (self.inner, self.dual)]
+        outer_dual, outer = (h.equations[:, :-1] / -h.equations[:, -1:] for h in hulls)
+        scale = abs(np.linalg.det(transform))
+        low, high = (hull(points @ transform.T) for points in (self.inner, outer))
+        pairs = {
+            "volume": (low.volume, high.volume),
+            "perimeter": (low.area, high.area),
+            "polar_volume": (hulls[1].volume / scale, hull(outer_dual).volume / scale),
+        }
+        return {name: (a * (1 - 1e-10), b * (1 + 1e-10)) for name, (a, b) in pairs.items()}
+
+
+def refined(
+    function: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], dim: int, count: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return about `count` directions u with u/p and ∇p, from a function that gives p and ∇p."""
 
     def sample(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        jet = body.jet(body.center.new_tensor(directions), 1)
-        radial = directions / jet.value.cpu().double().numpy()[:, None]
-        return radial, jet.gradient.cpu().double().numpy()
+        value, gradient = function(directions)
+        return directions / value[:, None], gradient
 
-    directions = spread(body.dim, max(count // 4, 64 * (body.dim - 1)))
+    directions = spread(dim, max(count // 4, 64 * (dim - 1)))
     radial, tangent = sample(directions)
     for _ in range(14):
         if len(directions) >= count:
             break
         # Each facet of hull(∇p) falls short of p in its normal; fill the largest cones first.
-        found = polytope.hull(tangent)
+        found = hull(tangent)
         normals, offsets = found.equations[:, :-1], -found.equations[:, -1]
         new_radial, new_tangent = sample(normals)
         gap = 1 / (np.linalg.norm(new_radial, axis=1) * offsets) - 1
@@ -59,23 +87,7 @@ def sandwich(body: Body, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray
         directions = np.concatenate([directions, normals[order]])
         radial = np.concatenate([radial, new_radial[order]])
         tangent = np.concatenate([tangent, new_tangent[order]])
-    return (directions, radial, tangent) if body.kind == "gauge" else (directions, tangent, radial)
-
-
-@torch.no_grad()
-def mesh(body: Body, count: int | None = None) -> Mesh:
-    if body.dim > 3:
-        raise InputError(f"a mesh needs a body of dimension 2 or 3, not {body.dim}")
-    if body.is_polytope:
-        points = body.reference_vertices().cpu().double().numpy()
-        directions = points / np.linalg.norm(points, axis=1, keepdims=True)
-    else:
-        directions, points, _ = sandwich(body, count or (4096 if body.dim == 2 else 8000))
-    keep = _distinct(points, 1e-11 if body.is_polytope else 1e-7)
-    transform = body.transform.cpu().double().numpy()
-    result = hull_mesh(points[keep], directions[keep], np.linalg.det(transform) < 0)
-    vertices = result.vertices @ transform.T + body.center.cpu().double().numpy()
-    return Mesh(vertices, result.faces, result.directions)
+    return directions, radial, tangent
 
 
 def _distinct(points: np.ndarray, tolerance: float) -> np.ndarray:
@@ -90,7 +102,7 @@ def _distinct(points: np.ndarray, tolerance: float) -> np.ndarray:
 
 def hull_mesh(points: np.ndarray, directions: np.ndarray, mirrored: bool = False) -> Mesh:
     """Return the hull of the points, oriented outwards, or inwards if it will be `mirrored`."""
-    found = polytope.hull(points, around_origin=False)
+    found = hull(points, around_origin=False)
     used = found.vertices
     if points.shape[1] == 2:
         used = used[::-1] if mirrored else used
@@ -102,11 +114,11 @@ def hull_mesh(points: np.ndarray, directions: np.ndarray, mirrored: bool = False
     return Mesh(points[used], np.searchsorted(used, faces), directions[used])
 
 
-def _needs_flip(found: object) -> np.ndarray:
+def _needs_flip(found: Any) -> np.ndarray:
     """Orient triangles by their own normal; a sliver has none, and follows its neighbours."""
-    faces, neighbours = found.simplices, found.neighbors  # type: ignore[attr-defined]
-    a, b, c = found.points[faces].swapaxes(0, 1)  # type: ignore[attr-defined]
-    signed = (np.cross(b - a, c - a) * found.equations[:, :3]).sum(1)  # type: ignore[attr-defined]
+    faces, neighbours = found.simplices, found.neighbors
+    a, b, c = found.points[faces].swapaxes(0, 1)
+    signed = (np.cross(b - a, c - a) * found.equations[:, :3]).sum(1)
     flip, known = signed < 0, np.abs(signed) > 1e-9 * np.abs(signed).max()
     while not known.all():
         for face in np.flatnonzero(~known):
@@ -116,26 +128,3 @@ def _needs_flip(found: object) -> np.ndarray:
                     alike = faces[other, (list(faces[other]).index(start) + 1) % 3] == end
                     flip[face], known[face] = flip[other] != alike, True
     return flip
-
-
-def bounds(body: Body, count: int = 20_000) -> dict[str, tuple[float, float]]:
-    """Return lower and upper bounds on volume, perimeter and polar volume.
-
-    They are the values of an inscribed and a circumscribed polytope, widened by 1e-10 for rounding.
-    """
-    transform = body.transform.detach().cpu().double().numpy()
-    if body.is_polytope:
-        own = body.reference_vertices().detach().cpu().double()
-        inner, dual = own.numpy(), polytope.polar_vertices(own).numpy()
-    else:
-        _, inner, dual = sandwich(body, count)
-    hulls = [polytope.hull(points) for points in (inner, dual)]
-    outer_dual, outer = (h.equations[:, :-1] / -h.equations[:, -1:] for h in hulls)
-    scale = abs(np.linalg.det(transform))
-    low, high = (polytope.hull(points @ transform.T) for points in (inner, outer))
-    pairs = {
-        "volume": (low.volume, high.volume),
-        "perimeter": (low.area, high.area),
-        "polar_volume": (hulls[1].volume / scale, polytope.hull(outer_dual).volume / scale),
-    }
-    return {name: (a * (1 - 1e-10), b * (1 + 1e-10)) for name, (a, b) in pairs.items()}

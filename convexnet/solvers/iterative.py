@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from convexnet.errors import Inadmissible
+from convexnet.errors import Inadmissible, InputError
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -29,14 +30,32 @@ def conjugate_gradients(
         smoothed = inverse(residual)
         previous, size = size, torch.linalg.vecdot(residual, smoothed)
         direction = smoothed.addcmul((size / (previous + tiny))[:, None], direction)
-    raise Inadmissible("the body is too thin for the spectral solver")
+    raise Inadmissible("the body is too thin for the solver")
+
+
+def refuse_too_many(count: int, size: int) -> None:
+    if 2 * count + 2 > size:
+        raise InputError(
+            f"a discretisation of {size} unknowns is too coarse for {count} eigenvalues; "
+            "raise solver.resolution"
+        )
 
 
 def lowest_modes(
     stiffness: Operator, mass: Operator, inverse: Operator, start: Tensor, count: int
 ) -> Tensor:
-    """Knyazev's LOBPCG. The rows of `start` beyond `count` only speed it up and guard against a
-    mode that crosses from above. Eigenvalues come out to about eps^0.65, relative."""
+    """Knyazev's LOBPCG, which as a block method misses no copy of a repeated eigenvalue.
+
+    `start` holds the rows of an earlier call, or is any one vector. The rows beyond `count` speed
+    it up, and guard against a mode that crosses from above. Eigenvalues come out to about
+    eps^0.65, relative.
+    """
+    refuse_too_many(count, start.shape[-1])
+    if start.dim() == 1:
+        noise = np.random.default_rng(0).standard_normal((count + 2 + count // 4, len(start)))
+        start = inverse(mass(start.new_tensor(noise)))
+        start = inverse(mass(torch.linalg.qr(start.mT)[0].mT.contiguous()))
+        start = torch.linalg.qr(start.mT)[0].mT.contiguous()
     eps, size = torch.finfo(start.dtype).eps, len(start)
 
     def with_images(x: Tensor) -> Tensor:
@@ -62,4 +81,4 @@ def lowest_modes(
             return current[0]
         moves = [mixture[open_, size:] @ basis[:, size:]] if step else []
         basis = torch.cat([current, with_images(smoothed[open_]), *moves], 1)
-    raise Inadmissible("the body is too thin for the spectral solver")
+    raise Inadmissible("the body is too thin for the solver")

@@ -1,0 +1,86 @@
+"""Balls inside half-spaces and around points, and the Cheeger set that inner balls sweep out."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from convexnet.bodies.hull import hull, rows_of
+from convexnet.optimizers.programmes import programme
+from convexnet.quadrature.rule import array
+
+
+def lowest_peak(
+    slopes: np.ndarray, heights: np.ndarray, curvature: float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the x at which max(heights − slopes · x) + curvature |x|² is least, and the rows'
+    multipliers, which add up to 1."""
+    dim, size = slopes.shape[1], float(np.median(np.abs(heights))) or 1.0
+    length = size / np.abs(slopes).max()
+    rows, cost = (
+        np.column_stack([slopes * length / size, np.ones(len(slopes))]),
+        np.eye(dim + 1)[-1],
+    )
+    bending = np.diag(2 * curvature * length**2 / size * (1 - cost))
+    x, shares = programme(bending, cost, rows, heights / size)
+    return length * x[:-1], shares / shares.sum()
+
+
+@torch.no_grad()
+def soft_centre(normals: Tensor, heights: Tensor, width: Tensor) -> Tensor:
+    """Minimise the soft maximum of heights − n·x by Newton's method, as the width falls."""
+    x = normals.new_zeros(*heights.shape[:-1], normals.shape[-1])
+    size = heights.abs().mean(-1)
+    current = torch.maximum(0.1 * size, width)[..., None]
+    lengths = 0.25 ** torch.arange(6, dtype=x.dtype, device=x.device)
+    for _ in range(80):
+        gaps = (heights - (normals @ x[..., None])[..., 0]) / current
+        if gaps.dim() == 1 and len(gaps) > 500 and current < 0.01 * size:
+            near = gaps > gaps.max() - 100
+            normals, heights, gaps = normals[near], heights[near], gaps[near]
+        share = gaps.softmax(-1)
+        mean = (share[..., None, :] @ normals)[..., 0, :]
+        hessian = (normals * share[..., None]).mT @ normals - mean[..., :, None] * mean[
+            ..., None, :
+        ]
+        hessian.diagonal(dim1=-2, dim2=-1).add_(1e-9)
+        step = torch.linalg.solve(hessian, mean)
+        decrement = (step * mean).sum(-1, keepdim=True)
+        step = step * (30 / step.norm(dim=-1, keepdim=True)).clamp_max(1.0)
+        moves = lengths[:, None] * (normals @ step[..., None]).mT
+        best = (gaps[..., None, :] - moves).logsumexp(-1).argmin(-1, keepdim=True)
+        x = x + current * lengths[best] * step
+        if ((current <= width[..., None]) & (decrement < 1e-9)).all():
+            break
+        current = torch.where(
+            decrement < 0.1, torch.maximum(current / 6, width[..., None]), current
+        )
+    return x
+
+
+def cheeger_constant(normals: Tensor, heights: Tensor) -> Tensor:
+    """Return that of the polygon {x : normals · x ≤ heights}. It is 1/r, where the points further
+    than r from the boundary have the area πr² (Kawohl and Lachand-Robert)."""
+    n, h = array(normals), array(heights)
+    deep = array(-soft_centre(normals, -heights, 1e-4 * heights.min()))
+    h = h - n @ deep
+    # The square root of the inner area is concave in r, so Newton's method converges.
+    radius = 0.5 * h.min()
+    for _ in range(30):
+        found = hull(n / (h - radius)[:, None])
+        corners = found.equations[:, :2] / -found.equations[:, 2:]
+        sides, ends = found.simplices.ravel(), np.repeat(corners, 2, axis=0)
+        ends = ends[np.argsort(sides, kind="stable")].reshape(-1, 2, 2)
+        sides, lengths = np.unique(sides), np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1)
+        area = lengths @ (h[sides] - radius) / 2
+        step = (area**0.5 - math.pi**0.5 * radius) / (
+            lengths.sum() / (2 * area**0.5) + math.pi**0.5
+        )
+        radius = min(radius + step, (1 - 1e-9) * h.min())
+        if abs(step) < 1e-13 * radius:
+            break
+    # Each side pushes the area by its length times the motion of its line at its middle.
+    middles, tensor = heights.new_tensor(deep + ends.mean(1)), heights.new_tensor
+    gain = tensor(lengths) @ (rows_of(heights, sides) - (rows_of(normals, sides) * middles).sum(1))
+    return 1 / (radius + (gain - gain.detach()) / (lengths.sum() + 2 * math.pi * radius))

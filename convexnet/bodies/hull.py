@@ -1,0 +1,86 @@
+"""Convex hulls. Qhull finds the combinatorics, and the numbers stay differentiable."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from convexnet.errors import Inadmissible
+
+
+def hull(points: Tensor | np.ndarray, around_origin: bool = True, joggle: bool = False) -> Any:
+    """Return SciPy's hull of the points, which by default must have the origin inside.
+
+    Points that almost coincide can defeat Qhull's merging of facets, and forcing it on can crash
+    the process. Then, or with `joggle`, they are moved by about 1e-11 to find the simplices.
+    """
+    from scipy.spatial import ConvexHull, QhullError
+
+    array = points.detach().cpu().double().numpy() if isinstance(points, Tensor) else points
+    flat = Inadmissible("the points are flat or not finite, so they span no body")
+    if not np.abs(array).max() < 1e100 or len(array) <= array.shape[1]:
+        raise flat
+    try:
+        options = "QJ" if joggle else "Qt Qx" if array.shape[1] > 4 else "Qt"
+        result = ConvexHull(array, qhull_options=options)
+    except QhullError:
+        if joggle or np.linalg.matrix_rank(array - array[0], rtol=1e-11) < array.shape[1]:
+            raise flat from None
+        return hull(array, around_origin, True)
+    if around_origin and not (result.equations[:, -1] < 0).all():
+        raise Inadmissible("the polytope does not surround its centre, so its polar is unbounded")
+    return result
+
+
+def rows_of(tensor: Tensor, index: np.ndarray) -> Tensor:
+    return tensor[torch.as_tensor(index, dtype=torch.long, device=tensor.device)]
+
+
+def volume(points: Tensor) -> Tensor:
+    """Return the volume of the hull of points that surround the origin."""
+    cones = torch.linalg.det(rows_of(points, hull(points, joggle=points.shape[1] > 2).simplices))
+    return cones.abs().sum() / math.factorial(points.shape[1])
+
+
+def facets(points: Tensor, found: Any) -> tuple[Tensor, np.ndarray]:
+    """Return the planes {x : plane · x = 1} of a hull's facets, and the facet of each simplex."""
+    # Qhull triangulates a facet of many corners, sometimes with flat pieces: go by the largest.
+    order = np.argsort(-np.abs(np.linalg.det(found.points[found.simplices])))
+    rows = np.ascontiguousarray(found.equations[order]).view(f"V{8 * (found.ndim + 1)}")[:, 0]
+    _, first, owners = np.unique(rows, return_index=True, return_inverse=True)
+    # In the order of their corners, the facets keep their numbers when the points move a little.
+    ranks = np.lexsort(np.sort(found.simplices[order[first]], 1).T)
+    chosen, owners = order[first][ranks], ranks.argsort()[owners[order.argsort()]]
+    planes = points.new_tensor(found.equations[chosen, :-1] / -found.equations[chosen, -1:])
+    if not points.requires_grad:
+        return planes, owners
+    corners = rows_of(points, found.simplices[chosen])
+    change = (corners - corners.detach()) @ planes[:, :, None]
+    # A sliver that is a facet of its own has no plane to speak of, and gets no derivative.
+    motion = torch.linalg.solve_ex(corners.detach(), change)[0][:, :, 0]
+    return planes - motion.nan_to_num(0.0, 0.0, 0.0), owners
+
+
+def polar_vertices(points: Tensor) -> Tensor:
+    """Return the vertices of {x : points · x ≤ 1}, one for each facet of the points' hull."""
+    return facets(points, hull(points))[0]
+
+
+def triangulated(points: Tensor | np.ndarray) -> Any:
+    """Return a hull whose simplices tile the boundary. Above three dimensions, those into which
+    Qhull cuts a facet can overlap; then the points are joggled."""
+    found = hull(points)
+    cones = np.abs(np.linalg.det(found.points[found.simplices])).sum() / math.factorial(found.ndim)
+    return found if abs(cones / found.volume - 1) < 1e-12 else hull(points, joggle=True)
+
+
+def ridges(found: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the corners (r, d − 1) of the ridges between the simplices of a hull that meet at an
+    angle, and the two simplices (r, 2) of each."""
+    own, corner = np.nonzero(found.neighbors > np.arange(len(found.simplices))[:, None])
+    pairs = np.column_stack([own, found.neighbors[own, corner]])
+    bent = (found.equations[pairs[:, 0]] != found.equations[pairs[:, 1]]).any(1)
+    others = (corner[:, None] + np.arange(1, found.ndim)) % found.ndim
+    return found.simplices[own[:, None], others][bent], pairs[bent]

@@ -1,0 +1,1 @@
+"""High-order elements for polytopes, on the cones from the centre to the boundary."""

@@ -1,0 +1,86 @@
+"""The solver for polytopes. Its space is conforming, and its matrices are exact.
+
+Solutions are singular at corners and edges, and those lie between the elements. The error then
+falls like a high power of the degree, and in the plane, where the elements shrink towards the
+corners, exponentially.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from convexnet.bodies.body import Body
+from convexnet.bodies.hull import rows_of
+from convexnet.errors import Inadmissible
+from convexnet.quadrature.rule import array
+from convexnet.solvers.cones import elements
+from convexnet.solvers.cones.bases import radial
+from convexnet.solvers.cones.space import ConeSpace
+from convexnet.solvers.galerkin import GalerkinField
+from convexnet.solvers.solver import ABILITIES, Discretization, Field, SizedSolver, Source, Spectrum
+
+_RATIO = 0.2
+"""Of the sizes of neighbouring elements at a singularity."""
+_LEAST_SIMPLICES = {3: 40, 4: 60}
+"""A boundary of fewer is refined, so that long sides do not spoil the degree's effect."""
+_MOST_ENTRIES = 2e6
+"""Of the boundary's matrices; it limits the degree on a polytope of many facets."""
+
+
+@dataclass
+class Cones(SizedSolver):
+    name: ClassVar[str] = "cones"
+    abilities: ClassVar[tuple[str, ...]] = tuple(ABILITIES)
+    dims: ClassVar[tuple[int, ...]] = (2, 3, 4)
+    measuring_levels: ClassVar[tuple[float, ...]] = (4, 4, 2)
+
+    def sizes(self, body: Body, level: float) -> tuple[int, ...]:
+        """The degree alone."""
+        assert body.faces is not None
+        count = max(len(body.faces.corners), _LEAST_SIMPLICES.get(body.dim, 0))
+        wanted = range(1, min(round((4 + 1.5 * level) * self.resolution), 14) + 1)
+        entries = {p: count * math.comb(p + body.dim - 1, p) ** 2 for p in wanted}
+        return (max((p for p in wanted if p <= 3 or entries[p] < _MOST_ENTRIES), default=1),)
+
+    def discretize(self, body: Body, level: float = 0, variant: int = 0) -> Discretization:
+        self.require(body.dim)
+        return _Degree(*self.sizes(body, level))
+
+
+class _Degree(Discretization):
+    """The mesh is made for each body anew, since its facets may have changed."""
+
+    def __init__(self, degree: int) -> None:
+        self.degree = degree
+
+    def _space(self, body: Body, dirichlet: bool) -> ConeSpace:
+        faces, layers = body.faces, max(self.degree - 3, 0) // 2
+        assert faces is not None
+        points, simplices = array(faces.points), np.sort(faces.hull.simplices, 1)
+        solid = array(faces.cones) > 1e-13 * float(faces.volume().detach())
+        if body.dim == 2:
+            longest = float(faces.perimeter().detach()) / 3.9
+            longest = min(longest, max(6 * float(faces.supports()[1].detach().min()), longest / 6))
+            mesh = elements.graded(points, simplices[solid], longest, layers, _RATIO)
+            breaks, degree = (0, *(1 - 0.4 * _RATIO**n for n in range(layers)), 1), self.degree + 1
+        elif body.dim == 3 and not solid.all():
+            raise Inadmissible("the polytope has a facet without area")
+        else:
+            mesh = elements.bisected(points, simplices[solid], _LEAST_SIMPLICES[body.dim])
+            breaks, degree = (0, 1), 2 * self.degree + 4
+        corners = rows_of(faces.points, mesh[1])
+        mixed = (corners * corners.new_tensor(mesh[2])[:, :, None]).sum(1)
+        used, simplices = np.unique(mesh[0], return_inverse=True)
+        along = radial(body.dim, breaks, degree, dirichlet)
+        return ConeSpace(rows_of(mixed, used), simplices.reshape(-1, body.dim), self.degree, along)
+
+    def poisson(self, body: Body, source: Source | None = None) -> Field:
+        return GalerkinField(self._space(body, True), body, source)
+
+    def spectrum(self, body: Body, count: int, boundary: str = "dirichlet") -> Spectrum:
+        dirichlet = boundary == "dirichlet"
+        return self._space(body, dirichlet).spectrum(body, count, int(not dirichlet))

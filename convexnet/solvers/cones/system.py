@@ -1,0 +1,132 @@
+"""The matrices on a polytope's cones: sums of Kronecker products, on the host."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from convexnet.quadrature.rule import array
+from convexnet.solvers.cones.bases import Radial, radial, reference
+from convexnet.solvers.cones.elements import bernstein, numbering
+from convexnet.solvers.iterative import Operator, conjugate_gradients, lowest_modes
+from convexnet.solvers.sparse import factored, on_rows
+
+Terms = list[tuple[np.ndarray, Any]]
+"""Pairs of a dense matrix in r and a sparse one on the boundary."""
+Inverse = Callable[[np.ndarray], np.ndarray]
+
+_MOST_ENTRIES = 8e5
+"""A matrix of up to so many entries is factored as a whole."""
+
+
+class ConeSystem:
+    def __init__(
+        self,
+        simplices: np.ndarray,
+        degree: int,
+        along: Radial,
+        metric: Tensor,
+        sizes: Tensor,
+        length: float,
+    ) -> None:
+        from scipy import sparse
+
+        self.simplices, self.degree, self.along, self.like = simplices, degree, along, sizes
+        self.numbers = numbering(simplices, degree)
+        products, local = reference(simplices.shape[1], degree)[3], array(metric)
+        rows, columns = np.broadcast_arrays(self.numbers[:, :, None], self.numbers[:, None])
+
+        def boundary(factors: np.ndarray, tables: np.ndarray) -> Any:
+            entries = factors.reshape(len(local), -1) @ tables.reshape(-1, rows[0].size)
+            return sparse.csr_array((entries.ravel(), (rows.ravel(), columns.ravel())))
+
+        value, slope, ratio = along.tables(along.radii) * along.shells**0.5
+        mixed = slope @ ratio.T, boundary(local[:, 0], products[0, 1:])
+        self.stiffness: Terms = [
+            (slope @ slope.T, boundary(local[:, 0, 0], products[0, :1])),
+            (ratio @ ratio.T, boundary(local, products[1:, 1:])),
+            mixed,
+            (mixed[0].T, mixed[1].T.tocsr()),
+        ]
+        self.mass: Terms = [(value @ value.T, boundary(array(sizes), products[0, :1]))]
+        self.shape = along.size, mixed[1].shape[0]
+        # Neumann's constant needs a shift, of about the first other eigenvalue.
+        self.shift = 0.0 if along.dirichlet else length**-2
+
+    def _inverse(self) -> Operator:
+        """Where the matrix is too large to factor, add two approximate inverses. One leaves out
+        the mixed terms, which overrates what varies slowly along a long body; the other is exact
+        at a low degree, and so takes care of that."""
+        terms = [*self.stiffness, (self.shift * self.mass[0][0], self.mass[0][1])]
+        if np.count_nonzero(terms[0][0]) * terms[0][1].nnz < _MOST_ENTRIES:
+            return on_rows(_whole(terms))
+        split, coarse = self._split(), self._coarse(terms)
+        return on_rows(lambda x: split(x) + coarse(x))
+
+    def _split(self) -> Inverse:
+        """Without the mixed terms, the system falls apart into one for each radial mode."""
+        from scipy.linalg import eigh
+
+        (outward, first), (around, second) = self.stiffness[:2]
+        levels, turn = eigh(around, outward + 4 * bool(self.shift) * self.mass[0][0])
+        solves = [factored(first + level * second) for level in levels]
+
+        def inverse(x: np.ndarray) -> np.ndarray:
+            modes = (turn.T @ x.reshape(len(turn), -1)).reshape(*self.shape, -1)
+            modes = np.stack([solve(mode) for solve, mode in zip(solves, modes, strict=True)])
+            return (turn @ modes.reshape(len(turn), -1)).reshape(x.shape)
+
+        return inverse
+
+    def _coarse(self, terms: Terms) -> Inverse:
+        from scipy import sparse
+
+        dim, along = self.simplices.shape[1], self.along
+        per_entry = len(self.simplices) * (len(along.breaks) - 1) / _MOST_ENTRIES
+        fitting = [
+            n for n in range(self.degree) if per_entry * (n + 1) ** (2 * dim) < 4 * (dim - 1) ** 2
+        ]
+        degree = max([1, *fitting])
+        mixtures, _, tables, _ = reference(dim, self.degree)
+        raised = np.linalg.lstsq(tables[0], bernstein(mixtures, degree))[0]
+        cells, places = np.divmod(np.unique(self.numbers, return_index=True)[1], len(raised))
+        columns = numbering(self.simplices, degree)[cells]
+        rows = np.repeat(np.arange(len(cells)), columns.shape[1])
+        across = sparse.csr_array((raised[places].round(12).ravel(), (rows, columns.ravel())))
+        across.eliminate_zeros()
+        lower = radial(dim, along.breaks, min(degree + 1, along.degree), along.dirichlet)
+        outward = np.linalg.lstsq(along.tables(along.radii)[0].T, lower.tables(along.radii)[0].T)[0]
+        outward = outward.round(12)
+        solve = _whole([(outward.T @ a @ outward, across.T @ b @ across) for a, b in terms])
+        down, up = [(outward.T, across.T.tocsr())], [(outward, across)]
+        return lambda x: _product(up, solve(_product(down, x)))
+
+    def solve(self, load: Tensor) -> Tensor:
+        stiffness = on_rows(functools.partial(_product, self.stiffness))
+        return conjugate_gradients(stiffness, self._inverse(), load.cpu().double(), None).to(
+            self.like
+        )
+
+    def eigenvectors(self, count: int) -> Tensor:
+        both = (
+            on_rows(functools.partial(_product, terms)) for terms in (self.stiffness, self.mass)
+        )
+        like = torch.zeros(self.shape[0] * self.shape[1], dtype=torch.float64, device="cpu")
+        return lowest_modes(next(both), next(both), self._inverse(), like, count)[:count].to(
+            self.like
+        )
+
+
+def _whole(terms: Terms) -> Inverse:
+    from scipy import sparse
+
+    return factored(sum(sparse.kron(a, b, "csr") for a, b in terms))
+
+
+def _product(terms: Terms, columns: np.ndarray) -> np.ndarray:
+    grid = columns.T.reshape(columns.shape[1], terms[0][0].shape[1], -1)
+    total = sum(b @ np.ascontiguousarray((a @ grid).reshape(-1, b.shape[1]).T) for a, b in terms)
+    return np.transpose(total).reshape(len(grid), -1).T
