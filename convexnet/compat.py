@@ -1,15 +1,84 @@
 """What keeps released code and files working. Nothing else in the package knows of the past."""
 
+import importlib
+import importlib.abc
+import importlib.util
+import sys
+from types import ModuleType
 from typing import Any
 
-_RELEASED_DEFAULTS = {"convexnet.problems.fit.Fit": {"loss": ("auto", "distance")}}
+_MOVED = {
+    "bodies.mesh": "bodies.meshing",
+    "functionals.catalogue": "functionals.functional",
+    "problems.functional": "problems.formula search.schedule",
+    "problems.least_squares": "search.least_squares",
+    "problems.problem": "problems.declaration search.stage",
+    "problems.setup": "search.setup",
+    "runner.drawing": "figures.drawing",
+    "runner.figures": "figures.plots",
+    "runner.folder": "io.folder",
+    "runner.gallery": "figures.gallery",
+    "runner.pages": "figures.pages",
+    "search.solve": "problems.solving",
+}
+"""Modules that are gone, and those that now hold their names."""
+
+_RELEASED_VALUES = {
+    "convexnet.problems.fit.Fit": {"loss": ("auto", "distance")},
+    "convexnet.search.setup.Parametrization": {
+        "_target_": (
+            "convexnet.search.setup.Parametrization",
+            "convexnet.problems.setup.Parametrization",
+        )
+    },
+}
 """For each class, the keys whose default has changed: today's, and the released one."""
+
+
+class _OldModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    def find_spec(self, name: str, path: Any, target: Any = None) -> Any:
+        package, _, rest = name.partition(".")
+        old = package == "convexnet" and rest in _MOVED
+        return importlib.util.spec_from_loader(name, self) if old else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        for home in _MOVED[module.__name__.partition(".")[2]].split():
+            names = vars(importlib.import_module(f"convexnet.{home}"))
+            vars(module).update({k: v for k, v in names.items() if not k.startswith("_")})
+
+
+def serve_old_modules() -> None:
+    """Let imports and `_target_`s name the modules that are gone."""
+    sys.meta_path.append(_OldModules())
+
+
+class ReleasedHooks:
+    """Lets a subclass of `FunctionalProblem` choose its stages by writing `plans`."""
+
+    def plans(self, setup: Any) -> list[Any]:
+        """Return the units, nodes, steps and solver level of each stage, as a list of `Plan`."""
+        schedule = self.engine.schedule  # type: ignore[attr-defined]
+        return type(schedule).plans(schedule, setup)
+
+    def with_released_hooks(self, engine: Any) -> Any:
+        if type(self).plans is not ReleasedHooks.plans:
+            engine.schedule.plans, engine.schedule.polishes = self.plans, False
+        return engine
 
 
 def as_released(config: dict[str, Any], typed: list[str]) -> dict[str, Any]:
     """Return the config that the same command line gave in format 1."""
-    problem = dict(config.get("problem", {}))
-    for key, (now, then) in _RELEASED_DEFAULTS.get(problem.get("_target_", ""), {}).items():
-        if problem.get(key) == now and f"problem.{key}" not in typed:
-            problem[key] = then
-    return config | {"problem": problem}
+    old = {name: dict(keys) if isinstance(keys, dict) else keys for name, keys in config.items()}
+    for name in ("problem", "parametrization"):
+        for key, (now, then) in _RELEASED_VALUES.get(old[name].get("_target_", ""), {}).items():
+            if old[name].get(key) == now and f"{name}.{key}" not in typed:
+                old[name][key] = then
+    return old
+
+
+def level_fields(stored: dict[str, Any], course: type) -> dict[str, Any]:
+    """Return the fields of a `Level` of format 1, which kept its `Course` in `memory`."""
+    memory = stored["memory"]
+    known = ("size", "start", "extent", "finding", "multipliers", "shifts", "aims")
+    ours = "extent" in memory or "aims" in memory
+    return stored | {"course": course(**{k: memory[k] for k in known if ours and k in memory})}

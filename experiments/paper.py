@@ -11,9 +11,9 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from convexnet.errors import nearest
+from convexnet.figures.pages import write_sheet
+from convexnet.figures.plots import save
 from convexnet.runner.collection import Run, read_runs, varied_keys
-from convexnet.runner.figures import save
-from convexnet.runner.pages import write_sheet
 from convexnet.status import Status
 from experiments.plots import PLOTS
 

@@ -9,11 +9,11 @@ import torch
 from matplotlib.figure import Figure
 
 from convexnet import load
+from convexnet.figures.drawing import draw
 from convexnet.problems.picture import Panel
 from convexnet.runner.collection import Run, over_seeds, quartiles
 from convexnet.runner.config import search_for
-from convexnet.runner.drawing import draw
-from convexnet.search.search import Silent
+from convexnet.search.trainer import Silent
 
 Runs = Sequence[Run]
 

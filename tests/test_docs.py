@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from convexnet.functionals.measurements import FUNCTIONALS
 from tests.oracles import directions
 
 ROOT = Path(__file__).parents[1]
@@ -23,8 +24,9 @@ def commands(text):
     return [words[1:] for words in lines if words[:1] == ["convexnet"]]
 
 
-@pytest.mark.parametrize("name", ["tutorial", "api"])
-def test_the_commands_and_the_code_run(name, command, tmp_path):
+@pytest.mark.parametrize("name", ["tutorial", "api", "architecture"])
+def test_the_commands_and_the_code_run(name, command, tmp_path, monkeypatch):
+    monkeypatch.setitem(FUNCTIONALS, "reach", FUNCTIONALS["volume"])  # so that it is removed again
     for language, title, text in blocks(ROOT / "docs" / f"{name}.md"):
         file = tmp_path / (title or "block.py")
         file.parent.mkdir(parents=True, exist_ok=True)
@@ -34,7 +36,7 @@ def test_the_commands_and_the_code_run(name, command, tmp_path):
         for arguments in commands(text) if language == "sh" else ():
             run = command(*arguments, folder=None)
             assert run.code == 0, run.out + run.err
-    assert list(tmp_path.glob("outputs/*/*/result.json"))
+    assert name == "architecture" or list(tmp_path.glob("outputs/*/*/result.json"))
 
 
 EXAMPLES = [

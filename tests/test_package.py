@@ -1,4 +1,7 @@
+import ast
+import graphlib
 import os
+import re
 import subprocess
 import sys
 import zipfile
@@ -14,6 +17,42 @@ def test_the_library_loads_neither_hydra_wandb_nor_matplotlib():
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "torch" in loaded and not loaded & {"hydra", "wandb", "matplotlib"}
     assert all(getattr(convexnet, name) for name in convexnet.__all__)
+
+
+def test_no_two_files_import_each_other():
+    """Not even inside a function, or for types alone."""
+    files = {
+        ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
+        for file in (ROOT / "convexnet").rglob("*.py")
+    }
+    graph = {name: set() for name in files}
+    for name, file in files.items():
+        for node in ast.walk(ast.parse(file.read_bytes())):
+            for alias in node.names if isinstance(node, ast.Import | ast.ImportFrom) else ():
+                module = getattr(node, "module", alias.name)
+                inner = f"{module}.{alias.name}"
+                graph[name] |= {inner if inner in files else module} & files.keys()
+        if file.name == "__init__.py":
+            assert "class " not in file.read_text("utf-8"), name
+    assert sum(map(len, graph.values())) > 500
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_a_type_checker_sees_the_public_names(tmp_path):
+    lines = [
+        "import convexnet as cn",
+        "shape = cn.Measurements(cn.hull_of([[0, 0], [1, 0], [0, 1]]))",
+        "value: float = cn.solve(cn.Custom(minimize='volume'), seed=1).value",
+        "(shape.volume * shape.dirichlet(2)).backward()",
+        "cn.Custom(minimise='volume')",
+        "cn.solve(cn.Mahler(), sead=1)",
+        "shape.volum",
+        "shape.dirichlet('2')",
+    ]
+    (tmp_path / "mine.py").write_text("\n".join(lines))
+    check = [sys.executable, "-m", "mypy", tmp_path / "mine.py"]
+    output = subprocess.run(check, cwd=ROOT, capture_output=True, text=True).stdout
+    assert set(re.findall(r"mine.py:(\d+): error", output)) == {"5", "6", "7", "8"}, output
 
 
 def test_the_wheel_runs_from_another_folder(tmp_path):

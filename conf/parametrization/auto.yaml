@@ -1,4 +1,4 @@
-_target_: convexnet.problems.setup.Parametrization
+_target_: convexnet.search.setup.Parametrization
 kind: auto
 units: null        # null: the problem chooses, and adds units as it goes
 symmetrize: auto   # orbit (tied units), or average (the paper's mean over the group)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from convexnet.bodies.body import Body
 from convexnet.bodies.gauge import GaugeBody
 from convexnet.errors import InputError, nearest
 from convexnet.formulas import Formula, Term
@@ -18,6 +19,7 @@ from convexnet.functionals.integrals import Integrals
 from convexnet.functionals.pde import Solutions
 from convexnet.networks.sublinear import SublinearNet
 from convexnet.quadrature.sphere import unseen_rule
+from convexnet.solvers.solver import Discretization, Field, Source
 
 
 class Measurements(Integrals, Extremes, Solutions):
@@ -45,6 +47,10 @@ class Measurements(Integrals, Extremes, Solutions):
             other.values[term] = value * factor ** FUNCTIONALS[term[0]].degree(self.dim)
         return other
 
+    @property
+    def sampling(self) -> Measurements:
+        return self
+
     def changed(self, term: Term, change: float | Tensor) -> Measurements:
         """Return a copy in which one functional is off by so much."""
         other = copy.copy(self)
@@ -63,6 +69,13 @@ class Measurements(Integrals, Extremes, Solutions):
 ShapeFunction = Callable[[Measurements], Tensor]
 
 
+class _Unsolved(Discretization):
+    def poisson(self, body: Body, source: Source | None = None) -> Field:
+        field = Field()
+        field.integral = body.transform.det() + body.center.sum()
+        return field
+
+
 class Imagined(Measurements):
     """Answers with made-up numbers that scale as the true ones do, and keeps them in `values`.
 
@@ -72,7 +85,7 @@ class Imagined(Measurements):
     def __init__(self, dim: int, size: float = 1.0, shift: float = 0.0) -> None:
         ball = GaugeBody(SublinearNet(dim, 4 * dim, sharpness=0.5))
         body = ball.scaled(size).replace(center=ball.center + shift)
-        super().__init__(body, unseen_rule(dim, 64, ball.center))
+        super().__init__(body, unseen_rule(dim, 64, ball.center), _Unsolved)
         self.size = size
 
     def __call__(self, name: str, index: int | None = None) -> Tensor:

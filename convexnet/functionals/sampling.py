@@ -41,7 +41,7 @@ class Sampling:
         self.doubts: dict[str, float] = {}
         """Relative errors that a functional knows of, and that a finer rule would not show."""
         self._jet, self._order = Jet(body.center), -1
-        self._spectra: dict[str, Spectrum] = {}
+        self.spectra: dict[str, Spectrum] = {}
 
     @cached_property
     def rule(self) -> Rule:
@@ -77,6 +77,11 @@ class Sampling:
         element = length**-self.dim / torch.linalg.det(transform).abs()[..., None]
         return jet.value / length, jet.gradient @ transform.mT, element
 
+    @property
+    def drift(self) -> Tensor:
+        """The centroid relative to the centre."""
+        return self.faces.centroid() if self.faces else self.surface.drift
+
     @cached_property
     def middle(self) -> Tensor:
         """A point deep inside, relative to the centre: the centroid, or for a support body the
@@ -84,7 +89,7 @@ class Sampling:
         if self.body.by_normals:
             _, points, element = self.gauss_image
             return self.rule.integrate_vectors(points * element[..., None]) / sphere_area(self.dim)
-        return self.surface.drift
+        return self.drift
 
     def support(self, normals: Tensor) -> Tensor:
         """Return the support function about the centre, at unit vectors (n, d)."""
@@ -158,8 +163,8 @@ class Sampling:
         return self.pde.poisson(self.body)
 
     def spectrum(self, boundary: str, count: int) -> Spectrum:
-        if boundary not in self._spectra or len(self._spectra[boundary].values) < count:
+        if boundary not in self.spectra or len(self.spectra[boundary].values) < count:
             indices = [index or 0 for name, index in self.terms if name == boundary]
             count = max([count, *indices]) + 2 * (self.softness > 0)
-            self._spectra[boundary] = self.pde.spectrum(self.body, count, boundary)
-        return self._spectra[boundary]
+            self.spectra[boundary] = self.pde.spectrum(self.body, count, boundary)
+        return self.spectra[boundary]

@@ -15,12 +15,12 @@ FORMAT = 1
 _NUMBERS = ("weight", "beta", "group", "transform", "center")
 
 
-def write_archive(path: FilePath, arrays: Mapping[str, Any]) -> None:
+def write_archive(path: FilePath, arrays: Mapping[str, Any], version: int = FORMAT) -> None:
     with replacing(path) as file:
-        np.savez(file, allow_pickle=False, format=FORMAT, **arrays)
+        np.savez(file, allow_pickle=False, format=version, **arrays)
 
 
-def read_archive(path: FilePath, what: str) -> dict[str, np.ndarray]:
+def read_archive(path: FilePath, what: str, newest: int = FORMAT) -> dict[str, np.ndarray]:
     """Read an archive of this or an earlier format; `what` names it in messages."""
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
@@ -30,7 +30,7 @@ def read_archive(path: FilePath, what: str) -> dict[str, np.ndarray]:
         raise InputError(f"there is no file {path}; give the path of a {what}") from None
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
         raise InputError(f"{path} is not a readable {what}; give one that a run wrote") from None
-    if version > FORMAT:
+    if version > newest:
         raise InputError(f"{path} has format {version}, from a newer release; upgrade convexnet")
     return arrays
 

@@ -19,20 +19,20 @@ from convexnet.bodies.body import Body, body_of
 from convexnet.bodies.coordinates import Coordinates
 from convexnet.errors import Inadmissible, InputError
 from convexnet.functionals.estimates import estimated, ladder
-from convexnet.functionals.functional import FUNCTIONALS, abilities
+from convexnet.functionals.functional import abilities, used_in
 from convexnet.functionals.measurements import Measurements, ignores, shape_function, traced
 from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet
 from convexnet.optimizers.objective import Objective
-from convexnet.problems import pins
-from convexnet.problems.picture import Panel, array, plain
-from convexnet.problems.problem import Estimate, Level, Problem, Stage
-from convexnet.problems.setup import Setup
-from convexnet.quadrature.rule import Rule
+from convexnet.problems.declaration import Problem
+from convexnet.problems.picture import Panel, plain
+from convexnet.quadrature.rule import Rule, array
 from convexnet.quadrature.sphere import trapezoid, unseen_rule
+from convexnet.search.guards import Guards, extent
+from convexnet.search.setup import Setup
+from convexnet.search.stage import Estimate, Level, Stage
 from convexnet.settings import FormulaText, setting
 from convexnet.solvers.catalogue import serving
 
-_UNBATCHED = {"cheeger", "willmore"}
 _SCHEDULE = {2: ((96, 150), (192, 250), (512, 250)), 3: ((400, 80), (1200, 120))}
 """The nodes and the steps of each stage."""
 
@@ -58,6 +58,8 @@ class Diagram(Problem):
     label: ClassVar[str] = "area covered"
     optimizers: ClassVar[tuple[str, ...]] = ("lbfgs", "adam", "bfgs")
     most_refinements: ClassVar[int] = 1
+    trains_on_value: ClassVar[bool] = False
+    """Every point is recomputed, so only the check's own error counts."""
 
     dim: int = setting(2, among=(2, 3))
     x: FormulaText | None = setting(None, of="shape")
@@ -84,7 +86,7 @@ class Diagram(Problem):
                     "divide it by a power of the volume or the perimeter"
                 )
         self.terms = traced(self._point, self.dim)
-        self._by_normals = any(FUNCTIONALS[name].prefers == "support" for name, _ in self.terms)
+        self._by_normals = any(each.prefers == "support" for each in used_in(self.terms))
         self._scouts = max(self.shapes // 5, 3)
 
     @property
@@ -139,16 +141,9 @@ class Diagram(Problem):
         sharpest, softness = (nodes / 4 if self.dim == 2 else (nodes / 2) ** 0.5), 1 / nodes
         needs = abilities(self.terms)
         pdes = [setup.solver.discretize(member) for member in self.members(body)] if needs else []
-        batched = not (needs or _UNBATCHED & {name for name, _ in self.terms})
-        batched = (
-            batched
-            and (body.kind == "support" or not self._by_normals)
-            and (
-                self.dim == 2
-                or body.kind == "support"
-                or ("mean_curvature_integral", None) not in self.terms
-            )
-        )
+        # A gauge body's support function takes a search for each body.
+        used = used_in(self.terms)
+        batched = all(f.batched for f in used) and (body.by_normals or not self._by_normals)
 
         def measured(x: Tensor) -> tuple[Measurements, Tensor]:
             batch = Measurements(coordinates(x), rule, None, softness, self.terms)
@@ -173,12 +168,12 @@ class Diagram(Problem):
             scaled = (points / spans)[repelled]
             squares = (scaled[:, None] - scaled).square().sum(2) + 0.02 / self.shapes
             energy = (squares**-2).triu(1).sum().log() / 4
-            flat = (pins.extent(batch)[1] - math.log(25)).relu() ** 3
-            held = 10 * pins.pins(batch, sharpest, setup.exact_rule) + 10 * flat.sum()
+            flat = (extent(batch)[1] - math.log(25)).relu() ** 3
+            held = 10 * Guards(sharpest, setup.exact_rule).pins(batch) + 10 * flat.sum()
             return 0.1 * self.shapes * energy - (aims * (points - first)).sum() + held
 
         def close(x: Tensor) -> None:
-            level.memory["aims"] = aims.tolist()
+            level.course.aims = aims.tolist()
 
         return Stage(
             Objective(loss),
@@ -196,13 +191,13 @@ class Diagram(Problem):
 
         At first scouts go alone. After that, only one stays at each place that several found.
         """
-        if "aims" not in level.memory:
+        if level.course.aims is None:
             values, axes = torch.linalg.eigh(torch.corrcoef(points.mT).nan_to_num(0.0))
             whitening = axes * (values + 1e-2).rsqrt() @ axes.mT / (points.std(0) + 1e-12)
             aims = torch.zeros_like(points)
             aims[: self._scouts] = points.new_tensor(trapezoid(self._scouts)[0]) @ whitening
             return aims, list(range(self._scouts, self.shapes))
-        aims, scaled = points.new_tensor(level.memory["aims"]), points / (points.std(0) + 1e-12)
+        aims, scaled = points.new_tensor(level.course.aims), points / (points.std(0) + 1e-12)
         for i in range(self._scouts):
             rivals = aims[:i].any(1) & ((scaled[:i] - scaled[i]).norm(dim=1) < 0.15)
             aims[i] *= ~rivals.any()
@@ -211,7 +206,7 @@ class Diagram(Problem):
     def finish(self, body: Body, setup: Setup) -> Body:
         """Scale each to volume 1. A scout goes to its sharp limit, if that takes it further out."""
         members = self.members(body)
-        if not (abilities(self.terms) or ("willmore", None) in self.terms):
+        if not any(each.needs or each.order > 1 for each in used_in(self.terms)):
             points = torch.stack([self._checked(member, setup, 0) for member in members])
             outward = (points - points.mean(0)) @ torch.linalg.pinv(torch.cov(points.mT))
             for i, member in enumerate(members[: self._scouts]):
@@ -261,10 +256,6 @@ class Diagram(Problem):
         return Estimate(
             value, abs(value - covered(coarse, fine)), metrics | content, rank=-level.index
         )
-
-    def gap(self, estimate: Estimate, training_value: float) -> float:
-        """Every point is recomputed, so only the check's own error counts."""
-        return estimate.error
 
     def tolerance(self, value: float, setup: Setup) -> float:
         return 0.02 * value + 1e-12

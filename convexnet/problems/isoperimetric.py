@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor
 
 from convexnet.functionals.measurements import Measurements
-from convexnet.problems.functional import FunctionalProblem, Plan
-from convexnet.problems.problem import Level, Reference
-from convexnet.problems.setup import Setup
+from convexnet.problems.formula import FunctionalProblem
 from convexnet.quadrature.rule import ball_volume
+from convexnet.search.description import Description
+from convexnet.search.stage import Reference
 
 
 def deficit(shape: Measurements) -> Tensor:
@@ -24,21 +24,16 @@ def deficit(shape: Measurements) -> Tensor:
 class Isoperimetric(FunctionalProblem):
     name: ClassVar[str] = "isoperimetric"
     label: ClassVar[str] = "isoperimetric deficit"
-    may_degenerate = False
-    floor: ClassVar[float] = 1.0
 
     def objective(self, shape: Measurements) -> Tensor:
         return deficit(shape)
 
-    def size(self, shape: Measurements, level: Level) -> float:
-        return 1.0
+    def description(self, **facts: Any) -> Description:
+        """The deficit tends to 0, so errors are measured against 1."""
+        return super().description(floor=1.0, **facts)
 
-    def plans(self, setup: Setup) -> list[Plan]:
-        nodes = {2: 256, 3: 1200, 4: 4000}.get(self.dim, 8000)
-        return [Plan(12 * self.dim, nodes, 600 if self.dim < 5 else 200, tolerance=0.2)]
-
-    def default_accuracy(self, setup: Setup) -> float:
-        return {2: 1e-9, 3: 1e-7, 4: 1e-6}.get(self.dim, 1e-4)
+    def restarts(self) -> int:
+        return 1
 
     def reference(self) -> Reference:
         return Reference(0.0, "the ball, by the isoperimetric inequality")

@@ -22,10 +22,11 @@ from convexnet.errors import InputError
 from convexnet.networks.groups import symmetry_group
 from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet
 from convexnet.optimizers.objective import Objective
+from convexnet.problems.declaration import Problem
 from convexnet.problems.picture import Panel, plain
-from convexnet.problems.problem import Estimate, Level, Problem, Reference, Stage
-from convexnet.problems.setup import Setup
 from convexnet.quadrature.sphere import Fibonacci
+from convexnet.search.setup import Setup
+from convexnet.search.stage import Estimate, Level, Reference, Stage
 from convexnet.settings import setting
 
 
@@ -40,6 +41,8 @@ class Mahler(Problem):
 
     name: ClassVar[str] = "mahler"
     label: ClassVar[str] = "Vol(K) Vol(K°)"
+    trains_on_value: ClassVar[bool] = False
+    """Training takes the product of another polytope, so the bounds alone decide."""
 
     dim: int = setting(2, among=(2, 3))
     folds: int | None = setting(None, least=2, most=600)
@@ -119,10 +122,6 @@ class Mahler(Problem):
         low, high = (found["volume"][i] * found["polar_volume"][i] for i in (0, 1))
         metrics = {"lower_bound": low, "upper_bound": high}
         return Estimate(high, high - low, metrics)
-
-    def gap(self, estimate: Estimate, training_value: float) -> float:
-        """Training takes the product of another polytope, so the bounds alone decide."""
-        return estimate.error
 
     def tolerance(self, value: float, setup: Setup) -> float:
         return value * (1e-3 if self.dim == 2 else 1e-2)

@@ -12,8 +12,9 @@ from torch import Tensor
 from convexnet.bodies.body import Body
 from convexnet.bodies.meshing import Mesh, hull_mesh
 from convexnet.quadrature.rule import array, unit
-from convexnet.quadrature.sphere import spread
+from convexnet.quadrature.sphere import spread, trapezoid
 from convexnet.solvers.polar import boundary
+from convexnet.solvers.solver import Discretization, Solver
 
 
 @dataclass
@@ -67,6 +68,14 @@ def paintable_mesh(body: Body) -> Mesh:
     return Mesh(array(body(body.center.new_tensor(mesh.directions))), mesh.faces, mesh.directions)
 
 
+def outline(support: Callable[[Tensor], Tensor], like: Tensor) -> np.ndarray:
+    """Return the closed curve around a set in the plane, from its support function."""
+    normals = like.new_tensor(trapezoid(720)[0]).requires_grad_()
+    with torch.enable_grad():
+        (points,) = torch.autograd.grad(support(normals).sum(), normals)
+    return array(points)[np.arange(-1, 720)]
+
+
 def plain(body: Body, title: str = "Shape", mesh: Mesh | None = None, **content: object) -> Panel:
     """Return a panel of the body, with the given fields of `Panel`."""
     axes = ("x", "y", "z")
@@ -74,6 +83,18 @@ def plain(body: Body, title: str = "Shape", mesh: Mesh | None = None, **content:
         title += f" ({'section' if body.kind == 'gauge' else 'shadow'} of the {body.dim}D body)"
         axes = ("x1", "x2", f"x{body.dim}")
     return Panel(title, mesh or visible_mesh(body), axes=axes, **content)  # type: ignore[arg-type]
+
+
+def solved(body: Body, solver: Solver) -> Discretization:
+    """Return a discretisation that is good enough for a picture."""
+    return solver.checker().discretize(body, 3 if body.dim == 2 else 1)
+
+
+def field_panels(
+    body: Body, title: str, values: Callable[[Tensor, Tensor], Tensor], signed: bool = False
+) -> list[Panel]:
+    """Return a solution's panel; in space, beside one of the body."""
+    return [plain(body)] * (body.dim > 2) + [field_panel(body, title, "u", values, signed)]
 
 
 @torch.no_grad()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -13,12 +13,13 @@ from torch import Tensor
 
 from convexnet.bodies.body import Body
 from convexnet.errors import InputError
-from convexnet.formulas import Term, spatial
+from convexnet.formulas import spatial
 from convexnet.functionals.measurements import Measurements
-from convexnet.problems.functional import FunctionalProblem, Plan
-from convexnet.problems.picture import Panel, array, field_panel, paintable_mesh, plain
-from convexnet.problems.problem import Level
-from convexnet.problems.setup import Setup
+from convexnet.problems.formula import FunctionalProblem
+from convexnet.problems.picture import Panel, field_panel, paintable_mesh, plain, solved
+from convexnet.quadrature.rule import array
+from convexnet.search.description import Description
+from convexnet.search.setup import Setup
 from convexnet.settings import FormulaText, setting
 from convexnet.solvers.spectral.solver import Spectral
 
@@ -49,7 +50,6 @@ class Poisson(FunctionalProblem):
     label: ClassVar[str] = "∫u"
     scale_free = False
     translation_free = False
-    remedy: ClassVar[str] = "choose a problem.source that is negative on a bounded region only"
 
     dim: int = setting(2, among=(2, 3))
     source: FormulaText = setting("parabola", presets=("parabola", "pentagon"))
@@ -96,11 +96,9 @@ class Poisson(FunctionalProblem):
     def objective(self, shape: Measurements) -> Tensor:
         return shape.pde.poisson(shape.body, self.f).integral
 
-    def terms(self) -> set[Term]:
-        return set()
-
-    def abilities(self) -> set[str]:
-        return {"poisson"}
+    def description(self, **facts: Any) -> Description:
+        remedy = "choose a problem.source that is negative on a bounded region only"
+        return super().description(needs=frozenset({"poisson"}), remedy=remedy, **facts)
 
     def restarts(self) -> int:
         return 1 if self.source in ("parabola", "pentagon") else 3
@@ -115,7 +113,7 @@ class Poisson(FunctionalProblem):
             np.random.default_rng(seed).integers(len(points)) if seed % 1000 else depths.argmin()
         )
         points = points[np.argsort(np.linalg.norm(points - points[anchor], axis=1))]
-        round_ = setup.random(self.plan(setup, Level()).units, seed, 0.3)
+        round_ = self.engine.round_start(setup, seed)
         pde = Spectral().discretize(round_)
 
         def piece(share: float) -> Body:
@@ -136,16 +134,8 @@ class Poisson(FunctionalProblem):
             raise InputError("problem.source does not have this symmetry; use symmetry=none")
         return group
 
-    def plans(self, setup: Setup) -> list[Plan]:
-        if self.dim == 3:
-            return [Plan(60, 1000, 80, 0, tolerance=1e-4), Plan(150, 4000, 250, 1, tolerance=1e-5)]
-        return [Plan(24, 256, 80, 0.5, tolerance=1e-4), Plan(48, 1024, 300, 2.5, tolerance=3e-6)]
-
-    def default_accuracy(self, setup: Setup) -> float:
-        return 2e-4 if self.dim == 2 else 5e-3
-
     def panels(self, body: Body, setup: Setup) -> list[Panel]:
-        field = setup.solver.checker().discretize(body, 2).poisson(body, self.f)
+        field = solved(body, setup.solver).poisson(body, self.f)
         state = field_panel(body, "Solution", "u", field.values)
         if self.dim == 3:
             mesh = paintable_mesh(body)

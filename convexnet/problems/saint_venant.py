@@ -8,13 +8,14 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from convexnet.bodies.body import Body
-from convexnet.functionals.measurements import Measurements
-from convexnet.problems.functional import FunctionalProblem, Plan
+from convexnet.functionals.measurements import Measurements, ShapeFunction
+from convexnet.problems.formula import FunctionalProblem
 from convexnet.problems.isoperimetric import deficit
-from convexnet.problems.picture import Panel, field_panel, plain
-from convexnet.problems.problem import Reference
-from convexnet.problems.setup import Setup
+from convexnet.problems.picture import Panel, field_panels, solved
 from convexnet.quadrature.rule import ball_volume
+from convexnet.search.description import Description
+from convexnet.search.setup import Setup
+from convexnet.search.stage import Reference
 from convexnet.settings import setting
 
 
@@ -23,25 +24,19 @@ class SaintVenant(FunctionalProblem):
     name: ClassVar[str] = "saint_venant"
     label: ClassVar[str] = "T / Vol^((d+2)/d)"
     maximize: ClassVar[bool] = True
-    may_degenerate = False
-    columns_logged: ClassVar[tuple[str, ...]] = ("deficit",)
+    logged: ClassVar[dict[str, ShapeFunction]] = {"deficit": deficit}
 
     dim: int = setting(2, among=(2, 3))
 
     def objective(self, shape: Measurements) -> Tensor:
         return shape.torsion / shape.volume ** (1 + 2 / self.dim)
 
-    def abilities(self) -> set[str]:
-        return {"ritz"}
+    def description(self, **facts: Any) -> Description:
+        """The rigidity is maximised, so a solver that gives only a lower bound serves too."""
+        return super().description(needs=frozenset({"ritz"}), **facts)
 
-    def logged(self, shape: Measurements) -> dict[str, Tensor]:
-        return {"deficit": deficit(shape)}
-
-    def plans(self, setup: Setup) -> list[Plan]:
-        tolerance = max(1e-11, 1e-6 * setup.solver.accuracy)
-        steps = 1500 if setup.solver.name == "pinn" else 400
-        level = 1 if setup.solver.name == "fem" and self.dim == 3 else 0
-        return [Plan(8 * self.dim, {2: 128, 3: 600}[self.dim], steps, level, tolerance=tolerance)]
+    def restarts(self) -> int:
+        return 1
 
     def reference(self) -> Reference:
         d = self.dim
@@ -53,6 +48,5 @@ class SaintVenant(FunctionalProblem):
         return [f"isoperimetric deficit {metrics['deficit']:.2g}"] if "deficit" in metrics else []
 
     def panels(self, body: Body, setup: Setup) -> list[Panel]:
-        field = setup.solver.checker().discretize(body, 1).poisson(body)
-        solid = [plain(body)] if self.dim > 2 else []
-        return [*solid, field_panel(body, "Torsion function", "u", field.values)]
+        field = solved(body, setup.solver).poisson(body)
+        return field_panels(body, "Torsion function", field.values)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from torch import Tensor
@@ -12,11 +13,15 @@ from torch import Tensor
 from convexnet.bodies.body import Body
 from convexnet.functionals.measurements import Measurements
 from convexnet.networks.groups import symmetry_group
-from convexnet.problems.functional import FunctionalProblem, Plan
-from convexnet.problems.picture import Panel, array, paintable_mesh, plain
-from convexnet.problems.problem import Level, Reference
-from convexnet.problems.setup import Setup
-from convexnet.quadrature.rule import unit
+from convexnet.problems.formula import FunctionalProblem
+from convexnet.problems.picture import Panel, paintable_mesh, plain, solved
+from convexnet.quadrature.rule import array, unit
+from convexnet.search.check import Check
+from convexnet.search.engine import Engine
+from convexnet.search.schedule import Plan, Schedule
+from convexnet.search.setup import Setup
+from convexnet.search.stage import Reference
+from convexnet.search.training import SmoothTraining
 from convexnet.settings import setting
 
 _PUBLISHED = {"volume": (0.35809, 0.30918, 0.28397), "perimeter": (0.09886, 0.13842, 0.15532)}
@@ -45,7 +50,6 @@ class TorsionGradient(FunctionalProblem):
 
     name: ClassVar[str] = "torsion_gradient"
     maximize: ClassVar[bool] = True
-    may_degenerate = False
     symmetrize: ClassVar[str] = "average"
 
     dim: int = setting(2, among=(2, 3, 4))
@@ -61,22 +65,56 @@ class TorsionGradient(FunctionalProblem):
     def objective(self, shape: Measurements) -> Tensor:
         return shape.torsion_gradient / self.length(shape)
 
-    def loss(self, shape: Measurements, level: Level, size: float) -> tuple[Tensor, Tensor]:
-        """A body can be turned, so it is enough to raise the slope at one point. No body has
-        twice the usual `size`; such a value means that the solver has broken down."""
-        fixed = shape.body.group.mean(0)
-        pole = unit(fixed[-1] + 1e-3 * fixed.sum(0) + 1e-9 * fixed.new_ones(self.dim).diag()[-1])
-        value = slope_from_inside(shape, pole[None]) / self.length(shape)
-        return (-value / size).where(value < 2 * size, math.nan), value
+    def method(self) -> Engine:
+        """The peak of a slope is too rough to train on, so this problem has parts of its own."""
+        engine = self.engine
+        engine.schedule = _Schedule(engine.description)
+        engine.checks = _Check(engine.description, engine.constraints)
+        engine.training = functools.partial(_AtOnePoint, self)
+        return engine
 
-    def size(self, shape: Measurements, level: Level) -> float:
-        return 0.3 if self.constraint == "volume" else 0.12
+    def restarts(self) -> int:
+        return 1
 
     def symmetry(self, requested: np.ndarray | None) -> np.ndarray:
         return symmetry_group(_ALMOST_ROUND[self.dim], self.dim) if requested is None else requested
 
     def start(self, setup: Setup, seed: int) -> Body:
-        return setup.random(self.plan(setup, Level()).units, seed, 0.3)
+        return self.engine.round_start(setup, seed)
+
+    def reference(self) -> Reference:
+        return Reference(_PUBLISHED[self.constraint][self.dim - 2], "Martinet, arXiv 2605.03520")
+
+    def panels(self, body: Body, setup: Setup) -> list[Panel]:
+        mesh, field = paintable_mesh(body), solved(body, setup.solver).poisson(body)
+        slopes = array(
+            field.slope(unit((body(mesh.directions) - body.center) @ body.inverse_transform.mT))
+        )
+        return [plain(body, "Slope on the boundary", mesh, colours=slopes, label="|∇u|")]
+
+
+class _AtOnePoint(SmoothTraining):
+    """A body can be turned, so it is enough to raise the slope at one point."""
+
+    def __init__(self, problem: TorsionGradient, *parts: Any) -> None:
+        super().__init__(*parts)
+        self.problem = problem
+
+    def size(self, shape: Measurements) -> float:
+        return 0.3 if self.problem.constraint == "volume" else 0.12
+
+    def gain(self, shape: Measurements) -> tuple[Tensor, Tensor]:
+        """No body has twice the usual size; such a value means that the solver has broken down."""
+        fixed, size = shape.body.group.mean(0), self.size(shape)
+        pole = unit(fixed[-1] + 1e-3 * fixed.sum(0) + 1e-9 * fixed.new_ones(shape.dim).diag()[-1])
+        value = slope_from_inside(shape, pole[None]) / self.problem.length(shape)
+        return (-value / size).where(value < 2 * size, math.nan), value
+
+
+class _Schedule(Schedule):
+    """A slope needs a finer solver than an integral does; the symmetry pays for that."""
+
+    polishes = False
 
     def plans(self, setup: Setup) -> list[Plan]:
         size = len(setup.group)
@@ -91,15 +129,8 @@ class TorsionGradient(FunctionalProblem):
             first, last = (p._replace(nodes=p.nodes // 3, level=p.level / 2) for p in (first, last))
         return [first._replace(tolerance=1e-4), last._replace(tolerance=3e-6 * (self.dim - 1) ** 2)]
 
-    def default_accuracy(self, setup: Setup) -> float:
-        return {2: 3e-5, 3: 3e-4, 4: 8e-4}[self.dim]
 
-    def reference(self) -> Reference:
-        return Reference(_PUBLISHED[self.constraint][self.dim - 2], "Martinet, arXiv 2605.03520")
-
-    def panels(self, body: Body, setup: Setup) -> list[Panel]:
-        mesh, field = paintable_mesh(body), setup.solver.checker().discretize(body, 2).poisson(body)
-        slopes = array(
-            field.slope(unit((body(mesh.directions) - body.center) @ body.inverse_transform.mT))
-        )
-        return [plain(body, "Slope on the boundary", mesh, colours=slopes, label="|∇u|")]
+class _Check(Check):
+    def accuracy(self, setup: Setup) -> float:
+        """The published values have five digits."""
+        return {2: 3e-5, 3: 3e-4, 4: 8e-4}[setup.dim]

@@ -25,6 +25,10 @@ class Quadrature(Settings):
     name: ClassVar[str] = "auto"
     highest_dim: ClassVar[float] = math.inf
     random: ClassVar[bool] = False
+    errors: ClassVar[tuple[float, float]] = (0.0, 0.0)
+    """Its relative error in training, in the plane and above; 0 for a rule of high order."""
+    surplus: ClassVar[int] = 1
+    """How many times more nodes it needs than the others."""
 
     nodes: int | None = setting(None, least=8, most=10_000_000)
 
@@ -36,6 +40,9 @@ class Quadrature(Settings):
         """Return a rule of about `count` nodes, on the device and in the dtype of `like`."""
         self.require(dim)
         return Rule.of(*self.arrays(dim, count, seed, period), like)
+
+    def error(self, dim: int) -> float:
+        return (best_quadrature(dim) if self.name == "auto" else self).errors[dim > 2]
 
     def require(self, dim: int) -> None:
         if dim > self.highest_dim:
@@ -62,6 +69,7 @@ class Fibonacci(Quadrature):
     """The golden-angle lattice on the 2-sphere: evenly spread, of low order."""
 
     name: ClassVar[str] = "fibonacci"
+    errors: ClassVar[tuple[float, float]] = (0.0, 1e-5)
     highest_dim: ClassVar[float] = 3
 
     def arrays(self, dim: int, count: int, seed: int, period: int) -> Arrays:
@@ -118,6 +126,7 @@ class Sobol(Quadrature):
     """Scrambled Sobol points through the normal distribution, in antipodal pairs."""
 
     name: ClassVar[str] = "sobol"
+    errors: ClassVar[tuple[float, float]] = (0.0, 3e-4)
     random: ClassVar[bool] = True
 
     def arrays(self, dim: int, count: int, seed: int, period: int) -> Arrays:
@@ -138,6 +147,8 @@ class MonteCarlo(Quadrature):
     """Independent uniform directions, in antipodal pairs."""
 
     name: ClassVar[str] = "monte_carlo"
+    errors: ClassVar[tuple[float, float]] = (1e-2, 1e-2)
+    surplus: ClassVar[int] = 4
     random: ClassVar[bool] = True
 
     def arrays(self, dim: int, count: int, seed: int, period: int) -> Arrays:

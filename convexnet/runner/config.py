@@ -16,7 +16,8 @@ from convexnet.errors import InputError, nearest
 from convexnet.settings import FilePath, Settings, setting
 
 if TYPE_CHECKING:
-    from convexnet.search.search import Observer, Search
+    from convexnet.problems.solving import Prepared
+    from convexnet.search.trainer import Observer
 
 Config = dict[str, Any]
 GROUPS = ("problem", "parametrization", "solver", "optimizer", "quadrature", "device")
@@ -88,7 +89,7 @@ def build(config: Config, group: str, folders: Iterable[str] = ()) -> Any:
 
 def search_for(
     config: Config, typed: Iterable[str], folders: Iterable[str], observer: Observer
-) -> Search:
+) -> Prepared:
     """Return the search that the config asks for, or refuse it before any work."""
     top = top_level(config)
     if top.resume:
@@ -96,7 +97,7 @@ def search_for(
     device = build(config, "device")
     place, dtype = device.resolve()
     device.claim()
-    from convexnet.search.solve import prepare
+    from convexnet.problems.solving import prepare
 
     parts = {group: build(config, group, folders) for group in GROUPS if group != "device"}
     problem = parts.pop("problem")

@@ -28,7 +28,8 @@ from convexnet.tracking.options import Tracking
 from convexnet.tracking.tracker import Tracker
 
 if TYPE_CHECKING:
-    from convexnet.search.search import Search, Solution
+    from convexnet.problems.solving import Prepared
+    from convexnet.search.search import Solution
     from convexnet.search.state import State
 
 
@@ -132,7 +133,7 @@ class Job:
             for number, handler in previous.items():
                 signal.signal(number, handler)
 
-    def _open(self, search: Search) -> State | None:
+    def _open(self, search: Prepared) -> State | None:
         from convexnet.search.state import load_state
 
         folder, source, state = self.folder, self.source, None
@@ -156,7 +157,7 @@ class Job:
             outdated.unlink(missing_ok=True)
         return state
 
-    def _solve(self, search: Search, state: State | None) -> dict[str, Any]:
+    def _solve(self, search: Prepared, state: State | None) -> dict[str, Any]:
         self.progress = Progress(self.problem, search.setup.optimizer.steps, bool(self.names))
         try:
             try:
@@ -204,7 +205,7 @@ class Job:
             "versions": versions,
         }
 
-    def _result(self, search: Search, solution: Solution) -> dict[str, Any]:
+    def _result(self, search: Prepared, solution: Solution) -> dict[str, Any]:
         import torch
 
         problem, setup = search.problem, search.setup

@@ -7,17 +7,18 @@ import torch
 from convexnet.bodies.body import Body
 from convexnet.io.folder import RunFolder
 from convexnet.io.meshes import mesh_suffixes
-from convexnet.search.search import Search, Solution
+from convexnet.problems.solving import Prepared
+from convexnet.search.search import Solution
 
 
 @torch.no_grad()
-def write_outputs(folder: RunFolder, search: Search, solution: Solution, draw: bool) -> None:
+def write_outputs(folder: RunFolder, search: Prepared, solution: Solution, draw: bool) -> None:
     bodies = search.problem.members(solution.body)
     # Qhull releases the interpreter's lock, so the mesh is made while the figures are drawn.
     with ThreadPoolExecutor(1) as pool:
         mesh = pool.submit(_write_mesh, folder, bodies[0])
         if len(bodies) > 1:
-            from convexnet.runner.gallery import write_gallery
+            from convexnet.figures.gallery import write_gallery
 
             write_gallery(folder.path, bodies, solution.metrics)
         if draw:
@@ -30,13 +31,13 @@ def _write_mesh(folder: RunFolder, body: Body) -> None:
         body.mesh().save(folder.path / f"shape{suffix}")
 
 
-def _write_figures(folder: RunFolder, search: Search, solution: Solution, body: Body) -> None:
-    from convexnet.runner import figures
+def _write_figures(folder: RunFolder, search: Prepared, solution: Solution, body: Body) -> None:
+    from convexnet.figures import plots
 
     problem = search.problem
-    figures.save(figures.shape_figure(problem.panels(body, search.setup)), folder.path / "shape")
+    plots.save(plots.shape_figure(problem.panels(body, search.setup)), folder.path / "shape")
     reference = solution.reference.value if solution.reference else None
-    curves = figures.convergence_figure(
+    curves = plots.convergence_figure(
         folder.history(), problem.title, solution.value, reference, problem.training_label
     )
-    figures.save(curves, folder.path / "convergence")
+    plots.save(curves, folder.path / "convergence")

@@ -37,7 +37,7 @@ def declarations(target: str) -> Declarations | None:
             return found | {
                 ast.unparse(a.target): (ast.unparse(a.annotation), a.value) for a in own
             }
-    return None
+    return declarations(f"{homes[name]}.{name}") if name in homes else None
 
 
 def _literal(expression: Any) -> Any:

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from convexnet.errors import InputError
+from convexnet.figures.pages import Markup, tag, thumbnail, write_page, write_sheet
 from convexnet.io.console import say
 from convexnet.runner.collection import Run, over_seeds, quartiles, read_runs, varied_keys
-from convexnet.runner.pages import Markup, tag, thumbnail, write_page, write_sheet
 from convexnet.status import with_error
 
 _AIMS = (

@@ -1,1 +1,1 @@
-"""The search that every problem runs through: optimise, check, refine, restart."""
+"""The engine: starts, stages, guards, constraints, checks and refinement."""

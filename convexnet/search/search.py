@@ -8,9 +8,8 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import math
-import time
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 
@@ -18,34 +17,16 @@ from convexnet.bodies.body import Body
 from convexnet.bodies.coordinates import detached
 from convexnet.bodies.storage import moved
 from convexnet.errors import Inadmissible
-from convexnet.optimizers.driver import Iterate, Minimum, minimize
-from convexnet.problems.problem import Estimate, Level, Problem, Reference, Stage
-from convexnet.problems.setup import Setup
+from convexnet.search.method import Method
+from convexnet.search.setup import Setup
+from convexnet.search.stage import Estimate, Level, Reference
 from convexnet.search.state import Candidate, Record, State
 from convexnet.status import Status
 
-_SECONDS_BETWEEN_CHECKPOINTS = 2.0
 _MOST_SURVIVORS = 4
+"""More starts than this are rarely in different local optima and still close in value."""
 _EARLY_SLACK = 30
 """Before the last stage, a gap of this many tolerances does not yet call for refinement."""
-
-
-class Observer(Protocol):
-    """Hears of a search's progress. Set `interrupted` to end it at the next step."""
-
-    interrupted: bool = False
-
-    def log(self, row: dict[str, Any]) -> None:
-        """Take a row of the history."""
-        return None
-
-    def save(self, state: State) -> None:
-        """Take a state from which the search can be resumed."""
-        return None
-
-
-class Silent(Observer):
-    """The observer of a search that nobody watches."""
 
 
 @dataclass(frozen=True)
@@ -65,38 +46,39 @@ class Solution:
     notes: list[str]
 
 
+@dataclass
 class Search:
-    def __init__(
-        self, problem: Problem, setup: Setup, restarts: int, init: Body | None, observer: Observer
-    ) -> None:
-        self.problem, self.setup, self.observer = problem, setup, observer
-        self.restarts, self.init = restarts, init
-        self.state = State()
-        self.current: Candidate | None = None
-        setup.train = self._train
+    """`sense` is +1 if smaller values are better, and −1 if larger ones are."""
+
+    method: Method
+    setup: Setup
+    sense: int
+    restarts: int
+    init: Body | None = None
+    reference: Reference | None = None
+    takes_init: bool = True
+
+    def __post_init__(self) -> None:
+        self.trainer, self.observer = self.setup.trainer, self.setup.trainer.observer
+
+    @property
+    def state(self) -> State:
+        return self.trainer.state
 
     def run(self, state: State | None = None) -> Solution:
         """Search from the start, or from a checkpoint. Budgets count from this call."""
-        self.state = state = state or self.state
-        self._origin = time.monotonic() - state.seconds
-        self._saved = time.monotonic()
-        budget = self.setup.optimizer
-        self._last_step = math.inf if budget.steps is None else state.steps + budget.steps
-        self._deadline = math.inf if budget.seconds is None else time.monotonic() + budget.seconds
+        state = state or self.state
+        self.trainer.begin(state)
         for candidate in state.candidates:
             if candidate.latest and candidate.latest.status is Status.BUDGET:
                 candidate.finished = False
         with torch.no_grad():
             while (chosen := self._next()) is not None:
                 self._advance(chosen)
-                self._save()
+                self.trainer.save()
                 if self.observer.interrupted:
                     break
             return self._conclude()
-
-    @property
-    def _spent(self) -> bool:
-        return self.state.steps >= self._last_step or time.monotonic() >= self._deadline
 
     def _next(self) -> Candidate | None:
         state = self.state
@@ -105,24 +87,24 @@ class Search:
             due = [candidate for candidate in open_ if candidate.level.index <= state.round]
             if due:
                 return due[0]
-            if state.started < self.restarts and not (state.started and self._spent):
+            if state.started < self.restarts and not (state.started and self.trainer.spent):
                 return self._start()
             if not open_:
                 return None
             state.candidates.sort(key=lambda candidate: self._score(candidate.latest))
             survivors = min(max(len(state.candidates) // 3, 1), _MOST_SURVIVORS)
-            del state.candidates[1 if self._spent else survivors :]
+            del state.candidates[1 if self.trainer.spent else survivors :]
             state.round += 1
 
     def _start(self) -> Candidate:
-        number, self.current = self.state.started, None
+        number, self.trainer.candidate = self.state.started, None
         if number == 0 and self.init is not None:
-            body = self.problem.adopt(self.init, self.setup)
+            body = self.method.adopt(self.init, self.setup)
         else:
-            body = self.problem.start(self.setup, 1000 * self.setup.seed + number)
+            body = self.method.start(self.setup, 1000 * self.setup.seed + number)
         self.state.started += 1
         self.state.candidates.append(Candidate(number, body))
-        self._save()
+        self.trainer.save()
         return self.state.candidates[-1]
 
     def _score(self, record: Record | None) -> tuple[float, float]:
@@ -134,15 +116,15 @@ class Search:
             return estimate.violation, estimate.rank
         gap = self._gap(record)
         doubt = gap if _EARLY_SLACK * self._tolerance(estimate) < gap < math.inf else estimate.error
-        return estimate.violation, self.problem.sense * estimate.value + doubt
+        return estimate.violation, self.sense * estimate.value + doubt
 
     def _advance(self, candidate: Candidate) -> None:
         """Run one stage and its check, and decide what the candidate does next."""
-        problem, level, self.current = self.problem, candidate.level, candidate
+        method, level, self.trainer.candidate = self.method, candidate.level, candidate
         before = candidate.body
         try:
-            stage = problem.stage(before, self.setup, level)
-            minimum = self._train(stage)
+            stage = method.stage(before, self.setup, level)
+            minimum = self.trainer.train(stage)
         except (Inadmissible, torch.linalg.LinAlgError):
             if candidate.latest is None:
                 raise
@@ -156,10 +138,10 @@ class Search:
             if minimum.status is not Status.INTERRUPTED:
                 stage.close(minimum.x)
             trained = stage.value(minimum.x)
-        self._save()
+        self.trainer.save()
         record = self._check(candidate.body, level, trained, minimum.status)
         estimate = record.estimate
-        self._log(
+        self.trainer.log(
             {"value": record.training_value, "checked": estimate.value, "error": estimate.error}
         )
         previous, candidate.latest = candidate.latest, record
@@ -169,14 +151,15 @@ class Search:
             return
 
         candidate.steps_in_stage = 0
-        last = self._spent or problem.done(estimate, self.setup, level)
-        if self._spent:
+        checked = math.isfinite(estimate.value)
+        last = self.trainer.spent or (checked and method.done(estimate, self.setup, level))
+        if self.trainer.spent:
             record.status = Status.BUDGET
         if estimate.finding or (record.confirmed and last):
             candidate.finished = True
         elif not last and self._gap(record) <= _EARLY_SLACK * self._tolerance(estimate):
             level.index += 1
-        elif level.refinement < problem.most_refinements:
+        elif level.refinement < method.most_refinements:
             level.refinement += 1
             previous = previous or self._check(before, level, math.nan, minimum.status)
             if self._score(record) > self._score(previous) or math.isinf(self._gap(record)):
@@ -185,78 +168,26 @@ class Search:
             candidate.finished = True
 
     def _tolerance(self, estimate: Estimate) -> float:
-        return self.problem.tolerance(estimate.value, self.setup)
+        return self.method.tolerance(estimate.value, self.setup)
 
     def _gap(self, record: Record) -> float:
-        gap = self.problem.gap(record.estimate, record.training_value)
-        return gap if math.isfinite(gap) else math.inf
+        """Return by how much the check differs from training, or its error if that is larger."""
+        estimate = record.estimate
+        drift = abs(estimate.value - record.training_value) if self.method.trains_on_value else 0.0
+        return max(drift, estimate.error) if math.isfinite(drift + estimate.error) else math.inf
 
     def _check(self, body: Body, level: Level, training_value: float, status: Status) -> Record:
         body = moved(body, self.setup.exact)
         try:
-            body = self.problem.finish(body, self.setup)
-            estimate = self.problem.check(body, self.setup, level)
+            body = self.method.finish(body, self.setup)
+            estimate = self.method.check(body, self.setup, level)
         except (Inadmissible, torch.linalg.LinAlgError):
             estimate = Estimate(math.nan, math.inf)
         record = Record(body, estimate, training_value, status, False)
         record.confirmed = self._gap(record) <= self._tolerance(estimate)
         return record
 
-    def _train(self, stage: Stage) -> Minimum:
-        method, state, candidate = stage.method or self.setup.optimizer, self.state, self.current
-        # A stage that is resumed keeps its count, or a job that is often requeued would never end.
-        done = candidate.steps_in_stage if candidate else 0
-        steps = max(math.ceil(stage.steps * method.effort.value) - done, 0)
-        counted = state.evaluations - stage.objective.evaluations
-
-        def observe(best: Iterate) -> bool:
-            state.steps += 1
-            if candidate:
-                candidate.steps_in_stage += 1
-            state.evaluations = counted + stage.objective.evaluations
-            self._log({"loss": best.loss, **stage.describe(best)})
-            if candidate and time.monotonic() - self._saved > _SECONDS_BETWEEN_CHECKPOINTS:
-                candidate.body = detached(stage.body(best.x))
-                self._save()
-            return self.observer.interrupted
-
-        left = self._last_step - state.steps
-        minimum = minimize(
-            stage.objective,
-            stage.start,
-            method,
-            steps=0 if self.observer.interrupted else int(min(steps, left)),
-            seconds=self._deadline - time.monotonic(),
-            tolerance=stage.tolerance,
-            goal=stage.goal,
-            observe=observe,
-        )
-        state.evaluations = counted + stage.objective.evaluations
-        if self.observer.interrupted:
-            return dataclasses.replace(minimum, status=Status.INTERRUPTED)
-        return minimum
-
-    def _log(self, numbers: dict[str, float]) -> None:
-        state, candidate = self.state, self.current
-        self.observer.log(
-            {
-                "step": state.steps,
-                "seconds": time.monotonic() - self._origin,
-                "evaluations": state.evaluations,
-                "restart": candidate.number if candidate else state.started,
-                "stage": candidate.level.index + candidate.level.refinement if candidate else 0,
-                **numbers,
-            }
-        )
-
-    def _save(self) -> None:
-        self._saved = time.monotonic()
-        self.state.seconds = self._saved - self._origin
-        self.observer.save(self.state)
-
     def _conclude(self) -> Solution:
-        problem = self.problem
-
         def offer(candidate: Candidate) -> Record | None:
             latest = candidate.latest
             return latest if latest and latest.estimate.finding else candidate.best or latest
@@ -271,7 +202,7 @@ class Search:
         if self.observer.interrupted:
             record = min(record, latest, key=self._score)
         elif math.isfinite(record.estimate.value):
-            estimate = problem.confirm(record.body, self.setup, winner.level, record.estimate)
+            estimate = self.method.confirm(record.body, self.setup, winner.level, record.estimate)
             trusted = record.confirmed and estimate.error <= self._tolerance(estimate)
             record = dataclasses.replace(record, estimate=estimate, confirmed=trusted)
         status, message = self._verdict(record, latest)
@@ -283,9 +214,9 @@ class Search:
             record.training_value,
             status,
             message,
-            problem.reference(),
+            self.reference,
             self.state.evaluations,
-            time.monotonic() - self._origin,
+            self.trainer.seconds,
             estimate.metrics,
             estimate.notes,
         )
@@ -311,17 +242,17 @@ class Search:
                 "no shape was found that meets the constraints; they may contradict each other, "
                 "or need more optimizer.steps or a larger problem.feasibility"
             )
-        if self._spent and latest.status is Status.BUDGET:
+        if self.trainer.spent and latest.status is Status.BUDGET:
             return Status.BUDGET, "the budget ran out; raise optimizer.steps or optimizer.seconds"
         if not latest.confirmed:
             return Status.STALLED, (
                 "later shapes could not be confirmed, so this is the best one that was; "
                 "more quadrature.nodes or solver.resolution may take it further"
             )
-        if shortfall := self.problem.shortfall(estimate):
+        if shortfall := self.method.shortfall(estimate):
             return Status.BUDGET if latest.status is Status.BUDGET else Status.STALLED, shortfall
         if latest.status is Status.BUDGET:
             message = "confirmed by the check, and still improving slowly when the last stage ended"
             onward = "; go on with init=<this run's shape.npz>"
-            return Status.BUDGET, message + onward * ("init" not in self.problem.unused())
+            return Status.BUDGET, message + onward * self.takes_init
         return Status.CONVERGED, "confirmed by the check"

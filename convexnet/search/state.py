@@ -12,9 +12,10 @@ from torch import Tensor
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.storage import from_arrays
+from convexnet.compat import level_fields
 from convexnet.errors import InputError
 from convexnet.io.shapes import read_archive, write_archive
-from convexnet.problems.problem import Estimate, Level
+from convexnet.search.stage import Course, Estimate, Level
 from convexnet.settings import FilePath
 from convexnet.status import Status
 
@@ -53,7 +54,8 @@ class State:
     seconds: float = 0.0
 
 
-_TYPES = {kind.__name__: kind for kind in (State, Candidate, Record, Level, Estimate)}
+_FORMAT = 2
+_TYPES = {kind.__name__: kind for kind in (State, Candidate, Record, Level, Course, Estimate)}
 
 
 def save_state(state: State, path: FilePath) -> None:
@@ -71,12 +73,12 @@ def save_state(state: State, path: FilePath) -> None:
         return {"__type__": type(item).__name__, **fields}
 
     text = json.dumps(state, default=encode)
-    write_archive(path, {"state": np.array(text), **arrays})
+    write_archive(path, {"state": np.array(text), **arrays}, _FORMAT)
 
 
 def load_state(path: FilePath, like: Tensor, exact: Tensor) -> State:
     """Read a checkpoint. Shapes in training take after `like`, checked ones after `exact`."""
-    arrays = read_archive(path, "checkpoint")
+    arrays = read_archive(path, "checkpoint", _FORMAT)
 
     def decode(item: dict[str, Any]) -> Any:
         kind = item.pop("__type__", None)
@@ -89,6 +91,8 @@ def load_state(path: FilePath, like: Tensor, exact: Tensor) -> State:
             item["body"] = from_arrays(item["body"], exact if kind == "Record" else like)
         if kind == "Record":
             item["status"] = Status(item["status"])
+        if kind == "Level" and "course" not in item:
+            item = level_fields(item, Course)
         return _TYPES[kind](**item)
 
     try:

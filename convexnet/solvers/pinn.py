@@ -38,6 +38,8 @@ class PINN(Solver):
     abilities: ClassVar[tuple[str, ...]] = ("ritz",)
     dims: ClassVar[tuple[int, ...]] = (2, 3)
     accuracy: ClassVar[float] = 2e-2
+    pace: ClassVar[float] = 0.0
+    patience: ClassVar[float] = 2.0
 
     width: int = setting(32, least=2, most=1024)
     depth: int = setting(3, least=1, most=12)

@@ -90,6 +90,8 @@ class Solver(Settings):
     """The least relative error that it is reasonable to demand of this method while training."""
     pace: ClassVar[float] = 1.0
     """The share of a problem's levels that training takes: less where the cost rises steeply."""
+    patience: ClassVar[float] = 1.0
+    """How many times more steps a stage takes, where the method has a state to train."""
     measuring_levels: ClassVar[tuple[float, ...]] = (4, 2, 1)
     """The finest level that a single value is worth, in two, three and four dimensions."""
 

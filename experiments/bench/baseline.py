@@ -14,14 +14,14 @@ import torch
 from torch import Tensor
 
 from convexnet import FEM, Fit, GaugeBody, SublinearNet, symmetry_group
-from convexnet.bodies import pullback
-from convexnet.bodies.pullback import Map
 from convexnet.formulas import spatial
 from convexnet.problems.minkowski.curvature import PAPER_CURVATURE
 from convexnet.problems.poisson import pentagon
+from convexnet.problems.solving import prepare
 from convexnet.quadrature.rule import ball_volume
 from convexnet.quadrature.sphere import Fibonacci
-from convexnet.search.solve import prepare
+from experiments.bench import pullback
+from experiments.bench.pullback import Map
 
 
 class Baseline(NamedTuple):

@@ -14,10 +14,10 @@ import torch
 
 import convexnet as cn
 from convexnet.networks.moments import blocks
-from convexnet.problems.problem import Level
-from convexnet.problems.setup import Parametrization
+from convexnet.problems.solving import prepare
 from convexnet.quadrature.sphere import Gauss, spread
-from convexnet.search.solve import prepare
+from convexnet.search.setup import Parametrization
+from convexnet.search.stage import Level
 from experiments.bench.meter import Row, alone, fastest
 
 
@@ -25,7 +25,9 @@ def _jet_seconds(dim: int, units: int, nodes: int, sharpness: float = 30.0) -> f
     network = cn.SublinearNet(dim, units, sharpness=sharpness)
     u = torch.tensor(spread(dim, nodes))
     upstream = [torch.ones_like(part) for part in network.jet(u) if part is not None]
-    return fastest(lambda: torch.autograd.backward(list(network.jet(u)), upstream))
+    return fastest(
+        lambda: torch.autograd.backward([p for p in network.jet(u) if p is not None], upstream)
+    )
 
 
 def _bare_seconds(dim: int, units: int, nodes: int) -> float:
@@ -87,7 +89,9 @@ def symmetry() -> Iterator[Row]:
                 problem, symmetry=name, parametrization=choice, quadrature=Gauss(20_000)
             )
             with torch.no_grad():
-                stage = problem.stage(problem.start(search.setup, 0), search.setup, Level())
+                stage = problem.method().stage(
+                    problem.method().start(search.setup, 0), search.setup, Level()
+                )
             seconds = fastest(lambda s=stage: s.objective.value_and_gradient(s.start))  # type: ignore[misc]
             row[f"{way} ms"] = 1e3 * seconds
         network = cn.SublinearNet(dim, 20, group=cn.symmetry_group(name, dim))
@@ -118,7 +122,7 @@ def waits() -> Iterator[Row]:
     for problem in (cn.Minkowski(), cn.Isoperimetric(3), cn.TorsionGradient(), cn.Poisson()):
         setup = prepare(problem).setup
         with torch.no_grad():
-            stage = problem.stage(problem.start(setup, 0), setup, Level())
+            stage = problem.method().stage(problem.method().start(setup, 0), setup, Level())
         with torch.profiler.profile() as profile:
             stage.objective.value_and_gradient(stage.start)
         reading = ("aten::is_nonzero", "aten::item", "aten::_linalg_check_errors")

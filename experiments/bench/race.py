@@ -9,9 +9,10 @@ import torch
 
 import convexnet as cn
 from convexnet.bodies.body import body_of
-from convexnet.problems.problem import Level, Problem
-from convexnet.search.search import Silent
-from convexnet.search.solve import prepare
+from convexnet.problems.declaration import Declaration
+from convexnet.problems.solving import prepare
+from convexnet.search.stage import Level
+from convexnet.search.trainer import Silent
 from experiments.bench import baseline
 from experiments.bench.meter import Row, alone
 
@@ -19,7 +20,7 @@ from experiments.bench.meter import Row, alone
 class Case(NamedTuple):
     """The accuracy is the relative gap from `best`; without one it is the value or a `metric`."""
 
-    problem: Callable[[], Problem]
+    problem: Callable[[], Declaration]
     best: float | None = None
     metric: str | None = None
     kind: str = "gauge"
@@ -54,7 +55,8 @@ def _true_accuracy(case: Case, weight: np.ndarray, beta: float, group: np.ndarra
     network = cn.SublinearNet.from_weights(torch.tensor(weight), beta, group)
     setup, body = prepare(problem).setup, body_of(case.kind, network)
     try:
-        estimate = problem.check(problem.finish(body, setup), setup, Level(1))
+        method = problem.method()
+        estimate = method.check(method.finish(body, setup), setup, Level(1))
     except ArithmeticError:
         return math.inf
     return case.accuracy(estimate.value, estimate.metrics)

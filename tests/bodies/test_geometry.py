@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from scipy.special import ellipe, elliprg
 
 from convexnet import GaugeBody, SublinearNet
-from convexnet.bodies import pullback
 from convexnet.errors import Inadmissible
 from convexnet.quadrature.rule import ball_volume
 from convexnet.quadrature.sphere import unseen_rule
+from experiments.bench import pullback
 from tests.oracles import KINDS, Euclidean, box, directions, ellipsoid, lumpy
 
 pytestmark = pytest.mark.parametrize("kind", KINDS)

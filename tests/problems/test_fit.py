@@ -5,8 +5,8 @@ from scipy.special import ellipe, gamma
 
 from convexnet import LBFGS, Fit, GaugeBody, InputError, SupportBody, solve
 from convexnet.problems.fit import targets
-from convexnet.problems.setup import Parametrization
-from convexnet.search.solve import prepare
+from convexnet.problems.solving import prepare
+from convexnet.search.setup import Parametrization
 from tests.oracles import Saved, box, circle, directions, ellipsoid, lumpy
 
 PAPER_CODE = {

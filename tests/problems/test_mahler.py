@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial import ConvexHull
 
 from convexnet import InputError, Mahler, solve
-from convexnet.problems.setup import Parametrization
+from convexnet.search.setup import Parametrization
 from tests.oracles import Saved
 
 

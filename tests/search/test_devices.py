@@ -12,9 +12,9 @@ import torch
 
 import convexnet as cn
 from convexnet.functionals.names import functional_names
+from convexnet.problems.solving import prepare
 from convexnet.runner.command import CONFIG_FOLDER, run
 from convexnet.runner.device import Device
-from convexnet.search.solve import prepare
 from convexnet.search.state import load_state, save_state
 from convexnet.solvers.catalogue import SOLVERS
 from tests.emulation.helper import GPU, emulated

@@ -4,10 +4,11 @@ import pytest
 import torch
 
 from convexnet import BFGS, Isoperimetric, Minkowski, Status, solve
+from convexnet.errors import Inadmissible
+from convexnet.problems.solving import prepare
 from convexnet.quadrature.sphere import Gauss
-from convexnet.search.search import Silent
-from convexnet.search.solve import prepare
 from convexnet.search.state import State
+from convexnet.search.trainer import Silent
 
 
 class Recorder(Silent):
@@ -62,12 +63,19 @@ def test_every_optimizer_solves_a_least_squares_problem(optimizer):
 def test_a_stage_that_cannot_start_leaves_the_confirmed_shape():
     @dataclass
     class Brittle(Isoperimetric):
-        def plans(self, setup):
-            return 2 * super().plans(setup)
+        def method(self):
+            engine, stage = self.engine, self.engine.stage
 
-        def loss(self, shape, level, size):
-            total, value = super().loss(shape, level, size)
-            return total / (level.index == 0), value
+            def first_only(body, setup, level):
+                if level.index:
+                    raise Inadmissible("too fine")
+                return stage(body, setup, level)
+
+            engine.stage = first_only
+            return engine
+
+        def plans(self, setup):
+            return 2 * [super().plans(setup)[0]._replace(steps=600, tolerance=1e-11)]
 
     solution = solve(Brittle())
     assert solution.status is Status.STALLED and solution.value < 1e-8

@@ -15,8 +15,8 @@ from convexnet.networks.sublinear import SublinearNet
 from convexnet.problems.fit.hulls import hull_gauge
 from convexnet.problems.fit.observations import Observations
 from convexnet.problems.fit.outliers import GROSS
-from convexnet.problems.least_squares import Pointwise
-from convexnet.problems.picture import array
+from convexnet.quadrature.rule import array
+from convexnet.search.least_squares import Pointwise
 
 SHARPEST = 1e5
 _CUTOFF = 5  # Median residuals, or 3.4 deviations: normal noise keeps most of its weight.

@@ -17,9 +17,9 @@ from convexnet.bodies.hull import hull
 from convexnet.errors import Inadmissible, InputError
 from convexnet.networks.jet import Jet
 from convexnet.problems.fit.outliers import screen_points, screen_supports
-from convexnet.problems.least_squares import Residual
-from convexnet.problems.picture import array
+from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread
+from convexnet.search.least_squares import Residual
 
 
 @dataclass

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from convexnet.bodies.body import Body
 from convexnet.functionals.estimates import estimated, ladder
-from convexnet.problems.picture import array
-from convexnet.quadrature.rule import sphere_area, unit
+from convexnet.quadrature.rule import array, sphere_area, unit
 from convexnet.quadrature.sphere import default_nodes, spread
 from convexnet.solvers.solver import Solver
 from convexnet.status import with_error

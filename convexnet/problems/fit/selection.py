@@ -20,8 +20,8 @@ from convexnet.networks.resizing import pruned, split
 from convexnet.optimizers.lm import LevenbergMarquardt
 from convexnet.problems.fit.misfit import Misfit
 from convexnet.problems.fit.observations import Observations
-from convexnet.problems.problem import Stage
-from convexnet.problems.setup import Setup
+from convexnet.search.setup import Setup
+from convexnet.search.stage import Stage
 
 _REWEIGHTINGS = 3  # Each shrinks the outliers' pull by about the cube of the gain before it.
 _WARM_DAMPING = 1e-7  # Near a minimum, damped steps gain so little that they pass for convergence.

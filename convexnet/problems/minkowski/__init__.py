@@ -1,43 +1,7 @@
 """The Minkowski problem: the body with a given Gauss curvature, or with given facet areas."""
 
-from __future__ import annotations
+from convexnet.problems.minkowski.curvature import PrescribedCurvature
+from convexnet.problems.minkowski.facets import PrescribedFacets
+from convexnet.problems.minkowski.problem import Minkowski
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
-
-from convexnet.errors import InputError
-from convexnet.problems.problem import Problem
-from convexnet.settings import FilePath, FormulaText, setting
-
-
-@dataclass
-class Minkowski(Problem):
-    """Give `curvature`, a formula in the normal (x, y, z, w), or `data`, a file of facets.
-
-    Data must satisfy the closing condition; `project` removes a defect of any size. `accuracy`
-    is the error at which the search stops. The class that is built depends on the kind of input.
-    """
-
-    name: ClassVar[str] = "minkowski"
-    optimizers: ClassVar[tuple[str, ...]] = ("lm", "lbfgs", "bfgs", "adam")
-
-    dim: int | None = setting(None, among=(2, 3, 4))
-    curvature: FormulaText | None = None
-    data: FilePath | None = None
-    project: bool = False
-    accuracy: float | None = setting(None, above=0, most=1)
-    columns: list[Any] | None = None
-    decimal: str | None = setting(None, among=("point", "comma"))
-
-    def __new__(cls, *values: Any, **keys: Any) -> Minkowski:
-        from convexnet.problems.minkowski.curvature import PrescribedCurvature
-        from convexnet.problems.minkowski.facets import PrescribedFacets
-
-        if cls is not Minkowski:
-            return super().__new__(cls)
-        given = dict(zip(("dim", "curvature", "data"), values, strict=False)) | keys
-        if given.get("data") is None:
-            return super().__new__(PrescribedCurvature)
-        if given.get("curvature") is not None:
-            raise InputError("problem.curvature and problem.data exclude each other; give one")
-        return super().__new__(PrescribedFacets)
+__all__ = ["Minkowski", "PrescribedCurvature", "PrescribedFacets"]

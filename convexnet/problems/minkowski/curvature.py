@@ -21,14 +21,15 @@ from convexnet.formulas import spatial
 from convexnet.networks.groups import signed_permutations
 from convexnet.networks.jet import Jet
 from convexnet.networks.sublinear import SublinearNet
-from convexnet.problems.least_squares import Pointwise
-from convexnet.problems.minkowski import Minkowski, measure
-from convexnet.problems.picture import Panel, array, plain, visible_mesh
-from convexnet.problems.problem import Estimate, Level, Reference, Stage
-from convexnet.problems.setup import Setup
+from convexnet.problems.minkowski import measure
+from convexnet.problems.minkowski.problem import Minkowski
+from convexnet.problems.picture import Panel, plain, visible_mesh
 from convexnet.quadrature.extrema import peaks
-from convexnet.quadrature.rule import Rule, unit
+from convexnet.quadrature.rule import Rule, array, unit
 from convexnet.quadrature.sphere import Fibonacci, Sobol, spread, unseen_rule
+from convexnet.search.least_squares import Pointwise
+from convexnet.search.setup import Setup
+from convexnet.search.stage import Estimate, Level, Reference, Stage
 
 PAPER_CURVATURE = "2.25*(sin(6*x)+1)*(cos(6*y)+1) + 2.25*(sin(-6*x)+1)*(cos(-6*y)+1) + 1"
 _UNITS = {2: (48, 128, 320, 800), 3: (150, 400, 750, 1200), 4: (250, 550, 1000)}
@@ -38,6 +39,7 @@ _ACCURACY = {2: 1e-5, 3: 5e-4, 4: 9e-4}
 
 @dataclass
 class PrescribedCurvature(Minkowski):
+    solves: ClassVar[str] = "curvature"
     parametrizations: ClassVar[tuple[str, ...]] = ("support",)
     label: ClassVar[str] = "RMS relative curvature error"
 

@@ -15,17 +15,20 @@ from convexnet.bodies.meshing import Mesh
 from convexnet.errors import Inadmissible, InputError
 from convexnet.io.facets import read_facets
 from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet
-from convexnet.problems.minkowski import Minkowski, measure
+from convexnet.problems.minkowski import measure
 from convexnet.problems.minkowski.newton import DampedNewton, FacetAreas, polytope_of
-from convexnet.problems.picture import Panel, array
-from convexnet.problems.problem import Estimate, Level, Stage
-from convexnet.problems.setup import Setup
+from convexnet.problems.minkowski.problem import Minkowski
+from convexnet.problems.picture import Panel
+from convexnet.quadrature.rule import array
+from convexnet.search.setup import Setup
+from convexnet.search.stage import Estimate, Level, Stage
 
 _SMALL_DEFECT = 1e-3
 
 
 @dataclass
 class PrescribedFacets(Minkowski):
+    solves: ClassVar[str] = "data"
     parametrizations: ClassVar[tuple[str, ...]] = ("gauge",)
     optimizers: ClassVar[tuple[str, ...]] = ("lm",)
     label: ClassVar[str] = "L1 relative facet-area error"

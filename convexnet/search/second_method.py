@@ -1,14 +1,15 @@
 """An optimiser turns a solver's error into a record, so records need a second method."""
 
 import dataclasses
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from convexnet.bodies.body import Body
 from convexnet.errors import Inadmissible
-from convexnet.problems.problem import Estimate, Problem
+from convexnet.search.description import Description
+from convexnet.search.stage import Estimate
 from convexnet.solvers.catalogue import SOLVERS
 from convexnet.solvers.solver import Discretization, Solver
 
@@ -37,18 +38,17 @@ def _opinion(
 
 
 def seconded(
-    problem: Problem,
+    problem: Description,
     body: Body,
     estimate: Estimate,
     first: Solver,
-    abilities: Collection[str],
     quantity: Callable[[Discretization], Tensor],
 ) -> Estimate:
     """Recompute the value by another method: always in the plane, and in space for a record.
 
     What the two differ by, beyond the second one's own error, counts as error.
     """
-    reference = problem.reference()
+    reference = problem.reference
     lead = problem.sense * (reference.value - estimate.value) if reference else 0.0
     record = lead > max(estimate.error, 1e-9 * abs(estimate.value))
     if body.dim > 2 and not record:
@@ -56,7 +56,11 @@ def seconded(
     value = error = None
     for name, levels in _LEVELS.items():
         kind = SOLVERS[name]
-        if name != first.name and body.dim in kind.dims and set(abilities) <= set(kind.abilities):
+        if (
+            name != first.name
+            and body.dim in kind.dims
+            and problem.abilities <= set(kind.abilities)
+        ):
             try:
                 value, error = _opinion(kind(), body, quantity, levels[body.dim > 2], estimate)
                 break

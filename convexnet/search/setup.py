@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -21,11 +20,10 @@ from convexnet.networks.sublinear import SublinearNet
 from convexnet.optimizers.driver import Minimum, Optimizer
 from convexnet.quadrature.rule import Rule
 from convexnet.quadrature.sphere import Quadrature, period_of, spread
+from convexnet.search.stage import Stage
+from convexnet.search.trainer import Trainer
 from convexnet.settings import Settings, setting
 from convexnet.solvers.solver import Solver
-
-if TYPE_CHECKING:
-    from convexnet.problems.problem import Stage
 
 
 @dataclass
@@ -42,17 +40,24 @@ class Parametrization(Settings):
 
 @dataclass
 class Setup:
-    """`like` carries device and dtype. `train` minimises a stage within the run's budget."""
+    """`like` carries device and dtype."""
 
     dim: int
     parametrization: Parametrization
     quadrature: Quadrature
     solver: Solver
-    optimizer: Optimizer
+    trainer: Trainer
     group: np.ndarray
     like: Tensor
     seed: int
-    train: Callable[[Stage], Minimum] = dataclasses.field(init=False)
+
+    @property
+    def optimizer(self) -> Optimizer:
+        return self.trainer.optimizer
+
+    def train(self, stage: Stage) -> Minimum:
+        """Minimise a stage within the run's budget."""
+        return self.trainer.train(stage)
 
     @property
     def kind(self) -> str:
@@ -67,17 +72,13 @@ class Setup:
     @property
     def exact_rule(self) -> bool:
         """Whether the sphere rule converges faster than any power on smooth integrands."""
-        name = self.quadrature.name
-        if self.dim == 2:
-            return name != "monte_carlo"
-        return name in ("gauss", "lebedev") or (name == "auto" and self.dim <= 6)
+        return not self.quadrature.error(self.dim)
 
     @property
     def attainable(self) -> float:
         """The least relative error that training can have with this solver, rule and dtype."""
-        rules = {"fibonacci": 1e-5, "sobol": 3e-4, "monte_carlo": 1e-2}
-        rule = 0.0 if self.exact_rule else rules.get(self.quadrature.name, 0.0)
-        return max(self.solver.accuracy, rule, 100 * torch.finfo(self.like.dtype).eps)
+        rounding = 100 * torch.finfo(self.like.dtype).eps
+        return max(self.solver.accuracy, self.quadrature.error(self.dim), rounding)
 
     def units(self, default: int) -> int:
         return self.parametrization.units or default

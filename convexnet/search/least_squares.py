@@ -11,7 +11,7 @@ from convexnet.errors import Inadmissible
 from convexnet.networks.jet import Jet
 from convexnet.networks.sublinear import SublinearNet
 from convexnet.optimizers.objective import LeastSquares
-from convexnet.problems.problem import Stage
+from convexnet.search.stage import Stage
 
 Residual = Callable[[Jet, slice], Tensor]
 """Maps the jet at a slice of the nodes to their residuals."""

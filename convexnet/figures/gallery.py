@@ -13,11 +13,11 @@ from matplotlib.ticker import MaxNLocator
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.meshing import hull_mesh
+from convexnet.figures import plots
+from convexnet.figures.drawing import FILL, INK, draw
+from convexnet.figures.pages import Markup, data_url, tag, write_page, write_sheet
 from convexnet.io.meshes import svg_outline
 from convexnet.problems.picture import Panel
-from convexnet.runner import figures
-from convexnet.runner.drawing import FILL, INK, draw
-from convexnet.runner.pages import Markup, data_url, tag, write_page, write_sheet
 
 _SCRIPT = """
 for (const dot of document.querySelectorAll("circle")) {
@@ -43,7 +43,7 @@ def write_gallery(folder: Path, bodies: Sequence[Body], metrics: Mapping[str, An
 
     meshes = [body.mesh(160 if body.dim == 2 else 500) for body in bodies]
     shadows = [hull_mesh(mesh.vertices[:, :2], mesh.directions).vertices for mesh in meshes]
-    figures.save(_figure(points, shadows, labels), folder / "diagram")
+    plots.save(_figure(points, shadows, labels), folder / "diagram")
     pictures = [_picture(mesh) for mesh in meshes]
     captions = [
         f"{file}: x = {x:.6g}, y = {y:.6g}" for file, (x, y) in zip(files, points, strict=True)

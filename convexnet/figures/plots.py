@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from convexnet.figures.drawing import ACCENT, INK, draw
 from convexnet.io.atomic import replacing
 from convexnet.problems.picture import Panel
-from convexnet.runner.drawing import ACCENT, INK, draw
 
 
 def save(figure: Figure, stem: Path) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 import torch
 
@@ -18,10 +18,11 @@ from convexnet.optimizers.bfgs import BFGS
 from convexnet.optimizers.driver import Optimizer
 from convexnet.optimizers.lbfgs import LBFGS
 from convexnet.optimizers.lm import LevenbergMarquardt
-from convexnet.problems.problem import Problem
-from convexnet.problems.setup import Parametrization, Setup
+from convexnet.problems.declaration import Declaration
 from convexnet.quadrature import sphere
-from convexnet.search.search import Observer, Search, Silent, Solution
+from convexnet.search.search import Search, Solution
+from convexnet.search.setup import Parametrization, Setup
+from convexnet.search.trainer import Observer, Silent, Trainer
 from convexnet.settings import FilePath, check_value, refuse_choice
 from convexnet.solvers.catalogue import SOLVERS
 from convexnet.solvers.solver import Solver
@@ -43,13 +44,40 @@ _BY_NAME: dict[str, dict[str, Any]] = {
 }
 
 
-def solve(problem: Problem, **choices: Any) -> Solution:
-    """Solve a problem without Hydra. The choices are the keyword arguments of `prepare`."""
+class Choices(TypedDict, total=False):
+    """What `solve` takes beside the problem. By default each is the problem's choice."""
+
+    parametrization: Parametrization | str
+    solver: Solver | str
+    optimizer: Optimizer | str
+    quadrature: sphere.Quadrature | str
+    symmetry: Any
+    seed: int
+    restarts: int | None
+    init: Body | FilePath | None
+    device: torch.device | str
+    dtype: torch.dtype
+    observer: Observer | None
+
+
+class Prepared(Search):
+    """The search for a problem."""
+
+    def __init__(
+        self, problem: Declaration, setup: Setup, restarts: int, init: Body | None
+    ) -> None:
+        known = problem.reference(), "init" not in problem.unused()
+        super().__init__(problem.method(), setup, problem.sense, restarts, init, *known)
+        self.problem = problem
+
+
+def solve(problem: Declaration, **choices: Unpack[Choices]) -> Solution:
+    """Solve a problem without Hydra."""
     return prepare(problem, **choices).run()
 
 
 def prepare(
-    problem: Problem,
+    problem: Declaration,
     *,
     parametrization: Parametrization | str = "auto",
     solver: Solver | str = "auto",
@@ -62,9 +90,9 @@ def prepare(
     device: torch.device | str = "cpu",
     dtype: torch.dtype = torch.float64,
     observer: Observer | None = None,
-) -> Search:
+) -> Prepared:
     """Fill in the problem's defaults, refuse what cannot work, and return the search, not begun."""
-    if not isinstance(problem, Problem):
+    if not isinstance(problem, Declaration):
         raise InputError(f"solve takes a problem such as Mahler(folds=3), not {problem!r}")
     check_value("seed", seed, "int", {"least": 0, "most": 2**32})
     check_value("restarts", restarts, "int | None", {"least": 1, "most": 1000})
@@ -93,7 +121,7 @@ def prepare(
         parametrization,
         quadrature,
         _chosen(problem, "solver", solver),
-        _chosen(problem, "optimizer", optimizer),
+        Trainer(_chosen(problem, "optimizer", optimizer), observer or Silent()),
         group,
         like,
         seed,
@@ -101,10 +129,10 @@ def prepare(
     if isinstance(init, Body) and init.dim != dim:
         setup.adopt(init)
     restarts = restarts or (1 if init is not None else problem.restarts())
-    return Search(problem, setup, restarts, init, observer or Silent())
+    return Prepared(problem, setup, restarts, init)
 
 
-def _allowed(problem: Problem, group: str, name: str) -> str:
+def _allowed(problem: Declaration, group: str, name: str) -> str:
     choices = problem.choices(group)
     refuse_choice(problem.name, group, name, choices)
     return choices[0] if name == "auto" else name
@@ -118,7 +146,7 @@ def _built(group: str, choice: Any) -> Any:
     return _BY_NAME[group][choice]()
 
 
-def _chosen(problem: Problem, group: str, choice: Any) -> Any:
+def _chosen(problem: Declaration, group: str, choice: Any) -> Any:
     if isinstance(choice, str):
         return _built(group, _allowed(problem, group, choice))
     if choice.name == "auto":

@@ -1,0 +1,255 @@
+"""The fit's keys, and its stages."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+
+from convexnet.bodies.body import Body, body_of
+from convexnet.bodies.storage import moved
+from convexnet.errors import Inadmissible, InputError
+from convexnet.io.points import Cloud, name_of, read_measurements, refuse_degenerate
+from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet
+from convexnet.problems.declaration import Problem
+from convexnet.problems.fit import report, targets
+from convexnet.problems.fit.misfit import SHARPEST
+from convexnet.problems.fit.observations import Observations, Points, Supports, surface_samples
+from convexnet.problems.fit.selection import Fitter
+from convexnet.problems.picture import Panel, plain, visible_mesh
+from convexnet.quadrature.rule import array
+from convexnet.search.setup import Setup
+from convexnet.search.stage import Estimate, Level, Stage
+from convexnet.settings import Array, FilePath, setting
+
+_CLEAN_POINTS = 100_000
+_FIXED_STEPS = 1500  # A network of a given size gets no training while it is chosen.
+
+
+@dataclass
+class Fit(Problem):
+    """Fit `samples` points of a `target` with `noise`, as in the paper, or `data`: a file
+    or an array.
+
+    `loss` is the squared `distance`, the `paper`'s (p − 1)², or a `robust` one that gives up on
+    outliers; `auto` is `robust` if the data has gross outliers, else `distance`. The fit stops
+    improving at the RMS residual `accuracy`, relative to the data's size.
+    """
+
+    name: ClassVar[str] = "fit"
+    optimizers: ClassVar[tuple[str, ...]] = ("lm", "lbfgs", "bfgs", "adam")
+    training_label: ClassVar[str] = "training residual"
+    most_refinements: ClassVar[int] = 0
+    trains_on_value: ClassVar[bool] = False
+    """Training sees only residuals, which are not the value; so the check stands alone."""
+
+    dim: int | None = setting(None, least=2, most=12)
+    target: str = setting("cube", among=("ball", "cube", "octahedron"))
+    noise: float = setting(0.01, least=0, most=10)
+    samples: int = setting(1000, least=3, most=10_000_000)
+    data: FilePath | Array | None = None
+    measurement: str | None = setting(None, among=("points", "support", "width"))
+    loss: str = setting("auto", among=("auto", "distance", "paper", "robust"))
+    accuracy: float = setting(1e-6, above=0, most=1)
+    columns: list[Any] | None = None
+    decimal: str | None = setting(None, among=("point", "comma"))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._file: Observations | None = None
+        self._drawn: dict[int, Observations] = {}
+        if self.data is None:
+            self.dim = self.dim or 3
+            return
+        found = read_measurements(self.data, self.measurement, self.dim, self.columns, self.decimal)
+        self.dim, self._notes = found[0].shape[1], found.notes
+        robust, random = self.loss == "robust", np.random.default_rng(0)
+        if isinstance(found, Cloud):
+            self._rows = rows = found.points
+            least = 2 * self.dim + 2 if found.faces is None else self.dim + 1
+            refuse_degenerate(rows, name_of(self.data), least)
+            if found.faces is not None:
+                rows = np.vstack([rows, surface_samples(rows, found.faces, max(len(rows), 3000))])
+            mesh = found.faces is not None
+            self._file = Points.normalised(random.permutation(rows), robust, mesh)
+        else:
+            if self.loss == "paper":
+                raise InputError("problem.loss=paper is for points; use distance or robust")
+            self._rows = np.column_stack([found.directions, found.values])
+            refuse_degenerate(found.directions, name_of(self.data), self.dim + 1)
+            self._file = Supports.normalised(random.permutation(self._rows), robust)
+
+    @property
+    def _loss(self) -> str:
+        if self.loss != "auto":
+            return self.loss
+        return "robust" if self._file and self._file.outliers else "distance"
+
+    @property
+    def title(self) -> str:
+        if self._file is None:
+            return "Acc, the RMS of p − 1 on the target"
+        return "RMS distance of the " + ("points" if self._file.kind == "gauge" else "planes")
+
+    def choices(self, group: str) -> tuple[str, ...]:
+        if group == "parametrization":
+            return (self._file.kind if self._file else "gauge",)
+        return super().choices(group)
+
+    def unused(self) -> dict[str, str]:
+        reasons = {"quadrature": "a fit evaluates the network at its data"}
+        if self.data is None:
+            keys, reason = ("measurement", "columns", "decimal"), "it applies to problem.data"
+        else:
+            keys, reason = ("target", "noise", "samples"), "problem.data gives the points"
+        return reasons | {f"problem.{key}": reason for key in keys}
+
+    def observations(self, setup: Setup) -> Observations:
+        if self._file is None and setup.seed not in self._drawn:
+            random, dim = np.random.default_rng([setup.seed, 0]), self.dimension
+            points = targets.sample(self.target, dim, self.samples, self.noise, random)
+            zero = np.zeros(dim)
+            self._drawn[setup.seed] = Points(points, zero, 1.0, zero, np.eye(dim), True)
+        return self._file or self._drawn[setup.seed]
+
+    def _fitter(self, setup: Setup) -> Fitter:
+        accuracy = max(self.accuracy, 10 * torch.finfo(setup.like.dtype).eps)
+        return Fitter(self.observations(setup), setup, self._loss, accuracy)
+
+    def start(self, setup: Setup, seed: int) -> Body:
+        data, fitter, tensor = self.observations(setup), self._fitter(setup), setup.like.new_tensor
+        frame = tensor(data.center), setup.commuting(tensor(data.transform))
+        units = {2: 12, 3: 24, 4: 48}.get(setup.dim, 12 * setup.dim)
+        units = min(
+            max(units, 2 * len(setup.group)), len(data.rows) * len(setup.group) // setup.dim
+        )
+        first = body_of(setup.kind, setup.ball(setup.units(units), seed, 0.5).network, *frame)
+        if setup.parametrization.units or first.network.averaged:
+            return fitter.train(first, 200) if self._loss == "robust" else first
+        round_ = first.replace(
+            SublinearNet.from_weights(
+                0 * first.network.weight, 1 / math.log(len(first.network.units)), setup.group, True
+            )
+        )
+        if self._loss != "robust" and not data.outliers:
+            first = fitter.train(first, 40, "paper")
+        return self._selected(first, [fitter.train(round_, 60)], setup)
+
+    def _selected(self, first: Body, others: list[Body], setup: Setup) -> Body:
+        most = 400 * min(len(setup.group), 4) if setup.dim < 4 else 800 // setup.dim
+        return self._fitter(setup).select(first, others, min(most, 200 * len(setup.group)))
+
+    def adopt(self, body: Body, setup: Setup) -> Body:
+        """The user's start competes with the usual one, since training does not get away from the
+        frame and the units of a poor one."""
+        fitter, seed = self._fitter(setup), 1000 * setup.seed
+        body = moved(self._to_working(body, setup), setup.exact)
+        body = setup.adopt(self.observations(setup).overlaid(body))
+        if not isinstance(body.network, SublinearNet):
+            return fitter.train(body, 200) if self._loss == "robust" else body
+        try:
+            if setup.parametrization.units or body.network.averaged:
+                body = fitter.train(body, self._steps(setup))
+                return fitter.better(
+                    fitter.train(self.start(setup, seed), self._steps(setup)), body
+                )
+            body = self._selected(body, [], setup)
+            return fitter.better(self.start(setup, seed), body)
+        except (Inadmissible, torch.linalg.LinAlgError):
+            return self.start(setup, seed)
+
+    def _steps(self, setup: Setup) -> int:
+        rows = len(self.observations(setup).rows)
+        return _FIXED_STEPS if setup.parametrization.units else int(np.clip(4e5 / rows, 20, 150))
+
+    def stage(self, body: Body, setup: Setup, level: Level) -> Stage:
+        """Fit the chosen network to all the data."""
+        fitter = self._fitter(setup)
+        return fitter.stage(fitter.misfit(body, len(fitter.data.rows)), self._steps(setup))
+
+    def _to_working(self, body: Body, setup: Setup) -> Body:
+        data = self.observations(setup)
+        center = (body.center - body.center.new_tensor(data.origin)) / data.unit
+        return body.replace(center=center, transform=body.transform / data.unit)
+
+    def finish(self, body: Body, setup: Setup) -> Body:
+        """Go to the user's units; and to the sharp limit, where that fits the data as well."""
+        data, network = self.observations(setup), body.network
+        if body.sharpness > 300 and not network.averaged and body.dim <= 4:
+            sharp = body.replace(network.sharpened(POLYTOPE_SHARPNESS / body.sharpness))
+            nodes, order, residual = data.residuals(body, 20_000, data.kind == "gauge")
+            weights = self._fitter(setup).misfit(body, len(nodes)).weights
+            try:
+                old, new = (
+                    (weights * residual(b.jet(nodes, order), slice(None))).norm()
+                    for b in (body, sharp)
+                )
+                body = sharp if new <= old * (1 + 0.5 / len(nodes)) else body
+            except Inadmissible:
+                pass
+        center = body.center * data.unit + body.center.new_tensor(data.origin)
+        return body.replace(center=center, transform=body.transform * data.unit)
+
+    def check(self, body: Body, setup: Setup, level: Level) -> Estimate:
+        """Restarts are ranked on held-out residuals, so the target takes no part in any choice."""
+        data = self.observations(setup)
+        metrics: dict[str, Any] = {"units": len(getattr(body.network, "units", ()))}
+        rank = None
+        if isinstance(body.network, SublinearNet):
+            working = self._to_working(body, setup)
+            softer = SHARPEST / max(body.sharpness, SHARPEST)
+            model = self._fitter(setup).judge(working.replace(body.network.sharpened(softer)))
+            metrics["held_out_residual"] = rank = data.unit * float(model.squares.mean().sqrt())
+        if self._file is None:
+            random = np.random.default_rng([setup.seed, 1])
+            clean = targets.sample(self.target, body.dim, _CLEAN_POINTS, 0.0, random)
+            squares = (body.gauge(body.center.new_tensor(clean)) - 1).square()
+            value, doubt = float(squares.mean().sqrt()), float(squares.std()) / _CLEAN_POINTS**0.5
+            return Estimate(value, math.sqrt(value**2 + doubt) - value + 1e-16, metrics, rank=rank)
+        misfits, gaps = data.misfits(body, self._rows)
+        value, lowest = (float(x.square().mean().sqrt()) for x in (misfits, misfits.abs() - gaps))
+        metrics |= {"points": len(misfits), "rms_distance": value}
+        metrics["max_distance"] = float(misfits.abs().max())
+        rounding = 1e-15 * (data.unit + float(np.abs(data.origin).max()))
+        return Estimate(value, abs(value - lowest) + rounding, metrics, rank=rank)
+
+    def confirm(self, body: Body, setup: Setup, level: Level, estimate: Estimate) -> Estimate:
+        if self._file is not None:
+            data, working = self._file, self._to_working(body, setup)
+            estimate.notes = self._notes + report.choice(self.loss, data.outliers)
+            try:
+                nodes, order, residual = data.residuals(working, 5000, False)
+                misfits = residual(working.jet(nodes, order), slice(None))
+                estimate.metrics |= report.geometry(body)
+                estimate.notes += report.warnings(working, nodes, misfits, self._loss == "robust")
+            except Inadmissible as error:
+                estimate.error, estimate.finding = math.inf, f"the fit cannot be measured: {error}"
+        return estimate
+
+    def tolerance(self, value: float, setup: Setup) -> float:
+        share = 0.01 if self._file else 0.1
+        return share * value + 10 * self.accuracy * self.observations(setup).unit
+
+    def details(self, metrics: dict[str, Any]) -> list[str]:
+        return report.lines(metrics) if "centroid" in metrics else []
+
+    def panels(self, body: Body, setup: Setup) -> list[Panel]:
+        data, mesh = self.observations(setup), visible_mesh(body)
+        rows = data.rows[:4000]
+        misfits = array(data.misfits(self._to_working(body, setup), rows)[0]) * data.unit
+        if body.dim > 3:
+            return [plain(body, "Fitted body", mesh), Panel("Residuals", None, histogram=misfits)]
+        points = rows[:, : body.dim] * data.unit + data.origin
+        if data.kind == "support":
+            normals = body.center.new_tensor(rows[:, :-1])
+            touching = body(torch.nn.functional.normalize(normals @ body.transform, dim=1))
+            points = array(touching) + misfits[:, None] * rows[:, :-1]
+        coloured = {"point_values": misfits, "signed": True, "label": "distance, outside > 0"}
+        return [
+            plain(body, "Data and fitted body", mesh, points=points),
+            plain(body, "Residuals", mesh, points=points, **coloured),
+            Panel("Residuals", None, histogram=misfits),
+        ]

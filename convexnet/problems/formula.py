@@ -1,0 +1,98 @@
+"""Problems that optimise a formula in a body's functionals."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from convexnet.bodies.body import Body
+from convexnet.compat import ReleasedHooks
+from convexnet.errors import InputError
+from convexnet.functionals.measurements import Measurements, ShapeFunction
+from convexnet.problems.declaration import Declaration
+from convexnet.search.constraints.parsing import parse
+from convexnet.search.description import Description
+from convexnet.search.engine import Engine
+from convexnet.search.setup import Setup
+from convexnet.settings import setting
+from convexnet.solvers.catalogue import serving
+from convexnet.solvers.solver import Solver
+
+
+@dataclass
+class FunctionalProblem(Declaration, ReleasedHooks):
+    """Write `objective`, and set `maximize` if larger is better. The rest has defaults.
+
+    By default the objective is taken to ignore size and position, so the result is saved at volume
+    1 and about its centroid. `accuracy` is the relative error that the check accepts.
+    """
+
+    maximize: ClassVar[bool] = False
+    scale_free = True
+    translation_free = True
+    logged: ClassVar[Mapping[str, ShapeFunction]] = {}
+    """Further numbers for the history and the metrics."""
+
+    dim: int = setting(2, least=2, most=12)
+    accuracy: float | None = setting(None, above=0, most=1)
+
+    def objective(self, shape: Measurements) -> Tensor:
+        raise NotImplementedError
+
+    def constraints(self) -> Sequence[str | ShapeFunction]:
+        """Return them as `problem.subject_to` takes them."""
+        return ()
+
+    def description(self, **facts: Any) -> Description:
+        """Return what the engine is told; `facts` are further fields of `Description`."""
+        constraints = [c for given in self.constraints() for c in parse(given, self.dim)]
+        told = Description(
+            self.dim,
+            self.objective,
+            self.sense,
+            constraints,
+            self.scale_free,
+            self.translation_free,
+            self.accuracy,
+            logged=self.logged,
+            reference=self.reference(),
+        )
+        return dataclasses.replace(told, **facts)
+
+    @cached_property
+    def engine(self) -> Engine:
+        engine = Engine(self.description())
+        engine.own_start = self.start
+        return self.with_released_hooks(engine)
+
+    def method(self) -> Engine:
+        return self.engine
+
+    def start(self, setup: Setup, seed: int) -> Body:
+        return self.engine.random_start(setup, seed)
+
+    def restarts(self) -> int:
+        return self.engine.starts.count()
+
+    @property
+    def sense(self) -> int:
+        return -1 if self.maximize else 1
+
+    @property
+    def columns_logged(self) -> tuple[str, ...]:
+        return tuple(self.logged)
+
+    def choices(self, group: str) -> tuple[str, ...]:
+        if group == "solver":
+            return serving(self.engine.description.abilities, self.dim)
+        return self.engine.kinds() if group == "parametrization" else super().choices(group)
+
+    def require(self, solver: Solver) -> None:
+        solver.require(self.dim)
+        if not self.engine.description.abilities <= set(solver.abilities):
+            raise InputError(f"solver={solver.name} cannot serve this problem; use solver=auto")

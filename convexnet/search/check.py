@@ -1,0 +1,92 @@
+"""The check: a body's value on discretisations that training has not seen."""
+
+from __future__ import annotations
+
+import numpy as np
+from torch import Tensor
+
+from convexnet.bodies.body import Body
+from convexnet.functionals.estimates import estimated, ladder
+from convexnet.functionals.functional import label
+from convexnet.functionals.measurements import Measurements
+from convexnet.search.constraints.lagrangian import Lagrangian
+from convexnet.search.description import Description
+from convexnet.search.schedule import Plan
+from convexnet.search.second_method import seconded
+from convexnet.search.setup import Setup
+from convexnet.search.stage import Course, Estimate
+from convexnet.solvers.solver import Discretization
+
+_MORE_NODES = 5
+"""Than training has, on the finer rung; the coarser one then has twice as many."""
+_STEP = (1.0, 0.6)
+"""From training's level to the coarser rung, and on to the finer one; in the plane and in space."""
+_ACCURACY = {2: 1e-4, 3: 1e-3, 4: 2e-3}
+"""The relative error that is accepted: what the last stage reaches on a body with corners."""
+_TRUE_GAIN = 30
+"""A body that degenerates for a gain of fewer errors has only found the solver's weak spot."""
+
+
+class Check:
+    def __init__(self, description: Description, constraints: Lagrangian) -> None:
+        self.description, self.constraints = description, constraints
+
+    def rungs(self, body: Body, setup: Setup, plan: Plan) -> list[Measurements]:
+        checker, step = setup.solver.checker(), _STEP[body.dim > 2]
+        top = plan.level + (checker is not setup.solver) + 2 * step
+        return ladder(body, _MORE_NODES * plan.nodes, checker, top, self.description.terms, 2, step)
+
+    def finished(self, body: Body, setup: Setup, plan: Plan) -> Body:
+        """Return the body with its constraints repaired, at volume 1 and about its centroid as far
+        as the problem ignores size and position."""
+        problem = self.description
+        if problem.constraints:
+            body = self.constraints.repaired(self.rungs(body, setup, plan)[0]).body
+        if not (problem.scale_free or problem.translation_free):
+            return body
+        shape = Measurements(body)
+        factor = shape.volume ** (-1 / body.dim) if problem.scale_free else 1.0
+        center = -factor * shape.drift if problem.translation_free else body.center
+        return body.scaled(factor).replace(center=center)
+
+    def estimate(self, rungs: list[Measurements], course: Course) -> Estimate:
+        problem, fine = self.description, rungs[-1]
+        value, error = estimated(problem.objective, rungs)
+        estimate = Estimate(value, error + 1e-13 * problem.floor)
+        metrics, violations = estimate.metrics, self.constraints.violations(fine)
+        metrics |= {name: float(function(fine)) for name, function in problem.logged.items()}
+        metrics |= {label(term): float(number) for term, number in fine.values.items()}
+        metrics["functionals"] = [label(term) for term in fine.values if term in problem.terms]
+        metrics["sharpness"] = fine.body.sharpness
+        if spectra := list(fine.spectra.values()):
+            metrics["eigenvalues"] = spectra[0].values.tolist()
+        if violations:
+            metrics["violations"] = violations
+            excess = self.constraints.excess(violations)
+            estimate.violation = float(np.nan_to_num(excess, nan=1.0))
+        if course.finding and problem.sense * (course.start - value) > _TRUE_GAIN * estimate.error:
+            estimate.finding = (
+                f"there seems to be no optimum: the shape {course.finding}, and the value "
+                f"{'rises' if problem.sense < 0 else 'falls'} from {course.start:.6g} to "
+                f"{value:.6g} on the way; {problem.remedy}"
+            )
+        return estimate
+
+    def seconded(self, body: Body, setup: Setup, plan: Plan, estimate: Estimate) -> Estimate:
+        """Add a second method's value, where a PDE is solved."""
+        problem = self.description
+        if estimate.finding or not problem.abilities:
+            return estimate
+        rule = body.fine_rule() if body.dim == 2 else self.rungs(body, setup, plan)[-1].rule
+
+        def quantity(pde: Discretization) -> Tensor:
+            return problem.objective(Measurements(body, rule, lambda: pde, 0.0, problem.terms))
+
+        return seconded(problem, body, estimate, setup.solver.checker(), quantity)
+
+    def accuracy(self, setup: Setup) -> float:
+        return _ACCURACY[min(setup.dim, 4)]
+
+    def tolerance(self, value: float, setup: Setup) -> float:
+        accuracy = self.description.accuracy or max(self.accuracy(setup), setup.attainable)
+        return accuracy * max(abs(value), self.description.floor)

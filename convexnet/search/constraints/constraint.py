@@ -1,0 +1,98 @@
+"""The interface of every constraint, and comparisons of two formulas."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from convexnet.formulas import Term
+from convexnet.functionals.measurements import Measurements, ShapeFunction, traced
+from convexnet.quadrature.extrema import soft_max
+
+
+class Frame(NamedTuple):
+    """The ellipsoid center + transform · ball, which is `firm` if the body must stay inside."""
+
+    center: Tensor
+    transform: Tensor
+    firm: bool
+
+
+@dataclass
+class Constraint:
+    text: str
+
+    equality = False
+    prefers: ClassVar[str | None] = None
+    """The parametrization in which it is cheap and accurate."""
+    handling: ClassVar[str] = "lagrangian"
+    stretches: ClassVar[bool] = True
+    """Whether a body that is stretched can still be trained to meet it."""
+    feasibility: ClassVar[tuple[float, float]] = (2e-5, 5e-4)
+    """The violation that training on nodes can reach, in the plane and in space."""
+
+    def exact(self, shape: Measurements) -> Tensor:
+        """Return c, or its worst value over all directions."""
+        raise NotImplementedError
+
+    def sampled(self, shape: Measurements) -> Tensor:
+        """Return c, or its values at the nodes."""
+        return self.exact(shape)
+
+    def trained(self, shape: Measurements) -> Tensor:
+        """An equality counts at every node; an inequality, by its soft maximum over them."""
+        values = self.sampled(shape).reshape(-1)
+        return values if self.equality else soft_max(values, shape.softness)[None]
+
+    def violation(self, shape: Measurements) -> float:
+        value = float(self.exact(shape))
+        return abs(value) if self.equality else max(value, 0.0)
+
+    def terms(self, dim: int) -> set[Term]:
+        return traced(self.exact, dim)
+
+    def frame(self) -> Frame | None:
+        """Return where a start should be, if the constraint tells."""
+        return None
+
+
+@dataclass
+class Bounded(Constraint):
+    """A function of the shape that must be at most 0."""
+
+    function: ShapeFunction
+
+    def exact(self, shape: Measurements) -> Tensor:
+        return self.function(shape)
+
+
+@dataclass
+class Comparison(Constraint):
+    """`sign` is <, > or =, and stands between the `quantity` and its `bound`."""
+
+    quantity: ShapeFunction
+    sign: str
+    bound: ShapeFunction
+
+    def __post_init__(self) -> None:
+        self.equality = self.sign == "="
+
+    def relative(self, value: Tensor, shape: Measurements) -> Tensor:
+        limit = self.bound(shape)
+        excess = (value - limit) / torch.where(limit == 0, 1.0, limit.abs())
+        return -excess if self.sign == ">" else excess
+
+    def exact(self, shape: Measurements) -> Tensor:
+        return self.relative(self.quantity(shape), shape)
+
+
+class WidthLimit(Comparison):
+    """A limit on all widths: on the diameter from above, or on the least width from below."""
+
+    prefers: ClassVar[str | None] = "support"
+
+    def sampled(self, shape: Measurements) -> Tensor:
+        return self.relative(shape.far_widths if self.sign == "<" else shape.widths, shape)

@@ -1,0 +1,13 @@
+"""Which object handles a problem's constraints."""
+
+from convexnet.search.constraints.lagrangian import Lagrangian
+from convexnet.search.constraints.width import WidthLagrangian
+from convexnet.search.description import Description
+
+_HANDLINGS = {"width": WidthLagrangian, "lagrangian": Lagrangian}
+"""Each can also do the work of those after it."""
+
+
+def handling_of(description: Description) -> Lagrangian:
+    wanted = {"lagrangian", *(constraint.handling for constraint in description.constraints)}
+    return next(kind for name, kind in _HANDLINGS.items() if name in wanted)(description)

@@ -1,0 +1,108 @@
+"""The usual handling of constraints: an augmented Lagrangian.
+
+Each stage ends by updating the multipliers and raising the penalty, and stages go on until the
+check finds the shape feasible.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import ClassVar
+
+import numpy as np
+from torch import Tensor
+
+from convexnet.functionals.measurements import Measurements
+from convexnet.search.constraints.constraint import Constraint
+from convexnet.search.description import Description
+from convexnet.search.schedule import Plan, Schedule
+from convexnet.search.setup import Setup
+from convexnet.search.stage import Level, Stage
+
+_GROWTH = 3
+"""Of the penalty from stage to stage; faster, and the multipliers could not keep up."""
+_FIRST_SHIFT = 3
+"""The stage from which the softness is so low that what it hides no longer changes much."""
+_MOST_DILATION = 0.01
+"""A larger repair would hide that training has failed."""
+
+
+class Lagrangian:
+    schedule: ClassVar[type[Schedule]] = Schedule
+    kinds: ClassVar[tuple[str, ...]] = ()
+    """The only parametrizations that it can work with; empty for all."""
+    first_penalty: ClassVar[float] = 60.0
+    """Against a loss of the order of 1, it leaves a violation of about a percent."""
+
+    def __init__(self, description: Description) -> None:
+        self.description, self.constraints = description, description.constraints
+        self.stretches = all(constraint.stretches for constraint in self.constraints)
+
+    def penalty(self, level: Level) -> float:
+        return self.first_penalty * _GROWTH**level.index
+
+    def _pulls(self, shape: Measurements, level: Level) -> list[Tensor]:
+        """Return λ + ρ c for each constraint, cut off at 0 for an inequality."""
+        pulls, course, count = [], level.course, len(self.constraints)
+        held = zip(
+            course.multipliers or [[0.0]] * count, course.shifts or [0.0] * count, strict=True
+        )
+        for constraint, (old, shift) in zip(self.constraints, held, strict=True):
+            values = constraint.trained(shape) + shift
+            multipliers = values.new_tensor(old) if len(old) == len(values) else sum(old) / len(old)
+            pull = multipliers + self.penalty(level) * values
+            pulls.append(pull if constraint.equality else pull.relu())
+        return pulls
+
+    def loss(self, shape: Measurements, level: Level) -> Tensor | float:
+        squares = sum(pull.square().mean() for pull in self._pulls(shape, level))
+        return squares / (2 * self.penalty(level))
+
+    def adapted(self, stage: Stage, setup: Setup, level: Level, plan: Plan) -> Stage:
+        """Return the stage as this handling wants it trained."""
+        return stage
+
+    def close(self, shape: Measurements, exact: Measurements, level: Level) -> None:
+        """Take note of the shape at which a stage ends, as training sees it and exactly."""
+        level.course.multipliers = [pull.tolist() for pull in self._pulls(shape, level)]
+        level.course.shifts = [
+            self.hidden(constraint, shape, exact) if level.index >= _FIRST_SHIFT else 0.0
+            for constraint in self.constraints
+        ]
+
+    def hidden(self, constraint: Constraint, shape: Measurements, exact: Measurements) -> float:
+        """Return what smoothing and the nodes hide of a constraint that is one number."""
+        trained = constraint.trained(shape)
+        return float(constraint.exact(exact) - trained) if len(trained) == 1 else 0.0
+
+    def repaired(self, shape: Measurements) -> Measurements:
+        """Dilate a little, so that the constraints are met and one of them is tight."""
+        problem, probe = self.description, 1e-5
+        if problem.scale_free or not self.constraints:
+            return shape
+        values = np.array([float(c.exact(shape)) for c in self.constraints])
+        before = problem.objective(shape)
+        larger = shape.scaled(math.exp(probe))
+        slopes = (np.array([float(c.exact(larger)) for c in self.constraints]) - values) / probe
+        gain = problem.sense * float(problem.objective(larger) - before)
+
+        def merit(step: float) -> tuple[float, float]:
+            moved = zip(self.constraints, values + slopes * step, strict=True)
+            return round(
+                sum(abs(x) if c.equality else max(x, 0) for c, x in moved), 10
+            ), gain * step
+
+        pairs = zip(values, slopes, strict=True)
+        steps = [
+            -value / slope for value, slope in pairs if abs(value) < _MOST_DILATION * abs(slope)
+        ]
+        return shape.scaled(math.exp(min([0.0, *steps], key=merit)))
+
+    def violations(self, shape: Measurements) -> dict[str, float]:
+        return {constraint.text: constraint.violation(shape) for constraint in self.constraints}
+
+    def excess(self, violations: dict[str, float]) -> float:
+        """Return by how much the worst violation exceeds what is allowed."""
+        given, space = self.description.feasibility, self.description.dim > 2
+        gaps = (violations[c.text] - (given or c.feasibility[space]) for c in self.constraints)
+        return float(np.max([0.0, *gaps]))

@@ -1,0 +1,55 @@
+"""Constraints from the user's text."""
+
+import re
+from typing import Any
+
+from convexnet.errors import InputError
+from convexnet.functionals.measurements import shape_function
+from convexnet.search.constraints.constraint import Bounded, Comparison, Constraint, WidthLimit
+from convexnet.search.constraints.containment import Contains, Inside
+from convexnet.search.constraints.regions import KEY, region_of
+from convexnet.search.constraints.width import ConstantWidth
+
+_WIDTHS: dict[tuple[str, str], tuple[type[Comparison], str]] = {
+    ("diameter", "<"): (WidthLimit, "diameter"),
+    ("min_width", ">"): (WidthLimit, "min_width"),
+    ("width", "<"): (WidthLimit, "diameter"),
+    ("width", ">"): (WidthLimit, "min_width"),
+    ("width", "="): (ConstantWidth, "diameter"),
+}
+"""Comparisons that speak of the width in every direction."""
+
+
+def parse(given: Any, dim: int) -> list[Constraint]:
+    """Read `a <= b`, `a >= b`, `a == b`, a chain of these, `inside REGION` or `contains REGION`.
+    A function of the shape must be at most 0."""
+    if callable(given):
+        name = getattr(given, "__name__", "function")
+        return [Bounded(f"{name} <= 0", shape_function(given, KEY))]
+    text = " ".join(str(given).replace("≤", "<=").replace("≥", ">=").split())
+    if match := re.fullmatch(r"(inside|contains)(?: ?\((.*)\)| (.*))", text):
+        kind = Inside if match[1] == "inside" else Contains
+        return [kind(text, region_of(match[2] or match[3], dim))]
+    parts = re.split(r" ?(<=|>=|==|<|>|=) ?", text)
+    if len(parts) < 3:
+        raise InputError(
+            f"{KEY}: cannot read {text!r}; write a comparison such as diameter <= 1, or "
+            "inside box(2, 1), or contains ball(1)"
+        )
+    return [
+        _comparison(parts[i], parts[i + 1][0], parts[i + 2], dim)
+        for i in range(0, len(parts) - 2, 2)
+    ]
+
+
+def _comparison(left: str, sign: str, right: str, dim: int) -> Constraint:
+    if right == "width" or not re.search("[a-z]{4}", left):
+        left, sign, right = right, {"<": ">", ">": "<", "=": "="}[sign], left
+    text, (kind, quantity) = (
+        f"{left} {sign}= {right}",
+        _WIDTHS.get((left, sign), (Comparison, left)),
+    )
+    constraint = kind(text, shape_function(quantity, KEY), sign, shape_function(right, KEY))
+    if not constraint.terms(dim):
+        raise InputError(f"{KEY}: {text!r} says nothing about the shape; use a name such as volume")
+    return constraint

@@ -1,0 +1,82 @@
+"""Fixed convex sets that a shape must lie inside, or contain."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from convexnet.bodies.body import Body
+from convexnet.bodies.storage import load, moved
+from convexnet.errors import InputError
+from convexnet.formulas import Formula
+
+KEY = "problem.subject_to"
+
+
+@dataclass
+class Region:
+    """The ball center + frame · unit ball; any other region is about that ellipsoid."""
+
+    center: Tensor
+    frame: Tensor
+
+    def _reference(self, points: Tensor) -> Tensor:
+        return (points - self.center.to(points)) / self.frame.diagonal().to(points)
+
+    def gauge(self, points: Tensor) -> Tensor:
+        """Return values (n, k) that are all at most 1 for a point inside."""
+        return self._reference(points).norm(dim=1, keepdim=True)
+
+    def support(self, normals: Tensor) -> Tensor:
+        return normals @ self.center.to(normals) + (normals @ self.frame.to(normals)).norm(dim=1)
+
+
+class Box(Region):
+    def gauge(self, points: Tensor) -> Tensor:
+        return self._reference(points).abs()
+
+    def support(self, normals: Tensor) -> Tensor:
+        return normals @ self.center.to(normals) + (normals @ self.frame.to(normals)).abs().sum(1)
+
+
+@dataclass
+class Saved(Region):
+    body: Body
+
+    def gauge(self, points: Tensor) -> Tensor:
+        return moved(self.body, points).gauge(points)[:, None]
+
+    def support(self, normals: Tensor) -> Tensor:
+        return moved(self.body, normals).support(normals)
+
+
+def region_of(text: str, dim: int) -> Region:
+    """Read `box(sides...)`, `ball(radius)` or a shape.npz, optionally moved by `at (x, y, ...)`."""
+    text, _, place = text.partition(" at ")
+    like = torch.zeros(dim, dtype=torch.float64, device="cpu")
+    center = _numbers(place.strip("() "), like, text) if place else like
+    if match := re.fullmatch(r"(box|ball) ?\((.*)\)", text):
+        sizes, box = _numbers(match[2], like, text), match[1] == "box"
+        if not (sizes > 0).all() or not (box or (sizes == sizes[0]).all()):
+            raise InputError(f"{KEY}: {text} needs positive sides, or one positive radius")
+        return Box(center, sizes.diag() / 2) if box else Region(center, sizes.diag())
+    path = re.sub(r"^shape ?\((.*)\)$", r"\1", text).strip("'\" ")
+    if not path.endswith(".npz"):
+        raise InputError(f"{KEY}: {text!r} is no region; use box(2, 1), ball(1) or a shape.npz")
+    body = moved(load(path), like)
+    if body.dim != dim:
+        raise InputError(f"{KEY}: {path} is a {body.dim}D shape; set problem.dim={body.dim}")
+    body = body.replace(center=body.center + center)
+    surface = body.surface()
+    frame = torch.linalg.cholesky((dim + 2) * surface.covariance)
+    return Saved(body.center + surface.drift, frame, body)
+
+
+def _numbers(text: str, like: Tensor, region: str) -> Tensor:
+    numbers = [Formula(part, KEY, ())(lambda *_: like, like) for part in text.split(",")]
+    if len(numbers) not in (1, len(like)):
+        raise InputError(f"{KEY}: {region} needs 1 or {len(like)} numbers; or change problem.dim")
+    return torch.stack(numbers).expand(len(like))

@@ -1,0 +1,60 @@
+"""All that the engine is told of a problem."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import torch
+
+from convexnet.formulas import Term
+from convexnet.functionals.functional import FUNCTIONALS, Functional, abilities, used_in
+from convexnet.functionals.measurements import Imagined, ShapeFunction, traced
+from convexnet.search.constraints.constraint import Constraint
+from convexnet.search.stage import Reference
+
+
+@dataclass
+class Description:
+    dim: int
+    objective: ShapeFunction
+    sense: int
+    """+1 if smaller values are better, −1 if larger ones are."""
+    constraints: Sequence[Constraint] = ()
+    scale_free: bool = True
+    translation_free: bool = True
+    accuracy: float | None = None
+    feasibility: float | None = None
+    """The user's limits on the relative error and on the relative violation."""
+    floor: float = 0.0
+    """Errors are relative to the value, or to this if it is larger."""
+    needs: frozenset[str] = frozenset()
+    """What the solver must be able to do, where the functionals in use do not tell."""
+    logged: Mapping[str, ShapeFunction] = field(default_factory=dict)
+    reference: Reference | None = None
+    remedy: str = "add a constraint or a term that prevents this"
+    """What the user can do if there is no optimum."""
+
+    @cached_property
+    def terms(self) -> set[Term]:
+        """The functionals in use. They are found by evaluating everything on an imagined body."""
+        own = traced(self.objective, self.dim)
+        return own.union(*(constraint.terms(self.dim) for constraint in self.constraints))
+
+    @cached_property
+    def functionals(self) -> list[Functional]:
+        return used_in(self.terms)
+
+    @cached_property
+    def abilities(self) -> frozenset[str]:
+        return self.needs or frozenset(abilities(self.terms))
+
+    @cached_property
+    @torch.no_grad()
+    def gains_from_errors(self) -> bool:
+        """Whether the objective improves in the direction in which a discretisation errs."""
+        shape = Imagined(self.dim)
+        value = self.objective(shape)
+        changes = (shape.changed(term, 1e-3 * FUNCTIONALS[term[0]].errs) for term in shape.values)
+        return any(self.sense * (self.objective(other) - value) < 0 for other in changes)

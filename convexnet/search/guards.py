@@ -1,0 +1,89 @@
+"""Penalties that hold what an objective does not see, and signs that a shape degenerates.
+
+Every penalty vanishes at a well-resolved optimum.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from convexnet.functionals.measurements import Measurements
+from convexnet.networks.sublinear import SublinearNet
+
+_SIZE = math.log(300)
+"""By this factor a shape may grow or shrink before it counts as degenerate."""
+_WALL = 0.3
+"""Beyond that point, in the logarithm, a wall stops it."""
+_PIN = 0.1
+"""The weight of the pins: enough to hold, and too little to slow the first steps."""
+_CENTRING = 30.0
+"""The weight that holds the centre where the objective could gain from moving it."""
+
+
+class _Knees(NamedTuple):
+    """Where each pin turns from mild to steep, before gains between the nodes can outgrow it."""
+
+    offset: float
+    oval: float
+    excess: float
+
+
+_KNEES = _Knees(0.05, 0.03, 0.6), _Knees(5e-3, 2e-3, 0.15)
+"""In the plane, and in space, where the nodes are fewer."""
+
+
+@dataclass
+class Guards:
+    sharpest: float
+    """The |W| up to which the discretisation resolves an edge."""
+    stretch: bool
+    """Whether the transform is trained too."""
+    centred: bool = False
+    thinnest: float = math.inf
+
+    def pins(self, shape: Measurements) -> Tensor:
+        """The centre stays in the middle, or the nodes would crowd on one side. Edges stay as round
+        as the nodes resolve, or the optimiser would hide gains between them. Where the transform
+        can stretch, K stays round, or the two would stretch against each other."""
+        body, knees, offset = shape.body, _KNEES[shape.dim > 2], _off_centre(shape)
+        total = (offset + 1e3 * (offset - knees.offset).relu() ** 2).sum()
+        if self.stretch:
+            radii = shape.jet(0).value ** (2 if body.by_normals else -2)
+            moments = shape.rule.integrate_squares(shape.rule.nodes, radii)
+            oval = moments.diagonal(dim1=-2, dim2=-1).mean(-1).log() - moments.logdet() / body.dim
+            steep = 1e4 * (oval - knees.oval).relu() ** 2
+            total = total + (30 * (oval - 0.01).relu() ** 2 + steep).sum()
+        if isinstance(body.network, SublinearNet):
+            excess = (body.network.weight.norm(dim=-1).amax(-1) / self.sharpest).log()
+            total = total + (excess.relu() ** 3 + 1e3 * (excess - knees.excess).relu() ** 3).sum()
+        return _PIN * total + (_CENTRING * offset.sum() if self.centred else 0.0)
+
+    def walls(self, change: Tensor) -> Tensor:
+        """Stop a change of `extent` a little beyond the point at which it is reported."""
+        beyond = torch.stack([change[0].abs() - _SIZE, change[1] - math.log(self.thinnest)])
+        return 3 * ((beyond - _WALL).relu() ** 3).sum()
+
+    def degeneration(self, change: Tensor, scale_free: bool) -> str | None:
+        size, flatness = change.tolist()
+        if abs(size) > _SIZE and not scale_free:
+            return "grows without bound" if size > 0 else "shrinks to nothing"
+        return "flattens" if flatness > math.log(self.thinnest) else None
+
+
+def _off_centre(shape: Measurements) -> Tensor:
+    """Return the squared distance from the centre to the middle, in radii of the body."""
+    body = shape.body
+    offset = (body.inverse_transform @ shape.middle[..., None])[..., 0]
+    size = shape.jet(0).value.mean(-1, keepdim=True)
+    return (offset * size ** (-1 if body.by_normals else 1)).square().sum(-1)
+
+
+def extent(shape: Measurements) -> Tensor:
+    """Return the logarithms of the body's radius, and of its length over its thickness."""
+    offsets = shape.body.frame(shape.rule.nodes, shape.jet(1))[0]
+    moments = shape.rule.integrate_squares(offsets, torch.ones_like(offsets[..., 0]))
+    logarithms = torch.linalg.eigvalsh(moments).log() / 2
+    return torch.stack([logarithms[..., -1], logarithms[..., -1] - logarithms[..., 0]])

@@ -1,0 +1,94 @@
+"""What passes between a method and the search: levels, stages and estimates."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from convexnet.bodies.body import Body
+from convexnet.optimizers.driver import Iterate, Optimizer
+from convexnet.optimizers.objective import Objective
+
+
+@dataclass
+class Course:
+    """What a candidate carries from one stage of the engine to the next."""
+
+    size: float | None = None
+    """The objective's order of magnitude, to which the multipliers refer."""
+    start: float = math.nan
+    extent: list[float] | None = None
+    """The objective, and the body's `extent`, before the first stage."""
+    finding: str | None = None
+    """How the body has degenerated since."""
+    multipliers: list[list[float]] = field(default_factory=list)
+    shifts: list[float] = field(default_factory=list)
+    """For each constraint; a shift makes up for what smoothing and the nodes hide of it."""
+    resolved_by: int | None = None
+    """The stage whose sizes already resolve the body."""
+    kinked: bool = False
+    """Whether smoothing changes the objective, as where eigenvalues meet."""
+    aims: list[list[float]] | None = None
+    """For a batch of bodies, the direction in which each one pushes."""
+
+
+@dataclass
+class Level:
+    """How far a candidate has come. `index` counts the stages that it has passed, and `refinement`
+    the checks that it has failed. `memory` is for a method of the user's own, as JSON."""
+
+    index: int = 0
+    refinement: int = 0
+    course: Course = field(default_factory=Course)
+    memory: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass
+class Stage:
+    """One minimisation at a fixed discretisation.
+
+    `body` and `value` give the shape and its training value at a point. `describe` gives the
+    numbers to log at an iterate, at no cost. `steps` is counted in quasi-Newton steps. `method`
+    replaces the user's optimizer, and `close` runs at the end, with the best point.
+    """
+
+    objective: Objective
+    start: Tensor
+    body: Callable[[Tensor], Body]
+    value: Callable[[Tensor], float]
+    describe: Callable[[Iterate], dict[str, float]]
+    steps: int
+    tolerance: float = 1e-9
+    goal: float = -math.inf
+    method: Optimizer | None = None
+    close: Callable[[Tensor], None] = lambda x: None
+
+
+@dataclass
+class Estimate:
+    """The checked value of a shape, with an estimate of its discretisation error.
+
+    `violation` is by how much constraints fail, beyond their tolerance. A `finding` ends the
+    search with that message; `notes` are passed on to the user. Shapes are compared by their
+    value, or by `rank` (smaller is better) where the value must not take part in the choice.
+    """
+
+    value: float
+    error: float
+    metrics: dict[str, Any] = field(default_factory=dict)
+    violation: float = 0.0
+    finding: str | None = None
+    notes: list[str] = field(default_factory=list)
+    rank: float | None = None
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A published value."""
+
+    value: float
+    source: str

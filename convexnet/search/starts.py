@@ -1,0 +1,79 @@
+"""Where the search begins: varied random bodies, of a size and in a place that suit the problem."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from convexnet.bodies.body import Body
+from convexnet.functionals.measurements import Measurements
+from convexnet.search.description import Description
+from convexnet.search.schedule import Plan
+from convexnet.search.setup import Setup
+
+_COUNT = (4, 3)
+"""Starts in the plane and in space."""
+_PER_INDEX, _MOST = 3, 27
+"""The k-th eigenvalue has about k local optima, and in the plane each gets a few starts."""
+ROUNDEST, _ROUGHEST, _CORNERED = 0.3, 1.3, 1.55
+"""Of roughness. Every fourth start has marked corners, since many optima are simplices."""
+_STRETCH = (0.03, 0.25)
+"""Local optima differ in their length, so every other start is stretched more."""
+_SIZES = 10 ** np.linspace(-9, 9, 145)
+"""Among which a start's size is chosen: any unit of length, in steps of a third."""
+
+
+class Starts:
+    def __init__(self, description: Description) -> None:
+        self.description = description
+
+    def count(self) -> int:
+        highest = max((index or 0 for _, index in self.description.terms), default=0)
+        if self.description.dim > 2 or highest < _COUNT[0]:
+            return _COUNT[self.description.dim > 2]
+        return min(_PER_INDEX * (highest - 1), _MOST)
+
+    def __call__(self, setup: Setup, plan: Plan, seed: int) -> Body:
+        random = np.random.default_rng([seed, 1])
+        roughness = random.uniform(ROUNDEST, _ROUGHEST)
+        stretch = np.exp(_STRETCH[seed % 2] * random.standard_normal(setup.dim))
+        body = setup.random(plan.units, seed, _CORNERED if seed % 4 == 2 else roughness)
+        if setup.exact_rule and all(c.stretches for c in self.description.constraints):
+            body = body.replace(transform=setup.commuting(setup.like.new_tensor(np.diag(stretch))))
+        return self.placed(body, setup, plan)
+
+    def placed(self, body: Body, setup: Setup, plan: Plan) -> Body:
+        """Return a body of about the unit ball's size, moved to where the constraints are."""
+        frames = [frame for c in self.description.constraints if (frame := c.frame()) is not None]
+        if frames:
+            center, transform = (
+                part.to(setup.like) for part in max(frames, key=lambda f: f.firm)[:2]
+            )
+            return body.replace(center=center, transform=setup.commuting(transform))
+        return body if self.description.scale_free else body.scaled(self._size(body, setup, plan))
+
+    def _size(self, body: Body, setup: Setup, plan: Plan) -> float:
+        """Scan sizes through the functionals' known powers: the one nearest to making the
+        constraints tight, or without constraints the objective's inner optimum, if it has one."""
+        problem, solver = self.description, setup.solver.checker()
+        base = Measurements(
+            body,
+            setup.rule(plan.nodes),
+            lambda: solver.discretize(body),
+            plan.softness,
+            problem.terms,
+        )
+        for term in problem.terms:
+            base(*term)
+
+        def score(size: float) -> float:
+            shape = base.scaled(size)
+            gaps = [math.log1p(abs(float(c.exact(shape)))) for c in problem.constraints]
+            return sum(gaps) if gaps else problem.sense * float(problem.objective(shape))
+
+        scores = np.array([score(size) for size in _SIZES])
+        # Of sizes that score alike, the one nearest to 1 wins.
+        tie = 1e-9 * np.abs(np.log(_SIZES) * np.nan_to_num(scores))
+        best = int(np.argmin(np.nan_to_num(scores, nan=np.inf) + tie))
+        return float(_SIZES[best]) if 0 < best < len(_SIZES) - 1 else 1.0
