@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 LOWEST := .venv-lowest
 
-.PHONY: help install run test test-slow test-lowest lint format paper bench
+.PHONY: help install run test test-slow test-lowest lint format paper optima bench
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## /{printf "  make %-12s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -40,6 +40,9 @@ test-lowest: $(LOWEST)/.installed ## Run a smoke test with every dependency at i
 
 paper: $(READY) ## Reproduce the paper's figures and tables; run it again to go on
 	$(BIN)/python -m experiments.paper $(ARGS)
+
+optima: $(READY) ## Solve problems with known optima, and print gap, violation and time
+	$(BIN)/python -m experiments.optima $(ARGS)
 
 bench: $(READY) ## Measure speed and memory against the paper's method
 	$(BIN)/python -m experiments.bench $(ARGS)

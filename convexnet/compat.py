@@ -63,6 +63,7 @@ class ReleasedHooks:
     def with_released_hooks(self, engine: Any) -> Any:
         if type(self).plans is not ReleasedHooks.plans:
             engine.schedule.plans, engine.schedule.polishes = self.plans, False
+            engine.description.exact_forms = False
         return engine
 
 
@@ -73,6 +74,10 @@ def as_released(config: dict[str, Any], typed: list[str]) -> dict[str, Any]:
         for key, (now, then) in _RELEASED_VALUES.get(old[name].get("_target_", ""), {}).items():
             if old[name].get(key) == now and f"{name}.{key}" not in typed:
                 old[name][key] = then
+    if old["problem"].get("vertices") is None and old["problem"].get("facets") is None:
+        old["problem"] = {
+            k: v for k, v in old["problem"].items() if k not in ("vertices", "facets")
+        }
     return old
 
 

@@ -8,3 +8,5 @@ problem:
   k: 2
   boundary: dirichlet  # minimised; or neumann, maximised
   accuracy: null  # the relative error that the check accepts
+  vertices: null  # only polytopes with at most so many vertices count
+  facets: null    # or so many facets

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from convexnet.bodies import balls
-from convexnet.bodies.hull import facets, hull, ridges, rows_of, triangulated
-from convexnet.errors import Inadmissible
+from convexnet.bodies.hull import facets, ridges, rows_of, triangulated
+from convexnet.bodies.widths import difference_facets, far_pairs
 from convexnet.networks.moments import blocks
 from convexnet.quadrature import angles
 from convexnet.quadrature.rule import array, ball_volume, sphere_area
@@ -31,6 +31,14 @@ class Faces:
     def __init__(self, rounded: Tensor, transform: Tensor) -> None:
         self.rounded, self.transform, self.dim = rounded, transform, rounded.shape[1]
         self.points = rounded @ transform.mT
+        self._values: dict[tuple[str, bool], Tensor | None] = {}
+
+    def closed_form(self, name: str) -> Tensor | None:
+        """Return a functional by its name, or None if it has no closed form."""
+        key = name, torch.is_grad_enabled()
+        if key not in self._values:
+            self._values[key] = getattr(self, name)() if hasattr(Faces, name) else None
+        return self._values[key]
 
     @cached_property
     def hull(self) -> Any:
@@ -122,32 +130,13 @@ class Faces:
         return 2 * ball_volume(self.dim - 1) / sphere_area(self.dim) * total
 
     def diameter(self) -> Tensor:
-        points = self.points.detach()
-        parts = blocks(len(points), len(points), points)
-        reach = torch.cat([torch.cdist(points[part], points).amax(1) for part in parts])
-        return (self.points - self.points[reach.argmax()]).norm(dim=1).max()
+        ends = rows_of(self.points, far_pairs(self.hull, array(self.points)))
+        return (ends[:, 0] - ends[:, 1]).norm(dim=1).max()
 
     def min_width(self) -> Tensor:
-        """The distance from the origin to the nearest facet of K − K. That body is built from
-        inside, and only where a facet might be nearer than the least width found so far."""
-        points = array(self.points)
-        normals = np.vstack([np.linalg.svd(points, full_matrices=False)[2], array(self.facets[0])])
-        base = self.hull.simplices[int(self.cones.argmax())]
-        apex = (points @ np.linalg.solve(points[base], np.ones(self.dim))).argmin()
-        pairs, least = np.column_stack([base, np.full(self.dim, apex)]), math.inf
-        for _ in range(len(points) ** 2):
-            normals = normals[: 20 * self.dim + len(pairs)]
-            ends, widths = _ends(points, normals / np.linalg.norm(normals, axis=1, keepdims=True))
-            known, least, pairs = len(pairs), min(least, widths.min()), np.vstack([pairs, ends])
-            pairs = np.unique(np.vstack([pairs, pairs[:, ::-1]]), axis=0)
-            rounded = rows_of(self.rounded, pairs[:, 0]) - rows_of(self.rounded, pairs[:, 1])
-            planes = facets(rounded, hull(rounded))[0] @ torch.linalg.inv_ex(self.transform)[0]
-            distances = 1 / planes.norm(dim=1)
-            order = np.argsort(near := array(distances))
-            if len(pairs) == known or near[order[0]] > least * (1 - 1e-14):
-                return distances.min()
-            normals = array(planes)[order[near[order] < least]]
-        raise Inadmissible("the polytope's least width was not found")
+        ends = rows_of(self.points, difference_facets(self.hull, array(self.points))[0][0])
+        corners = ends[:, 0] - ends[:, 1]
+        return 1 / torch.linalg.solve(corners, torch.ones_like(corners[0])).norm()
 
     def inradius(self) -> Tensor:
         normals, heights = self.supports()
@@ -162,11 +151,3 @@ class Faces:
 
     def cheeger(self) -> Tensor:
         return balls.cheeger_constant(*self.supports())
-
-
-def _ends(points: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the highest and the lowest point (n, 2) in each direction, and the widths."""
-    parts = np.array_split(normals, 1 + len(normals) * len(points) // 2**22)
-    heights = (part @ points.T for part in parts)
-    ends = np.vstack([np.column_stack([h.argmax(1), h.argmin(1)]) for h in heights])
-    return ends, ((points[ends[:, 0]] - points[ends[:, 1]]) * normals).sum(1)

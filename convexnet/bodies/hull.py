@@ -44,15 +44,20 @@ def volume(points: Tensor) -> Tensor:
     return cones.abs().sum() / math.factorial(points.shape[1])
 
 
-def facets(points: Tensor, found: Any) -> tuple[Tensor, np.ndarray]:
-    """Return the planes {x : plane · x = 1} of a hull's facets, and the facet of each simplex."""
+def distinct(found: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return one simplex in each facet of a hull, and the facet of each simplex."""
     # Qhull triangulates a facet of many corners, sometimes with flat pieces: go by the largest.
     order = np.argsort(-np.abs(np.linalg.det(found.points[found.simplices])))
     rows = np.ascontiguousarray(found.equations[order]).view(f"V{8 * (found.ndim + 1)}")[:, 0]
     _, first, owners = np.unique(rows, return_index=True, return_inverse=True)
     # In the order of their corners, the facets keep their numbers when the points move a little.
     ranks = np.lexsort(np.sort(found.simplices[order[first]], 1).T)
-    chosen, owners = order[first][ranks], ranks.argsort()[owners[order.argsort()]]
+    return order[first][ranks], ranks.argsort()[owners[order.argsort()]]
+
+
+def facets(points: Tensor, found: Any) -> tuple[Tensor, np.ndarray]:
+    """Return the planes {x : plane · x = 1} of a hull's facets, and the facet of each simplex."""
+    chosen, owners = distinct(found)
     planes = points.new_tensor(found.equations[chosen, :-1] / -found.equations[chosen, -1:])
     if not points.requires_grad:
         return planes, owners

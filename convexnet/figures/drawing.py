@@ -15,7 +15,7 @@ from matplotlib.colors import CenteredNorm, Normalize, to_rgb
 
 from convexnet.problems.picture import Panel
 
-FILL, INK, ACCENT = "#cfe0f2", "#16324f", "#c2571a"
+FILL, INK, ACCENT, SIDE = "#cfe0f2", "#16324f", "#c2571a", "#2f6db0"
 _CAMERA = np.array([[-0.6, 0.8, 0.0], [-0.352, -0.264, 0.898], [0.718, 0.539, 0.44]])
 """Rows: right, up, and towards the viewer."""
 _LIGHT = np.array([-0.35, 0.5, 0.79]) @ _CAMERA
@@ -68,11 +68,19 @@ def _plane(axes: Axes, panel: Panel, scale: Any) -> None:
             axes.add_collection(
                 LineCollection(edges, colors=colours, linewidths=4, capstyle="round", zorder=3)
             )
+    if panel.sides is not None and panel.corners is not None:
+        segments: Any = panel.sides
+        label = "flat side" if len(segments) else None
+        axes.add_collection(
+            LineCollection(segments, colors=SIDE, linewidths=3, label=label, zorder=2)
+        )
+        label = "corner" if len(panel.corners) else None
+        axes.plot(*panel.corners.T, "o", color=ACCENT, markersize=6, label=label, zorder=5)
     for number, (name, curve) in enumerate(panel.curves.items()):
         axes.plot(
             *curve.T, color=(ACCENT, "#4c8c2b", "#7a4fa3")[number % 3], linestyle="--", label=name
         )
-    if panel.curves:
+    if axes.get_legend_handles_labels()[0]:
         below: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 3.2}
         axes.legend(ncols=3, frameon=False, **below)
     if panel.points is not None:
@@ -127,13 +135,14 @@ def _space(axes: Axes, panel: Panel, scale: Any) -> None:
 
 
 def _creases(axes: Axes, flat: np.ndarray, faces: np.ndarray, normals: np.ndarray) -> None:
-    """Draw the edges of a simple polytope, the hidden ones dotted: shading alone can look flat."""
-    if len(faces) > 200:
-        return
+    """Draw the edges of a body, the hidden ones dotted: shading alone can look flat."""
     ends = np.sort(np.stack([faces, np.roll(faces, 1, 1)], 2).reshape(-1, 2), 1)
     order = np.lexsort(ends.T)
     sides, lines = normals[order // 3].reshape(-1, 2, 3), flat[ends[order[::2]]]
     sharp, seen = (sides[:, 0] * sides[:, 1]).sum(1) < 0.995, (sides @ _CAMERA[2] > 0).any(1)
+    if len(faces) > 200:  # Of a curved body, only its true edges.
+        sharp &= (sides[:, 0] * sides[:, 1]).sum(1) < 0.95
+        sharp &= np.linalg.norm(sides, axis=2).min(1) > 0.5
     for chosen, style in ((seen, "solid"), (~seen, "dotted")):
         segments: Any = lines[sharp & chosen]
         axes.add_collection(LineCollection(segments, colors=INK, linewidths=0.7, linestyles=style))

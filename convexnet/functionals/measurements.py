@@ -33,7 +33,7 @@ class Measurements(Integrals, Extremes, Solutions):
         if (name, index) not in self.values:
             functional = FUNCTIONALS[name]
             functional.refuse(index, self.dim)
-            value = getattr(self.faces, name, lambda: None)()
+            value = self.faces.closed_form(name) if self.faces else None
             if value is None:
                 value = functional.function(self, *[index] * functional.indexed)
             self.values[name, index] = value

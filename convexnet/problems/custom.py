@@ -11,7 +11,7 @@ from torch import Tensor
 from convexnet.bodies.body import Body
 from convexnet.errors import InputError
 from convexnet.functionals.measurements import Measurements, ignores, shape_function, traced
-from convexnet.problems.formula import FunctionalProblem
+from convexnet.problems.formula import FunctionalProblem, limit_of
 from convexnet.problems.picture import Panel, outline, plain
 from convexnet.search.constraints.containment import Containment
 from convexnet.search.description import Description
@@ -23,7 +23,8 @@ from convexnet.settings import FormulaText, setting
 class Custom(FunctionalProblem):
     """Give `minimize` or `maximize`: a formula, or a function of `Measurements`.
 
-    `feasibility` is the relative violation up to which a constraint counts as met.
+    `feasibility` is the relative violation up to which a constraint counts as met. With `vertices`
+    or `facets`, only polytopes with at most so many count.
     """
 
     name: ClassVar[str] = "custom"
@@ -32,6 +33,8 @@ class Custom(FunctionalProblem):
     maximize: FormulaText | Callable[[Measurements], Tensor] | None = setting(None, of="shape")  # type: ignore[assignment,misc]
     subject_to: list[Any] | str | None = None
     feasibility: float | None = setting(None, above=0, most=1)
+    vertices: int | None = setting(None, least=3, most=200)
+    facets: int | None = setting(None, least=3, most=200)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -65,7 +68,10 @@ class Custom(FunctionalProblem):
 
     def description(self, **facts: Any) -> Description:
         """Whether size and position matter is found by trying."""
-        told = super().description(feasibility=self.feasibility, **facts)
+        limit = limit_of(self.dim, self.vertices, self.facets)
+        told = super().description(feasibility=self.feasibility, limit=limit, **facts)
+        if limit and not all(constraint.stretches for constraint in told.constraints):
+            raise InputError("no polytope has constant width; leave out problem.vertices or facets")
         free = not any(constraint.frame() for constraint in told.constraints)
         functions = [self.objective, *(constraint.exact for constraint in told.constraints)]
         told.scale_free = free and all(ignores(f, self.dim, size=1.7) for f in functions)

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from convexnet.bodies.body import Body, body_of
 from convexnet.bodies.coordinates import Coordinates
+from convexnet.bodies.hull import polar_vertices
 from convexnet.errors import Inadmissible, InputError
 from convexnet.functionals.estimates import estimated, ladder
 from convexnet.functionals.functional import abilities, used_in
@@ -27,6 +28,7 @@ from convexnet.problems.declaration import Problem
 from convexnet.problems.picture import Panel, plain
 from convexnet.quadrature.rule import Rule, array
 from convexnet.quadrature.sphere import trapezoid, unseen_rule
+from convexnet.search.exact.rivals import extreme_simplices
 from convexnet.search.guards import Guards, extent
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Estimate, Level, Stage
@@ -87,6 +89,7 @@ class Diagram(Problem):
                 )
         self.terms = traced(self._point, self.dim)
         self._by_normals = any(each.prefers == "support" for each in used_in(self.terms))
+        self._extremes: list[Any] | None = None
         self._scouts = max(self.shapes // 5, 3)
 
     @property
@@ -219,6 +222,11 @@ class Diagram(Problem):
                     continue
                 if change @ outward[i] > 0 and (change / points.std(0)).norm() < 0.2:
                     members[i] = sharp
+            for simplex in self._simplices(setup, members[0]):
+                distances = ((points - self._checked(simplex, setup, 0)) / points.std(0)).norm(
+                    dim=1
+                )
+                members[int(distances.argmin())] = simplex
         surfaces = [
             member.surface(None if self.dim == 2 else self._rule(member, 1)) for member in members
         ]
@@ -229,6 +237,21 @@ class Diagram(Problem):
                 for m, k, s in zip(members, sizes, surfaces, strict=True)
             ]
         )
+
+    def _simplices(self, setup: Setup, like: Body) -> list[Body]:
+        """Return the simplices at which x or y is extreme, as networks of the members' size. Corners
+        of a diagram tend to be there, and no smooth body reaches them."""
+        if self._extremes is None:
+            self._extremes = extreme_simplices(self.functions, setup)
+        bodies = []
+        for simplex in self._extremes:
+            units = simplex.units if simplex.kind == like.kind else polar_vertices(simplex.units)
+            units = units[torch.arange(len(like.network.weight), device=units.device) % len(units)]
+            network = SublinearNet.from_weights(
+                units * POLYTOPE_SHARPNESS, 1 / POLYTOPE_SHARPNESS, like.group, True
+            )
+            bodies.append(like.replace(network, simplex.center, simplex.transform))
+        return bodies
 
     def _rule(self, body: Body, variant: int) -> Rule:
         return unseen_rule(

@@ -5,14 +5,15 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor
 
 from convexnet.bodies.body import Body
 from convexnet.functionals.measurements import Measurements
-from convexnet.problems.formula import FunctionalProblem
+from convexnet.problems.formula import FunctionalProblem, limit_of
 from convexnet.problems.picture import Panel, field_panels, solved
+from convexnet.search.description import Description
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Reference
 from convexnet.settings import setting
@@ -29,13 +30,16 @@ _BALLS = {
 
 @dataclass
 class Eigenvalue(FunctionalProblem):
-    """Neumann's k = 1 is the first eigenvalue that is not zero."""
+    """Neumann's k = 1 is the first eigenvalue that is not zero. With `vertices` or `facets`,
+    only polytopes with at most so many count."""
 
     name: ClassVar[str] = "eigenvalue"
 
     dim: int = setting(2, among=(2, 3))
     k: int = setting(2, least=1, most=30)
     boundary: str = setting("dirichlet", among=("dirichlet", "neumann"))
+    vertices: int | None = setting(None, least=3, most=200)
+    facets: int | None = setting(None, least=3, most=200)
 
     @property
     def title(self) -> str:
@@ -48,11 +52,18 @@ class Eigenvalue(FunctionalProblem):
     def objective(self, shape: Measurements) -> Tensor:
         return shape(self.boundary, self.k) * shape.volume ** (2 / self.dim)
 
+    def description(self, **facts: Any) -> Description:
+        """A body of least Dirichlet eigenvalue has no corner."""
+        limit = limit_of(self.dim, self.vertices, self.facets)
+        return super().description(limit=limit, exact_forms=self.sense < 0, **facts)
+
     def restarts(self) -> int:
         """The first eigenvalue has no local optimum but the ball."""
-        return 1 if self.k == 1 else super().restarts()
+        return 1 if self.k == 1 and not (self.vertices or self.facets) else super().restarts()
 
     def reference(self) -> Reference | None:
+        if self.vertices or self.facets:
+            return None
         if ball := _BALLS.get((self.dim, self.boundary, self.k)):
             return Reference(ball, "the ball")
         if self.dim == 2 and self.sense > 0 and self.k in _NUMERICAL:

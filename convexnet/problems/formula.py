@@ -16,12 +16,24 @@ from convexnet.errors import InputError
 from convexnet.functionals.measurements import Measurements, ShapeFunction
 from convexnet.problems.declaration import Declaration
 from convexnet.search.constraints.parsing import parse
-from convexnet.search.description import Description
+from convexnet.search.description import Description, Limit
 from convexnet.search.engine import Engine
 from convexnet.search.setup import Setup
 from convexnet.settings import setting
 from convexnet.solvers.catalogue import serving
 from convexnet.solvers.solver import Solver
+
+
+def limit_of(dim: int, vertices: int | None, facets: int | None) -> Limit | None:
+    """Return the limit that the keys `vertices` and `facets` set."""
+    if vertices and facets:
+        raise InputError("problem.vertices and problem.facets exclude each other; give one")
+    key, count = ("vertices", vertices) if vertices else ("facets", facets)
+    if count and count <= dim:
+        raise InputError(
+            f"problem.{key} must be at least {dim + 1} in dimension {dim}, not {count}"
+        )
+    return Limit("support" if vertices else "gauge", count) if count else None
 
 
 @dataclass
@@ -35,6 +47,8 @@ class FunctionalProblem(Declaration, ReleasedHooks):
     maximize: ClassVar[bool] = False
     scale_free = True
     translation_free = True
+    exact_forms = True
+    """False if the optimum is known to be no polytope and not made of arcs, which saves time."""
     logged: ClassVar[Mapping[str, ShapeFunction]] = {}
     """Further numbers for the history and the metrics."""
 
@@ -60,6 +74,7 @@ class FunctionalProblem(Declaration, ReleasedHooks):
             self.translation_free,
             self.accuracy,
             logged=self.logged,
+            exact_forms=self.exact_forms,
             reference=self.reference(),
         )
         return dataclasses.replace(told, **facts)

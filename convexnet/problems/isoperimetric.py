@@ -24,6 +24,7 @@ def deficit(shape: Measurements) -> Tensor:
 class Isoperimetric(FunctionalProblem):
     name: ClassVar[str] = "isoperimetric"
     label: ClassVar[str] = "isoperimetric deficit"
+    exact_forms = False
 
     def objective(self, shape: Measurements) -> Tensor:
         return deficit(shape)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -11,8 +12,10 @@ from torch import Tensor
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.meshing import Mesh, hull_mesh
+from convexnet.bodies.structure import corners_and_sides
 from convexnet.quadrature.rule import array, unit
 from convexnet.quadrature.sphere import spread, trapezoid
+from convexnet.solvers.cones.solver import Cones
 from convexnet.solvers.polar import boundary
 from convexnet.solvers.solver import Discretization, Solver
 
@@ -40,6 +43,9 @@ class Panel:
     axes: tuple[str, ...] = ("x", "y", "z")
     histogram: np.ndarray | None = None
     curves: dict[str, np.ndarray] = field(default_factory=dict)
+    corners: np.ndarray | None = None
+    sides: np.ndarray | None = None
+    """Points (n, 2) and segments (n, 2, 2) to mark."""
 
 
 @torch.no_grad()
@@ -68,6 +74,14 @@ def paintable_mesh(body: Body) -> Mesh:
     return Mesh(array(body(body.center.new_tensor(mesh.directions))), mesh.faces, mesh.directions)
 
 
+def marked(panel: Panel, body: Body) -> Panel:
+    """Return the panel with the corners and the flat sides of an exact form in the plane."""
+    if body.faces is None or body.dim != 2 or panel.mesh is None or panel.colours is not None:
+        return panel
+    corners, sides = corners_and_sides(panel.mesh.vertices)
+    return dataclasses.replace(panel, corners=corners, sides=sides)
+
+
 def outline(support: Callable[[Tensor], Tensor], like: Tensor) -> np.ndarray:
     """Return the closed curve around a set in the plane, from its support function."""
     normals = like.new_tensor(trapezoid(720)[0]).requires_grad_()
@@ -87,6 +101,8 @@ def plain(body: Body, title: str = "Shape", mesh: Mesh | None = None, **content:
 
 def solved(body: Body, solver: Solver) -> Discretization:
     """Return a discretisation that is good enough for a picture."""
+    if body.faces:
+        return Cones().discretize(body, 1)
     return solver.checker().discretize(body, 3 if body.dim == 2 else 1)
 
 
@@ -118,6 +134,7 @@ def field_panel(
         title += ", on a section"
     outline = array(boundary(body, rays)) @ axes.T
     mesh = hull_mesh(origin + outline[:-1], array(rays[:-1]))
+    mesh = body.mesh() if body.faces and body.dim == 2 else mesh
     points, names = (
         origin + array(radii)[:, None, None] * outline,
         ("x", "y") if body.dim == 2 else ("", ""),

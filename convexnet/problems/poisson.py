@@ -48,6 +48,7 @@ class Poisson(FunctionalProblem):
 
     name: ClassVar[str] = "poisson"
     label: ClassVar[str] = "∫u"
+    exact_forms = False
     scale_free = False
     translation_free = False
 

@@ -24,6 +24,7 @@ class SaintVenant(FunctionalProblem):
     name: ClassVar[str] = "saint_venant"
     label: ClassVar[str] = "T / Vol^((d+2)/d)"
     maximize: ClassVar[bool] = True
+    exact_forms = False
     logged: ClassVar[dict[str, ShapeFunction]] = {"deficit": deficit}
 
     dim: int = setting(2, among=(2, 3))

@@ -50,6 +50,7 @@ class TorsionGradient(FunctionalProblem):
 
     name: ClassVar[str] = "torsion_gradient"
     maximize: ClassVar[bool] = True
+    exact_forms = False
     symmetrize: ClassVar[str] = "average"
 
     dim: int = setting(2, among=(2, 3, 4))

@@ -208,6 +208,8 @@ class Job:
     def _result(self, search: Prepared, solution: Solution) -> dict[str, Any]:
         import torch
 
+        from convexnet.search.optima import in_words
+
         problem, setup = search.problem, search.setup
         return self._common(solution.status, solution.message) | {
             "label": problem.title,
@@ -219,7 +221,7 @@ class Job:
             "evaluations": solution.evaluations,
             "seconds": solution.seconds,
             "metrics": solution.metrics,
-            "details": problem.details(solution.metrics),
+            "details": problem.details(solution.metrics) + in_words(solution.metrics),
             "notes": list(solution.notes),
             "setup": {
                 "dim": setup.dim,

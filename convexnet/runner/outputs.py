@@ -7,8 +7,12 @@ import torch
 from convexnet.bodies.body import Body
 from convexnet.io.folder import RunFolder
 from convexnet.io.meshes import mesh_suffixes
+from convexnet.problems.picture import marked, plain
 from convexnet.problems.solving import Prepared
 from convexnet.search.search import Solution
+
+_RUNNERS_UP = 2
+"""That the figure shows beside the best shape."""
 
 
 @torch.no_grad()
@@ -35,7 +39,15 @@ def _write_figures(folder: RunFolder, search: Prepared, solution: Solution, body
     from convexnet.figures import plots
 
     problem = search.problem
-    plots.save(plots.shape_figure(problem.panels(body, search.setup)), folder.path / "shape")
+    panels = problem.panels(body, search.setup)
+    others = zip(
+        solution.runners_up[:_RUNNERS_UP], solution.metrics.get("optima", [])[1:], strict=False
+    )
+    panels = [marked(panels[0], body), *panels[1:]] + [
+        marked(plain(other, f"Runner-up: {found['value']:.7g}, {found['starts']} start(s)"), other)
+        for other, found in others
+    ]
+    plots.save(plots.shape_figure(panels), folder.path / "shape")
     reference = solution.reference.value if solution.reference else None
     curves = plots.convergence_figure(
         folder.history(), problem.title, solution.value, reference, problem.training_label

@@ -15,12 +15,17 @@ from convexnet.search.schedule import Plan
 from convexnet.search.second_method import seconded
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Course, Estimate
+from convexnet.solvers.cones.solver import Cones
 from convexnet.solvers.solver import Discretization
 
 _MORE_NODES = 5
 """Than training has, on the finer rung; the coarser one then has twice as many."""
 _STEP = (1.0, 0.6)
 """From training's level to the coarser rung, and on to the finer one; in the plane and in space."""
+_POLYTOPE_LEVEL = (3.4, 2.7)
+"""The solver's level for a polytope, which gives eight digits in the plane and five in space."""
+_LAXITY, _SMOOTHNESS = 30, 1e-10
+"""What a value may owe to a violation, at most; and what a network must gain on an exact form."""
 _ACCURACY = {2: 1e-4, 3: 1e-3, 4: 2e-3}
 """The relative error that is accepted: what the last stage reaches on a body with corners."""
 _TRUE_GAIN = 30
@@ -34,6 +39,8 @@ class Check:
     def rungs(self, body: Body, setup: Setup, plan: Plan) -> list[Measurements]:
         checker, step = setup.solver.checker(), _STEP[body.dim > 2]
         top = plan.level + (checker is not setup.solver) + 2 * step
+        if body.faces and self.description.abilities:
+            checker, top, step = Cones(), _POLYTOPE_LEVEL[body.dim > 2], 1.3
         return ladder(body, _MORE_NODES * plan.nodes, checker, top, self.description.terms, 2, step)
 
     def finished(self, body: Body, setup: Setup, plan: Plan) -> Body:
@@ -60,8 +67,10 @@ class Check:
         metrics["sharpness"] = fine.body.sharpness
         if spectra := list(fine.spectra.values()):
             metrics["eigenvalues"] = spectra[0].values.tolist()
+        estimate.handicap = _SMOOTHNESS * abs(value) * (fine.faces is None)
         if violations:
-            metrics["violations"] = violations
+            metrics |= {"violations": violations, "tight": self.constraints.tight(fine)}
+            estimate.handicap += _LAXITY * abs(value) * self.constraints.laxity(violations)
             excess = self.constraints.excess(violations)
             estimate.violation = float(np.nan_to_num(excess, nan=1.0))
         if course.finding and problem.sense * (course.start - value) > _TRUE_GAIN * estimate.error:
@@ -82,7 +91,8 @@ class Check:
         def quantity(pde: Discretization) -> Tensor:
             return problem.objective(Measurements(body, rule, lambda: pde, 0.0, problem.terms))
 
-        return seconded(problem, body, estimate, setup.solver.checker(), quantity)
+        first = Cones() if body.faces else setup.solver.checker()
+        return seconded(problem, body, estimate, first, quantity)
 
     def accuracy(self, setup: Setup) -> float:
         return _ACCURACY[min(setup.dim, 4)]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 
@@ -13,6 +14,13 @@ from convexnet.functionals.functional import FUNCTIONALS, Functional, abilities,
 from convexnet.functionals.measurements import Imagined, ShapeFunction, traced
 from convexnet.search.constraints.constraint import Constraint
 from convexnet.search.stage import Reference
+
+
+class Limit(NamedTuple):
+    """Only polytopes count, of at most so many vertices (`support`) or facets (`gauge`)."""
+
+    kind: str
+    count: int
 
 
 @dataclass
@@ -33,6 +41,9 @@ class Description:
     """What the solver must be able to do, where the functionals in use do not tell."""
     logged: Mapping[str, ShapeFunction] = field(default_factory=dict)
     reference: Reference | None = None
+    exact_forms: bool = True
+    """Whether polytopes and bodies of arcs may be better than a smooth network."""
+    limit: Limit | None = None
     remedy: str = "add a constraint or a term that prevents this"
     """What the user can do if there is no optimum."""
 

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import ClassVar
 
 from convexnet.bodies.body import Body
 from convexnet.networks.sublinear import SublinearNet
 from convexnet.search.check import Check
 from convexnet.search.constraints.handling import handling_of
 from convexnet.search.description import Description
-from convexnet.search.method import Method
+from convexnet.search.exact.rivals import Rivals
+from convexnet.search.method import Method, Rival
 from convexnet.search.schedule import Schedule
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Estimate, Level, Stage
 from convexnet.search.starts import ROUNDEST, Starts
+from convexnet.search.state import Record
 from convexnet.search.training import SmoothTraining
 
 _OUTGROWN = 0.8
@@ -23,6 +26,8 @@ _OUTGROWN = 0.8
 class Engine(Method):
     """Any part can be replaced by another of its kind."""
 
+    surveys: ClassVar[bool] = True
+
     def __init__(self, description: Description) -> None:
         self.description = description
         self.constraints = handling_of(description)
@@ -30,6 +35,7 @@ class Engine(Method):
         self.starts = Starts(description)
         self.training: Callable[..., SmoothTraining] = SmoothTraining
         self.checks = Check(description, self.constraints)
+        self.exact_forms = Rivals(description, self.constraints.name, self.starts)
         self.own_start: Callable[[Setup, int], Body] | None = None
 
     def kinds(self) -> tuple[str, ...]:
@@ -60,6 +66,14 @@ class Engine(Method):
         sharpest = self.schedule.sharpest(plan)
         parts = self.description, self.constraints, body, setup, level, plan, sharpest
         return self.constraints.adapted(self.training(*parts).stage(), setup, level, plan)
+
+    def rivals(
+        self, setup: Setup, starts: int, guides: Sequence[Body], best: Record | None
+    ) -> list[Rival]:
+        return self.exact_forms(setup, self.schedule.plan(setup, Level()), starts, guides, best)
+
+    def rivals_suffice(self, setup: Setup) -> bool:
+        return self.exact_forms.alone(setup)
 
     def finish(self, body: Body, setup: Setup) -> Body:
         return self.checks.finished(body, setup, self.schedule.plans(setup)[-1])

@@ -1,10 +1,23 @@
 """The one interface through which the search gets its stages."""
 
-from typing import ClassVar
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
 
 from convexnet.bodies.body import Body
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Estimate, Level, Stage
+from convexnet.search.state import Record
+
+
+class Rival(NamedTuple):
+    """A finished body, its training `value` if it has one, and how many `starts` led to it. It is
+    `closed` if more parts were tried and gained nothing."""
+
+    body: Body
+    value: float | None
+    level: Level
+    starts: int
+    closed: bool = False
 
 
 class Method:
@@ -13,6 +26,8 @@ class Method:
     most_refinements: ClassVar[int] = 4
     trains_on_value: ClassVar[bool] = True
     """Whether a stage's value is the checked one but for its error, so that the two must agree."""
+    surveys: ClassVar[bool] = False
+    """Whether the result tells of the body's structure, and of the other local optima."""
 
     def start(self, setup: Setup, seed: int) -> Body:
         raise NotImplementedError
@@ -43,6 +58,16 @@ class Method:
     def confirm(self, body: Body, setup: Setup, level: Level, estimate: Estimate) -> Estimate:
         """Add what is worth computing for the final shape only, such as a second method."""
         return estimate
+
+    def rivals(
+        self, setup: Setup, starts: int, guides: Sequence[Body], best: Record | None
+    ) -> list[Rival]:
+        """Return bodies from another kind of search, which may start near the `guides`."""
+        return []
+
+    def rivals_suffice(self, setup: Setup) -> bool:
+        """Tell whether the stages are needed only if there are no rivals."""
+        return False
 
     def shortfall(self, estimate: Estimate) -> str | None:
         """Say so if the search ended short of an accuracy that it aimed for."""

@@ -42,7 +42,7 @@ _MORE_NODES = 4
 _NO_SOLVER = 2
 """Without a solver only the nodes limit the sharpness, so the last stage has so many times more."""
 _PATIENCE = 3
-"""Early stages take so many times more steps where multipliers or widths must settle."""
+"""With constraints a further stage, of so many times more steps, lets the multipliers settle."""
 _LEVEL_PER_REFINEMENT = (1.0, 0.5)
 """In the plane and in space, where a level costs far more."""
 _EXTRA_STAGES = 5
@@ -73,8 +73,6 @@ class Schedule:
                 p._replace(units=p.units * self.dim // 3, nodes=round(p.nodes * more))
                 for p in plans
             ]
-        if not self.description.abilities or self.description.constraints:
-            plans[:-1] = [plan._replace(steps=_PATIENCE * plan.steps) for plan in plans[:-1]]
         if not self.description.abilities:
             plans[-1] = plans[-1]._replace(nodes=_NO_SOLVER * plans[-1].nodes)
         if self.wary:
@@ -82,7 +80,10 @@ class Schedule:
             last = plans[1]._replace(units=plans[0].units, level=plans[-1].level * 1.5)
             return [plans[0], last._replace(steps=2 * last.steps, softness=plans[-1].softness)]
         if self.description.constraints:
-            plans.insert(2, plans[1]._replace(softness=plans[1].softness / 3))
+            plans.insert(
+                2,
+                plans[1]._replace(steps=_PATIENCE * plans[1].steps, softness=plans[1].softness / 3),
+            )
         return plans
 
     def plan(self, setup: Setup, level: Level) -> Plan:

@@ -16,8 +16,10 @@ import torch
 from convexnet.bodies.body import Body
 from convexnet.bodies.coordinates import detached
 from convexnet.bodies.storage import moved
+from convexnet.bodies.structure import structure
 from convexnet.errors import Inadmissible
 from convexnet.search.method import Method
+from convexnet.search.optima import distinct
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Estimate, Level, Reference
 from convexnet.search.state import Candidate, Record, State
@@ -25,6 +27,12 @@ from convexnet.status import Status
 
 _MOST_SURVIVORS = 4
 """More starts than this are rarely in different local optima and still close in value."""
+_CONTRADICTION = 1e-2
+"""A violation that the whole search leaves is hardly one of accuracy, if it is larger."""
+_GUIDES = 2
+"""The best trained bodies, near which the rivals may start."""
+_OWED, _STILL_TO_GAIN = 0.1, 0.02
+"""The likely share of a handicap that a value owes; and what later stages may gain, relative."""
 _EARLY_SLACK = 30
 """Before the last stage, a gap of this many tolerances does not yet call for refinement."""
 
@@ -44,6 +52,8 @@ class Solution:
     seconds: float
     metrics: dict[str, Any]
     notes: list[str]
+    runners_up: list[Body] = dataclasses.field(default_factory=list)
+    """The bodies of the other local optima, as `metrics["optima"]` lists them."""
 
 
 @dataclass
@@ -87,14 +97,59 @@ class Search:
             due = [candidate for candidate in open_ if candidate.level.index <= state.round]
             if due:
                 return due[0]
+            if not state.started and self.method.rivals_suffice(self.setup):
+                if not state.explored:
+                    self._explore()
+                if state.rivals:
+                    return None
             if state.started < self.restarts and not (state.started and self.trainer.spent):
                 return self._start()
+            state.candidates.sort(key=lambda candidate: self._score(candidate.latest))
+            if not state.explored and (state.round or not open_) and not self.trainer.spent:
+                self._explore()
+                if self.observer.interrupted:
+                    return None
+                continue
             if not open_:
                 return None
-            state.candidates.sort(key=lambda candidate: self._score(candidate.latest))
             survivors = min(max(len(state.candidates) // 3, 1), _MOST_SURVIVORS)
-            del state.candidates[1 if self.trainer.spent else survivors :]
+            survivors = 1 if self.trainer.spent else survivors
+            state.retired += [c.latest for c in state.candidates[survivors:] if c.latest]
+            del state.candidates[survivors:]
             state.round += 1
+
+    def _explore(self) -> None:
+        """Let the method's rivals compete, and stop the starts that they leave far behind."""
+        state = self.state
+        records = [
+            c.latest
+            for c in state.candidates
+            if c.latest and math.isfinite(c.latest.estimate.value)
+        ]
+        guides = [record.body for record in records[:_GUIDES]] or [self.init] * (
+            self.init is not None
+        )
+        starts = self.restarts * (self.init is None or self.restarts > 1)
+        state.rivals, self.trainer.candidate = [], None
+        for rival in self.method.rivals(self.setup, starts, guides, next(iter(records), None)):
+            record = self._check(rival.body, rival.level, rival.value, Status.CONVERGED)
+            record.starts, record.settled, estimate = rival.starts, rival.closed, record.estimate
+            self.trainer.log(
+                {"value": record.training_value, "checked": estimate.value, "error": estimate.error}
+            )
+            state.rivals.append(record)
+        state.explored = not (self.observer.interrupted or self.trainer.spent)
+        for record in (r for r in state.rivals if r.confirmed and not r.estimate.violation):
+            record.status = Status.CONVERGED if state.explored else Status.BUDGET
+            for candidate in state.candidates:
+                if candidate.latest and self._outclasses(record, candidate.latest):
+                    candidate.finished = True
+        self.trainer.save()
+
+    def _outclasses(self, rival: Record, other: Record) -> bool:
+        ours, theirs = rival.estimate, other.estimate
+        lead = self.sense * (theirs.value - ours.value) + _OWED * theirs.handicap
+        return lead > (0 if rival.settled else _STILL_TO_GAIN * abs(ours.value))
 
     def _start(self) -> Candidate:
         number, self.trainer.candidate = self.state.started, None
@@ -116,7 +171,7 @@ class Search:
             return estimate.violation, estimate.rank
         gap = self._gap(record)
         doubt = gap if _EARLY_SLACK * self._tolerance(estimate) < gap < math.inf else estimate.error
-        return estimate.violation, self.sense * estimate.value + doubt
+        return estimate.violation, self.sense * estimate.value + doubt + estimate.handicap
 
     def _advance(self, candidate: Candidate) -> None:
         """Run one stage and its check, and decide what the candidate does next."""
@@ -144,6 +199,7 @@ class Search:
         self.trainer.log(
             {"value": record.training_value, "checked": estimate.value, "error": estimate.error}
         )
+        record.settled = level.index > 0 and record.confirmed and not estimate.violation
         previous, candidate.latest = candidate.latest, record
         if record.confirmed and self._score(record) <= self._score(candidate.best):
             candidate.best = record
@@ -176,13 +232,16 @@ class Search:
         drift = abs(estimate.value - record.training_value) if self.method.trains_on_value else 0.0
         return max(drift, estimate.error) if math.isfinite(drift + estimate.error) else math.inf
 
-    def _check(self, body: Body, level: Level, training_value: float, status: Status) -> Record:
+    def _check(
+        self, body: Body, level: Level, training_value: float | None, status: Status
+    ) -> Record:
         body = moved(body, self.setup.exact)
         try:
             body = self.method.finish(body, self.setup)
             estimate = self.method.check(body, self.setup, level)
         except (Inadmissible, torch.linalg.LinAlgError):
             estimate = Estimate(math.nan, math.inf)
+        training_value = estimate.value if training_value is None else training_value
         record = Record(body, estimate, training_value, status, False)
         record.confirmed = self._gap(record) <= self._tolerance(estimate)
         return record
@@ -196,7 +255,8 @@ class Search:
             record = offer(candidate)
             return not (record and record.confirmed), self._score(record)
 
-        winner = min(self.state.candidates, key=rank)
+        rivals = [Candidate(0, r.body, Level(), r, None, True) for r in self.state.rivals]
+        winner, *others = sorted([*rivals, *self.state.candidates], key=rank)
         record, latest = offer(winner), winner.latest
         assert record is not None and latest is not None
         if self.observer.interrupted:
@@ -206,7 +266,10 @@ class Search:
             trusted = record.confirmed and estimate.error <= self._tolerance(estimate)
             record = dataclasses.replace(record, estimate=estimate, confirmed=trusted)
         status, message = self._verdict(record, latest)
-        estimate = record.estimate
+        estimate, runners_up = record.estimate, []
+        if self.method.surveys and math.isfinite(estimate.value):
+            rest = [*filter(None, map(offer, others)), *self.state.retired]
+            runners_up = self._survey(record, rest)
         return Solution(
             record.body,
             estimate.value,
@@ -219,7 +282,27 @@ class Search:
             self.trainer.seconds,
             estimate.metrics,
             estimate.notes,
+            runners_up,
         )
+
+    def _survey(self, best: Record, others: list[Record]) -> list[Body]:
+        """Put the structure and the local optima into the metrics; return the other optima."""
+        others = [r for r in sorted(others, key=self._score) if math.isfinite(r.estimate.value)]
+        for record in others:
+            # A network that an exact form has left behind was only on its way there.
+            record.settled &= record.body.faces is not None or not best.body.faces
+            record.settled &= self.sense * (record.estimate.value - best.estimate.value) >= 0
+        optima = distinct([best, *others])
+        best.estimate.metrics |= {
+            "structure": structure(best.body),
+            "optima": [
+                {"value": o.record.estimate.value, "starts": max(o.starts, 1)} for o in optima
+            ],
+            "starts": max(
+                self.state.started + self.state.exact_starts, sum(o.starts for o in optima)
+            ),
+        }
+        return [optimum.record.body for optimum in optima[1:]]
 
     def _verdict(self, record: Record, latest: Record) -> tuple[Status, str]:
         estimate = record.estimate
@@ -238,9 +321,11 @@ class Search:
                 "quadrature.nodes or solver.resolution, or fewer parametrization.units"
             )
         if estimate.violation:
-            return Status.UNRESOLVED, (
-                "no shape was found that meets the constraints; they may contradict each other, "
-                "or need more optimizer.steps or a larger problem.feasibility"
+            searched = self.state.explored and estimate.violation > _CONTRADICTION
+            return Status.UNRESOLVED, "no shape was found that meets the constraints; " + (
+                "no start came near, so they probably contradict each other"
+                if searched
+                else "allow more optimizer.steps or restarts, or a larger problem.feasibility"
             )
         if self.trainer.spent and latest.status is Status.BUDGET:
             return Status.BUDGET, "the budget ran out; raise optimizer.steps or optimizer.seconds"

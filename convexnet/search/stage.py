@@ -84,6 +84,8 @@ class Estimate:
     finding: str | None = None
     notes: list[str] = field(default_factory=list)
     rank: float | None = None
+    handicap: float = 0.0
+    """What the value may owe to a violation that is tolerated; it counts against it."""
 
 
 @dataclass(frozen=True)

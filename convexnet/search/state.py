@@ -29,6 +29,9 @@ class Record:
     training_value: float
     status: Status
     confirmed: bool
+    starts: int = 1
+    settled: bool = False
+    """How many starts led to it, and whether it is known to be at a local optimum."""
 
 
 @dataclass
@@ -52,6 +55,13 @@ class State:
     steps: int = 0
     evaluations: int = 0
     seconds: float = 0.0
+    rivals: list[Record] = field(default_factory=list)
+    explored: bool = False
+    """The best exact forms, and whether their search has come to its end."""
+    retired: list[Record] = field(default_factory=list)
+    """What the starts had reached that did not go on."""
+    trials: int = 0
+    exact_starts: int = 0
 
 
 _FORMAT = 2

@@ -93,6 +93,15 @@ class Trainer:
             return dataclasses.replace(minimum, status=Status.INTERRUPTED)
         return minimum
 
+    def trial(self, stage: Stage) -> Minimum:
+        """Train a stage that belongs to no start, as a line of its own in the history."""
+        candidate, self.candidate = self.candidate, None
+        self.state.trials += 1
+        try:
+            return self.train(stage)
+        finally:
+            self.candidate = candidate
+
     def log(self, numbers: dict[str, float]) -> None:
         state, candidate = self.state, self.candidate
         self.observer.log(
@@ -100,7 +109,7 @@ class Trainer:
                 "step": state.steps,
                 "seconds": self.seconds,
                 "evaluations": state.evaluations,
-                "restart": candidate.number if candidate else state.started,
+                "restart": candidate.number if candidate else state.started + state.trials,
                 "stage": candidate.level.index + candidate.level.refinement if candidate else 0,
                 **numbers,
             }

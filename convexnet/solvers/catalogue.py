@@ -22,6 +22,9 @@ SOLVERS: dict[str, type[Solver]] = {
     kind.name: kind for kind in (Solver, Spectral, MFS, FEM, RBF, PINN)
 }
 
+_MOST_SIDES = 2000
+"""A polygon of more sides is better solved as the curved body that it stands for."""
+
 
 @dataclass
 class Automatic(SizedSolver):
@@ -49,7 +52,7 @@ def most_accurate(body: Body, abilities: Collection[str]) -> Solver:
     """Return the solver for single values on this body. In space, spherical harmonics converge
     slowly at edges; and a long body's rays graze its sides, so sources go along its normals."""
     names = serving(abilities, body.dim)
-    if body.faces:
+    if body.faces and (body.dim > 2 or len(body.faces.corners) < _MOST_SIDES):
         return Cones()
     if body.dim > 2 and "mfs" in names:
         return MFS(placement="normal" if torch.linalg.cond(body.transform) > 2 else "dilation")

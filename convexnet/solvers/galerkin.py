@@ -68,9 +68,16 @@ class Space:
         geometry = self.geometry(body)
         with torch.no_grad():
             vectors = self.system(geometry).eigenvectors(count + skip)[skip:]
-        mass = self.shells @ self.values(vectors).square() @ geometry.volume
-        values = self.energy(geometry.metric, vectors, vectors) / mass
-        return Spectrum(values, lambda index, radii, u: self.at(body, vectors[index], radii, u))
+
+        def quotients(modes: Tensor) -> Tensor:
+            mass = self.shells @ self.values(modes).square() @ geometry.volume
+            return self.energy(geometry.metric, modes, modes) / mass
+
+        return Spectrum(
+            quotients(vectors),
+            lambda index, radii, u: self.at(body, vectors[index], radii, u),
+            lambda mixtures: quotients(mixtures @ vectors),
+        )
 
 
 class GalerkinField(Field):

@@ -52,10 +52,14 @@ class Field:
 
 
 class Spectrum(NamedTuple):
-    """Rising eigenvalues, without Neumann's zero, and `mode(index, radii, u)` as `Field.values`."""
+    """Rising eigenvalues, without Neumann's zero, and `mode(index, radii, u)` as `Field.values`.
+
+    `quotients` maps mixtures (m, k) of the modes to their Rayleigh quotients, if the method can.
+    """
 
     values: Tensor
     mode: Callable[[int, Tensor, Tensor], Tensor]
+    quotients: Callable[[Tensor], Tensor] | None = None
 
 
 class Discretization:

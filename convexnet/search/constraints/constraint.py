@@ -5,9 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from convexnet.bodies.pieces import LocalGeometry, Pieces
 from convexnet.formulas import Term
 from convexnet.functionals.measurements import Measurements, ShapeFunction, traced
 from convexnet.quadrature.extrema import soft_max
@@ -26,6 +28,7 @@ class Constraint:
     text: str
 
     equality = False
+    is_formula: ClassVar[bool] = True
     prefers: ClassVar[str | None] = None
     """The parametrization in which it is cheap and accurate."""
     handling: ClassVar[str] = "lagrangian"
@@ -33,6 +36,8 @@ class Constraint:
     """Whether a body that is stretched can still be trained to meet it."""
     feasibility: ClassVar[tuple[float, float]] = (2e-5, 5e-4)
     """The violation that training on nodes can reach, in the plane and in space."""
+    strictness: ClassVar[tuple[float, float]] = (1e-7, 1e-7)
+    """The violation that is aimed for, which exact forms and a repair can reach."""
 
     def exact(self, shape: Measurements) -> Tensor:
         """Return c, or its worst value over all directions."""
@@ -41,6 +46,14 @@ class Constraint:
     def sampled(self, shape: Measurements) -> Tensor:
         """Return c, or its values at the nodes."""
         return self.exact(shape)
+
+    def formula(self, shape: Measurements) -> Tensor:
+        """Return c on an exact form, if it `is_formula` in the functionals."""
+        return self.exact(shape)
+
+    def pieces(self, polytope: LocalGeometry, center: np.ndarray) -> list[Pieces]:
+        """Return what must be at most 0 on an exact form otherwise."""
+        return []
 
     def trained(self, shape: Measurements) -> Tensor:
         """An equality counts at every node; an inequality, by its soft maximum over them."""

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+import torch
 from torch import Tensor
 
+from convexnet.bodies.pieces import LocalGeometry, Pieces
 from convexnet.formulas import Term
 from convexnet.functionals.measurements import Measurements
 from convexnet.quadrature.extrema import largest
+from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread
 from convexnet.search.constraints.constraint import Constraint, Frame
 from convexnet.search.constraints.regions import Region
@@ -22,8 +27,20 @@ _MARGIN = 1.25
 class Containment(Constraint):
     region: Region
 
+    is_formula: ClassVar[bool] = False
+
     def terms(self, dim: int) -> set[Term]:
         return set()
+
+
+@torch.enable_grad()
+def _with_slopes(
+    function: Callable[[Tensor], Tensor], places: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Return the values and the gradients of a function of single rows."""
+    rows = torch.tensor(places, device="cpu", requires_grad=True)
+    values = function(rows)
+    return array(values), array(torch.autograd.grad(values.sum(), rows)[0])
 
 
 class Inside(Containment):
@@ -36,8 +53,20 @@ class Inside(Containment):
         return self.region.gauge(body.center + (offsets @ body.group.mT).flatten(0, 1)) - 1
 
     def exact(self, shape: Measurements) -> Tensor:
+        if shape.faces:
+            return self.region.gauge(shape.body.center + shape.faces.points).max() - 1
         u = shape.body.center.new_tensor(spread(shape.dim, 4000))
         return largest(lambda u: self.region.gauge(shape.body(u)).amax(1) - 1, u)
+
+    def pieces(self, polytope: LocalGeometry, center: np.ndarray) -> list[Pieces]:
+        index, planes = polytope.hull.vertices, self.region.planes()
+        if planes is None:
+            places = center + polytope.points[index]
+            values, slopes = _with_slopes(lambda x: self.region.gauge(x).amax(1), places)
+        else:
+            index, slopes = np.repeat(index, len(planes)), np.tile(planes, (len(index), 1))
+            values = ((center - array(self.region.center) + polytope.points[index]) * slopes).sum(1)
+        return [Pieces(values - 1, index[:, None], np.ones((len(index), 1)), slopes)]
 
 
 class Contains(Containment):
@@ -54,4 +83,20 @@ class Contains(Containment):
         return self._short(shape, *shape.all_supports)
 
     def exact(self, shape: Measurements) -> Tensor:
+        if shape.faces:
+            return self._short(shape, *shape.faces.supports()).max()
         return largest(lambda n: self._short(shape, n, shape.support(n)), shape.directions)
+
+    def pieces(self, polytope: LocalGeometry, center: np.ndarray) -> list[Pieces]:
+        normals, corners = polytope.facets[0], self.region.corners()
+        facets = np.arange(len(normals))
+        if corners is None:
+            places = _with_slopes(self.region.support, normals)[1]
+        else:
+            places = np.tile(corners + array(self.region.center), (len(facets), 1))
+            facets = np.repeat(facets, len(corners))
+        pieces = polytope.clearances(facets, places - center)
+        sizes = np.linalg.norm(pieces.normals @ array(self.region.frame), axis=1)
+        return [
+            pieces._replace(values=-pieces.values / sizes, weights=-pieces.weights / sizes[:, None])
+        ]

@@ -4,10 +4,10 @@ from convexnet.search.constraints.lagrangian import Lagrangian
 from convexnet.search.constraints.width import WidthLagrangian
 from convexnet.search.description import Description
 
-_HANDLINGS = {"width": WidthLagrangian, "lagrangian": Lagrangian}
+_HANDLINGS = (WidthLagrangian, Lagrangian)
 """Each can also do the work of those after it."""
 
 
 def handling_of(description: Description) -> Lagrangian:
     wanted = {"lagrangian", *(constraint.handling for constraint in description.constraints)}
-    return next(kind for name, kind in _HANDLINGS.items() if name in wanted)(description)
+    return next(kind for kind in _HANDLINGS if kind.name in wanted)(description)

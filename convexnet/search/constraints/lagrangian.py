@@ -23,11 +23,14 @@ _GROWTH = 3
 """Of the penalty from stage to stage; faster, and the multipliers could not keep up."""
 _FIRST_SHIFT = 3
 """The stage from which the softness is so low that what it hides no longer changes much."""
-_MOST_DILATION = 0.01
+_NEWTON_STEPS = 3
+"""They take a violation of a percent to rounding."""
+_MOST_DILATION = 0.03
 """A larger repair would hide that training has failed."""
 
 
 class Lagrangian:
+    name: ClassVar[str] = "lagrangian"
     schedule: ClassVar[type[Schedule]] = Schedule
     kinds: ClassVar[tuple[str, ...]] = ()
     """The only parametrizations that it can work with; empty for all."""
@@ -77,6 +80,11 @@ class Lagrangian:
 
     def repaired(self, shape: Measurements) -> Measurements:
         """Dilate a little, so that the constraints are met and one of them is tight."""
+        for _ in range(_NEWTON_STEPS):
+            shape = self._dilated(shape)
+        return shape
+
+    def _dilated(self, shape: Measurements) -> Measurements:
         problem, probe = self.description, 1e-5
         if problem.scale_free or not self.constraints:
             return shape
@@ -100,6 +108,21 @@ class Lagrangian:
 
     def violations(self, shape: Measurements) -> dict[str, float]:
         return {constraint.text: constraint.violation(shape) for constraint in self.constraints}
+
+    def tight(self, shape: Measurements) -> list[str]:
+        """Return the constraints that have no slack to speak of."""
+        space = self.description.dim > 2
+        limits = [
+            10 * (c.strictness if shape.faces else c.feasibility)[space] for c in self.constraints
+        ]
+        pairs = zip(self.constraints, limits, strict=True)
+        return [c.text for c, limit in pairs if c.equality or float(c.exact(shape)) > -limit]
+
+    def laxity(self, violations: dict[str, float]) -> float:
+        """Return by how much the worst violation exceeds what is aimed for."""
+        given, space = self.description.feasibility, self.description.dim > 2
+        gaps = (violations[c.text] - (given or c.strictness[space]) for c in self.constraints)
+        return float(np.max([0.0, *gaps]))
 
     def excess(self, violations: dict[str, float]) -> float:
         """Return by how much the worst violation exceeds what is allowed."""

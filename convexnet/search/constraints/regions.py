@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,8 +14,11 @@ from convexnet.bodies.body import Body
 from convexnet.bodies.storage import load, moved
 from convexnet.errors import InputError
 from convexnet.formulas import Formula
+from convexnet.quadrature.rule import array
 
 KEY = "problem.subject_to"
+_FEW = 100
+"""Of so few vertices, every one can be held against every facet of a shape."""
 
 
 @dataclass
@@ -22,6 +27,14 @@ class Region:
 
     center: Tensor
     frame: Tensor
+
+    def planes(self) -> np.ndarray | None:
+        """Return a polytope's planes {x : plane · (x − center) = 1}, if they are few."""
+        return None
+
+    def corners(self) -> np.ndarray | None:
+        """Return a polytope's vertices relative to the centre, if they are few."""
+        return None
 
     def _reference(self, points: Tensor) -> Tensor:
         return (points - self.center.to(points)) / self.frame.diagonal().to(points)
@@ -35,6 +48,15 @@ class Region:
 
 
 class Box(Region):
+    def planes(self) -> np.ndarray:
+        inverse = np.diag(1 / array(self.frame.diagonal()))
+        return np.vstack([inverse, -inverse])
+
+    def corners(self) -> np.ndarray:
+        return np.array(list(itertools.product((-1, 1), repeat=len(self.center)))) @ array(
+            self.frame
+        )
+
     def gauge(self, points: Tensor) -> Tensor:
         return self._reference(points).abs()
 
@@ -45,6 +67,19 @@ class Box(Region):
 @dataclass
 class Saved(Region):
     body: Body
+
+    def planes(self) -> np.ndarray | None:
+        faces = self.body.faces
+        if faces is None or len(faces.points) > _FEW:
+            return None
+        planes = array(faces.facets[0])
+        return planes / (1 - planes @ array(self.center - self.body.center))[:, None]
+
+    def corners(self) -> np.ndarray | None:
+        faces = self.body.faces
+        if faces is None or len(faces.points) > _FEW:
+            return None
+        return array(faces.points + self.body.center - self.center)
 
     def gauge(self, points: Tensor) -> Tensor:
         return moved(self.body, points).gauge(points)[:, None]

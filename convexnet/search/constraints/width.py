@@ -42,9 +42,14 @@ class ConstantWidth(Comparison):
     handling: ClassVar[str] = "width"
     stretches: ClassVar[bool] = False
     feasibility: ClassVar[tuple[float, float]] = (1e-4, 2e-3)
+    strictness: ClassVar[tuple[float, float]] = (1e-7, 2e-4)
 
     def exact(self, shape: Measurements) -> Tensor:
         return self.relative(torch.stack([shape.diameter, shape.min_width]), shape).abs().max()
+
+    def formula(self, shape: Measurements) -> Tensor:
+        """Its exact forms have constant width by construction."""
+        return self.relative(shape.diameter, shape)
 
     def sampled(self, shape: Measurements) -> Tensor:
         return self.relative(opposite_sums(shape.body, shape.rule.nodes), shape)
@@ -68,6 +73,7 @@ class WidthSchedule(Schedule):
 
 class WidthLagrangian(Lagrangian):
     schedule: ClassVar[type[Schedule]] = WidthSchedule
+    name: ClassVar[str] = "width"
     kinds: ClassVar[tuple[str, ...]] = ("support",)
     first_penalty: ClassVar[float] = 5.0
 
@@ -85,8 +91,15 @@ class WidthLagrangian(Lagrangian):
         return stage
 
     def repaired(self, shape: Measurements) -> Measurements:
-        """No dilation makes a width constant."""
-        return shape
+        """No dilation makes a width constant. But a polytope's least width can be made the given
+        one, where the objective would gain from its being too small."""
+        width = next(c for c in self.constraints if isinstance(c, ConstantWidth))
+        if shape.faces is None or len(self.constraints) > 1 or self.description.scale_free:
+            return shape
+        value = self.description.objective
+        value(shape)  # What is known of it only changes by a power.
+        larger = shape.scaled(1 / (1 + float(width.relative(shape.min_width, shape))))
+        return max(shape, larger, key=lambda each: self.description.sense * float(value(each)))
 
 
 def _both_ways(nodes: Tensor) -> Tensor:

@@ -15,7 +15,6 @@ import numpy as np
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.hull import rows_of
-from convexnet.errors import Inadmissible
 from convexnet.quadrature.rule import array
 from convexnet.solvers.cones import elements
 from convexnet.solvers.cones.bases import radial
@@ -26,9 +25,10 @@ from convexnet.solvers.solver import ABILITIES, Discretization, Field, SizedSolv
 _RATIO = 0.2
 """Of the sizes of neighbouring elements at a singularity."""
 _LEAST_SIMPLICES = {3: 40, 4: 60}
-"""A boundary of fewer is refined, so that long sides do not spoil the degree's effect."""
-_MOST_ENTRIES = 2e6
-"""Of the boundary's matrices; it limits the degree on a polytope of many facets."""
+"""A boundary of fewer is refined, so that long sides do not spoil the degree's effect. Training's
+low degrees go without, since a mesh that changes with the body makes its values jump."""
+_MOST_ENTRIES = (7e4, 2e6)
+"""Of the boundary's matrices, in the plane and above; it limits the degree on a polytope of many facets."""
 
 
 @dataclass
@@ -36,6 +36,7 @@ class Cones(SizedSolver):
     name: ClassVar[str] = "cones"
     abilities: ClassVar[tuple[str, ...]] = tuple(ABILITIES)
     dims: ClassVar[tuple[int, ...]] = (2, 3, 4)
+    spectra: ClassVar[tuple[str, ...]] = ("dirichlet", "neumann")
     measuring_levels: ClassVar[tuple[float, ...]] = (4, 4, 2)
 
     def sizes(self, body: Body, level: float) -> tuple[int, ...]:
@@ -44,7 +45,8 @@ class Cones(SizedSolver):
         count = max(len(body.faces.corners), _LEAST_SIMPLICES.get(body.dim, 0))
         wanted = range(1, min(round((4 + 1.5 * level) * self.resolution), 14) + 1)
         entries = {p: count * math.comb(p + body.dim - 1, p) ** 2 for p in wanted}
-        return (max((p for p in wanted if p <= 3 or entries[p] < _MOST_ENTRIES), default=1),)
+        fitting = (p for p in wanted if p <= 3 or entries[p] < _MOST_ENTRIES[body.dim > 2])
+        return (max(fitting, default=1),)
 
     def discretize(self, body: Body, level: float = 0, variant: int = 0) -> Discretization:
         self.require(body.dim)
@@ -67,10 +69,10 @@ class _Degree(Discretization):
             longest = min(longest, max(6 * float(faces.supports()[1].detach().min()), longest / 6))
             mesh = elements.graded(points, simplices[solid], longest, layers, _RATIO)
             breaks, degree = (0, *(1 - 0.4 * _RATIO**n for n in range(layers)), 1), self.degree + 1
-        elif body.dim == 3 and not solid.all():
-            raise Inadmissible("the polytope has a facet without area")
         else:
-            mesh = elements.bisected(points, simplices[solid], _LEAST_SIMPLICES[body.dim])
+            mesh = elements.bisected(
+                points, simplices[solid], _LEAST_SIMPLICES[body.dim] * (self.degree > 5)
+            )
             breaks, degree = (0, 1), 2 * self.degree + 4
         corners = rows_of(faces.points, mesh[1])
         mixed = (corners * corners.new_tensor(mesh[2])[:, :, None]).sum(1)

@@ -1,0 +1,144 @@
+"""What a body is made of: corners, sides and arcs, or vertices and facets; and its symmetry."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from convexnet.bodies.body import Body
+from convexnet.bodies.hull import hull
+from convexnet.bodies.symmetry import plane_symmetry, symmetries
+from convexnet.quadrature.rule import array
+from convexnet.quadrature.sphere import spread, trapezoid
+
+_STRAIGHT = 1e-5
+"""A smaller turn between two sides or facets is none."""
+_CHORD = 0.012
+"""A polygon that turns by less than this at several vertices in a row follows an arc."""
+_MANY = 200
+"""A polytope of more vertices stands for a curved body."""
+_SYMMETRIC = 1e-4
+"""A departure from a symmetry, relative to the size, that counts as none."""
+
+
+@torch.no_grad()
+def structure(body: Body) -> dict[str, Any]:
+    """Return counts, and lists of the angles in degrees, the lengths and the radii."""
+    found: dict[str, Any] = {"smooth": body.faces is None}
+    points = None
+    if body.faces is not None:
+        points = array(body.center + body.faces.points)[body.faces.hull.vertices]
+        found |= _polygon(points) if body.dim == 2 else _polytope(points)
+    elif body.dim == 2:
+        found |= {"corners": 0, "sides": 0, "arcs": 0}
+    found["symmetry"] = _symmetry(body, points)
+    if found["symmetry"] == "round" and body.faces is None:
+        found["radius"] = float((body(spread(body.dim, 64)) - body.centroid()).norm(dim=1).mean())
+    return found
+
+
+def corners_and_sides(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the corners (n, 2) of the hull of points in the plane, and its sides (n, 2, 2)."""
+    z, _, chords, corners = _outline(points)
+    ends = np.stack([z, np.roll(z, -1)], 1)
+    return np.column_stack([z.real, z.imag])[corners], np.stack([ends.real, ends.imag], 2)[~chords]
+
+
+def _outline(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Return a polygon's vertices in order, the turn at each, which of the edges that leave them
+    are chords of an arc, and which vertices are corners."""
+    z = points[hull(points, around_origin=False).vertices] @ [1, 1j]
+    z = z[np.abs(z - np.roll(z, 1)) > 1e-7 * np.abs(z - z.mean()).max()]
+    z = z[np.angle((np.roll(z, -1) - z) / (z - np.roll(z, 1))) > _STRAIGHT]
+    edges = np.roll(z, -1) - z
+    turns, lengths = np.angle(edges / np.roll(edges, 1)), np.abs(edges)
+    gentle = turns < _CHORD
+    # A side that touches an arc is far longer than the chords next to it.
+    behind = gentle & (lengths < 1.5 * np.roll(lengths, 1))
+    chords = behind | (np.roll(gentle, -1) & (lengths < 1.5 * np.roll(lengths, -1)))
+    chords &= np.roll(chords, 1) | np.roll(chords, -1)
+    return z, turns, chords, ~gentle
+
+
+def _polygon(points: np.ndarray) -> dict[str, Any]:
+    z, turns, chords, corners = _outline(points)
+    lengths = np.abs(np.roll(z, -1) - z)
+    # A chord spans the turn that it has at its gentler end, if another chord follows there.
+    inner = np.where(chords & np.roll(chords, 1) & ~corners, turns, np.inf)
+    spans = np.where(chords, np.minimum(inner, np.roll(inner, -1)), 0).clip(0, _CHORD)
+    radii = lengths / np.maximum(spans, 1e-300)
+    joined = chords & np.roll(chords, 1) & ~corners
+    joined &= np.abs(np.log(radii / np.roll(radii, 1))) < 0.02
+    labels = np.cumsum(~joined) % max(np.count_nonzero(~joined), 1)
+    runs = [chords & (labels == label) for label in np.unique(labels[chords])]
+    runs = [run for run in runs if np.count_nonzero(run) > 3]
+    angles = np.pi - turns + (spans + np.roll(spans, 1)) / 2
+    found = {"corners": int(corners.sum()), "sides": int((~chords).sum()), "arcs": len(runs)}
+    return (
+        found
+        | ({} if runs else {"vertices": len(z), "facets": len(z)})
+        | {
+            "angles": np.degrees(angles[corners]).tolist(),
+            "lengths": lengths[~chords].tolist(),
+            "radii": [float(np.median(radii[run])) for run in runs],
+            "arc_angles": [float(np.degrees(spans[run].sum())) for run in runs],
+        }
+    )
+
+
+def _polytope(points: np.ndarray) -> dict[str, Any]:
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    found = hull(points - points.mean(0))
+    own, normals = np.repeat(np.arange(len(found.simplices)), found.ndim), found.equations[:, :-1]
+    flat = np.linalg.norm(normals[own] - normals[found.neighbors.ravel()], axis=1) < _STRAIGHT
+    links = coo_array((flat, (own, found.neighbors.ravel())), (len(normals),) * 2).tocsr()
+    links.eliminate_zeros()
+    labels = connected_components(links, directed=False)[1]
+    cones = np.bincount(labels, np.abs(np.linalg.det(found.points[found.simplices])))
+    facets = int(np.count_nonzero(cones > 1e-10 * cones.sum()))
+    counts = {"vertices": len(found.vertices), "facets": facets}
+    if len(found.vertices) <= _MANY:
+        return counts
+    # Beside the many small facets of a curved part, a flat side is large.
+    return counts | {"curved": True, "flat_sides": int((cones > 0.01 * cones.sum()).sum())}
+
+
+def _symmetry(body: Body, points: np.ndarray | None) -> str:
+    if body.dim == 2:
+        order, mirror = plane_symmetry(array(body.support(trapezoid(1440)[0])), _SYMMETRIC)
+        if order < 2:
+            return ("round", "mirror" if mirror else "none")[order]
+        return f"{'dihedral' if mirror else 'cyclic'}{order}"
+    if points is not None and len(points) <= _MANY:
+        count = len(symmetries(points, _SYMMETRIC)[0])
+        return f"group of order {count}" if count > 1 else "none"
+    return _symmetry_of_axes(body)
+
+
+def _symmetry_of_axes(body: Body) -> str:
+    """Try the symmetries that the principal axes allow."""
+    moments = body.faces or body.surface()
+    covariance = moments.covariance() if body.faces else moments.covariance  # type: ignore[operator]
+    axes, middle = np.linalg.eigh(array(covariance))[1], array(body.centroid())
+    u, dim = spread(body.dim, 200), body.dim
+
+    def heights(directions: np.ndarray) -> np.ndarray:
+        return array(body.support(directions @ axes.T)) - directions @ axes.T @ middle
+
+    def alike(directions: np.ndarray) -> bool:
+        return bool(np.abs(heights(directions) - own).max() < 10 * _SYMMETRIC * own.mean())
+
+    own = heights(u)
+    if alike(np.tile(u[0], (len(u), 1))):
+        return "round"
+    for axis in (0, dim - 1):
+        turned = np.zeros_like(u)
+        turned[:, axis], turned[:, 1] = u[:, axis], np.sqrt(1 - u[:, axis] ** 2)
+        if alike(turned):
+            return "revolution"
+    mirrors = sum(alike(u * (1 - 2 * row)) for row in np.eye(dim))
+    return f"{mirrors} mirror(s) or more" if mirrors else "central" if alike(-u) else "none found"

@@ -1,0 +1,95 @@
+"""Where a polytope's greatest and least widths are, without trying all pairs of its vertices.
+
+`found` is a hull of the `points`, or of a linear image of them.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from convexnet.bodies.hull import distinct, hull
+
+_FEW = 24
+"""Of so few vertices, all pairs are cheaper than a search."""
+
+
+def _antipodes(found: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return both ends of each side of a polygon, and the vertex that is furthest from it."""
+    start, end = found.vertices, np.roll(found.vertices, -1)
+    sides = found.points[end] - found.points[start]
+    angles = np.arctan2(sides[:, 1], sides[:, 0])
+    order = np.argsort(angles)
+    opposite = np.where(angles > 0, angles - np.pi, angles + np.pi)
+    return start, end, start[order[np.searchsorted(angles[order], opposite) % len(order)]]
+
+
+def _blocks(rows: np.ndarray, width: int) -> list[np.ndarray]:
+    return np.array_split(rows, 1 + len(rows) * width // 2**18)
+
+
+def far_pairs(found: Any, points: np.ndarray) -> np.ndarray:
+    """Return pairs of vertices (m, 2), among them those that are furthest apart."""
+    index = found.vertices
+    if len(index) <= 3 * _FEW:
+        return index[np.column_stack(np.triu_indices(len(index), 1))]
+    if found.ndim == 2:
+        start, end, far = _antipodes(found)
+        return np.vstack([np.column_stack([start, far]), np.column_stack([end, far])])
+    v = points[index]
+    lifted = np.vstack([-2 * v.T, (v**2).sum(1)])
+    parts = _blocks(np.column_stack([v, np.ones(len(v))]), len(v))
+    return np.column_stack([index, index[np.concatenate([(p @ lifted).argmax(1) for p in parts])]])
+
+
+def difference_facets(
+    found: Any, points: np.ndarray, margin: float = 0.0
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the facets of K − K that are nearest to the origin; their distances are widths.
+
+    Each comes as d pairs of vertices (m, d, 2) whose differences span it, a normal and a distance.
+    Where that is cheap, those within a relative `margin` of the nearest are there too.
+    """
+    if found.ndim == 2:
+        start, end, far = _antipodes(found)
+        pairs = np.stack([np.column_stack([start, far]), np.column_stack([end, far])], 1)
+        sides = points[end] - points[start]
+        normals = sides[:, ::-1] * [1, -1] / np.linalg.norm(sides, axis=1, keepdims=True)
+        widths = ((points[start] - points[far]) * normals).sum(1)
+        pairs, normals, widths = pairs, normals * np.sign(widths)[:, None], np.abs(widths)
+    else:
+        pairs, normals, widths = _expanded(found, points)
+    near = widths <= (1 + margin) * widths.min()
+    return pairs[near], normals[near], widths[near]
+
+
+def _expanded(found: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Build K − K from inside, and only where a facet might be nearer than the least width yet."""
+    index, dim = found.vertices, found.ndim
+    frame = np.linalg.lstsq(points[index], found.points[index])[0]
+    normals = found.equations[:: len(found.equations) // 500 + 1, :-1] @ frame.T
+    if len(index) <= _FEW and dim < 5:
+        pairs, normals = index[np.column_stack(np.triu_indices(len(index), 1))], normals[:0]
+    else:
+        base = found.simplices[np.abs(np.linalg.det(found.points[found.simplices])).argmax()]
+        apex = index[(points[index] @ np.linalg.solve(points[base], np.ones(dim))).argmin()]
+        pairs = np.column_stack([base, np.full(dim, apex)])
+    least, known = math.inf, 0
+    while True:
+        normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
+        for part in _blocks(normals, len(index)) if len(normals) else ():
+            heights = part @ points[index].T
+            ends = index[np.column_stack([heights.argmax(1), heights.argmin(1)])]
+            reach = ((points[ends[:, 0]] - points[ends[:, 1]]) * part).sum(1)
+            least, pairs = min(least, reach.min()), np.vstack([pairs, ends])
+        codes = np.unique(np.vstack([pairs, pairs[:, ::-1]]) @ [len(points), 1])
+        pairs = np.column_stack(np.divmod(codes, len(points)))
+        inner = hull(found.points[pairs[:, 0]] - found.points[pairs[:, 1]])
+        chosen = distinct(inner)[0]
+        planes = inner.equations[chosen, :-1] / -inner.equations[chosen, -1:] @ frame.T
+        widths = 1 / np.linalg.norm(planes, axis=1)
+        whole = len(pairs) in (known, len(index) * (len(index) - 1))
+        if whole or widths.min() > least * (1 - 1e-14):
+            return pairs[inner.simplices[chosen]], planes * widths[:, None], widths
+        known, order = len(pairs), np.argsort(widths)
+        normals = planes[order[widths[order] < least * (1 + 1e-3)][: 50 * dim + 2 * known]]

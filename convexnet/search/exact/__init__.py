@@ -1,0 +1,1 @@
+"""The search among exact forms: polytopes, and bodies of segments, arcs and balls."""

@@ -1,0 +1,195 @@
+"""The local search on one exact form: optimise it, make it simpler, and make it richer."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from convexnet.errors import Inadmissible
+from convexnet.search.description import Description
+from convexnet.search.exact.form import Form
+from convexnet.search.exact.training import ExactTraining
+from convexnet.search.setup import Setup
+
+_PENALTIES = (6.0, 200.0, 1e4)
+"""Tried in turn. One that exceeds the multipliers is exact, and a larger one only shortens steps."""
+_THINNEST, _LARGEST = 60.0, 600.0
+"""Walls for a polytope's length over its thickness, and for the change of its size."""
+_NEAR_A_WALL = 0.6
+"""Beyond this share of the way, it counts as degenerate."""
+
+
+class Effort(NamedTuple):
+    """`levels` are those of the solver, in the plane and above."""
+
+    steps: int
+    least_gain: float
+    feasible: float
+    levels: tuple[float, float]
+
+
+ROUGH = Effort(steps=30, least_gain=1e-5, feasible=1e-4, levels=(0.0, 0.0))
+CAREFUL = Effort(steps=60, least_gain=1e-8, feasible=1e-7, levels=(0.7, 0.0))
+FINAL = Effort(steps=150, least_gain=1e-14, feasible=1e-9, levels=(1.4, 0.7))
+_FINE_STEPS = (12, 5)
+"""A finer grain starts next to its optimum, and each of its steps is dear, above all in space."""
+_NOISE = 1e-6
+"""A smaller gain may come from the steps that `CAREFUL` left out."""
+_SOLVER_NOISE = (3e-5, 1e-3)
+"""What a further vertex may gain at a `CAREFUL` level only by refining the solver's mesh."""
+
+
+@dataclass(frozen=True)
+class Found:
+    """A local optimum of a form. It is `closed` if more parts were tried and gained nothing."""
+
+    form: Form
+    value: float
+    violation: float
+    flatness: float
+    degenerate: str | None = None
+    starts: int = 1
+    closed: bool = False
+    grown: bool = False
+
+
+class Climber:
+    """`size` is the objective's order of magnitude, and `scale` that of the body."""
+
+    def __init__(self, description: Description, setup: Setup, size: float, scale: float) -> None:
+        self.description, self.setup, self.size, self.scale = description, setup, size, scale
+        self.random = np.random.default_rng([setup.seed, 2])
+        self.noise = _SOLVER_NOISE[setup.dim > 2] if description.abilities else _NOISE
+        self.steps, self.solves = 0, bool(description.abilities)
+
+    @property
+    def stopped(self) -> bool:
+        return self.setup.trainer.spent or self.setup.trainer.observer.interrupted
+
+    def merit(self, value: float, violation: float) -> float:
+        """Smaller is better. It is the value, relative to its size, and more if infeasible."""
+        return self.description.sense * math.asinh(value / self.size) + _PENALTIES[0] * violation
+
+    def score(self, found: Found) -> float:
+        """Return the merit, or far more where even a larger penalty left a violation."""
+        return (
+            self.merit(found.value, found.violation)
+            + max(found.violation - ROUGH.feasible, 0) * 1e3
+        )
+
+    def gain(self, new: Found | None, old: Found) -> float:
+        """Return by how many times the noise `new` is better."""
+        if new is None:
+            return -math.inf
+        noise = max(self.noise, min(new.form.bias(), old.form.bias()) / 4)
+        return (self.score(old) - self.score(new)) / noise
+
+    def _extent(self, vertices: np.ndarray) -> tuple[float, float]:
+        """Return the shares of the way to both walls."""
+        axes = np.linalg.svd(vertices - vertices.mean(0), compute_uv=False) / len(vertices) ** 0.5
+        growth = 0.0 if self.description.scale_free else math.log(axes[0] / self.scale)
+        return axes[0] / max(axes[-1], 1e-300) / _THINNEST, growth / math.log(_LARGEST)
+
+    def _admit(self, vertices: np.ndarray) -> None:
+        if not np.isfinite(vertices).all() or max(map(abs, self._extent(vertices))) > 1:
+            raise Inadmissible("the polytope has degenerated")
+
+    def _degeneration(self, form: Form) -> tuple[float, str | None]:
+        flatness, growth = self._extent(form.vertices(form.x)[0])
+        if abs(growth) > 1 + math.log(_NEAR_A_WALL) / math.log(_LARGEST):
+            return flatness, "grows without bound" if growth > 0 else "shrinks to nothing"
+        return flatness, "flattens" if flatness > _NEAR_A_WALL else None
+
+    def solved(self, form: Form | None, effort: Effort = CAREFUL) -> Found | None:
+        """Return the optimum near a form, or None if the problem has no value on it."""
+        found, level = None, effort.levels[self.setup.dim > 2]
+        least_gain = max(effort.least_gain, 1e-4 * self.noise * self.solves)
+        with contextlib.suppress(Inadmissible, np.linalg.LinAlgError):
+            for penalty in _PENALTIES if form else ():
+                assert form is not None
+                gain = max(least_gain, 1e-3 * form.bias() * (not found))
+                training = ExactTraining(
+                    self.description, form, self.size, level, self._admit, self.setup.exact
+                )
+                minimum = self.setup.trainer.trial(training.stage(penalty, effort.steps, gain))
+                self.steps += minimum.steps
+                before, form = found, form.at(minimum.x.numpy())
+                found = Found(form, *training.outcome(minimum.x), *self._degeneration(form))
+                # What a run of steps leaves on the way is small, and no sign of a weak penalty.
+                hopeless = before and found.violation > 0.9 * before.violation
+                hopeless = hopeless or (
+                    effort is not FINAL
+                    and minimum.steps >= effort.steps
+                    and found.violation < ROUGH.feasible
+                )
+                if found.violation <= effort.feasible or hopeless or self.stopped:
+                    break
+        return found
+
+    def tried(self, make: Callable[[], Form | None], effort: Effort = CAREFUL) -> Found | None:
+        """As `solved`, for a move that may give no body."""
+        try:
+            return None if self.stopped else self.solved(make(), effort)
+        except (Inadmissible, np.linalg.LinAlgError):
+            return None
+
+    def taken(self, found: Found, forms: Callable[[Form], Iterator[Form]], tries: int) -> Found:
+        """Go on to one of the first few `forms` of the present one, as long as that is no worse."""
+        while True:
+            options = itertools.islice(forms(found.form), tries)
+            for _ in range(tries):
+                other = self.tried(lambda: next(options, None), CAREFUL._replace(steps=ROUGH.steps))  # noqa: B023
+                if (
+                    other
+                    and self.gain(other, found) > -1
+                    and (found.degenerate or not other.degenerate)
+                ):
+                    found = replace(
+                        other, starts=found.starts, closed=found.closed, grown=found.grown
+                    )
+                    break
+            else:
+                return found
+
+    def simplified(self, found: Found, tries: int = 2) -> Found:
+        return self.taken(found, lambda form: form.simpler(), tries)
+
+    def improved(
+        self,
+        found: Found,
+        move: Callable[[Form], Form | None],
+        patience: int,
+        until: Callable[[Found], bool],
+    ) -> Found:
+        """Keep the moves that gain, until so many in a row have not."""
+        failures = 0
+        while failures < patience and not (until(found) or found.degenerate or self.stopped):
+            other = self.tried(lambda: move(found.form))  # noqa: B023
+            failures += 1
+            if other and self.gain(other, found) > 1:
+                found, failures = replace(other, starts=found.starts), 0
+        return replace(found, closed=failures == patience)
+
+    def finished(self, found: Found, finest: int) -> Found:
+        """Return it at the finest grain, optimised to the last digits."""
+        form: Form | None = found.form
+        while form is not None and form.grain <= finest:
+            last = form.grain == min(finest, form.grains - 1)
+            effort = FINAL if last else CAREFUL
+            other = self.solved(
+                form,
+                effort._replace(steps=_FINE_STEPS[self.setup.dim > 2]) if form.grain else effort,
+            )
+            if other is None:
+                break
+            found, form = (
+                replace(other, starts=found.starts, closed=found.closed),
+                other.form.finer(),
+            )
+        return found

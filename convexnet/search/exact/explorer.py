@@ -1,0 +1,165 @@
+"""The global search among exact forms.
+
+Many cheap polytopes are optimised, and the best distinct ones get more vertices while that gains.
+If it goes on gaining, the optimum is curved, and curved forms are fitted to it and to the body that
+training has found.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from convexnet.bodies.body import Body
+from convexnet.errors import Inadmissible, InputError
+from convexnet.quadrature.rule import array
+from convexnet.quadrature.sphere import spread
+from convexnet.search.description import Description
+from convexnet.search.exact.arcs import fitted_arcs
+from convexnet.search.exact.climber import CAREFUL, ROUGH, Climber, Found
+from convexnet.search.exact.constant_width import random_completed
+from convexnet.search.exact.form import Form
+from convexnet.search.exact.growth import Growth
+from convexnet.search.exact.rounded import fitted_balls
+from convexnet.search.exact.seeds import Seeds
+from convexnet.search.setup import Setup
+from convexnet.search.state import Record
+
+_PER_START = (6, 3)
+"""Polytopes for each of the run's `restarts`, without and with a PDE; twice that under a limit."""
+_ALIKE = 3e-4
+"""Rough values that are closer, relative, belong to one optimum."""
+_SMOOTH = 15.0
+"""A trained body that is no sharper than this has no wish for corners."""
+_WITHIN_REACH = (3e-3, 0.02)
+"""What an open polytope may still gain by growing, in the plane and above."""
+_FITTERS = {2: fitted_arcs, 3: fitted_balls}
+
+
+class Explorer:
+    """`sample` is a body of about the right size and place, and `size` the objective's order of
+    magnitude. No time goes to what cannot beat the `best` trained body."""
+
+    def __init__(
+        self, description: Description, setup: Setup, sample: Body, size: float, best: Record | None
+    ) -> None:
+        self.setup, self.dim, limit = setup, setup.dim, description.limit
+        self.kinds = (limit.kind,) if limit else ("support", "gauge")
+        self.most = limit.count if limit else None
+        self.seeds = Seeds(array(sample.center), array(sample.transform), setup.group, self.most)
+        self.climber = Climber(description, setup, size, self.seeds.scale)
+        self.bar, self.smooth = math.inf, False
+        if best and not best.estimate.finding:
+            violation = max(best.estimate.metrics.get("violations", {}).values(), default=0.0)
+            self.bar = self.climber.merit(best.estimate.value, violation)
+            self.smooth = best.body.sharpness < _SMOOTH and not description.constraints
+
+    def explored(self, starts: int, guides: Sequence[Body]) -> list[Found]:
+        """Return the optima that were found, the best first. `guides` are bodies to start near."""
+        climber, growth = self.climber, Growth(self.climber, self.most)
+        clouds = [array(guide(spread(self.dim, 300 * (self.dim - 1) ** 2))) for guide in guides]
+        results = [climber.solved(form, ROUGH) for form in self._starts(starts, clouds[:1])]
+        self.setup.trainer.state.exact_starts = len(results)
+        leaders = self._distinct([found for found in results if found])
+        if not leaders or (self.smooth and climber.score(leaders[0]) > self.bar):
+            return []
+        best, *others = leaders = self._distinct(growth.in_turn(leaders))
+        if not (self.most or best.degenerate or climber.stopped):
+            closed = [found for found in leaders if found.closed]
+            open_ = [found for found in leaders if not found.closed]
+            better = self._best_curved(self._fitted(best, clouds), climber.score(best))
+            within_reach = climber.score(best) < self.bar + _WITHIN_REACH[self.dim > 2]
+            if better is None and not best.closed and within_reach:
+                better = growth.deepened([found for found in open_ if found.grown] or [best])
+            if better is not None:
+                best, others = replace(better, starts=sum(found.starts for found in open_)), closed
+        return [climber.finished(best, 1 if climber.solves else 2), *others]
+
+    def _starts(self, starts: int, clouds: list[np.ndarray]) -> Iterator[Form]:
+        for number in range(starts * _PER_START[self.climber.solves] * (2 if self.most else 1)):
+            kind = self.kinds[number % len(self.kinds)]
+            if number and self.climber.stopped:
+                return
+            if form := self.seeds.random(kind, number, self.setup.seed):
+                yield form
+            elif self.most and not number:
+                raise InputError("no polytope of so few vertices or facets has this symmetry")
+        for cloud in clouds:
+            for kind in self.kinds:
+                for count in [self.most] if self.most else (self.dim + 1, 2 * self.dim + 2):
+                    with contextlib.suppress(Inadmissible):
+                        form = self.seeds.near(kind, cloud, count)
+                        yield from [form] * (form.parts <= (self.most or form.parts))
+
+    def _distinct(self, results: list[Found]) -> list[Found]:
+        """Merge those of one value. The simplest and stoutest stands for them."""
+        climber, groups = self.climber, list[list[Found]]()
+        for found in sorted(results, key=climber.score):
+            if not groups or climber.score(found) - climber.score(groups[-1][0]) > _ALIKE:
+                groups.append([])
+            groups[-1].append(found)
+
+        def plainest(group: list[Found]) -> Found:
+            fair = [found for found in group if found.grown] or group
+            fair = [f for f in fair if not f.grown or climber.gain(f, fair[0]) > -1]
+            chosen = min(fair, key=lambda f: (bool(f.degenerate), f.form.parts, f.flatness))
+            return replace(chosen, starts=sum(found.starts for found in group))
+
+        return [plainest(group) for group in groups]
+
+    def _fitted(self, best: Found, clouds: list[np.ndarray]) -> list[Found]:
+        """Return curved forms near the guides, and near the best polytope if that is open."""
+        clouds = clouds[: 2 if self.dim == 2 else 1] + [best.form.vertices(best.form.x)[0]] * (
+            not best.closed
+        )
+        results: list[Found | None] = []
+        for cloud in clouds if self.dim in _FITTERS and len(self.setup.group) == 1 else ():
+            with contextlib.suppress(Inadmissible):
+                results += [self.climber.solved(form, ROUGH) for form in _FITTERS[self.dim](cloud)]
+        return [found for found in results if found]
+
+    def _best_curved(self, results: list[Found], bar: float) -> Found | None:
+        """Take the most promising form further, and return it if its score is below the bar."""
+        climber = self.climber
+
+        def hope(found: Found) -> float:
+            return climber.score(found) - found.form.bias()
+
+        def plainness(found: Found) -> float:
+            """More parts are more chords too, which alone gains a little."""
+            return climber.score(found) + found.form.parts * found.form.bias() / 20
+
+        rivals = sorted((f for f in results if f.form.bias() and not f.degenerate), key=plainness)
+        if not rivals or hope(rivals[0]) > min(self.bar, bar):
+            return None
+        best = climber.simplified(rivals[0])
+        best = climber.improved(best, lambda form: form.richer(climber.random), 2, lambda _: False)
+        if not climber.solves and (finer := climber.tried(best.form.finer, CAREFUL)):
+            tries = 3 if self.dim == 2 else 1
+            best = climber.simplified(replace(finer, closed=best.closed), tries)
+        return best if best.form.bias() and hope(best) < bar - climber.noise else None
+
+
+class WidthExplorer(Explorer):
+    """No polytope has constant width, so it searches among the forms that have."""
+
+    def explored(self, starts: int, guides: Sequence[Body]) -> list[Found]:
+        climber, seeds, setup = self.climber, self.seeds, self.setup
+        if self.dim > 3 or len(setup.group) > 1:
+            return []
+        make = functools.partial(random_completed, seeds.origin, 2 * seeds.scale, setup.seed)
+        numbers = range(max(starts, 1) * (1 if climber.solves else 2))
+        tried = (climber.tried(functools.partial(make, number), ROUGH) for number in numbers)
+        results = [found for found in tried if found]
+        setup.trainer.state.exact_starts, self.bar = len(results), math.inf
+        best = self._best_curved(results, math.inf)
+        if best is None:
+            return []
+        lead = min(map(climber.score, results))
+        count = sum(climber.score(found) < lead + found.form.bias() / 2 for found in results)
+        return [climber.finished(replace(best, starts=count), 2)]

@@ -1,0 +1,120 @@
+"""An exact form: a family of polytopes, as a function of a few numbers.
+
+A curved form is a polytope too, whose sides are as fine as its `grain` says. So its value is that
+of a body that can be saved and measured exactly.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+from torch import Tensor
+
+from convexnet.bodies.body import Body, body_of
+from convexnet.bodies.hull import distinct, hull
+from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet
+
+_STEP = 1e-6
+"""Of the differences that give a form's derivatives; they are right to about 1e-10."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Form:
+    """The polytope is origin + scale · K. `units` gives K's vertices, or its planes for `gauge`."""
+
+    x: np.ndarray
+    origin: np.ndarray
+    scale: float
+    kind: str = "support"
+    grain: int = 0
+
+    grains: ClassVar[int] = 1
+    """How many there are; the last one is saved."""
+
+    def units(self, x: np.ndarray) -> np.ndarray:
+        """Return (b, n, d) for a batch (b, p) of numbers near each other."""
+        raise NotImplementedError
+
+    @property
+    def parts(self) -> int:
+        """How complicated it is."""
+        raise NotImplementedError
+
+    def lower(self) -> np.ndarray:
+        return np.full(len(self.x), -np.inf)
+
+    def conditions(self, x: np.ndarray) -> np.ndarray:
+        """Return values (b, c) that should be at most 0."""
+        return x[:, :0]
+
+    def known(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the functionals (b,) of K that the form has by construction; all are lengths."""
+        return {}
+
+    def bias(self) -> float:
+        """Return about how far, relative, a value is from that of the curved body."""
+        return 0.0
+
+    def at(self, x: np.ndarray) -> Self:
+        """Return the form at these numbers, without the parts that have vanished."""
+        return replace(self, x=x)
+
+    def simpler(self) -> Iterator[Form]:
+        """Yield forms that are near this one and simpler, the most promising first."""
+        return iter(())
+
+    def richer(self, random: np.random.Generator) -> Form | None:
+        """Return a form that is near this one and has more parts."""
+        return None
+
+    def finer(self) -> Form | None:
+        return replace(self, grain=self.grain + 1) if self.grain + 1 < self.grains else None
+
+    def around(self, x: np.ndarray) -> np.ndarray:
+        """Return the batch from which `slopes` takes derivatives."""
+        return x + _STEP * np.vstack([0 * x, np.eye(len(x)), -np.eye(len(x))])
+
+    @staticmethod
+    def slopes(values: np.ndarray) -> np.ndarray:
+        """Return the derivatives (..., p) of values at the batch `around` a point."""
+        ahead, behind = np.split(values[1:], 2)
+        return np.moveaxis((ahead - behind) / (2 * _STEP), 0, -1)
+
+    def units_and_slopes(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        batch = self.units(self.around(x))
+        return batch[0], self.slopes(batch)
+
+    def vertices(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return points (n, d) that span the polytope, and their derivatives (n, d, p)."""
+        units, slopes = self.units_and_slopes(x)
+        if self.kind == "gauge":
+            polar = hull(units)
+            corners = polar.simplices[distinct(polar)[0]]
+            inverses = np.linalg.inv(units[corners])
+            units = inverses.sum(2)
+            slopes = -inverses @ np.einsum("nd,nkdp->nkp", units, slopes[corners])
+        return self.origin + self.scale * units, self.scale * slopes
+
+    def body(self, like: Tensor) -> Body:
+        """Return the polytope about its centroid, with no unit that it does not need."""
+        points = self.vertices(self.x)[0]
+        middle = points.mean(0)
+        found = hull(points - middle)
+        cones = np.abs(np.linalg.det(found.points[found.simplices]))
+        drift = cones @ found.points[found.simplices].sum(1) / (cones.sum() * (found.ndim + 1))
+        center, units = middle + drift, (found.points[found.vertices] - drift) / self.scale
+        if self.kind == "gauge":
+            units = self.units(self.x[None])[0]
+            units = units[hull(units).vertices]
+            units = units / (1 - units @ (center - self.origin) / self.scale)[:, None]
+        return polytope(self.kind, like.new_tensor(units), like.new_tensor(center), self.scale)
+
+
+def polytope(kind: str, units: Tensor, center: Tensor, scale: float = 1.0) -> Body:
+    """Return center + scale · K, from K's vertices or planes."""
+    sharpness = POLYTOPE_SHARPNESS / 2.0 ** round(np.log2(float(units.detach().abs().max())))
+    network = SublinearNet.from_weights(units * sharpness, 1 / sharpness)
+    return body_of(kind, network, center, center.new_full(center.shape, scale).diag())

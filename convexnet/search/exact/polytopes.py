@@ -1,0 +1,206 @@
+"""Polytopes whose vertices, or whose facets, move freely or under a symmetry."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from convexnet.bodies.hull import distinct, hull
+from convexnet.bodies.symmetry import symmetrised
+from convexnet.errors import Inadmissible
+from convexnet.quadrature.sphere import spread
+from convexnet.search.exact.form import Form
+
+_SAME = 1e-7
+"""Units that are closer, relative to the body, are one."""
+_ALMOST, _ROUGHLY = (3e-3, 4e-2), 0.2
+"""A polytope that is so close to having a symmetry is tried with it; and so, a sketch of it."""
+_OFF_MIRRORS = 0.25
+"""How often new units of a symmetric polytope are in general position."""
+_RAISED = 0.4
+"""How often new units are raised from the hull, mostly near its edges, and not split off."""
+_SPLIT = (0.02, 0.25)
+"""How far the halves of a unit go apart, relative to the distance of its neighbours."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Polytopes(Form):
+    """The units are `basis` (n, d, p) times the numbers. They have the symmetries of `group`, which
+    are `imposed` if the user has asked for them."""
+
+    basis: np.ndarray
+    group: np.ndarray
+    imposed: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        kind: str,
+        units: np.ndarray,
+        origin: np.ndarray,
+        scale: float,
+        group: np.ndarray,
+        imposed: bool = False,
+    ) -> Self:
+        """Return the form of the orbits of these units, about its middle and of size 1."""
+        units = (units @ group).reshape(-1, units.shape[1])
+        close = np.linalg.norm(units[:, None] - units, axis=2) < _SAME * np.abs(units).max()
+        units = units[np.unique(close.argmax(1))]
+        units = units[np.sort(hull(units, around_origin=kind == "gauge").vertices)]
+        points = units if kind == "support" else _polar(units)
+        middle = points.mean(0) @ group.mean(0)
+        size = float(np.linalg.norm(points - middle, axis=1).mean())
+        if kind == "support":
+            units = (units - middle) / size
+        else:
+            units = units / (1 - units @ middle)[:, None]
+            size = 1 / float(np.linalg.norm(units, axis=1).mean())
+            units = units * size
+        basis = _symmetric_motions(units, group)
+        frame = {"origin": origin + scale * middle, "scale": scale * size, "kind": kind}
+        x = np.tensordot(units, basis, 2) / (basis**2).sum((0, 1))
+        return cls(x=x, basis=basis, group=group, imposed=imposed, **frame)  # type: ignore[arg-type]
+
+    def _with(self, units: np.ndarray, group: np.ndarray | None = None) -> Self:
+        group = self.group if group is None else group
+        return self.of(self.kind, units, self.origin, self.scale, group, self.imposed)
+
+    def units(self, x: np.ndarray) -> np.ndarray:
+        return np.moveaxis(self.basis @ x.T, -1, 0)
+
+    def units_and_slopes(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.basis @ x, self.basis
+
+    @property
+    def own(self) -> np.ndarray:
+        return self.basis @ self.x
+
+    @property
+    def parts(self) -> int:
+        return len(self.basis)
+
+    def at(self, x: np.ndarray) -> Self:
+        return self._with(self.basis @ x)
+
+    def dual(self) -> Self:
+        """Return the same polytope by its facets, or by its vertices."""
+        kind = "gauge" if self.kind == "support" else "support"
+        return self.of(kind, _polar(self.own), self.origin, self.scale, self.group, self.imposed)
+
+    def released(self) -> Self:
+        """Return it without a symmetry that was not imposed."""
+        return self if self.imposed else self._with(self.own, np.eye(len(self.origin))[None])
+
+    def symmetric(self) -> Iterator[Self]:
+        """Yield it with the further symmetries that it almost has."""
+        most = len(self.group)
+        for tolerance in () if self.imposed else _ALMOST:
+            units, group = symmetrised(self.own, tolerance)
+            if len(group) > most:
+                most, middle = len(group), self.own.mean(0) * (self.kind == "support")
+                yield self.of(
+                    self.kind, units, self.origin + self.scale * middle, self.scale, group
+                )
+
+    def idealised(self) -> Iterator[Self]:
+        """Yield a coarse polytope of each kind near this one, with the symmetry that its few most
+        prominent vertices suggest."""
+        points = self.own if self.kind == "support" else _polar(self.own)
+        middle, dim = points.mean(0), points.shape[1]
+        order = prominent(points - middle, np.eye(dim)[None], 2 * dim + 2)
+        found = [symmetrised(points[order[:n]], _ROUGHLY) for n in range(dim + 1, len(order) + 1)]
+        units, group = max(found, key=lambda pair: len(pair[1]))
+        if len(group) > 2 and not self.imposed:
+            coarse = self.of("support", units, self.origin + self.scale * middle, self.scale, group)
+            yield from (coarse, coarse.dual())
+
+    def simpler(self) -> Iterator[Form]:
+        """Leave out the orbits whose loss changes the hull of the units least."""
+        units, losses = self.own, {}
+        orbits = np.linalg.norm((units @ self.group)[:, :, None] - units, axis=3).argmin(2).min(0)
+        whole = hull(units).volume
+        for orbit in np.unique(orbits):
+            try:
+                losses[orbit] = (
+                    1 - hull(units[orbits != orbit], self.kind == "gauge").volume / whole
+                )
+            except Inadmissible:
+                continue
+        idle = [orbit for orbit, loss in losses.items() if loss < 1e-4]
+        for dropped in [idle] * (len(idle) > 1) + [
+            [orbit] for orbit in sorted(losses, key=losses.__getitem__)
+        ]:
+            yield self._with(units[~np.isin(orbits, dropped)])
+
+    def richer(self, random: np.random.Generator, most: float = np.inf) -> Self:
+        """Split some units in two, or raise new ones from the sides of their hull."""
+        units, found = self.own, hull(self.own)
+        count = max(round(random.uniform(0.1, 0.5) * len(units) / len(self.group)), 1)
+        count = int(min(count, most - len(units)))
+        sides = units[found.simplices[random.integers(len(found.simplices), size=count)]]
+        if random.random() < _RAISED:
+            mixtures = random.dirichlet(np.full(found.ndim, 0.5), count)
+            new = np.einsum("nk,nkd->nd", mixtures, sides) * (1 + 10 ** random.uniform(-2.5, -1.3))
+            return self._with(np.vstack([units, self._snapped(new, random)]))
+        chosen = random.choice(len(units), count, replace=False)
+        gaps = np.sort(np.linalg.norm(units[chosen, None] - units, axis=2), 1)[:, 1:2]
+        outward = units[chosen] / np.linalg.norm(units[chosen], axis=1, keepdims=True)
+        sideways = random.standard_normal(outward.shape)
+        sideways -= (sideways * outward).sum(1, keepdims=True) * outward
+        sideways *= gaps * random.uniform(*_SPLIT) / np.linalg.norm(sideways, axis=1, keepdims=True)
+        images = np.linalg.norm((units[chosen] @ self.group)[:, :, None] - units, axis=3).argmin(2)
+        kept = np.delete(units, images.ravel(), 0)
+        halves = np.vstack([units[chosen] + sideways, units[chosen] - sideways])
+        return self._with(np.vstack([kept, self._snapped(halves, random)]))
+
+    def _snapped(self, units: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """Mostly put units on a mirror or an axis that they are near, where orbits are small."""
+        if len(self.group) == 1 or random.random() < _OFF_MIRRORS:
+            return units
+        _, sizes, rows = np.linalg.svd(self.group - np.eye(units.shape[1]))
+        fixed = (rows * (sizes < 1e-6)[:, :, None])[sizes[:, 0] > 1e-6]
+        shadows = units @ fixed.mT @ fixed
+        distances = np.linalg.norm(shadows - units, axis=2)
+        nearest = (distances * random.uniform(1, 2, distances.shape)).argmin(0)
+        return shadows[nearest, np.arange(len(units))]
+
+    def shaken(self, random: np.random.Generator) -> Self:
+        """Return it with one orbit elsewhere, to leave a local optimum at the same size."""
+        units = self.released().own
+        fewer = self.released()._with(np.delete(units, random.integers(len(units)), 0))
+        return fewer.richer(random, len(units))
+
+
+def prominent(units: np.ndarray, group: np.ndarray, count: int) -> list[int]:
+    """Return units one by one, each that which stands out most from the orbits of those before."""
+    directions = spread(units.shape[1], 200 * (units.shape[1] - 1)).T
+    heights, chosen = units @ directions, []
+    floor = np.zeros(heights.shape[1])
+    for _ in range(min(count, len(units))):
+        chosen.append(int((heights - floor).max(1).argmax()))
+        floor = np.maximum(floor, (units[chosen[-1]] @ group @ directions).max(0))
+    return list(dict.fromkeys(chosen))
+
+
+def _polar(units: np.ndarray) -> np.ndarray:
+    found = hull(units)
+    planes = found.equations[distinct(found)[0]]
+    return planes[:, :-1] / -planes[:, -1:]
+
+
+def _symmetric_motions(units: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Return a basis (n, d, p) of the motions of the units that keep their symmetry."""
+    count, dim = units.shape
+    if len(group) == 1:
+        return np.eye(count * dim).reshape(count, dim, -1)
+    images = np.linalg.norm((units @ group)[:, :, None] - units, axis=3).argmin(2)
+    columns = []
+    for seed in np.unique(images.min(0)):
+        values, axes = np.linalg.eigh(group[images[:, seed] == seed].mean(0))
+        for motion in axes.T[values > 0.5]:
+            columns.append(np.zeros((count, dim)))
+            columns[-1][images[:, seed]] = motion @ group
+    return np.stack(columns, -1)

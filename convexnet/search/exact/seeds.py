@@ -1,0 +1,91 @@
+"""Where the search among polytopes begins: at random, and near a body that training has found."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from convexnet.bodies.hull import hull
+from convexnet.errors import Inadmissible
+from convexnet.networks.groups import symmetry_group
+from convexnet.quadrature.sphere import spread
+from convexnet.search.exact.polytopes import Polytopes, prominent
+
+_NOISE = (0.1, 0.5)
+"""By how much evenly spread units are disturbed."""
+_STRETCH = 0.5
+"""Of the logarithms of a long start's axes."""
+_GROUPS = {
+    2: ("central", "mirror_x", "cyclic3", "cyclic4", "mirrors", "cyclic5"),
+    3: ("central", "tetrahedral", "cyclic3", "mirrors", "octahedral", "cyclic5", "icosahedral"),
+}
+_ATTEMPTS = 200
+"""At drawing a start that spans a body and is within the limit on its units."""
+
+
+class Seeds:
+    """Starts are about the ellipsoid origin + frame · ball, and have at most `most` units. `group`
+    is the symmetry that the user has asked for."""
+
+    def __init__(
+        self, origin: np.ndarray, frame: np.ndarray, group: np.ndarray, most: int | None
+    ) -> None:
+        self.origin, self.group, self.most, self.dim = origin, group, most, len(origin)
+        self.scale = abs(float(np.linalg.det(frame))) ** (1 / self.dim)
+        self.frame = frame / self.scale
+
+    def random(self, kind: str, number: int, seed: int) -> Polytopes | None:
+        """Sizes go round from the simplex up; every third start is long, every fourth symmetric."""
+        random, dim = np.random.default_rng([seed, number]), self.dim
+        sizes = range(dim + 1, 2 * dim + 5 if dim < 4 else dim + 4)
+        count = self.most or sizes[max(number // 2 % (len(sizes) + 2) - 2, 0)]
+        imposed = len(self.group) > 1
+        for attempt in range(_ATTEMPTS):
+            group, frame = self.group, self.frame
+            if not imposed and number % 4 == 3 - number // 4 % 2 and attempt < _ATTEMPTS // 2:
+                group = symmetry_group(random.choice(_GROUPS.get(dim, ("central",))), dim)
+                frame = np.eye(dim)
+            if len(group) > 1:
+                units = _orbit_seeds(group, random)
+            else:
+                units = spread(dim, count, int(random.integers(2**31)))
+                units = units + random.uniform(*_NOISE) * random.standard_normal(units.shape) / dim
+                frame = frame * np.exp(_STRETCH * random.standard_normal(dim) * (number % 3 == 2))
+            units = units @ (frame.T if kind == "support" else np.linalg.inv(frame))
+            try:
+                form = Polytopes.of(kind, units, self.origin, self.scale, group, imposed)
+            except Inadmissible:
+                continue
+            if (
+                (0.7 * self.most if self.most and not imposed else 0)
+                <= form.parts
+                <= (self.most or max(4 * dim, 2 * len(group)))
+            ):
+                return form
+        return None
+
+    def near(self, kind: str, points: np.ndarray, count: int) -> Polytopes:
+        """Return a polytope of about `count` units, or orbits, that is close to the points' hull."""
+        imposed = len(self.group) > 1
+        origin = self.origin if imposed else points.mean(0)
+        scale = float(np.linalg.norm(points - origin, axis=1).mean())
+        units = (points - origin) / scale
+        if kind == "gauge":
+            planes = hull(units).equations
+            units = planes[:, :-1] / -planes[:, -1:]
+        chosen = prominent(units, self.group, max(count // len(self.group), 1))
+        return Polytopes.of(kind, units[chosen], origin, scale, self.group, imposed)
+
+
+def _orbit_seeds(group: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Return a few unit vectors, most of them on an axis or a mirror, where orbits are small."""
+    seeds = random.standard_normal((random.integers(1, 2 + 8 // len(group) + 2), group.shape[1]))
+    for seed in seeds:
+        _, sizes, rows = np.linalg.svd(random.choice(group) - group[0])
+        fixed = rows[sizes < 1e-6]
+        if len(fixed):
+            seed[:] = seed @ fixed.T @ fixed
+    return (
+        seeds
+        / np.linalg.norm(seeds, axis=1, keepdims=True)
+        * random.uniform(0.9, 1.1, (len(seeds), 1))
+    )
