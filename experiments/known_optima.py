@@ -1,4 +1,4 @@
-"""Classical problems whose optimum is known, each with the relative gap that counts as reaching it."""
+"""Classical problems with known optima, each with the relative gap that counts as reaching it."""
 
 from math import acos, asin, pi, sqrt
 from typing import Any, NamedTuple
@@ -135,7 +135,7 @@ TUNED = {
     ),
     "roundest-12": Known(
         least("perimeter**3 / volume**2", dim=3, facets=12),
-        27 * (3 * sqrt(25 + 10 * sqrt(5))) / ((25 + 11 * sqrt(5)) / 40),
+        (3 * sqrt(25 + 10 * sqrt(5))) ** 3 / ((15 + 7 * sqrt(5)) / 4) ** 2,
         "dodecahedron",
         POLYTOPE,
     ),

@@ -222,7 +222,7 @@ class Body(nn.Module):
         x = (self._vectors(points) - self.center) @ self.inverse_transform.mT
         return x.norm(dim=-1) * self.reference_gauge(directions_of(x), 0).value.view(x.shape[:-1])
 
-    def support(self, directions: Tensor) -> Tensor:
+    def support(self, directions: Tensor | np.ndarray) -> Tensor:
         """Return the largest x · direction over the body, for directions (..., d)."""
         directions = self._vectors(directions)
         n = directions @ self.transform

@@ -24,14 +24,14 @@ _MOST_ENDS = 12
 
 
 class Pieces(NamedTuple):
-    """Piece i changes by normals[i] · Σₖ weights[i, k] · (the motion of point index[i, k]).
+    """Piece i changes by normals[i] · Σₖ weights[i, k] · (the motion of vertex corners[i, k]).
 
     `free` holds its slopes in a centre or a direction that may move too. With `shares`, only that
     mixture of the pieces counts.
     """
 
     values: np.ndarray
-    index: np.ndarray
+    corners: np.ndarray
     weights: np.ndarray
     normals: np.ndarray
     free: np.ndarray | None = None

@@ -19,8 +19,9 @@ _CHORD = 0.012
 """A polygon that turns by less than this at several vertices in a row follows an arc."""
 _MANY = 200
 """A polytope of more vertices stands for a curved body."""
-_SYMMETRIC = 1e-4
-"""A departure from a symmetry, relative to the size, that counts as none."""
+_SYMMETRIC, _NEARLY = 1e-4, 4e-3
+"""A departure from a symmetry, relative to the size, that counts as none; for a curved body in
+space, which is known to fewer digits."""
 
 
 @torch.no_grad()
@@ -121,8 +122,7 @@ def _symmetry(body: Body, points: np.ndarray | None) -> str:
 
 def _symmetry_of_axes(body: Body) -> str:
     """Try the symmetries that the principal axes allow."""
-    moments = body.faces or body.surface()
-    covariance = moments.covariance() if body.faces else moments.covariance  # type: ignore[operator]
+    covariance = body.faces.covariance() if body.faces else body.surface().covariance
     axes, middle = np.linalg.eigh(array(covariance))[1], array(body.centroid())
     u, dim = spread(body.dim, 200), body.dim
 
@@ -130,7 +130,7 @@ def _symmetry_of_axes(body: Body) -> str:
         return array(body.support(directions @ axes.T)) - directions @ axes.T @ middle
 
     def alike(directions: np.ndarray) -> bool:
-        return bool(np.abs(heights(directions) - own).max() < 10 * _SYMMETRIC * own.mean())
+        return bool(np.abs(heights(directions) - own).max() < _NEARLY * own.mean())
 
     own = heights(u)
     if alike(np.tile(u[0], (len(u), 1))):

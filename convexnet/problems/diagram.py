@@ -239,13 +239,14 @@ class Diagram(Problem):
         )
 
     def _simplices(self, setup: Setup, like: Body) -> list[Body]:
-        """Return the simplices at which x or y is extreme, as networks of the members' size. Corners
-        of a diagram tend to be there, and no smooth body reaches them."""
+        """Return the simplices at which x or y is extreme, as networks of the members' size.
+        Corners of a diagram tend to be there, and no smooth body reaches them."""
         if self._extremes is None:
             self._extremes = extreme_simplices(self.functions, setup)
         bodies = []
         for simplex in self._extremes:
-            units = simplex.units if simplex.kind == like.kind else polar_vertices(simplex.units)
+            units = simplex.network.beta * simplex.network.units
+            units = units if simplex.kind == like.kind else polar_vertices(units)
             units = units[torch.arange(len(like.network.weight), device=units.device) % len(units)]
             network = SublinearNet.from_weights(
                 units * POLYTOPE_SHARPNESS, 1 / POLYTOPE_SHARPNESS, like.group, True

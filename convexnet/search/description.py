@@ -20,7 +20,7 @@ class Limit(NamedTuple):
     """Only polytopes count, of at most so many vertices (`support`) or facets (`gauge`)."""
 
     kind: str
-    count: int
+    most: int
 
 
 @dataclass

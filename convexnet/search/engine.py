@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import ClassVar
 
 from convexnet.bodies.body import Body
@@ -11,12 +11,11 @@ from convexnet.search.check import Check
 from convexnet.search.constraints.handling import handling_of
 from convexnet.search.description import Description
 from convexnet.search.exact.rivals import Rivals
-from convexnet.search.method import Method, Rival
+from convexnet.search.method import Contest, Method, Rival
 from convexnet.search.schedule import Schedule
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Estimate, Level, Stage
 from convexnet.search.starts import ROUNDEST, Starts
-from convexnet.search.state import Record
 from convexnet.search.training import SmoothTraining
 
 _OUTGROWN = 0.8
@@ -67,10 +66,8 @@ class Engine(Method):
         parts = self.description, self.constraints, body, setup, level, plan, sharpest
         return self.constraints.adapted(self.training(*parts).stage(), setup, level, plan)
 
-    def rivals(
-        self, setup: Setup, starts: int, guides: Sequence[Body], best: Record | None
-    ) -> list[Rival]:
-        return self.exact_forms(setup, self.schedule.plan(setup, Level()), starts, guides, best)
+    def rivals(self, setup: Setup, contest: Contest) -> list[Rival] | None:
+        return self.exact_forms(setup, self.schedule.plan(setup, Level()), contest)
 
     def rivals_suffice(self, setup: Setup) -> bool:
         return self.exact_forms.alone(setup)

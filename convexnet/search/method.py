@@ -20,6 +20,15 @@ class Rival(NamedTuple):
     closed: bool = False
 
 
+class Contest(NamedTuple):
+    """What rivals get: the number of starts, bodies to start near, and the record to beat."""
+
+    starts: int
+    guides: Sequence[Body]
+    best: Record | None
+    early: bool
+
+
 class Method:
     """The `Engine` is one. Another writes `start`, `stage`, `check` and `tolerance`."""
 
@@ -59,10 +68,9 @@ class Method:
         """Add what is worth computing for the final shape only, such as a second method."""
         return estimate
 
-    def rivals(
-        self, setup: Setup, starts: int, guides: Sequence[Body], best: Record | None
-    ) -> list[Rival]:
-        """Return bodies from another kind of search, which may start near the `guides`."""
+    def rivals(self, setup: Setup, contest: Contest) -> list[Rival] | None:
+        """Return bodies from another kind of search. In an early contest, None asks for another
+        turn when the trained bodies are better."""
         return []
 
     def rivals_suffice(self, setup: Setup) -> bool:

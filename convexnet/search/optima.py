@@ -16,7 +16,7 @@ from convexnet.search.state import Record
 
 _SAME_VALUE = 1e-5
 """Optima whose values are this close, relative, are one, as in a family of equal bodies."""
-_SAME_SHAPE, _NEAR_VALUE = 0.02, (0.03, 1e-3)
+_SAME_SHAPE, _NEAR_VALUE = 0.02, (0.03, 5e-3)
 """A start counts for an optimum that it is this close to in both; closer, if it had settled."""
 
 
@@ -76,10 +76,11 @@ def _shape(found: dict[str, Any]) -> str:
     if found["smooth"]:
         return "smooth" if "radius" not in found else f"a ball of radius {found['radius']:.7g}"
     if "corners" not in found:
-        curved = f"curved, with {found.get('flat_sides')} flat side(s), saved with "
-        return (
-            curved * ("curved" in found) + f"{found['vertices']} vertices, {found['facets']} facets"
-        )
+        counts = f"{found['vertices']} vertices, {found['facets']} facets"
+        if "curved" not in found:
+            return counts
+        flat = f" with {found['flat_sides']} flat side(s)" * bool(found["flat_sides"])
+        return f"curved{flat}, saved as a polytope of {counts}"
     # An arc's ends can slide at almost no cost, so with arcs fewer digits are known.
     spread = 1e-3 if found["arcs"] else 1e-5
     degrees, digits = ("{:.1f}°", "{:.4g}") if found["arcs"] else ("{:.3f}°", "{:.6g}")

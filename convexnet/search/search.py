@@ -18,7 +18,7 @@ from convexnet.bodies.coordinates import detached
 from convexnet.bodies.storage import moved
 from convexnet.bodies.structure import structure
 from convexnet.errors import Inadmissible
-from convexnet.search.method import Method
+from convexnet.search.method import Contest, Method
 from convexnet.search.optima import distinct
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Estimate, Level, Reference
@@ -95,21 +95,24 @@ class Search:
         while True:
             open_ = [candidate for candidate in state.candidates if not candidate.finished]
             due = [candidate for candidate in open_ if candidate.level.index <= state.round]
-            if due:
-                return due[0]
+            if due and (state.scouted or due[-1].latest is None):
+                return due[0] if state.scouted else due[-1]
             if not state.started and self.method.rivals_suffice(self.setup):
                 if not state.explored:
-                    self._explore()
+                    self._explore(early=False)
                 if state.rivals:
                     return None
             if state.started < self.restarts and not (state.started and self.trainer.spent):
                 return self._start()
             state.candidates.sort(key=lambda candidate: self._score(candidate.latest))
-            if not state.explored and (state.round or not open_) and not self.trainer.spent:
-                self._explore()
+            late = bool(state.round or not open_)
+            if not (state.explored or self.trainer.spent) and (late or not state.scouted):
+                self._explore(early=not late)
                 if self.observer.interrupted:
                     return None
                 continue
+            if due:
+                return due[0]
             if not open_:
                 return None
             survivors = min(max(len(state.candidates) // 3, 1), _MOST_SURVIVORS)
@@ -118,7 +121,7 @@ class Search:
             del state.candidates[survivors:]
             state.round += 1
 
-    def _explore(self) -> None:
+    def _explore(self, early: bool) -> None:
         """Let the method's rivals compete, and stop the starts that they leave far behind."""
         state = self.state
         records = [
@@ -126,30 +129,35 @@ class Search:
             for c in state.candidates
             if c.latest and math.isfinite(c.latest.estimate.value)
         ]
-        guides = [record.body for record in records[:_GUIDES]] or [self.init] * (
-            self.init is not None
-        )
+        guides = [record.body for record in records[:_GUIDES]] or [*filter(None, [self.init])]
         starts = self.restarts * (self.init is None or self.restarts > 1)
         state.rivals, self.trainer.candidate = [], None
-        for rival in self.method.rivals(self.setup, starts, guides, next(iter(records), None)):
+        rivals = self.method.rivals(
+            self.setup, Contest(starts, guides, next(iter(records), None), early)
+        )
+        for rival in rivals or ():
             record = self._check(rival.body, rival.level, rival.value, Status.CONVERGED)
             record.starts, record.settled, estimate = rival.starts, rival.closed, record.estimate
             self.trainer.log(
                 {"value": record.training_value, "checked": estimate.value, "error": estimate.error}
             )
             state.rivals.append(record)
-        state.explored = not (self.observer.interrupted or self.trainer.spent)
-        for record in (r for r in state.rivals if r.confirmed and not r.estimate.violation):
+        state.scouted = not (self.observer.interrupted or self.trainer.spent)
+        state.explored = state.scouted and rivals is not None
+        for record in state.rivals:
             record.status = Status.CONVERGED if state.explored else Status.BUDGET
-            for candidate in state.candidates:
-                if candidate.latest and self._outclasses(record, candidate.latest):
-                    candidate.finished = True
+        for candidate in state.candidates:
+            candidate.finished |= self._outclassed(candidate.latest)
         self.trainer.save()
 
-    def _outclasses(self, rival: Record, other: Record) -> bool:
-        ours, theirs = rival.estimate, other.estimate
-        lead = self.sense * (theirs.value - ours.value) + _OWED * theirs.handicap
-        return lead > (0 if rival.settled else _STILL_TO_GAIN * abs(ours.value))
+    def _outclassed(self, record: Record | None) -> bool:
+        def leads(rival: Record, theirs: Estimate) -> bool:
+            ours = rival.estimate
+            lead = self.sense * (theirs.value - ours.value) + _OWED * theirs.handicap
+            sound = rival.confirmed and not ours.violation
+            return sound and lead > (0 if rival.settled else _STILL_TO_GAIN * abs(ours.value))
+
+        return record is not None and any(leads(r, record.estimate) for r in self.state.rivals)
 
     def _start(self) -> Candidate:
         number, self.trainer.candidate = self.state.started, None
@@ -211,7 +219,7 @@ class Search:
         last = self.trainer.spent or (checked and method.done(estimate, self.setup, level))
         if self.trainer.spent:
             record.status = Status.BUDGET
-        if estimate.finding or (record.confirmed and last):
+        if estimate.finding or (record.confirmed and last) or self._outclassed(record):
             candidate.finished = True
         elif not last and self._gap(record) <= _EARLY_SLACK * self._tolerance(estimate):
             level.index += 1

@@ -56,8 +56,9 @@ class State:
     evaluations: int = 0
     seconds: float = 0.0
     rivals: list[Record] = field(default_factory=list)
+    scouted: bool = False
     explored: bool = False
-    """The best exact forms, and whether their search has come to its end."""
+    """The best exact forms; whether their search has had its first turn, and come to its end."""
     retired: list[Record] = field(default_factory=list)
     """What the starts had reached that did not go on."""
     trials: int = 0

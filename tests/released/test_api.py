@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 import torch
+from convexnet.problems.functional import Plan
+from convexnet.problems.problem import Estimate, Problem, Reference, Stage
 
 import convexnet as cn
 from convexnet.bodies.coordinates import Coordinates
 from convexnet.optimizers.objective import Objective
-from convexnet.problems.functional import Plan
 from convexnet.problems.picture import plain
-from convexnet.problems.problem import Estimate, Problem, Reference, Stage
 from convexnet.solvers.solver import Discretization, Solver
 from tests.oracles import Euclidean, circle
 

@@ -111,10 +111,8 @@ class Lagrangian:
 
     def tight(self, shape: Measurements) -> list[str]:
         """Return the constraints that have no slack to speak of."""
-        space = self.description.dim > 2
-        limits = [
-            10 * (c.strictness if shape.faces else c.feasibility)[space] for c in self.constraints
-        ]
+        space, factor = self.description.dim > 2, 1 if shape.faces else 10
+        limits = [factor * c.feasibility[space] for c in self.constraints]
         pairs = zip(self.constraints, limits, strict=True)
         return [c.text for c, limit in pairs if c.equality or float(c.exact(shape)) > -limit]
 

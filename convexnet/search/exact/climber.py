@@ -18,7 +18,7 @@ from convexnet.search.exact.training import ExactTraining
 from convexnet.search.setup import Setup
 
 _PENALTIES = (6.0, 200.0, 1e4)
-"""Tried in turn. One that exceeds the multipliers is exact, and a larger one only shortens steps."""
+"""Tried in turn. One above the multipliers is exact, and a larger one only shortens steps."""
 _THINNEST, _LARGEST = 60.0, 600.0
 """Walls for a polytope's length over its thickness, and for the change of its size."""
 _NEAR_A_WALL = 0.6
@@ -39,6 +39,8 @@ CAREFUL = Effort(steps=60, least_gain=1e-8, feasible=1e-7, levels=(0.7, 0.0))
 FINAL = Effort(steps=150, least_gain=1e-14, feasible=1e-9, levels=(1.4, 0.7))
 _FINE_STEPS = (12, 5)
 """A finer grain starts next to its optimum, and each of its steps is dear, above all in space."""
+_DEAR = 25
+"""With so many parts, a step costs twice what it does with few."""
 _NOISE = 1e-6
 """A smaller gain may come from the steps that `CAREFUL` left out."""
 _SOLVER_NOISE = (3e-5, 1e-3)
@@ -60,13 +62,14 @@ class Found:
 
 
 class Climber:
-    """`size` is the objective's order of magnitude, and `scale` that of the body."""
+    """`size` is the objective's order of magnitude, and `scale` that of the body. `steps`
+    counts the work so far, in steps on a small form."""
 
     def __init__(self, description: Description, setup: Setup, size: float, scale: float) -> None:
         self.description, self.setup, self.size, self.scale = description, setup, size, scale
         self.random = np.random.default_rng([setup.seed, 2])
         self.noise = _SOLVER_NOISE[setup.dim > 2] if description.abilities else _NOISE
-        self.steps, self.solves = 0, bool(description.abilities)
+        self.steps, self.solves = 0.0, bool(description.abilities)
 
     @property
     def stopped(self) -> bool:
@@ -118,7 +121,7 @@ class Climber:
                     self.description, form, self.size, level, self._admit, self.setup.exact
                 )
                 minimum = self.setup.trainer.trial(training.stage(penalty, effort.steps, gain))
-                self.steps += minimum.steps
+                self.steps += minimum.steps * (1 + (form.parts / _DEAR) ** 2)
                 before, form = found, form.at(minimum.x.numpy())
                 found = Found(form, *training.outcome(minimum.x), *self._degeneration(form))
                 # What a run of steps leaves on the way is small, and no sign of a weak penalty.

@@ -10,7 +10,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -27,10 +27,11 @@ from convexnet.search.exact.form import Form
 from convexnet.search.exact.growth import Growth
 from convexnet.search.exact.rounded import fitted_balls
 from convexnet.search.exact.seeds import Seeds
+from convexnet.search.method import Contest
 from convexnet.search.setup import Setup
 from convexnet.search.state import Record
 
-_PER_START = (6, 3)
+_PER_START = (8, 3)
 """Polytopes for each of the run's `restarts`, without and with a PDE; twice that under a limit."""
 _ALIKE = 3e-4
 """Rough values that are closer, relative, belong to one optimum."""
@@ -42,43 +43,59 @@ _FITTERS = {2: fitted_arcs, 3: fitted_balls}
 
 
 class Explorer:
-    """`sample` is a body of about the right size and place, and `size` the objective's order of
-    magnitude. No time goes to what cannot beat the `best` trained body."""
+    """`sample` is a body of about the right size and place, `start` its value, and `size` the
+    objective's order of magnitude. No time goes to what cannot beat the best trained body."""
 
     def __init__(
-        self, description: Description, setup: Setup, sample: Body, size: float, best: Record | None
+        self, description: Description, setup: Setup, sample: Body, start: float, size: float
     ) -> None:
         self.setup, self.dim, limit = setup, setup.dim, description.limit
         self.kinds = (limit.kind,) if limit else ("support", "gauge")
-        self.most = limit.count if limit else None
+        self.most = limit.most if limit else None
         self.seeds = Seeds(array(sample.center), array(sample.transform), setup.group, self.most)
         self.climber = Climber(description, setup, size, self.seeds.scale)
-        self.bar, self.smooth = math.inf, False
-        if best and not best.estimate.finding:
-            violation = max(best.estimate.metrics.get("violations", {}).values(), default=0.0)
-            self.bar = self.climber.merit(best.estimate.value, violation)
-            self.smooth = best.body.sharpness < _SMOOTH and not description.constraints
+        self.start, self.bar = start, math.inf
+        self._leaders: list[Found] | None = None
 
-    def explored(self, starts: int, guides: Sequence[Body]) -> list[Found]:
-        """Return the optima that were found, the best first. `guides` are bodies to start near."""
+    def explored(self, contest: Contest) -> list[Found] | None:
+        """Return the optima that were found, the best first. An early contest ends only if more
+        vertices gain nothing; curved forms need guides that have trained for longer."""
         climber, growth = self.climber, Growth(self.climber, self.most)
-        clouds = [array(guide(spread(self.dim, 300 * (self.dim - 1) ** 2))) for guide in guides]
-        results = [climber.solved(form, ROUGH) for form in self._starts(starts, clouds[:1])]
-        self.setup.trainer.state.exact_starts = len(results)
-        leaders = self._distinct([found for found in results if found])
-        if not leaders or (self.smooth and climber.score(leaders[0]) > self.bar):
-            return []
-        best, *others = leaders = self._distinct(growth.in_turn(leaders))
-        if not (self.most or best.degenerate or climber.stopped):
-            closed = [found for found in leaders if found.closed]
-            open_ = [found for found in leaders if not found.closed]
-            better = self._best_curved(self._fitted(best, clouds), climber.score(best))
-            within_reach = climber.score(best) < self.bar + _WITHIN_REACH[self.dim > 2]
-            if better is None and not best.closed and within_reach:
-                better = growth.deepened([found for found in open_ if found.grown] or [best])
-            if better is not None:
-                best, others = replace(better, starts=sum(found.starts for found in open_)), closed
-        return [climber.finished(best, 1 if climber.solves else 2), *others]
+        rays, smooth = spread(self.dim, 300 * (self.dim - 1) ** 2), self._aim(contest.best)
+        clouds = [array(guide(rays)) for guide in contest.guides]
+        if self._leaders is None:
+            results = [climber.solved(f, ROUGH) for f in self._starts(contest.starts, clouds[:1])]
+            self.setup.trainer.state.exact_starts = len(results)
+            self._leaders = self._distinct([found for found in results if found])
+        if not self._leaders or (smooth and climber.score(self._leaders[0]) > self.bar):
+            return None if contest.early else []
+        if not any(found.grown for found in self._leaders):
+            self._leaders = self._distinct(growth.in_turn(self._leaders))
+        best, *others = self._leaders
+        if contest.early and not (best.closed or climber.stopped):
+            return None
+        finest = 1 if climber.solves else 2
+        if self.most or best.degenerate or climber.stopped:
+            return [climber.finished(best, finest), *others]
+        better = self._best_curved(self._fitted(best, clouds), climber.score(best))
+        if best.closed:
+            best = climber.finished(best, finest)
+            curved = better and climber.finished(better, finest)
+            ahead = [curved] if curved and climber.gain(curved, best) > 0 else []
+            return [*ahead, best, *others]
+        if better is None and climber.score(best) < self.bar + _WITHIN_REACH[self.dim > 2]:
+            better = growth.deepened(
+                [f for f in self._leaders if f.grown and not f.closed] or [best]
+            )
+        return [climber.finished(replace(better or best, starts=best.starts), finest), *others]
+
+    def _aim(self, best: Record | None) -> bool:
+        """Take a trained body's merit as the bar, and tell whether it has no wish for corners."""
+        if best is None or best.estimate.finding:
+            return False
+        violation = max(best.estimate.metrics.get("violations", {}).values(), default=0.0)
+        self.bar = self.climber.merit(best.estimate.value, violation)
+        return best.body.sharpness < _SMOOTH and not self.climber.description.constraints
 
     def _starts(self, starts: int, clouds: list[np.ndarray]) -> Iterator[Form]:
         for number in range(starts * _PER_START[self.climber.solves] * (2 if self.most else 1)):
@@ -148,15 +165,15 @@ class Explorer:
 class WidthExplorer(Explorer):
     """No polytope has constant width, so it searches among the forms that have."""
 
-    def explored(self, starts: int, guides: Sequence[Body]) -> list[Found]:
+    def explored(self, contest: Contest) -> list[Found]:
         climber, seeds, setup = self.climber, self.seeds, self.setup
         if self.dim > 3 or len(setup.group) > 1:
             return []
         make = functools.partial(random_completed, seeds.origin, 2 * seeds.scale, setup.seed)
-        numbers = range(max(starts, 1) * (1 if climber.solves else 2))
+        numbers = range(max(contest.starts, 1) * (1 if climber.solves else 2))
         tried = (climber.tried(functools.partial(make, number), ROUGH) for number in numbers)
         results = [found for found in tried if found]
-        setup.trainer.state.exact_starts, self.bar = len(results), math.inf
+        setup.trainer.state.exact_starts = len(results)
         best = self._best_curved(results, math.inf)
         if best is None:
             return []

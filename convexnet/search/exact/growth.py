@@ -21,9 +21,9 @@ _HOPS = 3
 """So many times more patience at a limit on the units, where a move is a jump."""
 _CURVED = {2: 10, 3: 13}
 """A polytope that still gains at so many units is taken for a curved body."""
-_MOST_UNITS, _MOST_STEPS = {2: 24, 3: 120}, (2000, 300)
+_MOST_UNITS, _MOST_STEPS = {2: 24, 3: 120}, (3000, 300)
 """For one that no curved form beats. The steps are without and with a PDE."""
-_ROUND, _CLOSE, _WORTHWHILE = 250, 2e-3, 1e-4
+_ROUND, _CLOSE, _WORTHWHILE = 300, 2e-3, 1e-4
 """After so many steps of growing, a polytope must be so close to the best, and that have gained."""
 _OTHER_KIND, _LESS_SYMMETRY = 0.25, 0.3
 """How often a small polytope moves by its other kind of unit, and how often it gives up its
@@ -88,7 +88,7 @@ class Growth:
         last = climber.steps + _MOST_STEPS[climber.solves]
 
         def bigger(found: Found, move: Callable[[Form], Form | None] = self._move) -> Found:
-            pause = min(climber.steps + _ROUND, last)
+            pause = min(climber.steps + 2 * _ROUND, last)
             patience = _PATIENCE * (2 if len(cast(Polytopes, found.form).group) == 1 else 5)
             return climber.improved(
                 found, move, patience, lambda f: f.form.parts >= most or climber.steps > pause

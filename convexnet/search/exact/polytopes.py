@@ -62,7 +62,7 @@ class Polytopes(Form):
         basis = _symmetric_motions(units, group)
         frame = {"origin": origin + scale * middle, "scale": scale * size, "kind": kind}
         x = np.tensordot(units, basis, 2) / (basis**2).sum((0, 1))
-        return cls(x=x, basis=basis, group=group, imposed=imposed, **frame)  # type: ignore[arg-type]
+        return cls(x=x, basis=basis, group=group, imposed=imposed, **frame)
 
     def _with(self, units: np.ndarray, group: np.ndarray | None = None) -> Self:
         group = self.group if group is None else group

@@ -18,7 +18,7 @@ from convexnet.search.description import Description
 from convexnet.search.exact.climber import CAREFUL, FINAL, Climber
 from convexnet.search.exact.explorer import Explorer, WidthExplorer
 from convexnet.search.exact.seeds import Seeds
-from convexnet.search.method import Rival
+from convexnet.search.method import Contest, Rival
 from convexnet.search.schedule import Plan
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Course, Level
@@ -42,6 +42,7 @@ def ball(setup: Setup, radius: float = 1.0) -> Body:
 class Rivals:
     def __init__(self, description: Description, handling: str, starts: Starts) -> None:
         self.description, self.explorer, self.starts = description, _EXPLORERS[handling], starts
+        self._waiting: Explorer | None = None
 
     def wanted(self, setup: Setup) -> bool:
         """A user who has fixed the network's size wants that network."""
@@ -55,13 +56,32 @@ class Rivals:
         own_forms = self.explorer is not Explorer
         return self.wanted(setup) and (own_forms or bool(self.description.limit))
 
-    def __call__(
-        self, setup: Setup, plan: Plan, starts: int, guides: Sequence[Body], best: Record | None
-    ) -> list[Rival]:
-        """`guides` are bodies to start near, and `best` is the record that is to be beaten."""
-        problem, solver = self.description, setup.solver.checker()
+    def __call__(self, setup: Setup, plan: Plan, contest: Contest) -> list[Rival] | None:
+        problem, guides, explorer = self.description, contest.guides, self._waiting
         if not (self.wanted(setup) and all(isinstance(g.network, SublinearNet) for g in guides)):
             return []
+        if contest.early or explorer is None or explorer.setup is not setup:
+            explorer = self._explorer(setup, plan, contest.best)
+        results = explorer.explored(contest)
+        self._waiting = explorer if results is None else None
+        if results is None:
+            return None
+        rivals = [
+            Rival(
+                found.form.body(setup.exact),
+                found.value,
+                Level(course=Course(start=explorer.start, finding=found.degenerate)),
+                found.starts,
+                found.closed,
+            )
+            for found in results[:_MOST_RIVALS]
+        ]
+        if problem.limit and not rivals:
+            raise InputError("the objective is not finite on a polytope; correct it")
+        return rivals + ([] if problem.limit else self._round(setup, guides[:1]))
+
+    def _explorer(self, setup: Setup, plan: Plan, best: Record | None) -> Explorer:
+        problem, solver = self.description, setup.solver.checker()
         sample = self.starts.placed(ball(setup), setup, plan)
         shape = Measurements(
             sample, setup.rule(plan.nodes), lambda: solver.discretize(sample), plan.softness
@@ -72,20 +92,7 @@ class Rivals:
             abs(x) for x in (value, best.estimate.value if best else 0) if 0 < abs(x) < math.inf
         ]
         size = max(min(sizes, default=1.0), 1e-3 * max(sizes, default=0.0), problem.floor)
-        explorer = self.explorer(problem, setup, sample, size, best)
-        rivals = [
-            Rival(
-                found.form.body(setup.exact),
-                found.value,
-                Level(course=Course(start=value, finding=found.degenerate)),
-                found.starts,
-                found.closed,
-            )
-            for found in explorer.explored(starts, guides)[:_MOST_RIVALS]
-        ]
-        if problem.limit and not rivals:
-            raise InputError("the objective is not finite on a polytope; correct it")
-        return rivals + ([] if problem.limit else self._round(setup, guides[:1]))
+        return self.explorer(problem, setup, sample, value, size)
 
     def _round(self, setup: Setup, guides: Sequence[Body]) -> list[Rival]:
         rivals = []
@@ -99,7 +106,7 @@ class Rivals:
 
 
 def extreme_simplices(functions: Sequence[ShapeFunction], setup: Setup) -> list[Body]:
-    """Return the simplices at which a scale-free function is least or greatest, where there is one."""
+    """Return the simplices at which each scale-free function is least or greatest, if any."""
     bodies: list[Body] = []
     seeds = Seeds(np.zeros(setup.dim), np.eye(setup.dim), setup.group, setup.dim + 1)
     for function, sense in itertools.product(functions, (1, -1)) if len(setup.group) == 1 else ():

@@ -1,4 +1,4 @@
-"""Bodies that are curved and sharp at once: a ball with points, with planes, or around a polytope."""
+"""Bodies that are curved and sharp at once: a ball with points, planes or a polytope."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import functools
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -58,7 +58,7 @@ class WithBall(Form):
     def bias(self) -> float:
         return 1.5 / self.frequencies[self.grain] ** 2
 
-    def at(self, x: np.ndarray) -> WithBall:
+    def at(self, x: np.ndarray) -> Self:
         used = hull(self.units(x[None])[0], around_origin=False).vertices - len(self.directions)
         return replace(self, x=np.append(x[:4], x[4:].reshape(-1, 3)[np.sort(used[used >= 0])]))
 
@@ -88,7 +88,7 @@ class Thickened(WithBall):
         )
         return vertices[:, chosen] + x[:, :1, None] * u[rows]
 
-    def at(self, x: np.ndarray) -> WithBall:
+    def at(self, x: np.ndarray) -> Self:
         return replace(self, x=x)
 
     def simpler(self) -> Iterator[Form]:

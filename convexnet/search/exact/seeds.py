@@ -12,6 +12,8 @@ from convexnet.search.exact.polytopes import Polytopes, prominent
 
 _NOISE = (0.1, 0.5)
 """By how much evenly spread units are disturbed."""
+_REPULSIONS = 30
+"""Steps in which a few units push each other apart."""
 _STRETCH = 0.5
 """Of the logarithms of a long start's axes."""
 _GROUPS = {
@@ -47,7 +49,7 @@ class Seeds:
             if len(group) > 1:
                 units = _orbit_seeds(group, random)
             else:
-                units = spread(dim, count, int(random.integers(2**31)))
+                units = _repelled(spread(dim, count, int(random.integers(2**31))))
                 units = units + random.uniform(*_NOISE) * random.standard_normal(units.shape) / dim
                 frame = frame * np.exp(_STRETCH * random.standard_normal(dim) * (number % 3 == 2))
             units = units @ (frame.T if kind == "support" else np.linalg.inv(frame))
@@ -55,16 +57,13 @@ class Seeds:
                 form = Polytopes.of(kind, units, self.origin, self.scale, group, imposed)
             except Inadmissible:
                 continue
-            if (
-                (0.7 * self.most if self.most and not imposed else 0)
-                <= form.parts
-                <= (self.most or max(4 * dim, 2 * len(group)))
-            ):
+            fewest = 0.7 * self.most if self.most and not imposed else 0
+            if fewest <= form.parts <= (self.most or max(4 * dim, 2 * len(group))):
                 return form
         return None
 
     def near(self, kind: str, points: np.ndarray, count: int) -> Polytopes:
-        """Return a polytope of about `count` units, or orbits, that is close to the points' hull."""
+        """Return a polytope of about `count` units, or orbits, close to the points' hull."""
         imposed = len(self.group) > 1
         origin = self.origin if imposed else points.mean(0)
         scale = float(np.linalg.norm(points - origin, axis=1).mean())
@@ -74,6 +73,17 @@ class Seeds:
             units = planes[:, :-1] / -planes[:, -1:]
         chosen = prominent(units, self.group, max(count // len(self.group), 1))
         return Polytopes.of(kind, units[chosen], origin, scale, self.group, imposed)
+
+
+def _repelled(units: np.ndarray) -> np.ndarray:
+    """Spread unit vectors more evenly; above the third dimension a few are otherwise lopsided."""
+    for _ in range(_REPULSIONS):
+        gaps = units[:, None] - units
+        squares = (gaps**2).sum(2) + np.diag(np.full(len(units), np.inf))
+        push = (gaps * (squares.min() / squares)[..., None] ** 2).sum(1)
+        units = units + 0.3 * push
+        units /= np.linalg.norm(units, axis=1, keepdims=True)
+    return units
 
 
 def _orbit_seeds(group: np.ndarray, random: np.random.Generator) -> np.ndarray:

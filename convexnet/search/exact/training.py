@@ -132,7 +132,7 @@ class ExactTraining:
             add(VIOLATION, rows, violation, pulls)
         pulled = loss[1] + sum(links for _, links in limits)
         levels[2:count] = 0.0
-        for owner in np.flatnonzero(pulled):
+        for owner in np.flatnonzero(pulled).tolist():
             index, below = divmod(owner - 2, 2)
             rows, factor = sources[self.terms[index]][1](not below), (1 - 2 * below) / units[index]
             free = None if rows.free is None else factor * self.form.scale * rows.free
@@ -175,8 +175,8 @@ class _Point:
 
         if pieces.shares is None:
             pieces = pieces.only(_near_either_end(pieces.values))
-        (count, width), dim = pieces.index.shape, self.motions.shape[1]
-        columns = (dim * pieces.index[:, :, None] + np.arange(dim)).ravel()
+        (count, width), dim = pieces.corners.shape, self.motions.shape[1]
+        columns = (dim * pieces.corners[:, :, None] + np.arange(dim)).ravel()
         entries = (pieces.weights[:, :, None] * pieces.normals[:, None]).ravel()
         motions = self.motions.reshape(-1, self.motions.shape[2])
         if pieces.shares is not None:
@@ -209,7 +209,7 @@ class _Point:
         return self.chained(_gradients(value, [self.points])[0])
 
     def _eigenvalue(self, boundary: str, k: int) -> tuple[float, Callable[[bool], Rows]]:
-        """Where eigenvalues meet, the pieces are the Rayleigh quotients of mixtures of their modes."""
+        """Where eigenvalues meet, the pieces are Rayleigh quotients of mixtures of their modes."""
         spectrum = self.shape.spectrum(boundary, k + self.shape.dim)
         values = array(spectrum.values)
 

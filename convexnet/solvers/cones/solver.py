@@ -28,7 +28,7 @@ _LEAST_SIMPLICES = {3: 40, 4: 60}
 """A boundary of fewer is refined, so that long sides do not spoil the degree's effect. Training's
 low degrees go without, since a mesh that changes with the body makes its values jump."""
 _MOST_ENTRIES = (7e4, 2e6)
-"""Of the boundary's matrices, in the plane and above; it limits the degree on a polytope of many facets."""
+"""Of the boundary's matrices, in the plane and above; it limits the degree on many facets."""
 
 
 @dataclass
