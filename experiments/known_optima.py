@@ -1,6 +1,6 @@
 """Classical problems with known optima, each with the relative gap that counts as reaching it."""
 
-from math import acos, asin, pi, sqrt
+from math import acos, asin, cos, pi, sin, sqrt
 from typing import Any, NamedTuple
 
 
@@ -154,5 +154,135 @@ TUNED = {
 }
 """The search was developed on these."""
 
-HELD_OUT: dict[str, Known] = {}
-"""These were added afterwards."""
+_LENS, _GOLDEN = 4 * pi / 27**0.5, (1 + sqrt(5)) / 2
+
+HELD_OUT = {
+    "jung": Known(
+        greatest("circumradius / diameter"), 1 / sqrt(3), "triangle, and others", POLYTOPE
+    ),
+    "small-quadrilateral": Known(
+        greatest("perimeter", "diameter <= 1", vertices=4),
+        2 + sqrt(6) - sqrt(2),
+        "a kite",
+        POLYTOPE,
+    ),
+    "reinhardt-6": Known(
+        greatest("perimeter / diameter", vertices=6),
+        12 * sin(pi / 12),
+        "Reinhardt's hexagon",
+        POLYTOPE,
+    ),
+    "widest-5": Known(
+        greatest("min_width / diameter", vertices=5), cos(pi / 10), "regular pentagon", POLYTOPE
+    ),
+    "small-octagon": Known(
+        greatest("volume", "diameter <= 1", vertices=8),
+        0.726868,
+        "not regular; value recalled",
+        2e-6,
+        2e-6,
+    ),
+    "lens": Known(
+        greatest("volume", f"perimeter <= {_LENS}", "diameter >= 1"),
+        2 * pi / 9 - sqrt(3) / 6,
+        "lens",
+        ARCS,
+    ),
+    "slice-perimeter": Known(
+        greatest("perimeter", "diameter <= 1", "min_width <= 0.5"),
+        sqrt(3) + pi / 3,
+        "slice of a disc",
+        ARCS,
+    ),
+    "two-caps-perimeter": Known(
+        least("perimeter", "diameter >= 2", "min_width >= 1"),
+        2 * sqrt(3) + pi / 3,
+        "disc with two caps",
+        ARCS,
+    ),
+    "yamanouti": Known(
+        least("volume", "min_width >= 0.95", "diameter <= 1"),
+        2.85 * (sqrt(0.0975) - 0.95 * acos(0.95)) + pi / 2 * 0.95**2 - sqrt(3) / 2,
+        "Yamanouti's set",
+        ARCS,
+    ),
+    "cheeger-set": Known(
+        least("perimeter / volume", "inside box(1, 1)"), 2 + sqrt(pi), "rounded square", ARCS
+    ),
+    "cheeger-width": Known(
+        greatest("cheeger * min_width"), 3 + sqrt(pi * sqrt(3)), "equilateral triangle", POLYTOPE
+    ),
+    "reuleaux-inradius": Known(
+        least("inradius", "width == 1"), 1 - 1 / sqrt(3), "Reuleaux triangle", ARCS
+    ),
+    "szego": Known(greatest("neumann(1) * volume"), pi * 1.8411837813406593**2, "disc", ARCS),
+    "neumann-perimeter": Known(
+        greatest("neumann(1) * perimeter**2"), 16 * pi**2, "square or triangle, conjectured", ARCS
+    ),
+    "faber-krahn-4": Known(
+        least("dirichlet(1) * volume", vertices=4), 2 * pi**2, "square", POLYTOPE
+    ),
+    "saint-venant-3": Known(
+        greatest("torsion / volume**2", vertices=3), sqrt(3) / 60, "equilateral triangle", POLYTOPE
+    ),
+    "ppw-triangle": Known(
+        greatest("dirichlet(2) / dirichlet(1)", vertices=3), 7 / 3, "equilateral triangle", ARCS
+    ),
+    "drum-in-box": Known(least("dirichlet(1)", "inside box(2, 1)"), 5 * pi**2 / 4, "the box", ARCS),
+    "roundest-5": Known(
+        least("perimeter**3 / volume**2", dim=3, facets=5), 162 * sqrt(3), "prism", POLYTOPE
+    ),
+    "roundest-6-vertices": Known(
+        least("perimeter**3 / volume**2", dim=3, vertices=6), 108 * sqrt(3), "octahedron", POLYTOPE
+    ),
+    "inscribed-7": Known(
+        greatest("volume", "inside ball(1)", dim=3, vertices=7),
+        5 / 3 * sin(0.4 * pi),
+        "bipyramid",
+        POLYTOPE,
+    ),
+    "inscribed-12": Known(
+        greatest("volume / circumradius**3", dim=3, vertices=12),
+        20 / 3 * _GOLDEN**2 / (_GOLDEN + 2) ** 1.5,
+        "icosahedron",
+        POLYTOPE,
+    ),
+    "around-ball-6": Known(
+        least("volume", "contains ball(1)", dim=3, facets=6), 8, "cube", POLYTOPE
+    ),
+    "in-box-3": Known(greatest("mean_width", "inside box(1, 2, 3)", dim=3), 3, "the box", POLYTOPE),
+    "slice-width-3": Known(
+        greatest("volume", "diameter <= 1", "min_width <= 0.5", dim=3),
+        11 * pi / 96,
+        "slice of a ball",
+        CURVED,
+    ),
+    "two-caps-mean-3": Known(
+        least("mean_width", "inradius >= 1", "diameter >= 4", dim=3),
+        2.5,
+        "ball with two caps",
+        CURVED,
+    ),
+    "meissner-area": Known(
+        least("perimeter", "width == 1", dim=3),
+        pi * (2 - sqrt(3) / 2 * acos(1 / 3)),
+        "Meissner's bodies, conjectured",
+        4e-3,
+    ),
+    "width-jung-3": Known(
+        greatest("circumradius", "width == 1", dim=3),
+        sqrt(3 / 8),
+        "Meissner's bodies, and others",
+        4e-3,
+        2e-4,
+    ),
+    "urysohn-3": Known(greatest("volume / mean_width**3", dim=3), pi / 6, "ball", ARCS),
+    "steinhagen-4": Known(
+        greatest("min_width / inradius", dim=4), 10 / sqrt(6), "regular simplex", POLYTOPE
+    ),
+    "mahler-4": Known(
+        least("volume * polar_volume", dim=4), 5**5 / 24**2, "simplices, conjectured", POLYTOPE
+    ),
+    "isodiametric-4": Known(greatest("volume", "diameter <= 1", dim=4), pi**2 / 32, "ball", ARCS),
+}
+"""These were added after the search was tuned."""

@@ -13,6 +13,8 @@ def symmetries(points: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.nda
     relative tolerance of each other, and the point (g, n) that each goes to."""
     v = points - points.mean(0)
     v, dim = v / np.linalg.norm(v, axis=1).max(), points.shape[1]
+    if np.linalg.matrix_rank(v, 1e-9) < dim:
+        return np.eye(dim)[None], np.arange(len(v))[None]
     gram, basis, rest = v @ v.T, [], v
     for _ in range(dim):
         basis.append(int(np.linalg.norm(rest, axis=1).argmax()))

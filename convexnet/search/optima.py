@@ -66,9 +66,12 @@ def in_words(metrics: dict[str, Any]) -> list[str]:
         count = f"{reached} of {total} starts reached this value"
         if reached < 2:
             count = f"only one start, of {total}, reached this value, so there may be a better one"
-        lines += [count + f"; other local optima, with their starts: {others}" * bool(others)] * (
-            total > 1
-        )
+        if stopped := total - sum(optimum["starts"] for optimum in optima):
+            count += f"; {stopped} were not taken to an optimum"
+        if total > 1:
+            lines.append(
+                count + f"; other local optima, with their starts: {others}" * bool(others)
+            )
     return lines
 
 

@@ -84,9 +84,7 @@ class Explorer:
             ahead = [curved] if curved and climber.gain(curved, best) > 0 else []
             return [*ahead, best, *others]
         if better is None and climber.score(best) < self.bar + _WITHIN_REACH[self.dim > 2]:
-            better = growth.deepened(
-                [f for f in self._leaders if f.grown and not f.closed] or [best]
-            )
+            better = growth.deepened(self._leaders)
         return [climber.finished(replace(better or best, starts=best.starts), finest), *others]
 
     def _aim(self, best: Record | None) -> bool:

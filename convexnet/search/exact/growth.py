@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import cast
 
@@ -25,6 +25,8 @@ _MOST_UNITS, _MOST_STEPS = {2: 24, 3: 120}, (3000, 300)
 """For one that no curved form beats. The steps are without and with a PDE."""
 _ROUND, _CLOSE, _WORTHWHILE = 300, 2e-3, 1e-4
 """After so many steps of growing, a polytope must be so close to the best, and that have gained."""
+_SKETCHES = 3
+"""Symmetries under which a polytope that still gains is grown."""
 _OTHER_KIND, _LESS_SYMMETRY = 0.25, 0.3
 """How often a small polytope moves by its other kind of unit, and how often it gives up its
 symmetry."""
@@ -82,7 +84,24 @@ class Growth:
             moved = polytope.richer(random, self.most or np.inf)
         return moved if moved.parts <= (self.most or np.inf) else None
 
-    def deepened(self, polytopes: list[Found]) -> Found:
+    def _symmetric_move(self, form: Form) -> Form:
+        polytope, random = cast(Polytopes, form), self.climber.random
+        return (polytope.dual() if random.random() < _OTHER_KIND else polytope).richer(random)
+
+    def _sketches(self, leaders: list[Found]) -> Iterator[Form]:
+        """Yield symmetric polytopes near the best leader, and near others for each large group."""
+        orders: set[int] = set()
+        for rank, found in enumerate(leaders):
+            form = cast(Polytopes, found.form).idealised()
+            if (
+                form
+                and len(form.group) not in orders
+                and (not rank or len(form.group) > 2**self.dim)
+            ):
+                orders.add(len(form.group))
+                yield form
+
+    def deepened(self, leaders: list[Found]) -> Found:
         """Grow open polytopes side by side while they are close, and then the best one alone."""
         climber, most = self.climber, _MOST_UNITS.get(self.dim, 2 * self.dim + 6)
         last = climber.steps + _MOST_STEPS[climber.solves]
@@ -95,20 +114,18 @@ class Growth:
             )
 
         # Under a symmetry a move is cheap, and gains on the whole orbit.
-        sketches = cast(Polytopes, min(polytopes, key=climber.score).form).idealised()
-        for sketch in filter(
-            None, (climber.tried(functools.partial(next, sketches, None)) for _ in range(2))
-        ):
-            polytopes = [
-                *polytopes,
-                replace(bigger(sketch, lambda form: form.richer(climber.random)), closed=False),
-            ]
-        best, idle = min(polytopes, key=climber.score), 0
-        while not (best.closed or best.form.parts >= most or climber.steps > last or idle > 1):
+        polytopes = [found for found in leaders if found.grown and not found.closed] or leaders[:1]
+        sketches = self._sketches(leaders)
+        for _ in range(_SKETCHES):
+            if sketch := climber.tried(functools.partial(next, sketches, None)):
+                richer = bigger(sketch, self._symmetric_move)
+                polytopes.append(replace(richer, closed=False))
+        best, idle = min(polytopes, key=climber.score), False
+        while not (best.closed or best.form.parts >= most or climber.steps > last or idle):
             before = climber.score(best)
             polytopes = [
                 bigger(self._tidied(f, 1)) for f in polytopes if climber.score(f) < before + _CLOSE
             ]
             best = min(polytopes, key=climber.score)
-            idle = idle + 1 if before - climber.score(best) < _WORTHWHILE else 0
+            idle = before - climber.score(best) < _WORTHWHILE
         return self._tidied(best, 1)

@@ -105,17 +105,17 @@ class Polytopes(Form):
                     self.kind, units, self.origin + self.scale * middle, self.scale, group
                 )
 
-    def idealised(self) -> Iterator[Self]:
-        """Yield a coarse polytope of each kind near this one, with the symmetry that its few most
-        prominent vertices suggest."""
+    def idealised(self) -> Self | None:
+        """Return a coarse polytope near this one, with the symmetry that its few most prominent
+        vertices suggest."""
         points = self.own if self.kind == "support" else _polar(self.own)
         middle, dim = points.mean(0), points.shape[1]
         order = prominent(points - middle, np.eye(dim)[None], 2 * dim + 2)
         found = [symmetrised(points[order[:n]], _ROUGHLY) for n in range(dim + 1, len(order) + 1)]
         units, group = max(found, key=lambda pair: len(pair[1]))
-        if len(group) > 2 and not self.imposed:
-            coarse = self.of("support", units, self.origin + self.scale * middle, self.scale, group)
-            yield from (coarse, coarse.dual())
+        if len(group) <= 2 or self.imposed:
+            return None
+        return self.of("support", units, self.origin + self.scale * middle, self.scale, group)
 
     def simpler(self) -> Iterator[Form]:
         """Leave out the orbits whose loss changes the hull of the units least."""
