@@ -67,7 +67,7 @@ def in_words(metrics: dict[str, Any]) -> list[str]:
         if reached < 2:
             count = f"only one start, of {total}, reached this value, so there may be a better one"
         if stopped := total - sum(optimum["starts"] for optimum in optima):
-            count += f"; {stopped} were not taken to an optimum"
+            count += f"; {stopped} ended short of an optimum"
         if total > 1:
             lines.append(
                 count + f"; other local optima, with their starts: {others}" * bool(others)

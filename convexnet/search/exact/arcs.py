@@ -56,6 +56,7 @@ class Arcs(Form):
         tables = np.zeros((len(x), *self.present.shape))
         tables[:, self.present] = x[:, 3:]
         tables[..., ANGLE] *= 2 * np.pi / tables[..., ANGLE].sum(1, keepdims=True)
+        self._oppose(tables[..., ANGLE])
         ends = x[:, 2:3] + tables[..., ANGLE].cumsum(1)
         angles = np.stack([ends - tables[..., ANGLE] / 2, ends], -1)
         directions = np.stack([np.cos(angles), np.sin(angles)], -1)
@@ -66,6 +67,18 @@ class Arcs(Form):
         tilt = np.linalg.solve(moments + 1e-9 * np.eye(2), gap[..., None])[..., 0]
         tables[..., 1:] *= 1 - np.einsum("bmkd,bd->bmk", directions, tilt)
         return tables
+
+    def _oppose(self, turns: np.ndarray) -> None:
+        """Two pieces, as in a lens, close only if their chords are opposite; the corners see to it."""
+        pieces, rows = np.flatnonzero(self.present[:, 1:]), np.arange(len(self.present))
+        if len(pieces) != 2:
+            return
+        corners, between = ~self.present[:, RADIUS], (pieces[0] < 2 * rows) & (2 * rows < pieces[1])
+        if (corners & between).any() and (corners & ~between).any():
+            chords = np.repeat(turns / 2, 2, 1).cumsum(1)[:, pieces]
+            excess = chords[:, 1:] - chords[:, :1] - np.pi
+            for side, sign in ((corners & between, -1), (corners & ~between, 1)):
+                turns[:, side] += sign * excess / side.sum()
 
     def units(self, x: np.ndarray) -> np.ndarray:
         place, angle, parts, middle = np.zeros((len(x), 1), complex), x[:, 2:3], [], 0.0

@@ -180,8 +180,10 @@ class Climber:
         return replace(found, closed=failures == patience)
 
     def finished(self, found: Found, finest: int) -> Found:
-        """Return it at the finest grain, optimised to the last digits."""
-        form: Form | None = found.form
+        """Return it at the finest grain, optimised to the last digits. A symmetric form cannot
+        move, so where the place matters it is released."""
+        free = self.description.translation_free
+        form: Form | None = found.form if free else found.form.released()
         while form is not None and form.grain <= finest:
             last = form.grain == min(finest, form.grains - 1)
             effort = FINAL if last else CAREFUL

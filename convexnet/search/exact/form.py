@@ -62,6 +62,10 @@ class Form:
         """Return the form at these numbers, without the parts that have vanished."""
         return replace(self, x=x)
 
+    def released(self) -> Self:
+        """Return it without a symmetry that was not imposed."""
+        return self
+
     def simpler(self) -> Iterator[Form]:
         """Yield forms that are near this one and simpler, the most promising first."""
         return iter(())

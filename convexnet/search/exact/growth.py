@@ -53,7 +53,7 @@ class Growth:
 
     def _grown(self, found: Found) -> Found:
         climber, limit = self.climber, _CURVED.get(self.dim, self.dim + 6)
-        careful = climber.tried(cast(Polytopes, found.form).released)
+        careful = climber.tried(found.form.released)
         found = climber.simplified(replace(careful or found, starts=found.starts), 1)
         patience = _PATIENCE * (_HOPS if self.most and not climber.solves else 1)
         pause = climber.steps + _ROUND * (_HOPS**2 if self.most else 1)

@@ -91,7 +91,6 @@ class Polytopes(Form):
         return self.of(kind, _polar(self.own), self.origin, self.scale, self.group, self.imposed)
 
     def released(self) -> Self:
-        """Return it without a symmetry that was not imposed."""
         return self if self.imposed else self._with(self.own, np.eye(len(self.origin))[None])
 
     def symmetric(self) -> Iterator[Self]:
