@@ -299,6 +299,8 @@ class Search:
         for record in others:
             # A network that an exact form has left behind was only on its way there.
             record.settled &= record.body.faces is not None or not best.body.faces
+            # Nor is the best of a few curved forms in space an optimum among all bodies.
+            record.settled &= record.body.faces is None or "curved" not in structure(record.body)
             record.settled &= self.sense * (record.estimate.value - best.estimate.value) >= 0
         optima = distinct([best, *others])
         best.estimate.metrics |= {

@@ -26,7 +26,7 @@ def test_arcs_are_told_from_sides():
     found = structure(hull_of(points[np.abs(points[:, 1]) <= 1 + 1e-9]))
     assert (found["corners"], found["sides"], found["arcs"]) == (4, 2, 2)
     assert found["radii"] == pytest.approx([2, 2], rel=1e-4)
-    assert found["angles"] == pytest.approx([150] * 4, abs=0.01)
+    assert found["angles"] == pytest.approx([120] * 4, abs=0.01)
     assert found["symmetry"] == "dihedral2" and "vertices" not in found
 
 

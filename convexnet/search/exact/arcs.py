@@ -143,8 +143,13 @@ class Arcs(Form):
                 yield self._with(head, other)
 
     def richer(self, random: np.random.Generator) -> Self | None:
-        """Cut a bend in two, and give every bend a radius and a side again."""
+        """Bend sides into arcs; or cut a bend in two, and give all a radius and a side again."""
         table = self._tables(self.x[None])[0]
+        corners = ~self.present[:, RADIUS]
+        straight = np.flatnonzero(self.present[:, SIDE] & corners & np.roll(corners, -1))
+        if len(straight) and random.random() < 0.6:
+            short = straight[np.argsort(table[straight, SIDE])]
+            return self._bent(table, np.sort(short[: random.integers(len(short)) + 1]))
         row = random.choice(len(table), p=table[:, ANGLE] / table[:, ANGLE].sum())
         share = random.uniform(0.3, 0.7)
         table = np.insert(table, row, table[row] * [share, 1, 0], 0)
@@ -154,6 +159,17 @@ class Arcs(Form):
             if len(table) <= _MOST_BENDS
             else None
         )
+
+    def _bent(self, table: np.ndarray, rows: np.ndarray) -> Self:
+        """The sides after these rows become arcs, which take their angle from both corners."""
+        following, head = (rows + 1) % len(table), self.x[:3].copy()
+        halves = 0.4 * np.minimum(table[rows, ANGLE], table[following, ANGLE])
+        arcs = np.column_stack([2 * halves, table[rows, SIDE] / (2 * np.sin(halves)), 0 * halves])
+        table[rows, ANGLE] -= halves
+        table[following, ANGLE] -= halves
+        table[rows, SIDE] = 0
+        head[2] += halves[following == 0].sum()
+        return self._with(head, np.insert(table, rows + 1, arcs, 0))
 
 
 def fitted_arcs(points: np.ndarray) -> Iterator[Arcs]:

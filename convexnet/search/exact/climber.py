@@ -90,7 +90,7 @@ class Climber:
         """Return by how many times the noise `new` is better."""
         if new is None:
             return -math.inf
-        noise = max(self.noise, min(new.form.bias(), old.form.bias()) / 4)
+        noise = max(self.noise, min(new.form.bias(), old.form.bias()) / 16)
         return (self.score(old) - self.score(new)) / noise
 
     def _extent(self, vertices: np.ndarray) -> tuple[float, float]:
@@ -187,10 +187,9 @@ class Climber:
         while form is not None and form.grain <= finest:
             last = form.grain == min(finest, form.grains - 1)
             effort = FINAL if last else CAREFUL
-            other = self.solved(
-                form,
-                effort._replace(steps=_FINE_STEPS[self.setup.dim > 2]) if form.grain else effort,
-            )
+            if form.grain and (last or self.setup.dim > 2):
+                effort = effort._replace(steps=_FINE_STEPS[self.setup.dim > 2])
+            other = self.solved(form, effort)
             if other is None:
                 break
             found, form = (

@@ -55,6 +55,9 @@ class Explorer:
         self.seeds = Seeds(array(sample.center), array(sample.transform), setup.group, self.most)
         self.climber = Climber(description, setup, size, self.seeds.scale)
         self.start, self.bar = start, math.inf
+        # In space a PDE costs more on the many facets of a curved form than on a network.
+        affordable = self.dim == 2 or (self.dim in _FITTERS and not self.climber.solves)
+        self.bends = affordable and len(setup.group) == 1
         self._leaders: list[Found] | None = None
 
     def explored(self, contest: Contest) -> list[Found] | None:
@@ -85,6 +88,10 @@ class Explorer:
             return [*ahead, best, *others]
         if better is None and climber.score(best) < self.bar + _WITHIN_REACH[self.dim > 2]:
             better = growth.deepened(self._leaders)
+            if self.dim == 2 and not better.closed:  # Its many sides now show where the arcs are.
+                better = (
+                    self._best_curved(self._fitted(better, []), climber.score(better)) or better
+                )
         return [climber.finished(replace(better or best, starts=best.starts), finest), *others]
 
     def _aim(self, best: Record | None) -> bool:
@@ -133,10 +140,17 @@ class Explorer:
             not best.closed
         )
         results: list[Found | None] = []
-        for cloud in clouds if self.dim in _FITTERS and len(self.setup.group) == 1 else ():
+        for cloud in clouds if self.bends else ():
             with contextlib.suppress(Inadmissible):
                 results += [self.climber.solved(form, ROUGH) for form in _FITTERS[self.dim](cloud)]
         return [found for found in results if found]
+
+    def _enriched(self, found: Found) -> Found:
+        climber = self.climber
+        other = climber.improved(
+            found, lambda form: form.richer(climber.random), 2, lambda _: False
+        )
+        return other if other.form is found.form else climber.simplified(other)
 
     def _best_curved(self, results: list[Found], bar: float) -> Found | None:
         """Take the most promising form further, and return it if its score is below the bar."""
@@ -153,10 +167,19 @@ class Explorer:
         if not rivals or hope(rivals[0]) > min(self.bar, bar):
             return None
         best = climber.simplified(rivals[0])
-        best = climber.improved(best, lambda form: form.richer(climber.random), 2, lambda _: False)
-        if not climber.solves and (finer := climber.tried(best.form.finer, CAREFUL)):
-            tries = 3 if self.dim == 2 else 1
-            best = climber.simplified(replace(finer, closed=best.closed), tries)
+        best = self._enriched(best)
+        # What sets two forms apart may be less than the coarse grain's bias.
+        closest = min(rivals, key=climber.score)
+        options = [
+            best,
+            *[closest] * (self.dim == 2 and climber.score(closest) < climber.score(best)),
+        ]
+        finer = [] if climber.solves else [climber.tried(f.form.finer, CAREFUL) for f in options]
+        if chosen := min(filter(None, finer), key=climber.score, default=None):
+            best = climber.simplified(
+                replace(chosen, closed=best.closed), 3 if self.dim == 2 else 1
+            )
+            best = self._enriched(best) if self.dim == 2 else best
         return best if best.form.bias() and hope(best) < bar - climber.noise else None
 
 
@@ -165,7 +188,7 @@ class WidthExplorer(Explorer):
 
     def explored(self, contest: Contest) -> list[Found]:
         climber, seeds, setup = self.climber, self.seeds, self.setup
-        if self.dim > 3 or len(setup.group) > 1:
+        if not self.bends:
             return []
         make = functools.partial(random_completed, seeds.origin, 2 * seeds.scale, setup.seed)
         numbers = range(max(contest.starts, 1) * (1 if climber.solves else 2))

@@ -9,14 +9,14 @@ from typing import cast
 
 import numpy as np
 
-from convexnet.search.exact.climber import Climber, Found
+from convexnet.search.exact.climber import ROUGH, Climber, Found
 from convexnet.search.exact.form import Form
 from convexnet.search.exact.polytopes import Polytopes
 
 _LEADERS = 3
 """Distinct optima that are taken further."""
 _PATIENCE = 4
-"""Moves in a row that gain nothing, after which a form counts as closed."""
+"""Moves in a row that gain nothing, after which a form counts as closed; twice that without a PDE."""
 _HOPS = 3
 """So many times more patience at a limit on the units, where a move is a jump."""
 _CURVED = {2: 10, 3: 13}
@@ -55,7 +55,7 @@ class Growth:
         climber, limit = self.climber, _CURVED.get(self.dim, self.dim + 6)
         careful = climber.tried(found.form.released)
         found = climber.simplified(replace(careful or found, starts=found.starts), 1)
-        patience = _PATIENCE * (_HOPS if self.most and not climber.solves else 1)
+        patience = _PATIENCE * (1 if climber.solves else _HOPS if self.most else 2)
         pause = climber.steps + _ROUND * (_HOPS**2 if self.most else 1)
 
         def enough(found: Found) -> bool:
@@ -117,7 +117,8 @@ class Growth:
         polytopes = [found for found in leaders if found.grown and not found.closed] or leaders[:1]
         sketches = self._sketches(leaders)
         for _ in range(_SKETCHES):
-            if sketch := climber.tried(functools.partial(next, sketches, None)):
+            sketch = climber.tried(functools.partial(next, sketches, None))
+            if sketch and sketch.violation < ROUGH.feasible:
                 richer = bigger(sketch, self._symmetric_move)
                 polytopes.append(replace(richer, closed=False))
         best, idle = min(polytopes, key=climber.score), False

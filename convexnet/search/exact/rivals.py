@@ -78,7 +78,8 @@ class Rivals:
         ]
         if problem.limit and not rivals:
             raise InputError("the objective is not finite on a polytope; correct it")
-        return rivals + ([] if problem.limit else self._round(setup, guides[:1]))
+        leaders = [*guides[:1], *(rival.body for rival in rivals[:1])]
+        return rivals + ([] if problem.limit else self._round(setup, leaders)[:1])
 
     def _explorer(self, setup: Setup, plan: Plan, best: Record | None) -> Explorer:
         problem, solver = self.description, setup.solver.checker()

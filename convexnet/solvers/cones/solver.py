@@ -29,6 +29,8 @@ _LEAST_SIMPLICES = {3: 40, 4: 60}
 low degrees go without, since a mesh that changes with the body makes its values jump."""
 _MOST_ENTRIES = (7e4, 2e6)
 """Of the boundary's matrices, in the plane and above; it limits the degree on many facets."""
+_PLANE_DEGREE = 9
+"""That a polygon gets along the radius, however many sides it has."""
 
 
 @dataclass
@@ -40,13 +42,14 @@ class Cones(SizedSolver):
     measuring_levels: ClassVar[tuple[float, ...]] = (4, 4, 2)
 
     def sizes(self, body: Body, level: float) -> tuple[int, ...]:
-        """The degree alone."""
+        """The degree, and the one along the boundary. A polygon's many short sides need less."""
         assert body.faces is not None
         count = max(len(body.faces.corners), _LEAST_SIMPLICES.get(body.dim, 0))
-        wanted = range(1, min(round((4 + 1.5 * level) * self.resolution), 14) + 1)
-        entries = {p: count * math.comb(p + body.dim - 1, p) ** 2 for p in wanted}
-        fitting = (p for p in wanted if p <= 3 or entries[p] < _MOST_ENTRIES[body.dim > 2])
-        return (max(fitting, default=1),)
+        entries = {p: count * math.comb(p + body.dim - 1, p) ** 2 for p in range(3, 15)}
+        most = max([3, *(p for p in entries if entries[p] < _MOST_ENTRIES[body.dim > 2])])
+        spared = max(_PLANE_DEGREE - most, 0) * (body.dim == 2)
+        degree = min(max(round((4 + 1.5 * level) * self.resolution), 1), most + spared)
+        return degree, max(degree - spared, min(degree, 2))
 
     def discretize(self, body: Body, level: float = 0, variant: int = 0) -> Discretization:
         self.require(body.dim)
@@ -56,8 +59,8 @@ class Cones(SizedSolver):
 class _Degree(Discretization):
     """The mesh is made for each body anew, since its facets may have changed."""
 
-    def __init__(self, degree: int) -> None:
-        self.degree = degree
+    def __init__(self, degree: int, along_sides: int) -> None:
+        self.degree, self.along_sides = degree, along_sides
 
     def _space(self, body: Body, dirichlet: bool) -> ConeSpace:
         faces, layers = body.faces, max(self.degree - 3, 0) // 2
@@ -67,6 +70,7 @@ class _Degree(Discretization):
         if body.dim == 2:
             longest = float(faces.perimeter().detach()) / 3.9
             longest = min(longest, max(6 * float(faces.supports()[1].detach().min()), longest / 6))
+            longest *= (self.along_sides / self.degree) ** 3
             mesh = elements.graded(points, simplices[solid], longest, layers, _RATIO)
             breaks, degree = (0, *(1 - 0.4 * _RATIO**n for n in range(layers)), 1), self.degree + 1
         else:
@@ -78,7 +82,9 @@ class _Degree(Discretization):
         mixed = (corners * corners.new_tensor(mesh[2])[:, :, None]).sum(1)
         used, simplices = np.unique(mesh[0], return_inverse=True)
         along = radial(body.dim, breaks, degree, dirichlet)
-        return ConeSpace(rows_of(mixed, used), simplices.reshape(-1, body.dim), self.degree, along)
+        return ConeSpace(
+            rows_of(mixed, used), simplices.reshape(-1, body.dim), self.along_sides, along
+        )
 
     def poisson(self, body: Body, source: Source | None = None) -> Field:
         return GalerkinField(self._space(body, True), body, source)
