@@ -81,6 +81,11 @@ def as_released(config: dict[str, Any], typed: list[str]) -> dict[str, Any]:
     return old
 
 
+def state_fields(stored: dict[str, Any]) -> dict[str, Any]:
+    """A search of format 1 goes on with its stage, and exact forms get their turn afterwards."""
+    return {"scouted": True} | stored
+
+
 def level_fields(stored: dict[str, Any], course: type) -> dict[str, Any]:
     """Return the fields of a `Level` of format 1, which kept its `Course` in `memory`."""
     memory = stored["memory"]

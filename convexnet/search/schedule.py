@@ -126,10 +126,12 @@ class Schedule:
             and not self.description.constraints
         )
         last = level.index >= len(plans) - 1 + _EXTRA_STAGES * (estimate.violation > 0)
-        if not smooth and course.resolved_by is not None:
+        final = len(plans) - 1
+        if not smooth and course.resolved_by is not None and course.resolved_by < final:
             # It has grown corners after all, so the stage is run again at its own sizes.
             level.index, course.resolved_by = level.index - 1, None
             return False
         if self.polishes and smooth and course.resolved_by is None:
-            course.resolved_by = level.index
+            course.resolved_by = min(level.index, final)
+            return False
         return last

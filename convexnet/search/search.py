@@ -33,6 +33,8 @@ _GUIDES = 2
 """The best trained bodies, near which the rivals may start."""
 _OWED, _STILL_TO_GAIN = 0.1, 0.02
 """The likely share of a handicap that a value owes; and what later stages may gain, relative."""
+_IDLE = 1e-3
+"""A whole stage that gains less than this share of the tolerance has converged."""
 _EARLY_SLACK = 30
 """Before the last stage, a gap of this many tolerances does not yet call for refinement."""
 
@@ -215,13 +217,18 @@ class Search:
             return
 
         candidate.steps_in_stage = 0
-        checked = math.isfinite(estimate.value)
-        last = self.trainer.spent or (checked and method.done(estimate, self.setup, level))
+        worse = previous is not None and self._score(record) > self._score(previous)
+        sound = math.isfinite(estimate.value) and (record.confirmed or not worse)
+        last = self.trainer.spent or (sound and method.done(estimate, self.setup, level))
         if self.trainer.spent:
             record.status = Status.BUDGET
+        elif previous and abs(previous.estimate.value - estimate.value) < _IDLE * self._tolerance(
+            estimate
+        ):
+            record.status = Status.CONVERGED
         if estimate.finding or (record.confirmed and last) or self._outclassed(record):
             candidate.finished = True
-        elif not last and self._gap(record) <= _EARLY_SLACK * self._tolerance(estimate):
+        elif sound and not last and self._gap(record) <= _EARLY_SLACK * self._tolerance(estimate):
             level.index += 1
         elif level.refinement < method.most_refinements:
             level.refinement += 1
@@ -295,7 +302,13 @@ class Search:
 
     def _survey(self, best: Record, others: list[Record]) -> list[Body]:
         """Put the structure and the local optima into the metrics; return the other optima."""
-        others = [r for r in sorted(others, key=self._score) if math.isfinite(r.estimate.value)]
+        host = torch.zeros((), dtype=torch.float64, device="cpu")
+        records = [best, *sorted(others, key=self._score)]
+        best, *others = [
+            dataclasses.replace(record, body=moved(record.body, host))
+            for record in records
+            if math.isfinite(record.estimate.value)
+        ]
         for record in others:
             # A network that an exact form has left behind was only on its way there.
             record.settled &= record.body.faces is not None or not best.body.faces
@@ -312,7 +325,7 @@ class Search:
                 self.state.started + self.state.exact_starts, sum(o.starts for o in optima)
             ),
         }
-        return [optimum.record.body for optimum in optima[1:]]
+        return [moved(optimum.record.body, self.setup.exact) for optimum in optima[1:]]
 
     def _verdict(self, record: Record, latest: Record) -> tuple[Status, str]:
         estimate = record.estimate

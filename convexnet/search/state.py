@@ -12,7 +12,7 @@ from torch import Tensor
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.storage import from_arrays
-from convexnet.compat import level_fields
+from convexnet.compat import level_fields, state_fields
 from convexnet.errors import InputError
 from convexnet.io.shapes import read_archive, write_archive
 from convexnet.search.stage import Course, Estimate, Level
@@ -104,7 +104,7 @@ def load_state(path: FilePath, like: Tensor, exact: Tensor) -> State:
             item["status"] = Status(item["status"])
         if kind == "Level" and "course" not in item:
             item = level_fields(item, Course)
-        return _TYPES[kind](**item)
+        return _TYPES[kind](**(state_fields(item) if kind == "State" else item))
 
     try:
         state: State = json.loads(str(arrays["state"]), object_hook=decode)

@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pytest
 import torch
@@ -153,6 +155,11 @@ def test_gmsh_meshes_give_the_same_eigenvalue():
     both = (FEM(mesh="gmsh"), Spectral())
     values = [solver.discretize(body, 1).spectrum(body, 1).values.item() for solver in both]
     assert values[0] == pytest.approx(values[1], rel=1e-4)
+    reading, writing = os.pipe()
+    os.close(reading)
+    with pytest.raises(OSError):  # gmsh would have this kill the process.
+        os.write(writing, b"!")
+    os.close(writing)
 
 
 def test_the_maximum_principle_bounds_the_error_and_sources_are_added_to_meet_it():

@@ -39,6 +39,8 @@ _SMOOTH = 15.0
 """A trained body that is no sharper than this has no wish for corners."""
 _WITHIN_REACH = (3e-3, 0.02)
 """What an open polytope may still gain by growing, in the plane and above."""
+_CLEARLY = 3
+"""Times the noise."""
 _FITTERS = {2: fitted_arcs, 3: fitted_balls}
 
 
@@ -80,12 +82,16 @@ class Explorer:
         finest = 1 if climber.solves else 2
         if self.most or best.degenerate or climber.stopped:
             return [climber.finished(best, finest), *others]
-        better = self._best_curved(self._fitted(best, clouds), climber.score(best))
         if best.closed:
-            best = climber.finished(best, finest)
-            curved = better and climber.finished(better, finest)
-            ahead = [curved] if curved and climber.gain(curved, best) > 0 else []
-            return [*ahead, best, *others]
+            # No further vertex gains, so a curved form must be clearly better, and not by its bias.
+            fitted = self._fitted(best, clouds[: 1 if climber.solves else None])
+            fitted = [found for found in fitted if climber.gain(found, best) > _CLEARLY]
+            curved = self._best_curved(fitted, climber.score(best))
+            return [
+                *(climber.finished(found, finest) for found in (curved, best) if found),
+                *others,
+            ]
+        better = self._best_curved(self._fitted(best, clouds), climber.score(best))
         if better is None and climber.score(best) < self.bar + _WITHIN_REACH[self.dim > 2]:
             better = growth.deepened(self._leaders)
             if self.dim == 2 and not better.closed:  # Its many sides now show where the arcs are.

@@ -1,6 +1,8 @@
 """Meshes of the unit ball, as points (n, d) and simplices. The solver maps them onto the body."""
 
+import contextlib
 import itertools
+import signal
 
 import numpy as np
 
@@ -47,6 +49,9 @@ def with_gmsh(outline: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             "pip install '.[gmsh]', or use solver.mesh=ball"
         ) from None
     gmsh.initialize(readConfigFiles=False, interruptible=False)
+    # gmsh lets a broken pipe kill the process. Windows has no such signal; a thread sets none.
+    with contextlib.suppress(AttributeError, ValueError, TypeError):
+        signal.signal(signal.SIGPIPE, signal.getsignal(signal.SIGPIPE))
     try:
         gmsh.option.setNumber("General.Terminal", 0)
         shapes, size = gmsh.model.geo, np.ptp(outline)
