@@ -62,7 +62,7 @@ class Constraint:
 
     def violation(self, shape: Measurements) -> float:
         value = float(self.exact(shape))
-        return abs(value) if self.equality else max(value, 0.0)
+        return abs(value) if self.equality else max(0.0, value)
 
     def terms(self, dim: int) -> set[Term]:
         return traced(self.exact, dim)
