@@ -26,6 +26,7 @@ from .problems.formula import FunctionalProblem as FunctionalProblem
 from .problems.isoperimetric import Isoperimetric as Isoperimetric
 from .problems.mahler import Mahler as Mahler
 from .problems.minkowski import Minkowski as Minkowski
+from .problems.newton import Newton as Newton
 from .problems.picture import Panel as Panel
 from .problems.poisson import Poisson as Poisson
 from .problems.saint_venant import SaintVenant as SaintVenant

@@ -1,11 +1,14 @@
 """What keeps released code and files working. Nothing else in the package knows of the past."""
 
+import functools
 import importlib
 import importlib.abc
 import importlib.util
 import sys
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar, cast
+
+Call = TypeVar("Call")
 
 _MOVED = {
     "bodies.mesh": "bodies.meshing",
@@ -33,6 +36,11 @@ _RELEASED_VALUES = {
     },
 }
 """For each class, the keys whose default has changed: today's, and the released one."""
+_ADDED_KEYS: dict[str, dict[str, Any]] = {
+    "convexnet.problems.custom.Custom": {"vertices": None, "facets": None},
+    "convexnet.problems.eigenvalue.Eigenvalue": {"vertices": None, "facets": None, "a": 1.0},
+}
+"""And those that it did not have, with their defaults."""
 
 
 class _OldModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
@@ -67,6 +75,18 @@ class ReleasedHooks:
         return engine
 
 
+def with_released_support(call: Call) -> Call:
+    """Let `Measurements.support` still take a tensor of normals, for heights about the centre."""
+
+    @functools.wraps(cast(Any, call))
+    def dispatch(shape: Any, name: str, *given: Any, index: int | None = None) -> Any:
+        if name == "support" and getattr(given[0] if given else None, "ndim", 0) > 1:
+            return shape.heights(given[0])
+        return cast(Any, call)(shape, name, *(given or [index]))
+
+    return cast(Call, dispatch)
+
+
 def as_released(config: dict[str, Any], typed: list[str]) -> dict[str, Any]:
     """Return the config that the same command line gave in format 1."""
     old = {name: dict(keys) if isinstance(keys, dict) else keys for name, keys in config.items()}
@@ -74,10 +94,8 @@ def as_released(config: dict[str, Any], typed: list[str]) -> dict[str, Any]:
         for key, (now, then) in _RELEASED_VALUES.get(old[name].get("_target_", ""), {}).items():
             if old[name].get(key) == now and f"{name}.{key}" not in typed:
                 old[name][key] = then
-    if old["problem"].get("vertices") is None and old["problem"].get("facets") is None:
-        old["problem"] = {
-            k: v for k, v in old["problem"].items() if k not in ("vertices", "facets")
-        }
+    added = _ADDED_KEYS.get(old["problem"].get("_target_", ""), {})
+    old["problem"] = {k: v for k, v in old["problem"].items() if k not in added or v != added[k]}
     return old
 
 

@@ -5,17 +5,18 @@ from __future__ import annotations
 import ast
 import math
 import operator
+import re
 import warnings
-from collections.abc import Callable, Collection, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from convexnet.errors import InputError, nearest
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-Term = tuple[str, int | None]
-"""A name in a formula, with its index if it has one: ("volume", None), ("dirichlet", 2)."""
+Term = tuple[str, Any]
+"""A name in a formula, with its arguments if it has any: ("volume", None), ("dirichlet", 2)."""
 
 _LONGEST = 2000
 _DEEPEST = 200
@@ -38,29 +39,72 @@ _FUNCTIONS = {name: (name, 1) for name in _UNARY.split()} | {
 }
 
 
+_MEANT = {
+    r"(?:lambda|λ|eig[a-z]*)[_(]?(\d*)\)?": ["dirichlet(k)"],
+    r"(?:mu|μ)[_(]?(\d*)\)?": ["neumann(k)"],
+    r"(?:sigma|σ)[_(]?(\d*)\)?": ["steklov(k)"],
+    r"(?:width|thickness|w)()": ["min_width", "mean_width", "diameter"],
+    r"(?:radius|r|R)()": ["inradius", "circumradius"],
+    r"(?:length|circumference|P)()": ["perimeter", "diameter"],
+}
+"""What people call things, and the names that they may mean."""
+
+
+class Reader(NamedTuple):
+    """Turns the arguments of a name in a formula into those of its term."""
+
+    read: Callable[[Sequence[ast.expr], Formula, str], Hashable]
+    example: str
+
+
 class Formula:
-    """Arithmetic in the given `names`, and in `indexed` names that take a whole number.
+    """Arithmetic in the given `names`, and in `indexed` names, which take arguments.
 
     `key` is the setting that holds the text, for messages. `terms` is the set of names in use.
     """
 
     def __init__(
-        self, text: str | float, key: str, names: Collection[str], indexed: Collection[str] = ()
+        self,
+        text: str | float,
+        key: str,
+        names: Collection[str],
+        indexed: Mapping[str, Reader] | None = None,
     ) -> None:
-        self.text, self._key, self._names, self._indexed = str(text).strip(), key, names, indexed
+        self.text, self.key, self._names, self._indexed = (
+            str(text).strip(),
+            key,
+            names,
+            indexed or {},
+        )
+        self._calls: dict[ast.AST, Term] = {}
         self.terms: set[Term] = set()
         if len(self.text) > _LONGEST:
-            raise self._refusal(f"it is longer than {_LONGEST} characters; shorten it")
+            raise self.refusal(f"it is longer than {_LONGEST} characters; shorten it")
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 source = " ".join(self.text.replace("^", "**").replace("\u2212", "-").split())
-                self._tree = ast.parse(source, mode="eval").body
+                self.tree = ast.parse(source, mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
-            raise self._refusal("check its brackets, and write products with *") from None
-        self._admit(self._tree, 0)
+            word = re.search(r"\blambda\b(\(\d+\))?", self.text)
+            reason = "check its brackets, and write products with *"
+            raise self.refusal(self._unknown(word[0], "name") if word else reason) from None
+        self._admit(self.tree, 0)
 
-    def __call__(self, lookup: Callable[[str, int | None], Tensor], like: Tensor) -> Tensor:
+    def __repr__(self) -> str:
+        return self.text
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Formula) and other.text == self.text
+
+    def __hash__(self) -> int:
+        return hash(self.text)
+
+    def part(self, node: ast.expr) -> Formula:
+        """Return a piece of it as a formula of its own, in the same names."""
+        return Formula(ast.unparse(node), self.key, self._names, self._indexed)
+
+    def __call__(self, lookup: Callable[[str, Any], Tensor], like: Tensor) -> Tensor:
         """Evaluate with `lookup(name, index)` for the terms; numbers take the type of `like`."""
 
         def visit(node: Any) -> Tensor:
@@ -73,24 +117,24 @@ class Formula:
                 return _OPERATORS[type(node.op)](visit(node.operand))
             if isinstance(node, ast.BinOp):
                 return _OPERATORS[type(node.op)](visit(node.left), visit(node.right))
-            if node.func.id in self._indexed:
-                return lookup(node.func.id, node.args[0].value)
+            if node in self._calls:
+                return lookup(*self._calls[node])
             first, *others = map(visit, node.args)
             return getattr(first, _FUNCTIONS[node.func.id][0])(*others)
 
-        return visit(self._tree)
+        return visit(self.tree)
 
-    def _refusal(self, reason: str) -> InputError:
+    def refusal(self, reason: str) -> InputError:
         shown = self.text if len(self.text) < 80 else self.text[:77] + "..."
-        return InputError(f"{self._key}: cannot read the formula {shown!r}: {reason}")
+        return InputError(f"{self.key}: cannot read the formula {shown!r}: {reason}")
 
     def _admit(self, node: ast.expr, depth: int) -> None:
         children: list[ast.expr] = []
         if depth > _DEEPEST:
-            raise self._refusal("it is nested too deeply; simplify it")
+            raise self.refusal("it is nested too deeply; simplify it")
         if isinstance(node, ast.Constant) and type(node.value) in (int, float):
             if abs(node.value) > 1e308:  # type: ignore[arg-type]
-                raise self._refusal("a number in it is too large; rescale the problem")
+                raise self.refusal("a number in it is too large; rescale the problem")
         elif isinstance(node, ast.Name):
             self._admit_name(node.id)
         elif isinstance(node, ast.UnaryOp) and type(node.op) in _OPERATORS:
@@ -98,9 +142,9 @@ class Formula:
         elif isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
             children = [node.left, node.right]
         elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and not node.keywords:
-            children = self._admit_call(node.func.id, node.args)
+            children = self._admit_call(node, node.func.id, node.args)
         else:
-            raise self._refusal("use only numbers, names, + - * / ** and functions such as sqrt")
+            raise self.refusal("use only numbers, names, + - * / ** and functions such as sqrt")
         for child in children:
             self._admit(child, depth + 1)
 
@@ -108,26 +152,49 @@ class Formula:
         if name in self._names:
             self.terms.add((name, None))
         elif name in self._indexed:
-            raise self._refusal(f"{name} needs an index, as in {name}(1)")
+            example = self._indexed[name].example
+            what = "an index" if example.isdigit() else "arguments"
+            raise self.refusal(f"{name} needs {what}, as in {name}({example})")
         elif name not in _CONSTANTS:
-            known = [*self._names, *self._indexed, *_CONSTANTS]
-            raise self._refusal(f"unknown name {name!r}; {nearest(name, known)}")
+            raise self.refusal(self._unknown(name, "name"))
 
-    def _admit_call(self, name: str, arguments: list[ast.expr]) -> list[ast.expr]:
+    def _unknown(self, word: str, kind: str) -> str:
+        for pattern, meant in _MEANT.items():
+            match = re.fullmatch(pattern, word)
+            if match and meant[0].partition("(")[0] in (*self._names, *self._indexed):
+                listing = " or ".join(meant).replace("(k)", f"({match[1] or 1})")
+                return f"unknown {kind} {word!r}; did you mean {listing}?"
+        known = _FUNCTIONS if kind == "function" else [*self._names, *_CONSTANTS]
+        return f"unknown {kind} {word!r}; {nearest(word, [*known, *self._indexed])}"
+
+    def _admit_call(self, node: ast.AST, name: str, arguments: list[ast.expr]) -> list[ast.expr]:
         if name in self._indexed:
-            index = getattr(arguments[0], "value", None) if len(arguments) == 1 else None
-            if type(index) is not int or not 1 <= index <= 50:
-                raise self._refusal(f"{name} takes one whole number from 1 to 50, as in {name}(1)")
-            self.terms.add((name, index))
+            self._calls[node] = name, self._indexed[name].read(arguments, self, name)
+            self.terms.add(self._calls[node])
             return []
         if name in self._names:
-            raise self._refusal(f"{name} takes no argument; write it without brackets")
+            raise self.refusal(f"{name} takes no argument; write it without brackets")
         if name not in _FUNCTIONS:
-            known = [*_FUNCTIONS, *self._indexed]
-            raise self._refusal(f"unknown function {name!r}; {nearest(name, known)}")
+            raise self.refusal(self._unknown(name, "function"))
         if len(arguments) != _FUNCTIONS[name][1]:
-            raise self._refusal(f"{name} takes {_FUNCTIONS[name][1]} argument(s)")
+            raise self.refusal(f"{name} takes {_FUNCTIONS[name][1]} argument(s)")
         return arguments
+
+
+def index_of(nodes: Sequence[ast.expr], formula: Formula, name: str) -> int:
+    index = getattr(nodes[0], "value", None) if len(nodes) == 1 else None
+    if type(index) is not int or not 1 <= index <= 50:
+        raise formula.refusal(f"{name} takes one whole number from 1 to 50, as in {name}(1)")
+    return index
+
+
+def number_of(node: ast.expr, formula: Formula) -> float:
+    """Return the value of an argument that must be a constant, such as -1 or cos(pi/3)."""
+    constant = Formula(ast.unparse(node), formula.key, ())
+    import torch
+
+    like = torch.zeros((), dtype=torch.float64, device="cpu")
+    return float(constant(lambda *_: like, like))
 
 
 def coordinate_names(dim: int) -> Mapping[str, int]:

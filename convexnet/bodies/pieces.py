@@ -87,6 +87,11 @@ class LocalGeometry:
             ones[:, 0] / dim, corners.reshape(-1, 1), ones, slopes.reshape(-1, dim), None, shares
         )
 
+    surface_area = perimeter
+
+    def area(self, above: bool) -> Pieces:
+        return self.volume(above) if self.hull.ndim == 2 else self.perimeter(above)
+
     def diameter(self, above: bool) -> Pieces:
         pieces = self._chords
         return pieces if above else pieces.only([pieces.values.argmax()])
@@ -135,6 +140,13 @@ class LocalGeometry:
         mixtures = _mixtures(corners, values[:, None] * normals)
         index = np.hstack([pairs[..., 0], pairs[..., 1]])
         return Pieces(values, index, np.hstack([mixtures, -mixtures]), normals)
+
+    def heights(self, direction: np.ndarray, above: bool) -> Pieces:
+        """The support function about the origin of the points."""
+        index = self.hull.vertices
+        values, normals = self.points[index] @ direction, np.tile(direction, (len(index), 1))
+        pieces = Pieces(values, index[:, None], np.ones((len(index), 1)), normals)
+        return pieces if above else pieces.only([values.argmax()])
 
     def inradius(self, above: bool) -> Pieces:
         pieces = self._depths

@@ -65,9 +65,14 @@ class Polytope(Body):
 
     def surface(self, rule: Rule | None = None) -> Surface:
         """Sample the facets by Gauss rules on their simplices, exact for second moments."""
+        count, dim = len(self.faces.corners), self.dim
+        return self.gauss_surface(
+            int(np.clip((20_000 / count) ** (1 / (dim - 1)), dim // 2 + 1, 100))
+        )
+
+    def gauss_surface(self, order: int) -> Surface:
         faces, dim = self.faces, self.dim
         solid = np.flatnonzero(array(faces.cones) > 1e-14 * float(faces.cones.detach().max()))
-        order = int(np.clip((20_000 / len(solid)) ** (1 / (dim - 1)), dim // 2 + 1, 100))
         if len(solid) * order ** (dim - 1) > 2e7:
             raise Inadmissible(f"a {dim}D polytope of {len(solid)} simplices is too large")
         mixtures, weights = map(self.center.new_tensor, simplex_rule(dim, order))

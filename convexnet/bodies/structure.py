@@ -140,5 +140,14 @@ def _symmetry_of_axes(body: Body) -> str:
         turned[:, axis], turned[:, 1] = u[:, axis], np.sqrt(1 - u[:, axis] ** 2)
         if alike(turned):
             return "revolution"
+    for axis in range(3 * (dim == 3)):
+        ring = np.insert(trapezoid(720)[0], axis, 0, 1)
+        rings = [heights(ring + slope * np.eye(3)[axis]) for slope in (-3, -1, 0, 1, 3)]
+        order, mirror = plane_symmetry(max(rings, key=np.ptp), _SYMMETRIC)
+        plane, turned = np.arange(3) != axis, u.copy()
+        z = u[:, plane] @ [1, 1j] * np.exp(2j * np.pi / max(order, 1))
+        turned[:, plane] = np.column_stack([z.real, z.imag])
+        if order > 1 and alike(turned):
+            return f"{'dihedral' if mirror else 'cyclic'}{order} about an axis"
     mirrors = sum(alike(u * (1 - 2 * row)) for row in np.eye(dim))
     return f"{mirrors} mirror(s) or more" if mirrors else "central" if alike(-u) else "none found"

@@ -11,7 +11,8 @@ from convexnet.bodies.body import Body
 from convexnet.errors import InputError
 from convexnet.formulas import Term
 from convexnet.functionals.functional import FUNCTIONALS, abilities
-from convexnet.functionals.measurements import Measurements, ShapeFunction, shape_function, traced
+from convexnet.functionals.imagined import traced
+from convexnet.functionals.measurements import Measurements, ShapeFunction, shape_function
 from convexnet.quadrature.sphere import unseen_rules
 from convexnet.solvers.catalogue import most_accurate
 from convexnet.solvers.solver import Discretization, Solver
@@ -60,7 +61,7 @@ def estimated(function: ShapeFunction, rungs: Sequence[Measurements]) -> Measure
     fine, parts = rungs[-1], 0.0
     for term in list(fine.values):
         known = [float(shape.values.get(term, fine.values[term])) for shape in rungs]
-        doubt = _error(known) + _floor(fine, term[0]) * abs(known[-1])
+        doubt = _error(known) + _floor(fine, term[0]) * abs(known[-1]) + fine.slack.get(term, 0)
         if math.isfinite(doubt):
             parts += abs(float(function(fine.changed(term, doubt))) - values[-1])
     rounding = max(_ROUNDING, 10 * torch.finfo(fine.body.center.dtype).eps) * abs(values[-1])

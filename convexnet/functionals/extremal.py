@@ -34,7 +34,7 @@ class Extremes(Sampling):
 
     @functional(1, prefers="support")
     def inradius(self) -> Tensor:
-        """The largest r for which some x has x·n + r ≤ h(n) in every direction."""
+        """The radius of the largest ball inside. Some x has x·n + r ≤ h(n) in every direction."""
         if self.softness:
             return -self._soft_minimax(*self.all_supports, -1)
 
@@ -47,7 +47,7 @@ class Extremes(Sampling):
 
     @functional(1, prefers="support")
     def circumradius(self) -> Tensor:
-        """The least R for which some x has h(n) ≤ x·n + R in every direction."""
+        """The radius of the smallest ball around. Some x has h(n) ≤ x·n + R in every direction."""
         if self.softness:
             return self._soft_minimax(*self.far_supports, 1)
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, Literal, TypedDict, TypeVar, Unpack, overload
 
@@ -12,6 +13,8 @@ from torch import Tensor
 
 from convexnet.errors import InputError
 from convexnet.formulas import Term
+from convexnet.functionals.arguments import ARGUMENTS
+from convexnet.integrands import Integrand
 
 Value = TypeVar("Value")
 
@@ -28,6 +31,8 @@ class Facts(TypedDict, total=False):
     thinnest: float
     centred: bool
     batched: bool
+    located: bool
+    takes: str
 
 
 @dataclass(frozen=True)
@@ -35,9 +40,9 @@ class Functional(Generic[Value]):
     """As an attribute of a shape it gives its value, or a function of the index."""
 
     function: Callable[..., Tensor]
-    power: int
+    power: int | None
     per_dim: int = 0
-    """The value grows like length to the power `power` + `per_dim` · d."""
+    """The value grows like length to the power `power` + `per_dim` · d; None if it does not."""
     dims: tuple[int, ...] = ()
     """The dimensions in which it exists; empty for all."""
     needs: str | None = None
@@ -54,31 +59,43 @@ class Functional(Generic[Value]):
     """Whether it depends on where in the body the centre is."""
     batched: bool = True
     """Whether it can be computed for a batch of bodies at once."""
+    located: bool = False
+    """Whether it depends on where the body is, and on how it is turned."""
+    takes: str | None = None
+    """The kind of its arguments, if they are more than an index."""
 
     @property
     def name(self) -> str:
         return self.function.__name__
 
     @functools.cached_property
-    def indexed(self) -> bool:
-        return len(inspect.signature(self.function).parameters) > 1
+    def kind(self) -> str | None:
+        indexed = len(inspect.signature(self.function).parameters) > 1
+        return self.takes or ("index" if indexed else None)
+
+    @property
+    def written(self) -> str:
+        return f"{self.name}({ARGUMENTS[self.kind].written})" if self.kind else self.name
 
     def degree(self, dim: int) -> int:
+        assert self.power is not None
         return self.power + self.per_dim * dim
 
-    def refuse(self, index: int | None, dim: int) -> None:
-        """Refuse an index or a dimension for which it does not exist."""
-        if self.indexed and not (isinstance(index, int) and index >= 1):
-            raise InputError(f"{self.name} takes a whole number from 1 up, as in {self.name}(1)")
+    def term(self, given: Sequence[Any], dim: int) -> Term:
+        """Return it with these arguments, or refuse them or the dimension."""
         if self.dims and dim not in self.dims:
             listing = " or ".join(map(str, self.dims))
             where = "the plane" if self.dims == (2,) else f"dimension {listing}"
             raise InputError(f"{self.name} exists in {where} only; use dimension {listing}")
+        if not self.kind:
+            return self.name, None
+        given = given[0] if len(given) == 1 and isinstance(given[0], tuple) else given
+        return self.name, ARGUMENTS[self.kind].given(given, self.name, dim)
 
     def __get__(self, shape: Any, owner: type | None = None) -> Value:
         if shape is None:
             return self  # type: ignore[return-value]
-        return functools.partial(shape, self.name) if self.indexed else shape(self.name)  # type: ignore[return-value]
+        return functools.partial(shape, self.name) if self.kind else shape(self.name)  # type: ignore[return-value]
 
 
 FUNCTIONALS: dict[str, Functional[Any]] = {}
@@ -88,7 +105,7 @@ FUNCTIONALS: dict[str, Functional[Any]] = {}
 class functional:
     """Decorate a function of a shape, or of a shape and an index, to make it a functional."""
 
-    def __init__(self, power: int, **facts: Unpack[Facts]) -> None:
+    def __init__(self, power: int | None, **facts: Unpack[Facts]) -> None:
         self.power, self.facts = power, facts
 
     @overload
@@ -99,13 +116,34 @@ class functional:
         self, function: Callable[[Any, int], Tensor]
     ) -> Functional[Callable[[int], Tensor]]: ...
 
+    @overload
+    def __call__(
+        self, function: Callable[[Any, Any], Tensor]
+    ) -> Functional[Callable[..., Tensor]]: ...
+
     def __call__(self, function: Callable[..., Tensor]) -> Functional[Any]:
         FUNCTIONALS[function.__name__] = Functional(function, self.power, **self.facts)
         return FUNCTIONALS[function.__name__]
 
 
 def used_in(terms: Iterable[Term]) -> list[Functional[Any]]:
-    return [FUNCTIONALS[name] for name, _ in terms]
+    """Return the functionals of these terms. An integral of a curvature is of the second order."""
+    return [
+        dataclasses.replace(FUNCTIONALS[name], order=2)
+        if isinstance(argument, Integrand) and argument.curved
+        else FUNCTIONALS[name]
+        for name, argument in terms
+    ]
+
+
+def integrands(terms: Iterable[Term]) -> list[Integrand]:
+    return [argument for _, argument in terms if isinstance(argument, Integrand)]
+
+
+def index_in(term: Term) -> int:
+    """Return the k of an eigenvalue, and else 0."""
+    first = term[1][0] if isinstance(term[1], tuple) else term[1]
+    return first if isinstance(first, int) else 0
 
 
 def abilities(terms: Iterable[Term]) -> set[str]:
@@ -115,4 +153,10 @@ def abilities(terms: Iterable[Term]) -> set[str]:
 
 def label(term: Term) -> str:
     """Return the term as a formula writes it."""
-    return term[0] if term[1] is None else f"{term[0]}({term[1]})"
+    name, argument = term
+    parts = argument if isinstance(argument, tuple) else [argument]
+    texts = (
+        f"{part:g}" if isinstance(part, float) else getattr(part, "__name__", part)
+        for part in parts
+    )
+    return name if argument is None else f"{name}({', '.join(map(str, texts))})"

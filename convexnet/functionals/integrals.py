@@ -17,7 +17,7 @@ from convexnet.quadrature.rule import sphere_area
 class Integrals(Sampling):
     @functional(0, per_dim=1)
     def volume(self) -> Tensor:
-        """The area in the plane. For a support body there it is ½ ∫ h² − h′²."""
+        """The volume; in the plane, the area. For a support body there it is ½ ∫ h² − h′²."""
         if self.body.by_normals and self.dim == 2:
             jet = self.jet(1)
             area = self.rule.integrate(jet.value**2 - jet.gradient.square().sum(-1) / 2)
@@ -26,12 +26,22 @@ class Integrals(Sampling):
 
     @functional(-1, per_dim=1)
     def perimeter(self) -> Tensor:
-        """The surface area in space. A support body has ∫ h, and in space ∫ h² − ½ |∇h|²."""
+        """The measure of the boundary; in space, its area. A support body has ∫ h, and in space ∫ h² − ½ |∇h|²."""
         if self.body.by_normals and self.dim <= 3:
             h, points, element = self.gauss_image
             integrand = h if self.dim == 2 else (3 * h**2 - points.square().sum(-1)) / 2
             return self.rule.integrate(integrand * element)
         return self.surface.perimeter
+
+    @functional(2, dims=(2, 3))
+    def area(self) -> Tensor:
+        """The volume in the plane, and the perimeter in space."""
+        return self.volume if self.dim == 2 else self.perimeter
+
+    @functional(-1, per_dim=1)
+    def surface_area(self) -> Tensor:
+        """Another name of the perimeter."""
+        return self.perimeter
 
     @functional(2, per_dim=1)
     def inertia(self) -> Tensor:
@@ -40,18 +50,18 @@ class Integrals(Sampling):
 
     @functional(1, prefers="support")
     def mean_width(self) -> Tensor:
-        """Twice the mean of the support function; in the plane, the perimeter over π."""
+        """The mean distance of two parallel supporting planes. In the plane, the perimeter over π."""
         if self.dim == 2:
             return self.perimeter / math.pi
         if self.body.by_normals and self.softness:
             h, _, element = self.gauss_image
             return 2 * self.rule.integrate(h * element) / sphere_area(self.dim)
         # Even normals also serve a long body, whose own crowd around its waist.
-        return 2 * self.rule.integrate(self.support(self.rule.nodes)) / sphere_area(self.dim)
+        return 2 * self.rule.integrate(self.heights(self.rule.nodes)) / sphere_area(self.dim)
 
     @functional(0, per_dim=-1, prefers="support", centred=True)
     def polar_volume(self) -> Tensor:
-        """The volume of the polar body about the centre: (1/d) ∫ h⁻ᵈ."""
+        """The volume of the polar body about the centre. It is (1/d) ∫ h⁻ᵈ."""
         body = self.body
         reach = self.jet(1) if body.by_normals else body.reference_support(self.rule.nodes, 0)
         size = torch.linalg.det(body.transform).abs()
@@ -59,12 +69,12 @@ class Integrals(Sampling):
 
     @functional(-3, per_dim=1, order=2, batched=False)
     def willmore(self) -> Tensor:
-        """∫ H², with H the mean of the principal curvatures: 4π for a ball in space."""
+        """∫ H², with H the mean of the principal curvatures. It is 4π for a ball in space."""
         return self._mean_curvature_power(2)
 
     @functional(-2, per_dim=1, batched=False)
     def mean_curvature_integral(self) -> Tensor:
-        """∫ H. That is 2π in the plane and 2π times the mean width in space, also with edges."""
+        """∫ H over the boundary. That is 2π in the plane and 2π times the mean width in space, also with edges."""
         if self.dim > 3:
             return self._mean_curvature_power(1)
         return 2 * math.pi * self.mean_width ** (self.dim - 2)

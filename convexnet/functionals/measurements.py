@@ -6,45 +6,49 @@ import copy
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import torch
 from torch import Tensor
 
-from convexnet.bodies.body import Body
-from convexnet.bodies.gauge import GaugeBody
+from convexnet.compat import with_released_support
 from convexnet.errors import InputError, nearest
-from convexnet.formulas import Formula, Term
+from convexnet.formulas import Term
+from convexnet.functionals.arguments import formula_in
 from convexnet.functionals.extremal import Extremes
 from convexnet.functionals.functional import FUNCTIONALS
 from convexnet.functionals.integrals import Integrals
 from convexnet.functionals.pde import Solutions
-from convexnet.networks.sublinear import SublinearNet
-from convexnet.quadrature.sphere import unseen_rule
-from convexnet.solvers.solver import Discretization, Field, Source
+from convexnet.functionals.weighted import Weighted
 
 
-class Measurements(Integrals, Extremes, Solutions):
+class Measurements(Integrals, Extremes, Solutions, Weighted):
     """`Measurements(body).volume`, `.diameter`, `.dirichlet(2)`, ...: differentiable tensors.
 
     Each is computed once, and they share their work. The other arguments are those of `Sampling`.
     """
 
-    def __call__(self, name: str, index: int | None = None) -> Tensor:
-        """Return a functional: the body's own closed form if it has one, else the sampled one."""
-        if (name, index) not in self.values:
-            functional = FUNCTIONALS[name]
-            functional.refuse(index, self.dim)
-            value = self.faces.closed_form(name) if self.faces else None
-            if value is None:
-                value = functional.function(self, *[index] * functional.indexed)
-            self.values[name, index] = value
-        return self.values[name, index]
+    @with_released_support
+    def __call__(self, name: str, *arguments: Any) -> Tensor:
+        term = FUNCTIONALS[name].term(arguments, self.dim)
+        if term not in self.values:
+            self.values[term] = self.computed(term)
+        return self.values[term]
 
-    def scaled(self, factor: float) -> Measurements:
-        """Return those of the dilated body. What is known already only changes by a power."""
-        body = self.body.scaled(factor)
+    def computed(self, term: Term) -> Tensor:
+        """Return the body's own closed form if it has one, else the sampled functional."""
+        name, argument = term
+        if argument is not None:
+            return FUNCTIONALS[name].function(self, argument)
+        value = self.faces.closed_form(name) if self.faces else None
+        return FUNCTIONALS[name].function(self) if value is None else value
+
+    def scaled(self, factor: float, center: Tensor | None = None) -> Measurements:
+        """Return those of the body dilated about its centre, and perhaps moved. Most of what is
+        known already only changes by a power."""
+        body = self.body.scaled(factor).replace(center=center)
         other = Measurements(body, self.rule, lambda: self.pde, self.softness, self.values)
+        other._jet, other._order = self._jet, self._order
         for term, value in self.values.items():
-            other.values[term] = value * factor ** FUNCTIONALS[term[0]].degree(self.dim)
+            if FUNCTIONALS[term[0]].power is not None:
+                other.values[term] = value * factor ** FUNCTIONALS[term[0]].degree(self.dim)
         return other
 
     @property
@@ -69,46 +73,6 @@ class Measurements(Integrals, Extremes, Solutions):
 ShapeFunction = Callable[[Measurements], Tensor]
 
 
-class _Unsolved(Discretization):
-    def poisson(self, body: Body, source: Source | None = None) -> Field:
-        field = Field()
-        field.integral = body.transform.det() + body.center.sum()
-        return field
-
-
-class Imagined(Measurements):
-    """Answers with made-up numbers that scale as the true ones do, and keeps them in `values`.
-
-    That tells which functionals a function uses, and whether it ignores size and position.
-    """
-
-    def __init__(self, dim: int, size: float = 1.0, shift: float = 0.0) -> None:
-        ball = GaugeBody(SublinearNet(dim, 4 * dim, sharpness=0.5))
-        body = ball.scaled(size).replace(center=ball.center + shift)
-        super().__init__(body, unseen_rule(dim, 64, ball.center), _Unsolved)
-        self.size = size
-
-    def __call__(self, name: str, index: int | None = None) -> Tensor:
-        FUNCTIONALS[name].refuse(index, self.dim)
-        number = (1.3 + len(self.values) / 7) * self.size ** FUNCTIONALS[name].degree(self.dim)
-        return self.values.setdefault((name, index), self.body.center.new_full((), number))
-
-
-@torch.no_grad()
-def traced(function: Callable[[Measurements], Any], dim: int) -> set[Term]:
-    """Return the functionals that a function of a shape uses, without computing any."""
-    shape = Imagined(dim)
-    function(shape)
-    return set(shape.values)
-
-
-@torch.no_grad()
-def ignores(function: ShapeFunction, dim: int, **change: float) -> bool:
-    """Tell whether a function stays the same under a change of `size` or a `shift`."""
-    before, after = function(Imagined(dim)), function(Imagined(dim, **change))
-    return torch.allclose(before, after, rtol=1e-9, atol=1e-13, equal_nan=True)
-
-
 def shape_function(given: Any, key: str) -> ShapeFunction:
     """Return a function of a shape, from a user's own or from a formula in the functionals."""
 
@@ -123,6 +87,5 @@ def shape_function(given: Any, key: str) -> ShapeFunction:
 
     if callable(given):
         return checked
-    indexed = [name for name, functional in FUNCTIONALS.items() if functional.indexed]
-    formula = Formula(given, key, FUNCTIONALS.keys() - indexed, indexed)
+    formula = formula_in({name: each.kind for name, each in FUNCTIONALS.items()})(given, key)
     return lambda shape: formula(shape, shape.body.center)

@@ -3,18 +3,25 @@
 import ast
 import functools
 from pathlib import Path
+from typing import Any
+
+from convexnet.formulas import Formula
+from convexnet.functionals.arguments import formula_in
 
 
 @functools.cache
-def functional_names() -> tuple[list[str], list[str]]:
-    """Return the plain names, and those that take an index."""
+def functional_names() -> dict[str, str | None]:
+    """Return each name, with the kind of its arguments."""
     trees = (ast.parse(file.read_bytes()) for file in sorted(Path(__file__).parent.glob("*.py")))
-    functions = [node for tree in trees for node in ast.walk(tree) if _is_functional(node)]
-    indexed = [f.name for f in functions if isinstance(f, ast.FunctionDef) and f.args.args[1:]]
-    plain = [f.name for f in functions if isinstance(f, ast.FunctionDef) and f.name not in indexed]
-    return plain, indexed
+    names: dict[str, str | None] = {}
+    for node in (n for tree in trees for n in ast.walk(tree) if isinstance(n, ast.FunctionDef)):
+        for call in node.decorator_list:
+            if isinstance(call, ast.Call) and ast.unparse(call.func) == "functional":
+                takes = (ast.literal_eval(k.value) for k in call.keywords if k.arg == "takes")
+                names[node.name] = next(takes, "index" if node.args.args[1:] else None)
+    return names
 
 
-def _is_functional(node: ast.AST) -> bool:
-    decorators = getattr(node, "decorator_list", ())
-    return any(ast.unparse(decorator).startswith("functional(") for decorator in decorators)
+def checked_formula(text: Any, key: str) -> Formula:
+    """Read a formula in the built-in functionals, to refuse a mistake early."""
+    return formula_in(functional_names())(text, key)

@@ -1,5 +1,7 @@
 """Functionals of the torsion function (−Δu = 1, u = 0 on the boundary) and of the spectrum."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -17,12 +19,12 @@ _RAYS = {2: 256, 3: 800, 4: 2000}
 class Solutions(Sampling):
     @functional(2, per_dim=1, needs="torsion", errs=-1, batched=False)
     def torsion(self) -> Tensor:
-        """The torsional rigidity ∫u."""
+        """The torsional rigidity ∫u, where −Δu = 1 and u = 0 on the boundary."""
         return self.torsion_function.integral
 
     @functional(2, needs="torsion_max", batched=False)
     def torsion_max(self) -> Tensor:
-        """max u. Its root is concave, so a shrinking pattern finds the one peak."""
+        """The maximum of that u. Its root is concave, so a shrinking pattern finds the one peak."""
         field, like = self.torsion_function, self.body.center.detach()
 
         def at(z: Tensor) -> Tensor:
@@ -38,7 +40,7 @@ class Solutions(Sampling):
 
     @functional(1, needs="slope", batched=False)
     def torsion_gradient(self) -> Tensor:
-        """max |∇u|, which is reached on the boundary."""
+        """Its greatest slope |∇u|, which is reached on the boundary."""
         slope = self.torsion_function.slope
         u = self.body.center.new_tensor(spread(self.dim, _RAYS[self.dim], len(self.rule)))
         if self.softness:
@@ -53,9 +55,22 @@ class Solutions(Sampling):
 
     @functional(-2, needs="neumann", errs=1, thinnest=5.0, batched=False)
     def neumann(self, k: int) -> Tensor:
-        """k = 1 is the first eigenvalue that is not zero. On a thin body the solvers
+        """The k-th eigenvalue above zero with ∂ₙu = 0. On a thin body the solvers
         overestimate it, by the length squared."""
         return _kth(self.spectrum("neumann", k).values, k, self.softness)
+
+    @functional(-1, needs="steklov", errs=1, thinnest=5.0, batched=False)
+    def steklov(self, k: int) -> Tensor:
+        """The k-th σ above zero with Δu = 0 and ∂ₙu = σu."""
+        return _kth(self.spectrum("steklov", k).values, k, self.softness)
+
+    @functional(
+        None, takes="index and coefficient", needs="robin", errs=1, thinnest=5.0, batched=False
+    )
+    def robin(self, arguments: tuple[int, Any]) -> Tensor:
+        """The k-th eigenvalue of −Δ with ∂ₙu + a u = 0, where a may be a formula too."""
+        k, a = arguments
+        return _kth(self.spectrum("robin", k, a).values, k, self.softness)
 
 
 def _kth(values: Tensor, k: int, softness: float) -> Tensor:
@@ -63,7 +78,7 @@ def _kth(values: Tensor, k: int, softness: float) -> Tensor:
     those minima gives a symmetric function, which stays smooth where eigenvalues cross."""
     if not softness:
         return values[k - 1]
-    width = softness * values.mean()
+    width = softness * values.abs().mean()
     exponents = (values[k - 1].detach() - values) / width
     sums, totals = torch.zeros_like(values), [values.new_zeros(())]
     for chosen in range(k):

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.surface import Surface
-from convexnet.formulas import Term
-from convexnet.functionals.functional import FUNCTIONALS
+from convexnet.formulas import Formula, Term
+from convexnet.functionals.functional import index_in, used_in
 from convexnet.networks.jet import Jet
 from convexnet.quadrature.rule import Rule, sphere_area, unit
 from convexnet.quadrature.sphere import spread
 from convexnet.solvers.catalogue import most_accurate
+from convexnet.solvers.conditions import Robin
 from convexnet.solvers.solver import ABILITIES, Discretization, Field, Spectrum
 
 
@@ -40,8 +42,10 @@ class Sampling:
         self.values: dict[Term, Tensor] = {}
         self.doubts: dict[str, float] = {}
         """Relative errors that a functional knows of, and that a finer rule would not show."""
+        self.slack: dict[Term, float] = {}
+        """And absolute ones."""
         self._jet, self._order = Jet(body.center), -1
-        self.spectra: dict[str, Spectrum] = {}
+        self.spectra: dict[tuple[str, Any], Spectrum] = {}
 
     @cached_property
     def rule(self) -> Rule:
@@ -58,7 +62,7 @@ class Sampling:
         if order > self._order:
             # A support body's area element in space takes the Hessian.
             least = 2 if self.body.by_normals and self.dim > 2 else 1
-            self._order = max(order, least, *(FUNCTIONALS[name].order for name, _ in self.terms))
+            self._order = max(order, least, *(each.order for each in used_in(self.terms)))
             self._jet = self.body.jet(self.rule.nodes, self._order)
         return self._jet
 
@@ -91,13 +95,13 @@ class Sampling:
             return self.rule.integrate_vectors(points * element[..., None]) / sphere_area(self.dim)
         return self.drift
 
-    def support(self, normals: Tensor) -> Tensor:
+    def heights(self, normals: Tensor) -> Tensor:
         """Return the support function about the centre, at unit vectors (n, d)."""
         turned = normals @ self.body.transform
         return turned.norm(dim=-1) * self.body.reference_support(unit(turned), 0).value
 
     def width(self, normals: Tensor) -> Tensor:
-        return self.support(torch.cat([normals, -normals])).unflatten(-1, (2, -1)).sum(-2)
+        return self.heights(torch.cat([normals, -normals])).unflatten(-1, (2, -1)).sum(-2)
 
     @cached_property
     def directions(self) -> Tensor:
@@ -125,7 +129,7 @@ class Sampling:
         else:
             more = body.radial_surface(self.rule).normals.detach()
         normals, heights = self.supports
-        return torch.cat([normals, more]), torch.cat([heights, self.support(more)])
+        return torch.cat([normals, more]), torch.cat([heights, self.heights(more)])
 
     def _with_images(self, normals: Tensor, heights: Tensor) -> tuple[Tensor, Tensor]:
         if self.rule.group is None:
@@ -143,7 +147,7 @@ class Sampling:
         """`all_supports` for maxima. A thin support body's own normals crowd on its flat sides."""
         if not self.body.by_normals:
             return self.all_supports
-        heights = self.support(self.rule.nodes)
+        heights = self.heights(self.rule.nodes)
         return self._with_images(self.rule.nodes.expand(*heights.shape, -1), heights)
 
     @cached_property
@@ -155,16 +159,24 @@ class Sampling:
     def widths(self) -> Tensor:
         normals, heights = self.even_supports
         if not (self.body.by_normals and self.softness):
-            return heights + self.support(-normals)
+            return heights + self.heights(-normals)
         return heights * (1 + self.body.jet(-self.rule.nodes, 0).value / self.jet(0).value)
 
     @cached_property
     def torsion_function(self) -> Field:
         return self.pde.poisson(self.body)
 
-    def spectrum(self, boundary: str, count: int) -> Spectrum:
-        if boundary not in self.spectra or len(self.spectra[boundary].values) < count:
-            indices = [index or 0 for name, index in self.terms if name == boundary]
+    def coefficient(self, given: Any) -> Tensor:
+        """Return the value of a number, or of a formula or function of the shape."""
+        if isinstance(given, Formula):
+            return given(self, self.body.center)  # type: ignore[arg-type]
+        return given(self) if callable(given) else self.body.center.new_full((), given)
+
+    def spectrum(self, boundary: str, count: int, coefficient: Any = None) -> Spectrum:
+        key = boundary, coefficient
+        if key not in self.spectra or len(self.spectra[key].values) < count:
+            indices = [index_in(term) for term in self.terms if term[0] == boundary]
             count = max([count, *indices]) + 2 * (self.softness > 0)
-            self.spectra[boundary] = self.pde.spectrum(self.body, count, boundary)
-        return self.spectra[boundary]
+            condition = boundary if coefficient is None else Robin(self.coefficient(coefficient))
+            self.spectra[key] = self.pde.spectrum(self.body, count, condition)
+        return self.spectra[key]

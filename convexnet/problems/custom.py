@@ -10,7 +10,8 @@ from torch import Tensor
 
 from convexnet.bodies.body import Body
 from convexnet.errors import InputError
-from convexnet.functionals.measurements import Measurements, ignores, shape_function, traced
+from convexnet.functionals.imagined import ignores, traced
+from convexnet.functionals.measurements import Measurements, shape_function
 from convexnet.problems.formula import FunctionalProblem, limit_of
 from convexnet.problems.picture import Panel, outline, plain
 from convexnet.search.constraints.containment import Containment
@@ -41,7 +42,7 @@ class Custom(FunctionalProblem):
         if (self.minimize is None) == (self.maximize is None):
             raise InputError(
                 "give one of problem.minimize and problem.maximize, as in "
-                "'problem.maximize=\"volume / diameter**2\"'"
+                "problem.maximize='area / diameter^2'"
             )
         self._goal = self.maximize if self.minimize is None else self.minimize
         key = "problem.minimize" if self.sense > 0 else "problem.maximize"
@@ -67,7 +68,7 @@ class Custom(FunctionalProblem):
         return [self.subject_to] if isinstance(self.subject_to, str) else self.subject_to or []
 
     def description(self, **facts: Any) -> Description:
-        """Whether size and position matter is found by trying."""
+        """Whether size, position and rotation matter is found by trying."""
         limit = limit_of(self.dim, self.vertices, self.facets)
         told = super().description(feasibility=self.feasibility, limit=limit, **facts)
         if limit and not all(constraint.stretches for constraint in told.constraints):
@@ -76,6 +77,7 @@ class Custom(FunctionalProblem):
         functions = [self.objective, *(constraint.exact for constraint in told.constraints)]
         told.scale_free = free and all(ignores(f, self.dim, size=1.7) for f in functions)
         told.translation_free = free and all(ignores(f, self.dim, shift=0.3) for f in functions)
+        told.rotation_free = free and all(ignores(f, self.dim, turn=True) for f in functions)
         return told
 
     def unused(self) -> dict[str, str]:

@@ -21,7 +21,8 @@ from convexnet.bodies.hull import polar_vertices
 from convexnet.errors import Inadmissible, InputError
 from convexnet.functionals.estimates import estimated, ladder
 from convexnet.functionals.functional import abilities, used_in
-from convexnet.functionals.measurements import Measurements, ignores, shape_function, traced
+from convexnet.functionals.imagined import ignores, traced
+from convexnet.functionals.measurements import Measurements, shape_function
 from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet
 from convexnet.optimizers.objective import Objective
 from convexnet.problems.declaration import Problem
@@ -82,9 +83,12 @@ class Diagram(Problem):
             shape_function(t, f"problem.{k}") for t, k in zip(self.texts, "xy", strict=True)
         ]
         for function, key in zip(self.functions, "xy", strict=True):
-            if not (traced(function, self.dim) and ignores(function, self.dim, size=1.7)):
+            if not (
+                traced(function, self.dim)
+                and all(ignores(function, self.dim, **c) for c in ({"size": 1.7}, {"shift": 0.3}))
+            ):
                 raise InputError(
-                    f"problem.{key} must depend on the shape but not on its size; "
+                    f"problem.{key} must depend on the shape but not on its size or place; "
                     "divide it by a power of the volume or the perimeter"
                 )
         self.terms = traced(self._point, self.dim)

@@ -47,6 +47,7 @@ class FunctionalProblem(Declaration, ReleasedHooks):
     maximize: ClassVar[bool] = False
     scale_free = True
     translation_free = True
+    rotation_free = True
     exact_forms = True
     """False if the optimum is known to be no polytope and not made of arcs, which saves time."""
     logged: ClassVar[Mapping[str, ShapeFunction]] = {}
@@ -73,6 +74,7 @@ class FunctionalProblem(Declaration, ReleasedHooks):
             self.scale_free,
             self.translation_free,
             self.accuracy,
+            rotation_free=self.rotation_free,
             logged=self.logged,
             exact_forms=self.exact_forms,
             reference=self.reference(),

@@ -25,6 +25,7 @@ from convexnet.io.folder import RunFolder, objective
 from convexnet.runner import config as configs
 from convexnet.runner.job import Job
 from convexnet.runner.mistakes import explain
+from convexnet.runner.quoting import quoted
 from convexnet.runner.sweep import Announce, Sweep
 from convexnet.status import Status
 
@@ -123,7 +124,9 @@ main = hydra.main(config_path=str(CONFIG_FOLDER), config_name="config", version_
 
 _HELP = """convexnet: optimise or reconstruct a convex shape.
 
-  convexnet problem=minkowski 'problem.curvature="1+0.5*z**2"'
+  convexnet problem=minkowski problem.curvature='1 + 0.5*z^2'
+  convexnet problem=custom problem.maximize='dirichlet(2) / dirichlet(1)'
+  convexnet functionals                        the names that a formula may use
   convexnet problem=fit --help                 the keys of another problem
   convexnet -m problem=mahler seed=1,2,3       a sweep
   convexnet resume=FOLDER                      continue an interrupted run
@@ -149,9 +152,10 @@ def run() -> None:
     # Python would spend a second at exit searching PyTorch's objects for garbage.
     atexit.register(gc.freeze)
     try:
-        if sys.argv[1:2] in (["report"], ["measure"]):
+        if sys.argv[1:2] in (["report"], ["measure"], ["functionals"]):
             importlib.import_module(f"convexnet.runner.{sys.argv[1]}").main(sys.argv[2:])
             return
+        sys.argv = [quoted(word) for word in sys.argv]
         if {"--help", "-h"} & set(sys.argv):
             say(_help())
             sys.argv = [word for word in sys.argv if word not in ("--help", "-h")] + ["--cfg=job"]

@@ -11,8 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from convexnet.errors import Inadmissible, InputError
-from convexnet.formulas import Formula
-from convexnet.functionals.names import functional_names
+from convexnet.functionals.names import checked_formula
 from convexnet.io.console import say
 from convexnet.status import with_error
 
@@ -23,15 +22,15 @@ _USUAL = "volume perimeter diameter min_width mean_width inradius circumradius i
 
 
 def main(arguments: Sequence[str]) -> None:
-    plain, indexed = functional_names()
-    names = ", ".join([*plain, *(f"{name}(k)" for name in indexed)])
     parser = argparse.ArgumentParser(
         "convexnet measure", description="Measure and export a convex shape."
     )
     parser.add_argument(
         "file", type=Path, help="a shape.npz, a run's folder, or a point or mesh file"
     )
-    parser.add_argument("formulas", nargs="*", help=f"formulas in {names}")
+    parser.add_argument(
+        "formulas", nargs="*", help="formulas in the names of convexnet functionals"
+    )
     parser.add_argument(
         "--export",
         action="append",
@@ -46,7 +45,7 @@ def main(arguments: Sequence[str]) -> None:
     options = parser.parse_intermixed_args(arguments)
     formulas = options.formulas or _USUAL.split()
     for formula in formulas:
-        Formula(formula, "measure", plain, indexed)
+        checked_formula(formula, "measure")
     for path in options.export:
         if path.exists():
             raise InputError(f"{path} exists already; move it away, or export to another name")
@@ -63,20 +62,13 @@ def _in_options(text: str) -> str:
 
 
 def _body(options: argparse.Namespace) -> Body:
-    from convexnet.bodies.storage import hull_of, load
-    from convexnet.io.points import Cloud, NotPoints, read_measurements, refuse_degenerate
+    from convexnet.bodies.storage import read_body
+    from convexnet.io.points import NotPoints
 
-    path = options.file / "shape.npz" if options.file.is_dir() else options.file
-    if path.suffix.lower() == ".npz":
-        return load(path).requires_grad_(False)
+    path = options.file
     columns = [int(c) if c.isdigit() else c for c in (options.columns or "").split(",") if c]
     try:
-        cloud = read_measurements(
-            path, "points" if columns else None, None, columns, options.decimal
-        )
-        if not isinstance(cloud, Cloud):
-            raise NotPoints
-        refuse_degenerate(cloud[0], path, cloud[0].shape[1] + 1)
+        body, notes = read_body(path, columns, options.decimal)
     except NotPoints:
         raise InputError(
             f"{path} seems to hold directions, not points; solve problem=fit or "
@@ -84,9 +76,9 @@ def _body(options: argparse.Namespace) -> Body:
         ) from None
     except InputError as error:
         raise InputError(_in_options(str(error))) from None
-    for note in cloud.notes:
+    for note in notes:
         say(f"note: {_in_options(note)}", error=True)
-    return hull_of(cloud[0])
+    return body
 
 
 def _report(body: Body, formulas: Sequence[str], exports: Sequence[Path], as_json: bool) -> None:
@@ -95,6 +87,9 @@ def _report(body: Body, formulas: Sequence[str], exports: Sequence[Path], as_jso
     for path in exports:
         (body if path.suffix.lower() == ".npz" else body.mesh()).save(path)
     limits = body.bounds() if body.dim <= 3 else {}
+    if limits:
+        limits["surface_area"] = limits["perimeter"]
+        limits["area"] = limits["volume" if body.dim == 2 else "perimeter"]
     found: dict[str, Any] = {}
     for formula, (value, error) in zip(formulas, measure(body, *formulas), strict=True):
         if math.isnan(value):
@@ -104,6 +99,9 @@ def _report(body: Body, formulas: Sequence[str], exports: Sequence[Path], as_jso
             {"value": value, "error": error} if finite else {"value": None, "error": None}
         )
         line = f"{formula} = {with_error(value, error) if math.isfinite(value) else value}"
+        if math.isinf(value) and body.is_polytope:
+            reason = "infinite on a polytope, whose curvature lies in its edges and corners"
+            line, found[formula]["note"] = f"{line}: it is {reason}", reason
         if formula in limits:
             low, high = limits[formula]
             found[formula] |= {"lower": low, "upper": high}

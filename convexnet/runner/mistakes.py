@@ -26,7 +26,8 @@ def explain(error: BaseException, config_folder: Path) -> str:
         return f"cannot read the value of {key}; put it in two pairs of quotes: '{key}=\"{value}\"'"
     if found := re.search(r"Ambiguous value for argument '(.*?)=(.*?)' 1\.", text):
         return (
-            f"{found[1]} has several values; add -m to sweep, or write '{found[1]}=\"{found[2]}\"'"
+            f"{found[1]} has several values; add -m to sweep, or make them a list, as in "
+            f"{found[1]}='[{found[2].replace(chr(34), '')}]'"
         )
     if found := re.search(r"Could not override '([^']+)'", text):
         return _unknown_key(found[1], error.__cause__, config_folder)

@@ -10,8 +10,8 @@ import functools
 from pathlib import Path
 from typing import Any
 
-from convexnet.formulas import Formula, spatial
-from convexnet.functionals.names import functional_names
+from convexnet.formulas import spatial
+from convexnet.functionals.names import checked_formula
 from convexnet.runner.config import GROUPS, Config, refuse_unknown, top_level
 from convexnet.settings import check_value, refuse_choice
 
@@ -73,6 +73,6 @@ def precheck(config: Config) -> None:
 
 def _formula(key: str, text: Any, limits: dict[str, Any], dim: int) -> None:
     if limits.get("of") == "shape":
-        Formula(text, key, *functional_names())
+        checked_formula(text, key)
     elif text not in limits.get("presets", ()):
         spatial(text, key, dim, limits.get("presets", ()))

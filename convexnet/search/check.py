@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 from torch import Tensor
 
@@ -53,7 +55,7 @@ class Check:
             return body
         shape = Measurements(body)
         factor = shape.volume ** (-1 / body.dim) if problem.scale_free else 1.0
-        center = -factor * shape.drift if problem.translation_free else body.center
+        center = -factor * shape.drift if problem.translation_free else factor * body.center
         return body.scaled(factor).replace(center=center)
 
     def estimate(self, rungs: list[Measurements], course: Course) -> Estimate:
@@ -64,6 +66,8 @@ class Check:
         metrics |= {name: float(function(fine)) for name, function in problem.logged.items()}
         metrics |= {label(term): float(number) for term, number in fine.values.items()}
         metrics["functionals"] = [label(term) for term in fine.values if term in problem.terms]
+        free = problem.scale_free, problem.translation_free, problem.rotation_free
+        metrics["ignores"] = list(itertools.compress(("size", "position", "rotation"), free))
         metrics["sharpness"] = fine.body.sharpness
         if spectra := list(fine.spectra.values()):
             metrics["eigenvalues"] = spectra[0].values.tolist()

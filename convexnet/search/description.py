@@ -11,7 +11,8 @@ import torch
 
 from convexnet.formulas import Term
 from convexnet.functionals.functional import FUNCTIONALS, Functional, abilities, used_in
-from convexnet.functionals.measurements import Imagined, ShapeFunction, traced
+from convexnet.functionals.imagined import Imagined, traced
+from convexnet.functionals.measurements import ShapeFunction
 from convexnet.search.constraints.constraint import Constraint
 from convexnet.search.stage import Reference
 
@@ -39,11 +40,14 @@ class Description:
     """Errors are relative to the value, or to this if it is larger."""
     needs: frozenset[str] = frozenset()
     """What the solver must be able to do, where the functionals in use do not tell."""
+    rotation_free: bool = True
     logged: Mapping[str, ShapeFunction] = field(default_factory=dict)
     reference: Reference | None = None
     exact_forms: bool = True
     """Whether polytopes and bodies of arcs may be better than a smooth network."""
     limit: Limit | None = None
+    seconded: bool = False
+    """Whether a second method is wanted in space too, where it is slow."""
     remedy: str = "add a constraint or a term that prevents this"
     """What the user can do if there is no optimum."""
 

@@ -45,7 +45,8 @@ def distinct(records: Sequence[Record]) -> list[Optimum]:
             gap = max(abs(value - best.value) - record.estimate.error - best.error, 0)
             gap /= max(abs(value), abs(best.value), 1e-3)
             alike = np.abs(profile - optimum.profile).max() < _SAME_SHAPE
-            if gap < _SAME_VALUE or (alike and gap < _NEAR_VALUE[bool(record.settled)]):
+            near = _NEAR_VALUE[bool(record.settled)] * (not (record.settled and record.body.faces))
+            if gap < _SAME_VALUE or (alike and gap < near):
                 optimum.starts += record.starts
                 break
         else:

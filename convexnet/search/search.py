@@ -310,10 +310,12 @@ class Search:
             if math.isfinite(record.estimate.value)
         ]
         for record in others:
-            # A network that an exact form has left behind was only on its way there.
-            record.settled &= record.body.faces is not None or not best.body.faces
-            # Nor is the best of a few curved forms in space an optimum among all bodies.
-            record.settled &= record.body.faces is None or "curved" not in structure(record.body)
+            # A network that an exact form has left behind was only on its way there, and so was a
+            # curved form that a network has.
+            if record.body.faces is None:
+                record.settled &= best.body.faces is None
+            elif best.body.faces is None:
+                record.settled &= "curved" not in structure(record.body)
             record.settled &= self.sense * (record.estimate.value - best.estimate.value) >= 0
         optima = distinct([best, *others])
         best.estimate.metrics |= {

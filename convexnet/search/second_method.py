@@ -15,6 +15,8 @@ from convexnet.solvers.solver import Discretization, Solver
 
 _LEVELS = {"mfs": (3, 1.5), "fem": (3, 1.7), "spectral": (6.3, 2)}
 """The second methods in order of preference, with their levels in the plane and in space."""
+_RESOLVED = 1e-7
+"""With a smaller relative error there was nothing to gain."""
 
 
 def _objects(value: float, error: float, first: Estimate) -> bool:
@@ -44,14 +46,16 @@ def seconded(
     first: Solver,
     quantity: Callable[[Discretization], Tensor],
 ) -> Estimate:
-    """Recompute the value by another method: always in the plane, and in space for a record.
+    """Recompute the value by another method: always in the plane, and in space for a record, or
+    where the problem asks for it, or the optimiser may have gained from the first one's errors.
 
     What the two differ by, beyond the second one's own error, counts as error.
     """
     reference = problem.reference
     lead = problem.sense * (reference.value - estimate.value) if reference else 0.0
     record = lead > max(estimate.error, 1e-9 * abs(estimate.value))
-    if body.dim > 2 and not record:
+    suspect = problem.gains_from_errors and estimate.error > _RESOLVED * abs(estimate.value)
+    if body.dim > 2 and not (record or suspect or problem.seconded):
         return estimate
     value = error = None
     for name, levels in _LEVELS.items():
@@ -59,7 +63,7 @@ def seconded(
         if (
             name != first.name
             and body.dim in kind.dims
-            and problem.abilities <= set(kind.abilities)
+            and problem.abilities <= {*kind.abilities, *kind.checks}
         ):
             try:
                 value, error = _opinion(kind(), body, quantity, levels[body.dim > 2], estimate)

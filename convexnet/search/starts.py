@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-import math
+import functools
 
 import numpy as np
 
 from convexnet.bodies.body import Body
+from convexnet.functionals.functional import index_in
 from convexnet.functionals.measurements import Measurements
 from convexnet.search.description import Description
+from convexnet.search.placing import Placing
 from convexnet.search.schedule import Plan
 from convexnet.search.setup import Setup
 
@@ -20,16 +22,14 @@ ROUNDEST, _ROUGHEST, _CORNERED = 0.3, 1.3, 1.55
 """Of roughness. Every fourth start has marked corners, since many optima are simplices."""
 _STRETCH = (0.03, 0.25)
 """Local optima differ in their length, so every other start is stretched more."""
-_SIZES = 10 ** np.linspace(-9, 9, 145)
-"""Among which a start's size is chosen: any unit of length, in steps of a third."""
 
 
 class Starts:
     def __init__(self, description: Description) -> None:
-        self.description = description
+        self.description, self.placing = description, Placing(description)
 
     def count(self) -> int:
-        highest = max((index or 0 for _, index in self.description.terms), default=0)
+        highest = max(map(index_in, self.description.terms), default=0)
         if self.description.dim > 2 or highest < _COUNT[0]:
             return _COUNT[self.description.dim > 2]
         return min(_PER_INDEX * (highest - 1), _MOST)
@@ -51,29 +51,8 @@ class Starts:
                 part.to(setup.like) for part in max(frames, key=lambda f: f.firm)[:2]
             )
             return body.replace(center=center, transform=setup.commuting(transform))
-        return body if self.description.scale_free else body.scaled(self._size(body, setup, plan))
-
-    def _size(self, body: Body, setup: Setup, plan: Plan) -> float:
-        """Scan sizes through the functionals' known powers: the one nearest to making the
-        constraints tight, or without constraints the objective's inner optimum, if it has one."""
         problem, solver = self.description, setup.solver.checker()
-        base = Measurements(
-            body,
-            setup.rule(plan.nodes),
-            lambda: solver.discretize(body),
-            plan.softness,
-            problem.terms,
-        )
-        for term in problem.terms:
-            base(*term)
-
-        def score(size: float) -> float:
-            shape = base.scaled(size)
-            gaps = [math.log1p(abs(float(c.exact(shape)))) for c in problem.constraints]
-            return sum(gaps) if gaps else problem.sense * float(problem.objective(shape))
-
-        scores = np.array([score(size) for size in _SIZES])
-        # Of sizes that score alike, the one nearest to 1 wins.
-        tie = 1e-9 * np.abs(np.log(_SIZES) * np.nan_to_num(scores))
-        best = int(np.argmin(np.nan_to_num(scores, nan=np.inf) + tie))
-        return float(_SIZES[best]) if 0 < best < len(_SIZES) - 1 else 1.0
+        if problem.scale_free and not self.placing.moves:
+            return body
+        rule, pde = setup.rule(plan.nodes), functools.partial(solver.discretize, body)
+        return self.placing(Measurements(body, rule, pde, plan.softness, problem.terms))

@@ -12,6 +12,7 @@ from torch import Tensor
 from convexnet.bodies.body import Body
 from convexnet.quadrature.rule import Rule
 from convexnet.solvers import polar
+from convexnet.solvers.conditions import Condition
 from convexnet.solvers.solver import Field, Source, Spectrum
 
 
@@ -20,7 +21,7 @@ class System(Protocol):
 
     def solve(self, load: Tensor) -> Tensor: ...
 
-    def eigenvectors(self, count: int) -> Tensor: ...
+    def eigenvectors(self, count: int, condition: Condition) -> Tensor: ...
 
 
 class Space:
@@ -35,6 +36,10 @@ class Space:
 
     def values(self, vectors: Tensor) -> Tensor:
         """Return the functions (k, q, n) on the grid."""
+        raise NotImplementedError
+
+    def trace(self, vectors: Tensor) -> Tensor:
+        """Return the functions (k, n) on the boundary."""
         raise NotImplementedError
 
     def gradients(self, vectors: Tensor) -> Tensor:
@@ -63,15 +68,16 @@ class Space:
         density = torch.stack([(a * b).sum(1) for a in first for b in second], 2)
         return density.flatten(1) @ metric.flatten()
 
-    def spectrum(self, body: Body, count: int, skip: int) -> Spectrum:
+    def spectrum(self, body: Body, count: int, condition: Condition) -> Spectrum:
         """The Rayleigh quotient of a fixed eigenvector has the eigenvalue's gradient."""
-        geometry = self.geometry(body)
+        geometry, skip = self.geometry(body), condition.skip
         with torch.no_grad():
-            vectors = self.system(geometry).eigenvectors(count + skip)[skip:]
+            vectors = self.system(geometry).eigenvectors(count + skip, condition)[skip:]
 
         def quotients(modes: Tensor) -> Tensor:
             mass = self.shells @ self.values(modes).square() @ geometry.volume
-            return self.energy(geometry.metric, modes, modes) / mass
+            trace = self.trace(modes).square() @ geometry.area if condition.traced else None
+            return condition.quotient(self.energy(geometry.metric, modes, modes), mass, trace)
 
         return Spectrum(
             quotients(vectors),

@@ -18,6 +18,7 @@ from convexnet.quadrature.rule import radial_rule
 from convexnet.quadrature.sphere import Gauss, spread
 from convexnet.settings import setting
 from convexnet.solvers import polar
+from convexnet.solvers.conditions import Boundary, Condition, condition_of
 from convexnet.solvers.galerkin import GalerkinField, Space
 from convexnet.solvers.iterative import refuse_too_many
 from convexnet.solvers.solver import (
@@ -49,7 +50,9 @@ class RBF(SizedSolver):
     the resolution, so that its own error falls too."""
 
     name: ClassVar[str] = "rbf"
-    abilities: ClassVar[tuple[str, ...]] = tuple(ABILITIES)
+    abilities: ClassVar[tuple[str, ...]] = tuple(
+        a for a in ABILITIES if a not in ("steklov", "robin")
+    )
     dims: ClassVar[tuple[int, ...]] = (2, 3)
     accuracy: ClassVar[float] = 1e-2
     pace: ClassVar[float] = 0.6
@@ -85,8 +88,9 @@ class _Spaces(Discretization):
     def poisson(self, body: Body, source: Source | None = None) -> Field:
         return GalerkinField(self.space(True), body, source)
 
-    def spectrum(self, body: Body, count: int, boundary: str = "dirichlet") -> Spectrum:
-        return self.space(boundary == "dirichlet").spectrum(body, count, int(boundary == "neumann"))
+    def spectrum(self, body: Body, count: int, boundary: Boundary = "dirichlet") -> Spectrum:
+        condition = condition_of(boundary)
+        return self.space(condition.fixed).spectrum(body, count, condition)
 
 
 class _RadialSpace(Space):
@@ -115,7 +119,7 @@ class _RadialSpace(Space):
         self.tables = tables @ self.mixture
         trace = self._raw(rule.nodes)[0] @ self.mixture
         share = solver.penalty * (rings / (6 - dim)) ** 4 * dirichlet / rule.weights.sum()
-        self.trace = trace * (share * rule.weights).sqrt()[:, None]
+        self.rim = trace * (share * rule.weights).sqrt()[:, None]
 
     def _raw(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return all functions (..., a) and their gradients (..., a, d) at points of the ball."""
@@ -156,7 +160,7 @@ class _RadialSpace(Space):
         return slope
 
     def energy(self, metric: Tensor, left: Tensor, right: Tensor) -> Tensor:
-        penalty = (left @ self.trace.mT * (right @ self.trace.mT)).sum(1)
+        penalty = (left @ self.rim.mT * (right @ self.rim.mT)).sum(1)
         return super().energy(metric, left, right) + metric[:, 0, 0].sum() * penalty
 
     def system(self, geometry: polar.Geometry) -> _Dense:
@@ -166,7 +170,7 @@ class _RadialSpace(Space):
 class _Dense:
     def __init__(self, space: _RadialSpace, geometry: polar.Geometry) -> None:
         self.space, self.volume = space, geometry.volume
-        self.stiffness = geometry.metric[:, 0, 0].sum() * space.trace.mT @ space.trace
+        self.stiffness = geometry.metric[:, 0, 0].sum() * space.rim.mT @ space.rim
         roots, tables = torch.linalg.cholesky(geometry.metric), space.tables[1:]
         for s in range(len(tables)):
             rows = sum(roots[:, t, s, None] * tables[t] for t in range(s, len(tables)))
@@ -176,7 +180,7 @@ class _Dense:
     def solve(self, load: Tensor) -> Tensor:
         return torch.cholesky_solve(load.mT, torch.linalg.cholesky(self.stiffness)).mT
 
-    def eigenvectors(self, count: int) -> Tensor:
+    def eigenvectors(self, count: int, condition: Condition) -> Tensor:
         """The mass matrix is nearly singular, so take the largest modes of (K + σM)⁻¹ M."""
         space = self.space
         refuse_too_many(count, len(self.stiffness))

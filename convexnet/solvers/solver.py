@@ -18,6 +18,7 @@ from torch import Tensor
 from convexnet.bodies.body import Body
 from convexnet.errors import Inadmissible, InputError
 from convexnet.settings import Settings, setting
+from convexnet.solvers.conditions import Boundary
 
 Source = Callable[[Tensor], Tensor]
 
@@ -29,6 +30,8 @@ ABILITIES = {
     "poisson": "a Poisson problem with any source",
     "dirichlet": "Dirichlet eigenvalues",
     "neumann": "Neumann eigenvalues",
+    "steklov": "Steklov eigenvalues",
+    "robin": "Robin eigenvalues",
 }
 
 
@@ -52,7 +55,7 @@ class Field:
 
 
 class Spectrum(NamedTuple):
-    """Rising eigenvalues, without Neumann's zero, and `mode(index, radii, u)` as `Field.values`.
+    """Rising eigenvalues, without a constant mode's, and `mode(index, radii, u)` as `Field.values`.
 
     `quotients` maps mixtures (m, k) of the modes to their Rayleigh quotients, if the method can.
     """
@@ -78,7 +81,7 @@ class Discretization:
         """Solve with the given source; None stands for 1, the torsion problem."""
         raise NotImplementedError
 
-    def spectrum(self, body: Body, count: int, boundary: str = "dirichlet") -> Spectrum:
+    def spectrum(self, body: Body, count: int, boundary: Boundary = "dirichlet") -> Spectrum:
         raise InputError("this solver gives no eigenvalues; use solver=spectral")
 
 
@@ -89,6 +92,8 @@ class Solver(Settings):
     section: ClassVar[str] = "solver"
     name: ClassVar[str] = "none"
     abilities: ClassVar[tuple[str, ...]] = ()
+    checks: ClassVar[tuple[str, ...]] = ()
+    """What it can compute as well, but without a gradient, so only as a second method."""
     dims: ClassVar[tuple[int, ...]] = ()
     accuracy: ClassVar[float] = 0.0
     """The least relative error that it is reasonable to demand of this method while training."""

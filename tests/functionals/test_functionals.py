@@ -11,6 +11,12 @@ from convexnet.quadrature.sphere import Gauss
 from tests.oracles import KINDS, box, ellipsoid, lumpy
 
 PI = np.pi
+ARGUMENTS = {
+    "robin": [2, lambda shape: -3 / shape.perimeter],
+    "integral": ["exp(x) * y**2"],
+    "boundary_integral": ["sqrt(2 + x + ny) * mean_curvature + x * gauss_curvature"],
+    "support": [1.0, -2.0, 0.5],
+}
 
 
 def assert_measures(body, exact, tolerance):
@@ -59,18 +65,22 @@ def test_a_box(kind):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("dim", "softness"), [(2, 0.0), (2, 1e-2), (3, 1e-2)])
 def test_every_functional_has_its_gradient_and_its_power(kind, dim, softness):
-    coordinates = Coordinates(lumpy(kind, dim), stretch=True, scale=True)
+    coordinates = Coordinates(lumpy(kind, dim), stretch=True, scale=True, shift=True)
     rule = Gauss().rule(dim, 256, coordinates.start)
     pde = Spectral(0.6).discretize(coordinates.origin)
     for name, functional in FUNCTIONALS.items():
         if name == "cheeger" and dim > 2:
             continue
+        given = ARGUMENTS.get(name, [2] if functional.kind else [])
+        given = given[:dim] if name == "support" else given
 
-        def value(body, name=name, index=2 if functional.indexed else None):
-            return Measurements(body, rule, lambda: pde, softness)(name, index)
+        def value(body, name=name, given=given):
+            return Measurements(body, rule, lambda: pde, softness)(name, *given)
 
         gap = check_gradient(lambda x: value(coordinates(x)), coordinates.start, 1e-4)
         assert gap < 2e-3, name
+        if functional.power is None:
+            continue
         ratio = value(coordinates.origin.scaled(2.0)) / value(coordinates.origin)
         assert ratio.item() == pytest.approx(2.0 ** functional.degree(dim), rel=1e-6), name
 

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from convexnet.bodies.pieces import LocalGeometry, Pieces
 from convexnet.formulas import Term
-from convexnet.functionals.measurements import Measurements, ShapeFunction, traced
+from convexnet.functionals.imagined import traced
+from convexnet.functionals.measurements import Measurements, ShapeFunction
 from convexnet.quadrature.extrema import soft_max
 
 

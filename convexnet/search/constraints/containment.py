@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 
 from convexnet.bodies.pieces import LocalGeometry, Pieces
+from convexnet.errors import InputError
 from convexnet.formulas import Term
 from convexnet.functionals.measurements import Measurements
 from convexnet.quadrature.extrema import largest
 from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread
 from convexnet.search.constraints.constraint import Constraint, Frame
-from convexnet.search.constraints.regions import Region
+from convexnet.search.constraints.regions import KEY, Region
 
 _MARGIN = 1.25
 """By this factor a start is smaller or larger than its region, so that it is about feasible."""
@@ -43,7 +44,12 @@ def _with_slopes(
     return array(values), array(torch.autograd.grad(values.sum(), rows)[0])
 
 
+@dataclass
 class Inside(Containment):
+    def __post_init__(self) -> None:
+        if self.region.flat:
+            raise InputError(f"{KEY}: no body is {self.text}; give the region a height")
+
     def frame(self) -> Frame:
         return Frame(self.region.center, self.region.frame / _MARGIN, True)
 
@@ -62,7 +68,12 @@ class Inside(Containment):
         index, planes = polytope.hull.vertices, self.region.planes()
         if planes is None:
             places = center + polytope.points[index]
-            values, slopes = _with_slopes(lambda x: self.region.gauge(x).amax(1), places)
+            count = self.region.gauge(self.region.center[None]).shape[1]
+            columns = torch.arange(count, device="cpu").repeat_interleave(len(index))[:, None]
+            index, places = np.tile(index, count), np.tile(places, (count, 1))
+            values, slopes = _with_slopes(
+                lambda x: self.region.gauge(x).gather(1, columns)[:, 0], places
+            )
         else:
             index, slopes = np.repeat(index, len(planes)), np.tile(planes, (len(index), 1))
             values = ((center - array(self.region.center) + polytope.points[index]) * slopes).sum(1)
@@ -85,7 +96,7 @@ class Contains(Containment):
     def exact(self, shape: Measurements) -> Tensor:
         if shape.faces:
             return self._short(shape, *shape.faces.supports()).max()
-        return largest(lambda n: self._short(shape, n, shape.support(n)), shape.directions)
+        return largest(lambda n: self._short(shape, n, shape.heights(n)), shape.directions)
 
     def pieces(self, polytope: LocalGeometry, center: np.ndarray) -> list[Pieces]:
         normals, corners = polytope.facets[0], self.region.corners()

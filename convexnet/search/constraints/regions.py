@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import itertools
+import math
 import re
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from convexnet.bodies.body import Body
-from convexnet.bodies.storage import load, moved
+from convexnet.bodies.storage import moved, read_body
 from convexnet.errors import InputError
 from convexnet.formulas import Formula
 from convexnet.quadrature.rule import array
@@ -27,6 +29,10 @@ class Region:
 
     center: Tensor
     frame: Tensor
+
+    @property
+    def flat(self) -> bool:
+        return False
 
     def planes(self) -> np.ndarray | None:
         """Return a polytope's planes {x : plane · (x − center) = 1}, if they are few."""
@@ -65,6 +71,25 @@ class Box(Region):
 
 
 @dataclass
+class Cylinder(Region):
+    """About the last axis. Of height 0 it is a disc, whose `frame` is that of a ball."""
+
+    height: float
+
+    @property
+    def flat(self) -> bool:
+        return not self.height
+
+    def gauge(self, points: Tensor) -> Tensor:
+        x = self._reference(points)
+        return torch.stack([x[:, :-1].norm(dim=1), x[:, -1].abs()], 1)
+
+    def support(self, normals: Tensor) -> Tensor:
+        around = normals[:, :-1].norm(dim=1) * float(self.frame[0, 0])
+        return normals @ self.center.to(normals) + around + normals[:, -1].abs() * self.height / 2
+
+
+@dataclass
 class Saved(Region):
     body: Body
 
@@ -89,7 +114,8 @@ class Saved(Region):
 
 
 def region_of(text: str, dim: int) -> Region:
-    """Read `box(sides...)`, `ball(radius)` or a shape.npz, optionally moved by `at (x, y, ...)`."""
+    """Read `box(sides...)`, `ball(radius)`, `cylinder(radius, height)` or a file that `measure`
+    reads, optionally moved by `at (x, y, ...)`."""
     text, _, place = text.partition(" at ")
     like = torch.zeros(dim, dtype=torch.float64, device="cpu")
     center = _numbers(place.strip("() "), like, text) if place else like
@@ -98,16 +124,31 @@ def region_of(text: str, dim: int) -> Region:
         if not (sizes > 0).all() or not (box or (sizes == sizes[0]).all()):
             raise InputError(f"{KEY}: {text} needs positive sides, or one positive radius")
         return Box(center, sizes.diag() / 2) if box else Region(center, sizes.diag())
-    path = re.sub(r"^shape ?\((.*)\)$", r"\1", text).strip("'\" ")
-    if not path.endswith(".npz"):
-        raise InputError(f"{KEY}: {text!r} is no region; use box(2, 1), ball(1) or a shape.npz")
-    body = moved(load(path), like)
+    if match := re.fullmatch(r"cylinder ?\((.*)\)", text):
+        return _cylinder(match[1], center)
+    path = Path(re.sub(r"^(?:shape|hull) ?\((.*)\)$", r"\1", text).strip("'\" "))
+    if not (path.suffix[1:].isalpha() or path.exists()):
+        raise InputError(
+            f"{KEY}: {text!r} is no region; use box(2, 1), ball(1), cylinder(1, 2), or a file"
+        )
+    body = moved(read_body(path)[0], like)
     if body.dim != dim:
         raise InputError(f"{KEY}: {path} is a {body.dim}D shape; set problem.dim={body.dim}")
     body = body.replace(center=body.center + center)
     surface = body.surface()
     frame = torch.linalg.cholesky((dim + 2) * surface.covariance)
     return Saved(body.center + surface.drift, frame, body)
+
+
+def _cylinder(text: str, center: Tensor) -> Region:
+    refusal = InputError(f"{KEY}: write cylinder(radius, height), with a positive radius")
+    if text.count(",") != 1:
+        raise refusal
+    radius, height = _numbers(text, center.new_zeros(2), "cylinder").tolist()
+    if not (0 < radius < math.inf and 0 <= height < math.inf):
+        raise refusal
+    frame = center.new_tensor([radius] * (len(center) - 1) + [height / 2 or radius]).diag()
+    return Box(center, frame) if len(center) == 2 and height else Cylinder(center, frame, height)
 
 
 def _numbers(text: str, like: Tensor, region: str) -> Tensor:

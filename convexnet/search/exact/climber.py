@@ -180,9 +180,9 @@ class Climber:
         return replace(found, closed=failures == patience)
 
     def finished(self, found: Found, finest: int) -> Found:
-        """Return it at the finest grain, optimised to the last digits. A symmetric form cannot
-        move, so where the place matters it is released."""
-        free = self.description.translation_free
+        """Return it at the finest grain, optimised to the last digits. A symmetric form can
+        neither move nor turn, so where that matters it is released."""
+        free = self.description.translation_free and self.description.rotation_free
         form: Form | None = found.form if free else found.form.released()
         while form is not None and form.grain <= finest:
             last = form.grain == min(finest, form.grains - 1)

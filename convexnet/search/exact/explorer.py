@@ -20,6 +20,7 @@ from convexnet.errors import Inadmissible, InputError
 from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread
 from convexnet.search.description import Description
+from convexnet.search.exact.anchored import anchor_of, anchored_optima
 from convexnet.search.exact.arcs import fitted_arcs
 from convexnet.search.exact.climber import CAREFUL, ROUGH, Climber, Found
 from convexnet.search.exact.constant_width import random_completed
@@ -56,7 +57,7 @@ class Explorer:
         self.most = limit.most if limit else None
         self.seeds = Seeds(array(sample.center), array(sample.transform), setup.group, self.most)
         self.climber = Climber(description, setup, size, self.seeds.scale)
-        self.start, self.bar = start, math.inf
+        self.sample, self.start, self.bar = sample, start, math.inf
         # In space a PDE costs more on the many facets of a curved form than on a network.
         affordable = self.dim == 2 or (self.dim in _FITTERS and not self.climber.solves)
         self.bends = affordable and len(setup.group) == 1
@@ -187,6 +188,18 @@ class Explorer:
             )
             best = self._enriched(best) if self.dim == 2 else best
         return best if best.form.bias() and hope(best) < bar - climber.noise else None
+
+
+class AnchoredExplorer(Explorer):
+    """For bodies that contain a disc or a cylinder, whose rim no small polytope can follow."""
+
+    def explored(self, contest: Contest) -> list[Found] | None:
+        anchor = anchor_of(self.climber.description)
+        assert anchor is not None
+        others = [] if anchor.region.flat else super().explored(contest)
+        if others is None or len(self.setup.group) > 1:
+            return others
+        return [*others[:1], *anchored_optima(self.climber, anchor, self.sample), *others[1:]]
 
 
 class WidthExplorer(Explorer):

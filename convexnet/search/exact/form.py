@@ -30,6 +30,8 @@ class Form:
     scale: float
     kind: str = "support"
     grain: int = 0
+    meets: tuple[str, ...] = ()
+    """The constraints that it meets by construction."""
 
     grains: ClassVar[int] = 1
     """How many there are; the last one is saved."""

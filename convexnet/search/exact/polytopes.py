@@ -46,9 +46,7 @@ class Polytopes(Form):
         imposed: bool = False,
     ) -> Self:
         """Return the form of the orbits of these units, about its middle and of size 1."""
-        units = (units @ group).reshape(-1, units.shape[1])
-        close = np.linalg.norm(units[:, None] - units, axis=2) < _SAME * np.abs(units).max()
-        units = units[np.unique(close.argmax(1))]
+        units = orbits(units, group)
         units = units[np.sort(hull(units, around_origin=kind == "gauge").vertices)]
         points = units if kind == "support" else _polar(units)
         middle = points.mean(0) @ group.mean(0)
@@ -59,7 +57,7 @@ class Polytopes(Form):
             units = units / (1 - units @ middle)[:, None]
             size = 1 / float(np.linalg.norm(units, axis=1).mean())
             units = units * size
-        basis = _symmetric_motions(units, group)
+        basis = symmetric_motions(units, group)
         frame = {"origin": origin + scale * middle, "scale": scale * size, "kind": kind}
         x = np.tensordot(units, basis, 2) / (basis**2).sum((0, 1))
         return cls(x=x, basis=basis, group=group, imposed=imposed, **frame)
@@ -119,12 +117,12 @@ class Polytopes(Form):
     def simpler(self) -> Iterator[Form]:
         """Leave out the orbits whose loss changes the hull of the units least."""
         units, losses = self.own, {}
-        orbits = np.linalg.norm((units @ self.group)[:, :, None] - units, axis=3).argmin(2).min(0)
+        labels = np.linalg.norm((units @ self.group)[:, :, None] - units, axis=3).argmin(2).min(0)
         whole = hull(units).volume
-        for orbit in np.unique(orbits):
+        for orbit in np.unique(labels):
             try:
                 losses[orbit] = (
-                    1 - hull(units[orbits != orbit], self.kind == "gauge").volume / whole
+                    1 - hull(units[labels != orbit], self.kind == "gauge").volume / whole
                 )
             except Inadmissible:
                 continue
@@ -132,7 +130,7 @@ class Polytopes(Form):
         for dropped in [idle] * (len(idle) > 1) + [
             [orbit] for orbit in sorted(losses, key=losses.__getitem__)
         ]:
-            yield self._with(units[~np.isin(orbits, dropped)])
+            yield self._with(units[~np.isin(labels, dropped)])
 
     def richer(self, random: np.random.Generator, most: float = np.inf) -> Self:
         """Split some units in two, or raise new ones from the sides of their hull."""
@@ -190,7 +188,16 @@ def _polar(units: np.ndarray) -> np.ndarray:
     return planes[:, :-1] / -planes[:, -1:]
 
 
-def _symmetric_motions(units: np.ndarray, group: np.ndarray) -> np.ndarray:
+def orbits(units: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Return all images of the units, each once."""
+    from scipy.spatial import KDTree
+
+    units = (units @ group).reshape(-1, units.shape[1])
+    twins = KDTree(units).query_pairs(_SAME * np.abs(units).max(), output_type="ndarray")
+    return np.delete(units, twins[:, 1], 0)
+
+
+def symmetric_motions(units: np.ndarray, group: np.ndarray) -> np.ndarray:
     """Return a basis (n, d, p) of the motions of the units that keep their symmetry."""
     count, dim = units.shape
     if len(group) == 1:

@@ -15,8 +15,9 @@ from convexnet.functionals.measurements import Measurements, ShapeFunction
 from convexnet.networks.sublinear import SublinearNet
 from convexnet.quadrature.sphere import spread
 from convexnet.search.description import Description
+from convexnet.search.exact.anchored import anchor_of
 from convexnet.search.exact.climber import CAREFUL, FINAL, Climber
-from convexnet.search.exact.explorer import Explorer, WidthExplorer
+from convexnet.search.exact.explorer import AnchoredExplorer, Explorer, WidthExplorer
 from convexnet.search.exact.seeds import Seeds
 from convexnet.search.method import Contest, Rival
 from convexnet.search.schedule import Plan
@@ -53,7 +54,8 @@ class Rivals:
 
     def alone(self, setup: Setup) -> bool:
         """Tell whether networks are of no use, unless no exact form is found."""
-        own_forms = self.explorer is not Explorer
+        anchor = anchor_of(self.description)
+        own_forms = self.explorer is not Explorer or bool(anchor and anchor.region.flat)
         return self.wanted(setup) and (own_forms or bool(self.description.limit))
 
     def __call__(self, setup: Setup, plan: Plan, contest: Contest) -> list[Rival] | None:
@@ -93,7 +95,10 @@ class Rivals:
             abs(x) for x in (value, best.estimate.value if best else 0) if 0 < abs(x) < math.inf
         ]
         size = max(min(sizes, default=1.0), 1e-3 * max(sizes, default=0.0), problem.floor)
-        return self.explorer(problem, setup, sample, value, size)
+        anchored = self.explorer is Explorer and anchor_of(problem) and not problem.limit
+        return (AnchoredExplorer if anchored else self.explorer)(
+            problem, setup, sample, value, size
+        )
 
     def _round(self, setup: Setup, guides: Sequence[Body]) -> list[Rival]:
         rivals = []

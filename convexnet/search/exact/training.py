@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -119,6 +120,7 @@ class ExactTraining:
         fences = [
             point.rows(p)
             for c in problem.constraints
+            if c.text not in self.form.meets
             for p in c.pieces(point.geometry, point.center)
         ]
         conditions = self.form.conditions(self.form.around(x))
@@ -151,6 +153,7 @@ class _Point:
         self.form, self.x = training.form, x
         vertices, self.motions = training.form.vertices(x)
         training.admit(vertices)
+        self._moves = np.asarray(self.motions.any((1, 2)))
         self.points = training.like.new_tensor(vertices).requires_grad_()
         center = self.points.mean(0)
         if training.centred:
@@ -174,6 +177,10 @@ class _Point:
         from scipy import sparse
 
         if pieces.shares is None:
+            # Of the pieces that cannot move, only the extreme ones matter.
+            moving = self._moves[pieces.corners].any(1) | (pieces.free is not None)
+            moving[[pieces.values.argmin(), pieces.values.argmax()]] = True
+            pieces = pieces.only(moving)
             pieces = pieces.only(_near_either_end(pieces.values))
         (count, width), dim = pieces.corners.shape, self.motions.shape[1]
         columns = (dim * pieces.corners[:, :, None] + np.arange(dim)).ravel()
@@ -194,12 +201,17 @@ class _Point:
         if name in self.form.known(self.x[None]):
             values = self.form.scale * self.form.known(self.form.around(self.x))[name]
             return values[0], lambda above: Rows(values[:1], self.form.slopes(values)[None])
+        if FUNCTIONALS[name].takes == "direction":
+            ends = functools.partial(self.geometry.heights, np.array(index))
+            return ends(False).values[0] + self.center @ index, lambda above: self.rows(ends(above))
         if pieces := getattr(self.geometry, name, None):
             below = pieces(False)
             value = below.values.min() if below.shares is None else below.shares @ below.values
             return value, lambda above: self.rows(pieces(above))
         if index and (boundary := FUNCTIONALS[name].needs) in Cones.spectra:
-            return self._eigenvalue(str(boundary), index)
+            return self._eigenvalue(
+                str(boundary), *(index if isinstance(index, tuple) else [index])
+            )
         tensor = self.shape(name, index)
         return float(tensor.detach()), lambda above: Rows(
             array(tensor)[None], self._slope(tensor)[None]
@@ -208,14 +220,16 @@ class _Point:
     def _slope(self, value: Tensor) -> np.ndarray:
         return self.chained(_gradients(value, [self.points])[0])
 
-    def _eigenvalue(self, boundary: str, k: int) -> tuple[float, Callable[[bool], Rows]]:
+    def _eigenvalue(
+        self, boundary: str, k: int, coefficient: Any = None
+    ) -> tuple[float, Callable[[bool], Rows]]:
         """Where eigenvalues meet, the pieces are Rayleigh quotients of mixtures of their modes."""
-        spectrum = self.shape.spectrum(boundary, k + self.shape.dim)
+        spectrum = self.shape.spectrum(boundary, k + self.shape.dim, coefficient)
         values = array(spectrum.values)
 
         def model(above: bool) -> Rows:
             side = np.arange(k - 1, -1, -1) if above else np.arange(k - 1, len(values))
-            near = side[np.abs(values[side] / values[k - 1] - 1) < _CLUSTER][:3]
+            near = side[np.abs(values[side] - values[k - 1]) <= _CLUSTER * abs(values[k - 1])][:3]
             if len(near) == 1:
                 return Rows(values[near], self._slope(spectrum.values[k - 1])[None])
             assert spectrum.quotients is not None

@@ -16,6 +16,7 @@ import numpy as np
 from convexnet.bodies.body import Body
 from convexnet.bodies.hull import rows_of
 from convexnet.quadrature.rule import array
+from convexnet.solvers.conditions import Boundary, condition_of
 from convexnet.solvers.cones import elements
 from convexnet.solvers.cones.bases import radial
 from convexnet.solvers.cones.space import ConeSpace
@@ -38,7 +39,7 @@ class Cones(SizedSolver):
     name: ClassVar[str] = "cones"
     abilities: ClassVar[tuple[str, ...]] = tuple(ABILITIES)
     dims: ClassVar[tuple[int, ...]] = (2, 3, 4)
-    spectra: ClassVar[tuple[str, ...]] = ("dirichlet", "neumann")
+    spectra: ClassVar[tuple[str, ...]] = ("dirichlet", "neumann", "steklov", "robin")
     measuring_levels: ClassVar[tuple[float, ...]] = (4, 4, 2)
 
     def sizes(self, body: Body, level: float) -> tuple[int, ...]:
@@ -89,6 +90,6 @@ class _Degree(Discretization):
     def poisson(self, body: Body, source: Source | None = None) -> Field:
         return GalerkinField(self._space(body, True), body, source)
 
-    def spectrum(self, body: Body, count: int, boundary: str = "dirichlet") -> Spectrum:
-        dirichlet = boundary == "dirichlet"
-        return self._space(body, dirichlet).spectrum(body, count, int(not dirichlet))
+    def spectrum(self, body: Body, count: int, boundary: Boundary = "dirichlet") -> Spectrum:
+        condition = condition_of(boundary)
+        return self._space(body, condition.fixed).spectrum(body, count, condition)

@@ -52,6 +52,9 @@ class ConeSpace(Space):
     def values(self, vectors: Tensor) -> Tensor:
         return (self._local(vectors, self.in_r[0]) @ self.in_u[0].mT).flatten(2)
 
+    def trace(self, vectors: Tensor) -> Tensor:
+        return (vectors.unflatten(1, self.shape)[:, -1, self.index] @ self.in_u[0].mT).flatten(1)
+
     def gradients(self, vectors: Tensor) -> Tensor:
         xi = self._local(vectors, self.in_r[2]) @ self.in_u[1:, None, None].mT
         xi[0] += self._local(vectors, self.in_r[1]) @ self.in_u[0].mT
@@ -126,4 +129,5 @@ class ConeSpace(Space):
 
     def system(self, geometry: polar.Geometry) -> ConeSystem:
         length = float(self.corners.norm(dim=2).max())
-        return ConeSystem(self.simplices, self.degree, self.along, self.metric, self.sizes, length)
+        sizes = torch.stack([self.sizes, self.sizes * self.duals[:, 0].norm(dim=1)])
+        return ConeSystem(self.simplices, self.degree, self.along, self.metric, sizes, length)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from convexnet.quadrature.rule import array
+from convexnet.solvers.conditions import Condition
 from convexnet.solvers.cones.bases import Radial, radial, reference
 from convexnet.solvers.cones.elements import bernstein, numbering
 from convexnet.solvers.iterative import Operator, conjugate_gradients, lowest_modes
@@ -23,6 +24,8 @@ _MOST_ENTRIES = 8e5
 
 
 class ConeSystem:
+    """`sizes` (2, f) are those of the cones and of their bases, up to factors."""
+
     def __init__(
         self,
         simplices: np.ndarray,
@@ -51,7 +54,8 @@ class ConeSystem:
             mixed,
             (mixed[0].T, mixed[1].T.tocsr()),
         ]
-        self.mass: Terms = [(value @ value.T, boundary(array(sizes), products[0, :1]))]
+        self.mass: Terms = [(value @ value.T, boundary(array(sizes[0]), products[0, :1]))]
+        self._bases, self.length = lambda: boundary(array(sizes[1]), products[0, :1]), length
         self.shape = along.size, mixed[1].shape[0]
         # Neumann's constant needs a shift, of about the first other eigenvalue.
         self.shift = 0.0 if along.dirichlet else length**-2
@@ -110,14 +114,13 @@ class ConeSystem:
             self.like
         )
 
-    def eigenvectors(self, count: int) -> Tensor:
-        both = (
-            on_rows(functools.partial(_product, terms)) for terms in (self.stiffness, self.mass)
-        )
+    def eigenvectors(self, count: int, condition: Condition) -> Tensor:
+        rim = np.diag(np.arange(self.shape[0]) == self.shape[0] - 1).astype(float)
+        forms = self.stiffness, self.mass, [(rim, self._bases())] if condition.traced else []
+        stiffness, mass, trace = (on_rows(functools.partial(_product, terms)) for terms in forms)
         like = torch.zeros(self.shape[0] * self.shape[1], dtype=torch.float64, device="cpu")
-        return lowest_modes(next(both), next(both), self._inverse(), like, count)[:count].to(
-            self.like
-        )
+        pencil = condition.pencil(stiffness, mass, trace, self.length)
+        return lowest_modes(*pencil, self._inverse(), like, count)[:count].to(self.like)
 
 
 def _whole(terms: Terms) -> Inverse:

@@ -23,6 +23,7 @@ from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import rotation, trapezoid
 from convexnet.settings import setting
 from convexnet.solvers import polar
+from convexnet.solvers.conditions import Boundary, condition_of
 from convexnet.solvers.fem import meshing
 from convexnet.solvers.iterative import lowest_modes
 from convexnet.solvers.solver import Discretization, Field, SizedSolver, Solver, Source, Spectrum
@@ -37,6 +38,7 @@ class FEM(SizedSolver):
 
     name: ClassVar[str] = "fem"
     abilities: ClassVar[tuple[str, ...]] = ("torsion", "ritz", "poisson", "dirichlet", "neumann")
+    checks: ClassVar[tuple[str, ...]] = ("steklov", "robin")
     dims: ClassVar[tuple[int, ...]] = (2, 3)
     accuracy: ClassVar[float] = 3e-3
     measuring_levels: ClassVar[tuple[float, ...]] = (4, 2.7)
@@ -179,28 +181,32 @@ class _Mesh(Discretization):
         field.integral = self._with_gradient(body, mesh, solved[-1:] @ loads[0], density)[0]
         return field
 
-    def spectrum(self, body: Body, count: int, boundary: str = "dirichlet") -> Spectrum:
+    def spectrum(self, body: Body, count: int, boundary: Boundary = "dirichlet") -> Spectrum:
+        import skfem
         from skfem.models.poisson import mass as mass_form
 
-        mesh, basis, stiffness = self._assemble(body)
-        neumann = boundary == "neumann"
-        free = np.arange(basis.N) if neumann else basis.complement_dofs(self.rim)
-        whole = stiffness, mass_form.assemble(basis)
-        stiffness, mass = (matrix[free][:, free] for matrix in whole)
-        shifted = stiffness + float(basis.dx.sum()) ** (-2 / body.dim) * mass
-        operators = on_rows(stiffness.dot), on_rows(mass.dot), on_rows(factored(shifted))
+        condition, (mesh, basis, stiffness) = condition_of(boundary), self._assemble(body)
+        free = basis.complement_dofs(self.rim) if condition.fixed else np.arange(basis.N)
+        whole = [stiffness, mass_form.assemble(basis), 0 * stiffness]
+        if condition.traced:
+            whole[2] = mass_form.assemble(skfem.FacetBasis(mesh, mesh.elem(), intorder=6))
+        forms, length = [m[free][:, free] for m in whole], float(basis.dx.sum()) ** (1 / body.dim)
+        stiffness, mass, trace = (on_rows(form.dot) for form in forms)
+        pencil, skip = condition.pencil(stiffness, mass, trace, length), condition.skip
+        inverse = on_rows(factored(forms[0] + forms[1] / length**2))
         like = torch.zeros(len(free), dtype=torch.float64, device="cpu")
-        vectors = lowest_modes(*operators, like, count + neumann)[int(neumann) :][:count].numpy()
-        values, modes = (vectors @ stiffness * vectors).sum(1), np.zeros((count, basis.N))
+        vectors = lowest_modes(*pencil, inverse, like, count + skip)[skip:][:count].numpy()
+        values = condition.quotient(*((vectors @ form * vectors).sum(1) for form in forms))
+        modes = np.zeros((count, basis.N))
         modes[:, free] = vectors
 
         def density(rim: Any) -> np.ndarray:
-            if not neumann:
+            if condition.fixed:
                 return -(self._slopes(rim, whole[0] @ modes.T - whole[1] @ modes.T * values) ** 2)
             traces = [rim.interpolate(mode) for mode in modes]
             slopes = np.array([(trace.grad**2).sum(0) for trace in traces])
             return slopes - values[:, None, None] * np.array(traces) ** 2
 
-        return Spectrum(
-            self._with_gradient(body, mesh, values, density), lambda _, r, u: Field().values(r, u)
-        )
+        found = body.center.new_tensor(values)
+        found = found if condition.traced else self._with_gradient(body, mesh, values, density)
+        return Spectrum(found, lambda _, r, u: Field().values(r, u))

@@ -18,6 +18,7 @@ from convexnet.networks.groups import fold
 from convexnet.quadrature.rule import Rule
 from convexnet.quadrature.sphere import Gauss, period_of
 from convexnet.solvers import polar
+from convexnet.solvers.conditions import Boundary, condition_of
 from convexnet.solvers.galerkin import GalerkinField
 from convexnet.solvers.solver import ABILITIES, Discretization, Field, SizedSolver, Source, Spectrum
 from convexnet.solvers.spectral import angular, circle, globe
@@ -55,7 +56,7 @@ class _Spaces(Discretization):
         self.sharpest = self.fine / 4 if body.dim == 2 else 20 * growth
         self.group = polar.isometries(body).cpu().double().numpy()
         self.spaces: dict[tuple[bool, ...], ProductSpace] = {}
-        self.warm: dict[tuple[bool, ...], dict[int, Tensor]] = {}
+        self.warm: dict[tuple[bool, ...], dict[tuple[str, int], Tensor]] = {}
 
     def following(self, body: Body) -> Discretization:
         if body.dim > 2:
@@ -102,6 +103,6 @@ class _Spaces(Discretization):
     def poisson(self, body: Body, source: Source | None = None) -> Field:
         return GalerkinField(self.space(True, source is None, source is not None), body, source)
 
-    def spectrum(self, body: Body, count: int, boundary: str = "dirichlet") -> Spectrum:
-        dirichlet = boundary == "dirichlet"
-        return self.space(dirichlet, False, count > 12).spectrum(body, count, 0 if dirichlet else 1)
+    def spectrum(self, body: Body, count: int, boundary: Boundary = "dirichlet") -> Spectrum:
+        condition = condition_of(boundary)
+        return self.space(condition.fixed, False, count > 12).spectrum(body, count, condition)

@@ -14,6 +14,7 @@ from torch import Tensor
 from convexnet.bodies.body import Body
 from convexnet.quadrature.rule import Rule
 from convexnet.solvers import polar
+from convexnet.solvers.conditions import Condition
 from convexnet.solvers.galerkin import GalerkinField, Space
 from convexnet.solvers.iterative import conjugate_gradients, lowest_modes
 from convexnet.solvers.spectral.angular import Basis
@@ -63,6 +64,7 @@ class ProductSpace(Space):
         levels, turn = scipy.linalg.eigh(angular, radial + (0 if dirichlet else 4) * mass)
         self.series, self.levels, self.basis = series @ turn, tensor(levels), basis
         self.in_r = tensor(np.stack(tables(self.series)))
+        self.at_rim = tensor(self.series.sum(0))
         value, slope, ratio = self.in_r
         pairs = ((slope, slope), (slope, ratio), (ratio, slope), (ratio, ratio))
         self.radial = torch.stack([a * self.shells @ b.mT for a, b in pairs], 2).flatten(1)
@@ -76,7 +78,7 @@ class ProductSpace(Space):
             parts.append(tensor(np.concatenate([values[None], along])))
         self.in_u = torch.cat(parts, 1)
         self.shape = len(levels), self.in_u.shape[2]
-        self.warm: dict[int, Tensor] = {}
+        self.warm: dict[tuple[str, int], Tensor] = {}
         self.nested = nested
         self.fine_frame = polar.frames(nested.fine.nodes) if nested else self.frame
 
@@ -103,6 +105,9 @@ class ProductSpace(Space):
 
     def values(self, vectors: Tensor) -> Tensor:
         return self.in_r[0].mT @ vectors.unflatten(1, self.shape) @ self.in_u[0].mT
+
+    def trace(self, vectors: Tensor) -> Tensor:
+        return self.at_rim @ vectors.unflatten(1, self.shape) @ self.in_u[0].mT
 
     def gradients(self, vectors: Tensor) -> Tensor:
         grid = vectors.unflatten(1, self.shape)
@@ -161,7 +166,7 @@ class _Kronecker:
     """The preconditioner leaves out the mixed terms; the rest is diagonal in one angular basis."""
 
     def __init__(self, space: ProductSpace, geometry: polar.Geometry) -> None:
-        self.space, self.volume = space, geometry.volume
+        self.space, self.volume, self.area = space, geometry.volume, geometry.area
         tables, metric = space.in_u, geometry.metric.permute(1, 2, 0)[..., None]
         fluxes = [sum(row[t] * tables[t] for t in range(1, len(tables))) for row in metric]
         radial, mixed = tables[0].mT @ (metric[0, 0] * tables[0]), tables[0].mT @ fluxes[0]
@@ -187,13 +192,19 @@ class _Kronecker:
     def solve(self, load: Tensor) -> Tensor:
         return conjugate_gradients(self._stiffness, self._inverse, load, None)
 
-    def eigenvectors(self, count: int) -> Tensor:
-        space = self.space
+    def eigenvectors(self, count: int, condition: Condition) -> Tensor:
+        space, key = self.space, (condition.name, count)
         angular = space.in_u[0].mT @ (self.volume[:, None] * space.in_u[0])
 
         def mass(x: Tensor) -> Tensor:
             return (space.radial_mass @ (x.unflatten(1, space.shape) @ angular)).flatten(1)
 
-        start = space.warm.get(count, angular.new_zeros(math.prod(space.shape)))
-        space.warm[count] = lowest_modes(self._stiffness, mass, self._inverse, start, count)
-        return space.warm[count][:count]
+        def trace(x: Tensor) -> Tensor:
+            moments = (space.trace(x) * self.area) @ space.in_u[0]
+            return (space.at_rim[:, None] * moments[:, None]).flatten(1)
+
+        length = float(self.volume.sum() / self.area.sum()) if condition.traced else 1.0
+        pencil = condition.pencil(self._stiffness, mass, trace, length)
+        start = space.warm.get(key, angular.new_zeros(math.prod(space.shape)))
+        space.warm[key] = lowest_modes(*pencil, self._inverse, start, count)
+        return space.warm[key][:count]

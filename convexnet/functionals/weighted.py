@@ -1,0 +1,100 @@
+"""The user's own integrals, and the support function. They see where a body is."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from convexnet.bodies.parallel import parallel_integral
+from convexnet.bodies.surface import Surface
+from convexnet.functionals.functional import functional
+from convexnet.functionals.sampling import Sampling
+from convexnet.integrands import Integrand
+
+_TRAINED_NODES = 300
+"""On a polytope that is trained without a rule, times the dimension squared."""
+_COARSER = 0.6
+"""Of the Gauss orders with which an integral on a polytope is repeated, for its error."""
+
+
+class Weighted(Sampling):
+    @functional(None, takes="density", located=True, batched=False)
+    def integral(self, f: Integrand) -> Tensor:
+        """∫ f over the body, for a formula f in the coordinates."""
+
+        def total(share: float) -> Tensor:
+            radial = self._order_for(f, 0.7 * share * self._nodes ** (1 / self.dim))
+            return self._sampled(f, share).integrate_inside(
+                lambda x: self._over_images(f, x - self.body.center), radial
+            )
+
+        return self._with_doubt(("integral", f), total)
+
+    @functional(None, takes="boundary density", located=True, batched=False)
+    def boundary_integral(self, f: Integrand) -> Tensor:
+        """∫ f over the boundary, where f may also use the normal and the curvatures."""
+
+        def total(share: float) -> Tensor:
+            if self.faces and f.curved:
+                order = math.ceil(share * min(self._nodes**0.5 / 3, 40))
+                return parallel_integral(self.faces, self.body.center, f, order)
+            surface, curvatures = self._sampled(f, share), None
+            if f.curved:
+                surface = self.body.surface_from(self.rule, self.jet(2))
+                bending = self.body.weingarten(self.rule.nodes, self.jet(2))
+                mean = bending.diagonal(dim1=-2, dim2=-1).mean(-1)
+                curvatures = torch.stack([mean, torch.linalg.det(bending)], -1).clamp_min(0)
+            values = self._over_images(f, surface.offsets, surface.normals, curvatures)
+            return surface.rule.integrate(values * surface.area)
+
+        return self._with_doubt(("boundary_integral", f), total)
+
+    @functional(None, takes="direction", located=True, prefers="support", batched=False)
+    def support(self, direction: tuple[float, ...]) -> Tensor:
+        """The largest x · (a, b, …) over the body."""
+        vector = self.body.center.new_tensor(direction)
+        self.slack["support", direction] = 1e-12 * math.hypot(*direction) * self._reach
+        return self.body.support(vector)
+
+    @property
+    def _reach(self) -> float:
+        return float(self.body.transform.detach().norm() + self.body.center.detach().norm())
+
+    @property
+    def _nodes(self) -> int:
+        trained = self.faces and self._rule is None and torch.is_grad_enabled()
+        return _TRAINED_NODES * self.dim**2 if trained else len(self.rule)
+
+    def _order_for(self, f: Integrand, wanted: float) -> int:
+        """Return a Gauss order: the one that is exact for a polynomial, else about this one."""
+        return math.ceil((f.degree + self.dim) / 2) if f.degree < 100 else max(math.ceil(wanted), 2)
+
+    def _sampled(self, f: Integrand, share: float) -> Surface:
+        if not self.faces:
+            return self.surface
+        along = (self._nodes / len(self.faces.corners)) ** (1 / (self.dim - 1))
+        order = self._order_for(f, share * np.clip(along, 5, 200))
+        return self.body.gauss_surface(order)  # type: ignore[operator]
+
+    def _over_images(
+        self,
+        f: Integrand,
+        offsets: Tensor,
+        normals: Tensor | None = None,
+        curvatures: Tensor | None = None,
+    ) -> Tensor:
+        """A node of a symmetric rule stands for its orbit, where f need not be the same."""
+        group = None if self.faces else self.rule.group
+        if group is None:
+            return f(self.body.center + offsets, normals, curvatures)
+        turned = None if normals is None else normals @ group.mT
+        return f(self.body.center + offsets @ group.mT, turned, curvatures).mean(0)
+
+    def _with_doubt(self, term: tuple[str, Integrand], total: Callable[[float], Tensor]) -> Tensor:
+        """A polytope's own rule may be the same on two rungs, so its error is found here."""
+        value = total(1.0)
+        if self.faces and not torch.is_grad_enabled() and (term[1].degree or term[1].curved):
+            self.slack[term] = 3 * abs(float(value - total(_COARSER)))
+        return value

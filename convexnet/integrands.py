@@ -1,0 +1,116 @@
+"""What a user integrates over a body or its boundary."""
+
+from __future__ import annotations
+
+import ast
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from convexnet.errors import InputError
+from convexnet.formulas import Formula, coordinate_names
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+_MOST_DIMS = 12
+_COORDINATES = coordinate_names(_MOST_DIMS)
+_NORMALS = {"n" + name.removeprefix("x" * (len(name) > 1)): i for name, i in _COORDINATES.items()}
+CURVATURES = ("mean_curvature", "gauss_curvature")
+_HOMOGENEOUS = ("sqrt", "abs")
+
+
+@dataclass(frozen=True)
+class Integrand:
+    """A formula, or a function of the points (..., d) and on a boundary also of the normals."""
+
+    source: str | Callable[..., Tensor]
+    formula: Formula | None = field(default=None, compare=False)
+
+    @classmethod
+    def of(cls, given: object, key: str, boundary: bool) -> Integrand:
+        if isinstance(given, Integrand):
+            return given
+        if callable(given):
+            return cls(given)
+        names = [*_COORDINATES, *([*_NORMALS, *CURVATURES] if boundary else [])]
+        formula = Formula(str(given), key, names)
+        return cls(formula.text, formula)
+
+    def __repr__(self) -> str:
+        return self.source if isinstance(self.source, str) else "f"
+
+    def __call__(
+        self, points: Tensor, normals: Tensor | None = None, curvatures: Tensor | None = None
+    ) -> Tensor:
+        """`curvatures` (..., 2) are the mean one and Gauss's."""
+        if self.formula is None:
+            assert callable(self.source)
+            return self.source(points) if normals is None else self.source(points, normals)
+
+        def lookup(name: str, _: object) -> Tensor:
+            if name in _COORDINATES:
+                return points[..., _COORDINATES[name]]
+            source = normals if name in _NORMALS else curvatures
+            assert source is not None
+            return source[..., _NORMALS[name] if name in _NORMALS else CURVATURES.index(name)]
+
+        return self.formula(lookup, points).expand(points.shape[:-1])
+
+    @property
+    def names(self) -> set[str]:
+        return {name for name, _ in self.formula.terms} if self.formula else set()
+
+    @property
+    def curved(self) -> bool:
+        return not self.names.isdisjoint(CURVATURES)
+
+    def refuse(self, dim: int) -> None:
+        for name in sorted(self.names):
+            if {**_COORDINATES, **_NORMALS}.get(name, 0) >= dim:
+                raise InputError(
+                    f"{self!r} uses {name}, which does not exist in dimension {dim}; "
+                    "leave it out, or raise problem.dim"
+                )
+
+    @property
+    def degree(self) -> float:
+        """Of a polynomial in the coordinates; else infinite."""
+        return _degree(self.formula.tree) if self.formula else math.inf
+
+    @property
+    def landmarks(self) -> list[float]:
+        """The formula's numbers. What it has to offer often lies at one of them."""
+        nodes = ast.walk(self.formula.tree) if self.formula else ()
+        return sorted({float(ast.literal_eval(n)) for n in nodes if isinstance(n, ast.Constant)})
+
+    @property
+    def local(self) -> bool:
+        """Whether it may have features in one place that are invisible in another."""
+        calls = (
+            (n for n in ast.walk(self.formula.tree) if isinstance(n, ast.Call))
+            if self.formula
+            else ()
+        )
+        return any(ast.unparse(call.func) not in _HOMOGENEOUS and _degree(call) for call in calls)
+
+
+def _degree(node: ast.AST) -> float:
+    if isinstance(node, ast.Name):
+        return node.id in _COORDINATES
+    if isinstance(node, ast.UnaryOp):
+        return _degree(node.operand)
+    if isinstance(node, ast.BinOp):
+        left, right, power = (
+            _degree(node.left),
+            _degree(node.right),
+            getattr(node.right, "value", -1),
+        )
+        if isinstance(node.op, ast.Add | ast.Sub):
+            return max(left, right)
+        if isinstance(node.op, ast.Mult) or (isinstance(node.op, ast.Div) and not right):
+            return left + right
+        if isinstance(node.op, ast.Pow) and power > 0 and power % 1 == 0:
+            return left * power
+    return math.inf if any(map(_degree, ast.iter_child_nodes(node))) else 0

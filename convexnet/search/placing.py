@@ -1,0 +1,114 @@
+"""The size and the place at which a start suits the problem, in any unit and however far away."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+
+import numpy as np
+import torch
+
+from convexnet.bodies.body import Body
+from convexnet.errors import Inadmissible, InputError
+from convexnet.functionals.functional import integrands
+from convexnet.functionals.measurements import Measurements
+from convexnet.quadrature.sphere import spread
+from convexnet.search.description import Description
+
+_SIZES = 10 ** np.linspace(-9, 9, 145)
+"""Among which a size is chosen: any unit of length, in steps of a third."""
+_SOLVED_SIZES = 10 ** np.linspace(-3, 3, 19)
+"""Those, where each takes a PDE."""
+_DISTANCES, _LANDMARKS = 2.0 ** np.arange(-1, 27), 300
+"""Of the places that are tried, in radii; and how many are made of the formulas' own numbers."""
+
+
+class Placing:
+    def __init__(self, description: Description) -> None:
+        self.description, used = description, description.functionals
+        self.moves = any(each.located for each in used) and not description.translation_free
+        self.sizes = _SOLVED_SIZES if any(f.power is None and f.needs for f in used) else _SIZES
+        self._center: np.ndarray | None = None
+
+    def __call__(self, shape: Measurements) -> Body:
+        """Return the body, which has about the unit ball's size, dilated and moved. The place is
+        looked for once, and serves all starts."""
+        for term in self.description.terms:
+            shape(*term)
+        if self.moves and self._center is None:
+            center = np.zeros(shape.dim)
+            for scan in (True, False):
+                center = self._place(shape, self._size(shape, center), center, scan)
+            self._center = center
+        return self._moved(shape, self._size(shape, self._center), self._center).body
+
+    def _moved(self, shape: Measurements, size: float, center: np.ndarray | None) -> Measurements:
+        return shape.scaled(size, None if center is None else shape.body.center.new_tensor(center))
+
+    def _size(self, shape: Measurements, center: np.ndarray | None) -> float:
+        """Return the size nearest to making the constraints tight, or without constraints the
+        objective's inner optimum, if it has one."""
+        problem, sizes = self.description, self.sizes
+        if problem.scale_free:
+            return 1.0
+
+        def score(size: float) -> float:
+            with contextlib.suppress(Inadmissible, torch.linalg.LinAlgError):
+                other = self._moved(shape, size, center)
+                gaps = [math.log1p(abs(float(c.exact(other)))) for c in problem.constraints]
+                return sum(gaps) if gaps else problem.sense * float(problem.objective(other))
+            return math.nan
+
+        scores = np.array([score(size) for size in sizes])
+        # Of sizes that score alike, the one nearest to 1 wins.
+        tie = 1e-9 * np.abs(np.log(sizes) * np.nan_to_num(scores))
+        best = int(np.argmin(np.nan_to_num(scores, nan=np.inf) + tie))
+        return float(sizes[best]) if 0 < best < len(sizes) - 1 else 1.0
+
+    def _place(
+        self, shape: Measurements, size: float, center: np.ndarray, scan: bool
+    ) -> np.ndarray:
+        from scipy.optimize import minimize
+
+        problem, dim = self.description, shape.dim
+        unit = abs(float(problem.objective(self._moved(shape, size, center))))
+        unit = unit if 1e-200 < unit < math.inf else 1.0
+
+        def merit(place: np.ndarray) -> float:
+            other = self._moved(shape, size, place)
+            total = problem.sense * math.asinh(float(problem.objective(other)) / unit)
+            total += 100 * sum(math.log1p(c.violation(other)) for c in problem.constraints)
+            return round(total, 11) if math.isfinite(total) else math.inf
+
+        if scan:
+            places = self._places(size, dim)
+            center = min(places[np.argsort(np.linalg.norm(places, axis=1))], key=merit)
+        first = center + np.vstack([np.zeros(dim), np.eye(dim)]) * max(
+            size, np.linalg.norm(center) / 5
+        )
+        options = {
+            "initial_simplex": first,
+            "xatol": size / 50,
+            "fatol": np.inf,
+            "maxfev": 200 * dim,
+        }
+        with np.errstate(invalid="ignore"):
+            center = minimize(merit, center, method="Nelder-Mead", options=options).x
+        if np.linalg.norm(center) > size * _DISTANCES[-1]:
+            raise InputError(
+                "there seems to be no optimum: the value improves without end as the shape moves "
+                "away; add a constraint such as inside ball(10), or a term that holds it"
+            )
+        return center
+
+    def _places(self, size: float, dim: int) -> np.ndarray:
+        """Return places all around the origin, and those that the integrands' numbers suggest: a
+        narrow peak is invisible from anywhere else."""
+        rings = (size * _DISTANCES[:, None, None] * spread(dim, 4 * dim)).reshape(-1, dim)
+        numbers = {x for each in integrands(self.description.terms) for x in each.landmarks}
+        values = np.array(sorted({0.0, *numbers, *(-x for x in numbers)}))
+        count = len(values) ** dim
+        picks = np.random.default_rng(0).integers(len(values), size=(_LANDMARKS, dim))
+        if count <= 4 * _LANDMARKS:
+            picks = np.indices([len(values)] * dim).reshape(dim, -1).T
+        return np.vstack([np.zeros(dim), rings, values[picks]])
