@@ -70,7 +70,11 @@ class Solutions(Sampling):
     def robin(self, arguments: tuple[int, Any]) -> Tensor:
         """The k-th eigenvalue of −Δ with ∂ₙu + a u = 0, where a may be a formula too."""
         k, a = arguments
-        return _kth(self.spectrum("robin", k, a).values, k, self.softness)
+        values = self.spectrum("robin", k, a).values
+        if not torch.is_grad_enabled():  # It may be near 0, and is no more accurate for that.
+            scale = self.surface.perimeter / self.surface.volume + 3 * (-self.coefficient(a)).relu()
+            self.slack["robin", arguments] = 1e-9 * float(scale) ** 2
+        return _kth(values, k, self.softness)
 
 
 def _kth(values: Tensor, k: int, softness: float) -> Tensor:

@@ -13,6 +13,8 @@ from convexnet.functionals.functional import functional
 from convexnet.functionals.sampling import Sampling
 from convexnet.integrands import Integrand
 
+Function = Callable[..., Tensor]
+
 _TRAINED_NODES = 300
 """On a polytope that is trained without a rule, times the dimension squared."""
 _COARSER = 0.6
@@ -24,10 +26,10 @@ class Weighted(Sampling):
     def integral(self, f: Integrand) -> Tensor:
         """∫ f over the body, for a formula f in the coordinates."""
 
-        def total(share: float) -> Tensor:
+        def total(g: Function, share: float) -> Tensor:
             radial = self._order_for(f, 0.7 * share * self._nodes ** (1 / self.dim))
             return self._sampled(f, share).integrate_inside(
-                lambda x: self._over_images(f, x - self.body.center), radial
+                lambda x: self._over_images(g, x - self.body.center), radial
             )
 
         return self._with_doubt(("integral", f), total)
@@ -36,17 +38,17 @@ class Weighted(Sampling):
     def boundary_integral(self, f: Integrand) -> Tensor:
         """∫ f over the boundary, where f may also use the normal and the curvatures."""
 
-        def total(share: float) -> Tensor:
+        def total(g: Function, share: float) -> Tensor:
             if self.faces and f.curved:
                 order = math.ceil(share * min(self._nodes**0.5 / 3, 40))
-                return parallel_integral(self.faces, self.body.center, f, order)
+                return parallel_integral(self.faces, self.body.center, g, order)
             surface, curvatures = self._sampled(f, share), None
             if f.curved:
                 surface = self.body.surface_from(self.rule, self.jet(2))
                 bending = self.body.weingarten(self.rule.nodes, self.jet(2))
                 mean = bending.diagonal(dim1=-2, dim2=-1).mean(-1)
                 curvatures = torch.stack([mean, torch.linalg.det(bending)], -1).clamp_min(0)
-            values = self._over_images(f, surface.offsets, surface.normals, curvatures)
+            values = self._over_images(g, surface.offsets, surface.normals, curvatures)
             return surface.rule.integrate(values * surface.area)
 
         return self._with_doubt(("boundary_integral", f), total)
@@ -80,7 +82,7 @@ class Weighted(Sampling):
 
     def _over_images(
         self,
-        f: Integrand,
+        f: Function,
         offsets: Tensor,
         normals: Tensor | None = None,
         curvatures: Tensor | None = None,
@@ -92,9 +94,15 @@ class Weighted(Sampling):
         turned = None if normals is None else normals @ group.mT
         return f(self.body.center + offsets @ group.mT, turned, curvatures).mean(0)
 
-    def _with_doubt(self, term: tuple[str, Integrand], total: Callable[[float], Tensor]) -> Tensor:
-        """A polytope's own rule may be the same on two rungs, so its error is found here."""
-        value = total(1.0)
-        if self.faces and not torch.is_grad_enabled() and (term[1].degree or term[1].curved):
-            self.slack[term] = 3 * abs(float(value - total(_COARSER)))
+    def _with_doubt(
+        self, term: tuple[str, Integrand], total: Callable[[Function, float], Tensor]
+    ) -> Tensor:
+        """Rounding is relative to ∫ |f|. A polytope's own rule may be the same on two rungs, so its
+        error is found here."""
+        f = term[1]
+        value = total(f, 1.0)
+        if not (torch.is_grad_enabled() or self.softness):
+            self.slack[term] = 1e-12 * float(total(lambda *at: f(*at).abs(), _COARSER / 4))
+            if self.faces and (f.degree or f.curved):
+                self.slack[term] += 3 * abs(float(value - total(f, _COARSER)))
         return value

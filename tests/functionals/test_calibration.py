@@ -51,7 +51,15 @@ def assert_calibrated(body, values, worst, widest):
 
 def test_every_functional_has_a_closed_form_here():
     values = known.box(1, 2)[1] | known.ellipsoid(1, 1)[1]
-    assert {formula.split("(")[0] for formula in values} == set(FUNCTIONALS)
+    elsewhere = {
+        "area",
+        "surface_area",
+        "integral",
+        "boundary_integral",
+        "support",
+    }  # test_weighted
+    elsewhere |= {"steklov", "robin"}  # test_spectra
+    assert {formula.split("(")[0] for formula in values} == set(FUNCTIONALS) - elsewhere
 
 
 @pytest.mark.parametrize("kind", KINDS)

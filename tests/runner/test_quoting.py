@@ -32,7 +32,7 @@ def test_one_pair_of_quotes_is_enough(typed, meant):
     [("max(area, 1),robin(1, 2)", ["max(area, 1)", "robin(1, 2)"]), ("range(1,3)", [1, 2])],
 )
 def test_commas_still_sweep(typed, meant):
-    assert list(parsed(typed).sweep_iterator()) == meant
+    assert [getattr(value, "text", value) for value in parsed(typed).sweep_iterator()] == meant
 
 
 def test_the_command_line_takes_them(command):

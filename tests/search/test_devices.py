@@ -25,6 +25,7 @@ ELLIPSE = directions(60, 2) * [2, 1]
 FACETS = np.column_stack([np.vstack([np.eye(3), -np.eye(3)]), [1, 2, 3, 1, 2, 3]])
 SUPPORT = np.column_stack([directions(40, 2), np.linalg.norm(directions(40, 2) * [2, 1], axis=1)])
 QUICK = {
+    "newton": (cn.Newton, {}, {}),
     "minkowski": (cn.Minkowski, {"dim": 2, "curvature": "2+x*x"}, {"optimizer": LM(steps=2)}),
     "facets": (cn.Minkowski, {"data": FACETS}, {"optimizer": "auto"}),
     "fit": (cn.Fit, {"data": ELLIPSE, "accuracy": 1e-2}, {"optimizer": LM(steps=5)}),
@@ -55,13 +56,16 @@ SLOW = {
     "poisson 3D": (cn.Poisson, {"dim": 3}, {}),
     "torsion gradient 3D": (cn.TorsionGradient, {"dim": 3}, {}),
     **{f"dirichlet {s}": (cn.Eigenvalue, {}, {"solver": s}) for s in ("spectral", "rbf", "fem")},
+    "steklov": (cn.Eigenvalue, {"boundary": "steklov"}, {}),
+    "robin": (cn.Eigenvalue, {"boundary": "robin"}, {}),
+    "integral": (cn.Custom, {"minimize": "integral((x-3)^2 + y^2 - 1)"}, {}),
     "dirichlet 3D": (cn.Eigenvalue, {"dim": 3, "k": 1}, {}),
     "width 3D": (cn.Custom, {"dim": 3, "minimize": "volume", "subject_to": "width == 1"}, {}),
     "cheeger": (cn.Custom, {"minimize": "cheeger * inradius", "subject_to": "inside box(1)"}, {}),
     "torsion max": (cn.Custom, {"maximize": "torsion_max", "subject_to": "diameter <= 1"}, {}),
 }
-PLAIN, INDEXED = functional_names()
-EIGENVALUES = [f"{name}(1)" for name in INDEXED]
+EXAMPLES = {None: "", "index": "(1)", "index and coefficient": "(1,2)", "direction": "(1,2)"}
+EVERY = [name + EXAMPLES.get(kind, "(exp(x))") for name, kind in functional_names().items()]
 CASES = QUICK | SLOW
 NAMES = [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)]
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
@@ -115,7 +119,7 @@ def test_the_quick_cases_leave_out_no_problem_solver_or_optimizer():
     ("dim", "formulas"),
     [
         (2, "volume perimeter diameter min_width mean_width inertia polar_volume"),
-        pytest.param(2, " ".join([*PLAIN, *EIGENVALUES]), marks=pytest.mark.slow),
+        pytest.param(2, " ".join(EVERY), marks=pytest.mark.slow),
         pytest.param(3, "volume perimeter mean_width inertia inradius", marks=pytest.mark.slow),
     ],
     ids=["geometry", "plane", "space"],

@@ -34,6 +34,8 @@ from convexnet.search.state import Record
 
 _PER_START = (8, 3)
 """Polytopes for each of the run's `restarts`, without and with a PDE; twice that under a limit."""
+_MOST_STARTS = 6
+"""With a PDE, further `restarts` count a tenth: a polytope then costs as much as a network."""
 _ALIKE = 3e-4
 """Rough values that are closer, relative, belong to one optimum."""
 _SMOOTH = 15.0
@@ -86,7 +88,9 @@ class Explorer:
         if best.closed:
             # No further vertex gains, so a curved form must be clearly better, and not by its bias.
             fitted = self._fitted(best, clouds[: 1 if climber.solves else None])
-            fitted = [found for found in fitted if climber.gain(found, best) > _CLEARLY]
+            ahead = [f for f in sorted(fitted, key=climber.score)[:2] if climber.gain(f, best) > 1]
+            again = (climber.solved(found.form) for found in ahead)
+            fitted = [found for found in again if found and climber.gain(found, best) > _CLEARLY]
             curved = self._best_curved(fitted, climber.score(best))
             return [
                 *(climber.finished(found, finest) for found in (curved, best) if found),
@@ -110,6 +114,7 @@ class Explorer:
         return best.body.sharpness < _SMOOTH and not self.climber.description.constraints
 
     def _starts(self, starts: int, clouds: list[np.ndarray]) -> Iterator[Form]:
+        starts = min(starts, _MOST_STARTS + starts // 10) if self.climber.solves else starts
         for number in range(starts * _PER_START[self.climber.solves] * (2 if self.most else 1)):
             kind = self.kinds[number % len(self.kinds)]
             if number and self.climber.stopped:

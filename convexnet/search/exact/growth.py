@@ -37,6 +37,7 @@ class Growth:
 
     def __init__(self, climber: Climber, most: int | None) -> None:
         self.climber, self.most, self.dim = climber, most, climber.setup.dim
+        self.largest = _MOST_UNITS.get(self.dim, 2 * self.dim + 6)
 
     def in_turn(self, leaders: list[Found]) -> list[Found]:
         """Grow the best few. Once one is open, only one of the other kind may do much better."""
@@ -82,11 +83,14 @@ class Growth:
                 polytope.released() if small and random.random() < _LESS_SYMMETRY else polytope
             )
             moved = polytope.richer(random, self.most or np.inf)
-        return moved if moved.parts <= (self.most or np.inf) else None
+        return (
+            moved if moved.parts <= (self.most or max(self.largest, 2 * polytope.parts)) else None
+        )
 
-    def _symmetric_move(self, form: Form) -> Form:
+    def _symmetric_move(self, form: Form) -> Form | None:
         polytope, random = cast(Polytopes, form), self.climber.random
-        return (polytope.dual() if random.random() < _OTHER_KIND else polytope).richer(random)
+        moved = (polytope.dual() if random.random() < _OTHER_KIND else polytope).richer(random)
+        return moved if moved.parts <= self.largest else None
 
     def _sketches(self, leaders: list[Found]) -> Iterator[Form]:
         """Yield symmetric polytopes near the best leader, and near others for each large group."""
@@ -103,7 +107,7 @@ class Growth:
 
     def deepened(self, leaders: list[Found]) -> Found:
         """Grow open polytopes side by side while they are close, and then the best one alone."""
-        climber, most = self.climber, _MOST_UNITS.get(self.dim, 2 * self.dim + 6)
+        climber, most = self.climber, self.largest
         last = climber.steps + _MOST_STEPS[climber.solves]
 
         def bigger(found: Found, move: Callable[[Form], Form | None] = self._move) -> Found:
