@@ -37,6 +37,7 @@ _RELEASED_VALUES = {
 }
 """For each class, the keys whose default has changed: today's, and the released one."""
 _ADDED_KEYS: dict[str, dict[str, Any]] = {
+    "convexnet.problems.fit.Fit": {"skip_nan": False},
     "convexnet.problems.custom.Custom": {"vertices": None, "facets": None},
     "convexnet.problems.eigenvalue.Eigenvalue": {"vertices": None, "facets": None, "a": 1.0},
 }

@@ -23,6 +23,18 @@ class Status(enum.StrEnum):
         return self.ok or self is Status.UNRESOLVED
 
 
+def with_uncertainty(value: float, error: float) -> str:
+    """Write a standard error with two digits, and the value to the same place."""
+    error = max(error, 1e-11 * abs(value))
+    if not 0 < error < math.inf:
+        return f"{value:.6g} ± {error:g}"
+    place = math.floor(math.log10(error)) - 1
+    if -8 < place <= 0:
+        return f"{value:.{-place}f} ± {error:.{-place}f}"
+    digits = math.floor(math.log10(max(abs(value), error))) - place
+    return f"{value:.{digits}e} ± {error:.1e}"
+
+
 def with_error(value: float | None, error: float | None) -> str:
     """Write a value to the digits that its error leaves meaningful, and one more."""
     if value is None or not math.isfinite(value):

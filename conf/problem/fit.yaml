@@ -9,8 +9,9 @@ problem:
   noise: 0.01
   samples: 1000
   data: null         # or a file of points, a mesh, or a file of support values
-  measurement: null  # points, support or width, where the file leaves it open
+  measurement: null  # points, radius, support, width or planes, where the file leaves it open
   loss: auto         # distance, paper or robust; auto: robust if there are gross outliers
   accuracy: 1.0e-6   # the relative residual at which to stop
   columns: null      # which columns of the data to use, by name or number
   decimal: null      # point or comma, where the data leaves it open
+  skip_nan: false    # leave out rows with NaN or a gap

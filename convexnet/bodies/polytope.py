@@ -94,6 +94,17 @@ class Polytope(Body):
         return self.center + self.faces.centroid()
 
     @torch.no_grad()
+    def bounds(self, count: int = 0) -> dict[str, tuple[float, float]]:
+        """Its own values, widened by 1e-10 for rounding."""
+        faces = self.faces
+        exact = {
+            "volume": faces.volume(),
+            "perimeter": faces.perimeter(),
+            "polar_volume": faces.polar_volume(),
+        }
+        return {name: (float(x) * (1 - 1e-10), float(x) * (1 + 1e-10)) for name, x in exact.items()}
+
+    @torch.no_grad()
     def sandwich(self, count: int) -> meshing.Sandwich:
         inner = array(self.reference_vertices())
         rays = inner / np.linalg.norm(inner, axis=1, keepdims=True)

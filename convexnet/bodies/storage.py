@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from convexnet.bodies.device import placed
 from convexnet.bodies.faces import Faces
 from convexnet.bodies.hull import hull
 from convexnet.errors import Inadmissible, InputError
-from convexnet.io.points import Cloud, NotPoints, read_measurements, refuse_degenerate
+from convexnet.io.points import refuse_degenerate
 from convexnet.io.shapes import read_archive, validate_shape
 from convexnet.io.tables import table_of
 from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet
@@ -100,20 +99,6 @@ def load(
     for name in ("weight", "log_beta"):
         setattr(body.network, name, torch.nn.Parameter(getattr(body.network, name)))
     return body
-
-
-def read_body(
-    path: Path, columns: list[int | str] | None = None, decimal: str | None = None
-) -> tuple[Body, list[str]]:
-    """Return a saved shape, that of a run's folder, or the hull of a file's points; and notes."""
-    path = path / "shape.npz" if path.is_dir() else path
-    if path.suffix.lower() == ".npz":
-        return load(path).requires_grad_(False), []
-    cloud = read_measurements(path, "points" if columns else None, None, columns, decimal)
-    if not isinstance(cloud, Cloud):
-        raise NotPoints
-    refuse_degenerate(cloud[0], path, cloud[0].shape[1] + 1)
-    return hull_of(cloud[0]), cloud.notes
 
 
 def hull_of(points: Any) -> Body:

@@ -4,6 +4,7 @@
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from convexnet.bodies.hull import distinct, hull
 
 _FEW = 24
 """Of so few vertices, all pairs are cheaper than a search."""
+_MANY = 5000
+"""And of more than these, a tree is cheaper than products."""
 
 
 def _antipodes(found: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -37,9 +40,51 @@ def far_pairs(found: Any, points: np.ndarray) -> np.ndarray:
         start, end, far = _antipodes(found)
         return np.vstack([np.column_stack([start, far]), np.column_stack([end, far])])
     v = points[index]
+    if len(index) > _MANY:
+        return index[_far_by_tree(v)]
     lifted = np.vstack([-2 * v.T, (v**2).sum(1)])
     parts = _blocks(np.column_stack([v, np.ones(len(v))]), len(v))
     return np.column_stack([index, index[np.concatenate([(p @ lifted).argmax(1) for p in parts])]])
+
+
+def _far_by_tree(v: np.ndarray) -> np.ndarray:
+    """|v − w|² = 2|v|² + 2R² − |v + w|² − 2(R² − |w|²): one dimension higher, the furthest point is
+    the nearest. One long chord rules most points out, and bounds the search for the rest."""
+    from scipy.spatial import KDTree
+
+    v, ends = v - (v.max(0) + v.min(0)) / 2, [0]
+    for _ in range(6):
+        ends.append(int(((v - v[ends[-1]]) ** 2).sum(1).argmax()))
+    squares, known = (v**2).sum(1), ((v[ends[-1]] - v[ends[-2]]) ** 2).sum()
+    room = 2 * squares + 2 * squares.max() - known * (1 - 1e-12)
+    hopeful = np.flatnonzero(room > 0)
+    tree = KDTree(np.column_stack([-v, np.sqrt(2 * (squares.max() - squares))])[hopeful])
+    found = tree.query(
+        np.pad(v[hopeful], ((0, 0), (0, 1))), distance_upper_bound=room.max() ** 0.5
+    )[1]
+    return np.column_stack([hopeful, np.append(hopeful, ends[-1])[found]])
+
+
+def _extremes(v: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a function that gives the highest and the lowest point (m, 2) in unit directions."""
+    from scipy.spatial import KDTree
+
+    def by_products(normals: np.ndarray) -> np.ndarray:
+        heights = (part @ v.T for part in _blocks(normals, len(v)))
+        return np.vstack([np.column_stack([h.argmax(1), h.argmin(1)]) for h in heights])
+
+    if len(v) <= _MANY:
+        return by_products
+    # Lifted onto a sphere, the highest point is the nearest one.
+    x = v - (v.max(0) + v.min(0)) / 2
+    squares = (x**2).sum(1)
+    tree = KDTree(np.column_stack([x, np.sqrt(squares.max() - squares)]))
+
+    def by_tree(normals: np.ndarray) -> np.ndarray:
+        ends = squares.max() ** 0.5 * np.pad(normals, ((0, 0), (0, 1)))
+        return np.column_stack([tree.query(ends)[1], tree.query(-ends)[1]])
+
+    return by_tree
 
 
 def difference_facets(
@@ -74,13 +119,12 @@ def _expanded(found: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, n
         base = found.simplices[np.abs(np.linalg.det(found.points[found.simplices])).argmax()]
         apex = index[(points[index] @ np.linalg.solve(points[base], np.ones(dim))).argmin()]
         pairs = np.column_stack([base, np.full(dim, apex)])
-    least, known = math.inf, 0
+    least, known, extremes = math.inf, 0, _extremes(points[index])
     while True:
         normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
-        for part in _blocks(normals, len(index)) if len(normals) else ():
-            heights = part @ points[index].T
-            ends = index[np.column_stack([heights.argmax(1), heights.argmin(1)])]
-            reach = ((points[ends[:, 0]] - points[ends[:, 1]]) * part).sum(1)
+        if len(normals):
+            ends = index[extremes(normals)]
+            reach = ((points[ends[:, 0]] - points[ends[:, 1]]) * normals).sum(1)
             least, pairs = min(least, reach.min()), np.vstack([pairs, ends])
         codes = np.unique(np.vstack([pairs, pairs[:, ::-1]]) @ [len(points), 1])
         pairs = np.column_stack(np.divmod(codes, len(points)))

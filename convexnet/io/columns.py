@@ -23,14 +23,18 @@ DIRECTIONS = tuple(
     (f"n{a}", f"normal{a}", f"u{a}", f"d{a}", f"direction{a}", f"n{i}", f"u{i}", a)
     for i, a in enumerate("xyzw", 1)
 )
+SUPPORT = ("h", "support", "supportvalue", "value", "offset", "distance")
+WIDTH = ("width", "caliper", "calliper", "feret", "caliperwidth", "feretdiameter", "diameter")
 _LABELS = {"id", "index", "idx", "no", "nr", "label", "name", "time", "intensity", "class"}
 _LABELS |= {"r", "g", "b", "red", "green", "blue", "alpha", "pointid", "unnamed0"}
+_ANGLES = {"angle", "theta", "phi", "θ", "φ", "azimuth", "lon", "longitude"}
 
 
 def _key(name: str) -> str:
     """Reduce "Pos_X [mm]" to "x"."""
     words = re.findall(r"[^\W_]+", re.sub(r"[(\[/].*", "", name.lstrip("/").lower()))
     filler = {"pos", "position", "coord", "coordinate", "point", "points", "mm", "cm", "m", "km"}
+    filler |= {"um", "µm", "μm", "nm", "px", "deg", "degree", "degrees", "rad", "radians"}
     return "".join([word for word in words if word not in filler] or words)
 
 
@@ -67,14 +71,20 @@ def chosen(table: Table, choice: Sequence[Any]) -> list[int]:
     return columns
 
 
-def measured(table: Table, least: int) -> list[int]:
+def measured(table: Table, least: int, keep: Sequence[str] = ()) -> list[int]:
     """Return the columns that hold measurements, leaving out text, row numbers and colours."""
     values = table.values
     finite = np.isfinite(values)
     keys = [_key(name) for name in table.header or [""] * values.shape[1]]
-    columns = [c for c in range(len(keys)) if finite[:, c].mean() > 0.5 and keys[c] not in _LABELS]
+    columns = [
+        c
+        for c in range(len(keys))
+        if finite[:, c].mean() > 0.5 and keys[c] not in _LABELS - {*keep}
+    ]
     whole = {c for c in columns if (values[finite[:, c], c] % 1 == 0).all()}
     for column in (*columns[:1], *columns[-1:]):
+        if keys[column] in _ANGLES:
+            continue
         steps = np.diff(values[:, column])
         lone = whole == {column} or len(steps) >= 8
         counts = (steps == 1).all() or (len(steps) >= 8 and (steps > 0).all())

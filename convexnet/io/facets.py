@@ -1,7 +1,6 @@
 """Facet normals and areas: DAMIT's layout, or a table nx, ny[, nz], area."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,32 +8,35 @@ import numpy as np
 from convexnet.errors import InputError
 from convexnet.io.columns import directed
 from convexnet.io.dialect import detect, uncommented
-from convexnet.io.tables import Table, parse_table, read_table
-from convexnet.io.text import read_lines
+from convexnet.io.formats.catalogue import opened, read_source, recognised
+from convexnet.io.formats.source import Source
+from convexnet.io.tables import Table
 from convexnet.settings import FilePath
 
 
 class Directed(NamedTuple):
-    """Unit vectors (n, d), a number (n,) for each, and remarks for the user."""
+    """Unit vectors (n, d), a number (n,) for each, remarks for the user, and what they are
+    in words. `planes` bound a polytope, and are no samples of a support function."""
 
     directions: np.ndarray
     values: np.ndarray
     notes: list[str]
+    what: str = ""
+    planes: bool = False
 
 
 def read_facets(
     path: FilePath, columns: Sequence[Any] | None = None, decimal: str | None = None
 ) -> Directed:
-    if Path(path).suffix.lower() == ".npy":
-        table = read_table(path)
-    else:
-        lines = read_lines(path)
-        table = _damit(lines, path, decimal) or parse_table(lines, path, decimal)
+    source = opened(path, decimal)
+    table = recognised(source) or _damit(source.lines, path, decimal) or read_source(source)
+    if not isinstance(table, Table):
+        raise InputError(f"{path} holds {table.what}, and no facet areas; use problem=fit")
     rows = directed(table, ("area", "areas", "length", "facetarea", "a"), columns)
     if (rows[:, -1] < 0).any():
         line = table.rows[np.argmax(rows[:, -1] < 0)]
         raise InputError(f"{path}, line {line}: the area is negative; correct or delete the facet")
-    return normalised(table, rows)
+    return normalised(table, rows)._replace(what=f"{len(rows)} facets")
 
 
 def normalised(table: Table, rows: np.ndarray) -> Directed:
@@ -47,9 +49,9 @@ def normalised(table: Table, rows: np.ndarray) -> Directed:
     return Directed(rows[:, :-1] / lengths[:, None], rows[:, -1], table.notes)
 
 
-def is_damit(path: FilePath, decimal: str | None) -> bool:
+def is_damit(source: Source) -> bool:
     try:
-        return _damit(read_lines(path), path, decimal) is not None
+        return _damit(source.lines, source.path, source.decimal) is not None
     except InputError:
         return False
 

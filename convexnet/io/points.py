@@ -1,18 +1,17 @@
 """Measurements of a shape: points on its boundary, or values of its support function."""
 
-import io
-import logging
-import warnings
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from convexnet.errors import InputError
+from convexnet.io.angles import by_angle, polar_angle
 from convexnet.io.columns import (
     COORDINATES,
     DIRECTIONS,
+    SUPPORT,
+    WIDTH,
     ambiguous,
     chosen,
     directed,
@@ -20,26 +19,19 @@ from convexnet.io.columns import (
     named,
 )
 from convexnet.io.facets import Directed, is_damit, normalised
-from convexnet.io.tables import Table, read_table, table_of
-from convexnet.io.text import decode, read_bytes
+from convexnet.io.figures import flattened
+from convexnet.io.formats.arrays import of_array
+from convexnet.io.formats.catalogue import opened, read_source
+from convexnet.io.formats.source import Cloud
+from convexnet.io.planes import are_planes, read_planes
+from convexnet.io.tables import Table, on_host
 from convexnet.settings import Array, FilePath
 
-MESH_SUFFIXES = (".ply", ".obj", ".stl", ".off")
 HIGHEST_DIM = 12
-_SUPPORT = ("h", "support", "supportvalue", "value", "offset", "distance")
-_WIDTH = ("width", "caliper", "feret")
 
 
 class NotPoints(InputError):
     """A table seems to hold directions with a number each, and does not say which."""
-
-
-class Cloud(NamedTuple):
-    """Points (n, d), the triangles (f, 3) between them if the file has any, and remarks."""
-
-    points: np.ndarray
-    faces: np.ndarray | None
-    notes: list[str]
 
 
 def read_measurements(
@@ -48,27 +40,23 @@ def read_measurements(
     dim: int | None = None,
     columns: Sequence[Any] | None = None,
     decimal: str | None = None,
+    skip_nan: bool = False,
 ) -> Cloud | Directed:
-    """Read `points`, `support` values or `width`s; None leaves it to the header and the numbers."""
+    """Read `points`, a `radius`, `support` value or `width` in each direction, or `planes`. None
+    leaves it to the header and the numbers."""
+    path, read = name_of(source), _read(source, decimal)
     found: Cloud | Directed
-    path = name_of(source)
-    if Path(path).suffix.lower() in MESH_SUFFIXES:
-        if columns or decimal or measurement not in (None, "points"):
-            raise InputError(
-                f"{path} is a mesh, which holds points; leave out problem.columns, "
-                "problem.decimal and problem.measurement"
-            )
-        found = _mesh(path)
+    if isinstance(read, Table):
+        read.skip_nan = skip_nan
+        found = _interpreted(read, measurement, dim, columns)
+    elif columns or measurement not in (None, "points"):
+        raise InputError(
+            f"{path} holds {read.what}; leave out problem.columns and problem.measurement"
+        )
     else:
-        table = table_of(source, path) if isinstance(source, Array) else _table(path, decimal)
-        measurement = measurement or _kind(table, dim, columns)
-        if measurement == "points":
-            used = chosen(table, columns) if columns else _coordinates(table, dim)
-            if not 2 <= len(used) <= HIGHEST_DIM:
-                raise ambiguous(table, used, f"2 to {HIGHEST_DIM} coordinates")
-            found = Cloud(table.take(used), None, table.notes)
-        else:
-            found = _directed(table, measurement, columns)
+        found = _finite(read, path, skip_nan)
+    if isinstance(found, Cloud) and dim != 3:
+        found = flattened(found)
     if dim not in (None, found[0].shape[1]):
         raise InputError(
             f"{path} holds {found[0].shape[1]}D data but problem.dim is {dim}; leave it out, "
@@ -81,13 +69,63 @@ def name_of(source: FilePath | Array) -> FilePath:
     return "the array" if isinstance(source, Array) else source
 
 
-def _table(path: FilePath, decimal: str | None) -> Table:
+def _read(given: FilePath | Array, decimal: str | None) -> Table | Cloud:
+    if isinstance(given, Array):
+        return of_array(np.asarray(on_host(given)), name_of(given))
+    source = opened(given, decimal)
     try:
-        return read_table(path, decimal)
+        return read_source(source)
     except InputError:
-        if not is_damit(path, decimal):
+        if not is_damit(source):
             raise
-    raise InputError(f"{path} holds facet areas; use problem=minkowski problem.data={path}")
+    raise InputError(f"{given} holds facet areas; use problem=minkowski problem.data={given}")
+
+
+def _finite(cloud: Cloud, path: FilePath, skip_nan: bool) -> Cloud:
+    good = np.isfinite(cloud.points).all(1)
+    if good.all():
+        return cloud
+    if not skip_nan:
+        raise InputError(
+            f"{path}: vertex {good.argmin() + 1} is NaN or infinite ({np.count_nonzero(~good)} in "
+            "all); correct or delete them, or set problem.skip_nan=true"
+        )
+    faces = cloud.faces if cloud.faces is None else cloud.faces[good[cloud.faces].all(1)]
+    faces = (np.cumsum(good) - 1)[faces] if faces is not None and len(faces) else None
+    note = f"{path}: left out {np.count_nonzero(~good)} point(s) with NaN"
+    return Cloud(cloud.points[good], faces, [*cloud.notes, note], cloud.what)
+
+
+def _interpreted(
+    table: Table, measurement: str | None, dim: int | None, columns: Sequence[Any] | None
+) -> Cloud | Directed:
+    if measurement == "planes" or (not (measurement or columns) and are_planes(table)):
+        return read_planes(table, columns)
+    cartesian = max(len(named(table, names)) for names in (COORDINATES, DIRECTIONS)) > 1
+    open_ = measurement == "radius" or not (measurement == "points" or (cartesian and not columns))
+    if open_ and (found := by_angle(table, measurement, columns)):
+        measurement, directions, values, layout = found
+        if measurement == "radius":
+            return Cloud(
+                directions * values[:, None], None, table.notes, f"{len(values)} radii {layout}"
+            )
+        return _by_direction(Directed(directions, values, table.notes, f" {layout}"), measurement)
+    if measurement == "radius":
+        raise ambiguous(table, measured(table, 2), "the angles and the radius")
+    said, measurement = measurement, measurement or _kind(table, dim, columns)
+    if measurement != "points":
+        return _directed(table, measurement, columns)
+    used = chosen(table, columns) if columns else _coordinates(table, dim)
+    if not 2 <= len(used) <= HIGHEST_DIM:
+        raise ambiguous(table, used, f"2 to {HIGHEST_DIM} coordinates")
+    points = table.take(used)
+    if (
+        not (said or columns or cartesian)
+        and len(points) > 7
+        and (np.diff(points[:, 0]) == 1).all()
+    ):
+        raise ambiguous(table, used, "coordinates, since the first one counts the rows")
+    return Cloud(points, None, table.notes, f"{len(points)} points in {len(used)}D, from a table")
 
 
 def _is_unit(table: Table, columns: Sequence[int], slack: float = 2e-3) -> bool:
@@ -102,35 +140,36 @@ def _kind(table: Table, dim: int | None, choice: Sequence[Any] | None) -> str:
     if len(coordinates) >= 2 and not _is_unit(table, named(table, plain)):
         return "points"
     if len(directions) >= 2 or len(coordinates) >= 2:
-        for kind, names in (("width", _WIDTH), ("support", _SUPPORT)):
+        for kind, names in (("width", WIDTH), ("support", SUPPORT)):
             if named(table, [names]):
                 return kind
         if coordinates:
             return "points"
-    if not choice and named(table, [("angle", "theta", "phi", "azimuth", "θ", "φ")]):
-        raise InputError(
-            f"{table.path} gives angles; convert them to coordinates x, y, or to directions "
-            "nx, ny with a support value h"
-        )
     columns = chosen(table, choice) if choice else measured(table, 2)
     if len(columns) in (3, 4) and dim != len(columns) and _is_unit(table, columns[:-1]):
         raise NotPoints(
             f"{table.path} holds unit vectors and one more number; set problem.measurement=support "
-            "if that is the support value in their direction, or problem.measurement=points"
+            "if that is the support value in their direction, planes if they bound a polytope, "
+            "or points"
         )
     return "points"
 
 
 def _directed(table: Table, measurement: str, choice: Sequence[Any] | None) -> Directed:
-    names = _SUPPORT if measurement == "support" else _WIDTH
+    names = SUPPORT if measurement == "support" else WIDTH
     rows = directed(table, (measurement, *names), choice)
     if not np.allclose(np.linalg.norm(rows[:, :-1], axis=1), 1, atol=2e-2):
         table.notes.append(f"{table.path}: took each value for that of the unit direction")
-    directions, values, notes = normalised(table, rows)
+    return _by_direction(normalised(table, rows), measurement)
+
+
+def _by_direction(found: Directed, measurement: str) -> Directed:
+    directions, values, notes, layout, _ = found
     if measurement == "support":
-        return Directed(directions, values, notes)
+        return found._replace(what=f"{len(values)} support values{layout}")
     notes.append("widths leave a body open; this is the one that is symmetric about the origin")
-    return Directed(np.vstack([directions, -directions]), np.tile(values / 2, 2), notes)
+    what = f"{len(values)} widths{layout}"
+    return Directed(np.vstack([directions, -directions]), np.tile(values / 2, 2), notes, what)
 
 
 def _coordinates(table: Table, dim: int | None) -> list[int]:
@@ -147,7 +186,10 @@ def _coordinates(table: Table, dim: int | None) -> list[int]:
         c for c in columns[3:] if np.nanmin(table.values[:, c]) == np.nanmax(table.values[:, c])
     ]
     used = [column for column in columns if column not in constant]
-    if dim:
+    every = measured(table, 3)
+    if polar_angle(table, every):
+        used = every[1:]
+    elif dim:
         used = used[:dim]
     elif len(used) > 3 and _on_a_surface(table.take(used[:3])):
         used = used[:3]
@@ -171,56 +213,6 @@ def _on_a_surface(points: np.ndarray) -> bool:
     return bool(np.quantile((heights / heights.max(0)).max(1), 0.05) > 0.68)
 
 
-def _mesh(path: FilePath) -> Cloud:
-    import trimesh
-
-    kind, content = Path(path).suffix.lower()[1:], read_bytes(path)
-    if kind in ("obj", "off") or content[:3] in (b"\xef\xbb\xbf", b"\xff\xfep", b"\xff\xfes"):
-        lines = decode(content, path).splitlines()
-        content = "\n".join(line.partition("#")[0].strip() for line in lines).encode() + b"\n"
-    logging.getLogger("trimesh").setLevel(logging.CRITICAL)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            parts = _parts(trimesh, kind, content)
-        starts = np.cumsum([0, *(len(part.vertices) for part in parts)])
-        points = np.vstack([np.asarray(part.vertices, np.float64) for part in parts])
-        triangles = [getattr(part, "faces", np.empty((0, 3), int)) for part in parts]
-        faces = np.vstack([t.reshape(-1, 3) + s for t, s in zip(triangles, starts, strict=False)])
-        readable = len(points) > 0 and points.shape[1] == 3 and (faces < len(points)).all()
-    except Exception:  # trimesh raises errors of every kind on a damaged file.
-        readable = False
-    if not readable or len(points) < _announced(kind, content):
-        raise InputError(
-            f"{path} is damaged, cut short or no {kind.upper()} file; export the mesh again"
-        )
-    if not np.isfinite(points).all():
-        bad = np.flatnonzero(~np.isfinite(points).all(1))
-        raise InputError(f"{path}: vertex {bad[0] + 1} is NaN or infinite; correct or delete it")
-    if len(faces):
-        points, index = np.unique(points, axis=0, return_inverse=True)
-        return Cloud(points, index.ravel()[faces], [])
-    return Cloud(points, None, [])
-
-
-def _parts(trimesh: Any, kind: str, content: bytes) -> list[Any]:
-    """Read from memory, so that no material or texture file that the mesh names is opened."""
-    if kind == "obj":
-        kept = (b"v ", b"v\t", b"f ", b"f\t")
-        lines = [line for line in content.splitlines() if line.startswith(kept)]
-        words = (b" ".join(word.partition(b"/")[0] for word in line.split()) for line in lines)
-        content = b"\n".join(words) + b"\n"
-    options = {"process": False, "maintain_order": True, "skip_materials": True}
-    loaded = trimesh.load(io.BytesIO(content), file_type=kind, **options)
-    return list(loaded.geometry.values()) if isinstance(loaded, trimesh.Scene) else [loaded]
-
-
-def _announced(kind: str, content: bytes) -> int:
-    """Return the number of vertices that a PLY header promises."""
-    words = content[:4000].partition(b"element vertex")[2].split() if kind == "ply" else []
-    return int(words[0]) if words and words[0].isdigit() else 0
-
-
 def refuse_degenerate(points: np.ndarray, path: FilePath, least: int) -> None:
     """Refuse fewer than `least` different points, or points that span no volume."""
     dim = points.shape[1]
@@ -235,6 +227,6 @@ def refuse_degenerate(points: np.ndarray, path: FilePath, least: int) -> None:
     rounding = 1e-14 * np.abs(points).max() * np.sqrt(len(points))
     if not extents[-1] > max(2e-6 * extents[0], rounding):
         remedy = "give points all around the body"
-        if dim > 2:
-            remedy += ", or choose the coordinates of their plane, as in 'problem.columns=[1,2]'"
+        if dim == 3 and extents[1] > 2e-6 * extents[0]:
+            remedy += ", or read them as a plane figure: from a file, and without problem.dim=3"
         raise InputError(f"{path}: the points are flat, so they enclose no volume; {remedy}")

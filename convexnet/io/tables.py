@@ -8,7 +8,6 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,11 +15,16 @@ from numpy.typing import ArrayLike
 
 from convexnet.errors import InputError
 from convexnet.io.dialect import Dialect, detect, uncommented
-from convexnet.io.text import read_bytes, read_lines
 from convexnet.settings import FilePath
 
 _PROSE = re.compile(r"[^\W\d_]{3}|^\D*$")
 _MISSING = re.compile(r"[+-]?(nan|inf(inity)?|na|n/a|null|none|#.*|-|\?|)", re.IGNORECASE)
+_OPEN_CELL = re.compile(r'(^|[,;\t|]) *"([^"]|"")*$')
+_SUMMARY = re.compile(
+    r"(?:^|[,;\t|\" ])(?:(?:sub|grand )?totals?|sum|summe|gesamt|mean|mittelwert|average|avg|median|sd|"
+    r"std|stdev|std\.? ?dev|sem|variance|min|max|minimum|maximum|count|\d\d%):?(?:[,;\t|\" ]|$)",
+    re.IGNORECASE,
+)
 
 
 @dataclass
@@ -32,41 +36,35 @@ class Table:
     rows: np.ndarray
     header: list[str] | None = None
     notes: list[str] = field(default_factory=list)
+    skip_nan: bool | None = None
+    """Whether rows with a gap are left out; None where there is no such key."""
 
     def take(self, columns: Sequence[int]) -> np.ndarray:
         """Return these columns, or name the first line on which one of them is no number."""
         values = self.values[:, list(columns)]
         bad = np.argwhere(~np.isfinite(values))
+        if len(bad) and self.skip_nan:
+            good = np.isfinite(values).all(1)
+            self.notes.append(
+                f"{self.path}: left out {np.count_nonzero(~good)} row(s) with NaN or a gap"
+            )
+            self.values, self.rows = self.values[good], self.rows[good]
+            return values[good]
         if len(bad):
             raise InputError(
                 f"{self.path}, line {self.rows[bad[0, 0]]}: column {columns[bad[0, 1]] + 1} is "
                 f"missing, NaN or not a number ({len(set(bad[:, 0]))} such row(s) in all); "
                 "correct or delete them"
+                + ", or set problem.skip_nan=true"
+                * (self.skip_nan is False)
             )
         return values
-
-
-def read_table(path: FilePath, decimal: str | None = None) -> Table:
-    if Path(path).suffix.lower() == ".npy":
-        return _read_npy(path)
-    return parse_table(read_lines(path), path, decimal)
-
-
-def _read_npy(path: FilePath) -> Table:
-    import io
-
-    content = read_bytes(path)
-    try:
-        values = np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
-    except (ValueError, EOFError, MemoryError, SyntaxError):
-        raise InputError(f"{path} is not a plain array; save numbers with numpy.save") from None
-    return table_of(values, path)
 
 
 def table_of(given: ArrayLike, path: FilePath) -> Table:
     """Return the table of an array or a tensor; `path` names it in messages."""
     try:
-        values = np.asarray(_on_host(given))
+        values = np.asarray(on_host(given))
     except ValueError:
         raise InputError(f"{path} has rows of different lengths; give numbers (n, d)") from None
     header = list(values.dtype.names) if values.dtype.names else None
@@ -79,7 +77,7 @@ def table_of(given: ArrayLike, path: FilePath) -> Table:
     return Table(path, values.astype(np.float64), np.arange(1, len(values) + 1), header)
 
 
-def _on_host(given: Any) -> Any:
+def on_host(given: Any) -> Any:
     """NumPy reads no tensor that is on a GPU, has a graph, or is of a type such as bfloat16."""
     if not (hasattr(given, "detach") and hasattr(given, "cpu")):
         return given
@@ -88,6 +86,7 @@ def _on_host(given: Any) -> Any:
 
 
 def parse_table(raw: Sequence[str], path: FilePath, decimal: str | None = None) -> Table:
+    raw = _unbroken(raw)
     lines = [uncommented(line) for line in raw]
     dialect = detect(lines, path, decimal)
     filled = [index for index, line in enumerate(lines) if line.strip(' \t,;|"')]
@@ -115,8 +114,11 @@ def parse_table(raw: Sequence[str], path: FilePath, decimal: str | None = None) 
     header_index, header = _header(raw[: filled[start]], dialect, width, numeric)
     skipped = [index for index in filled[:start] + filled[stop:] if index != header_index]
 
+    summaries = _summaries(lines, filled[start:stop])
     values, rows = array.array("d"), []
     for index in filled[start:stop]:
+        if index in summaries:
+            continue
         if header and lines[index] == lines[header_index]:
             skipped.append(index)
             continue
@@ -131,11 +133,47 @@ def parse_table(raw: Sequence[str], path: FilePath, decimal: str | None = None) 
         values.extend(numbers)
         rows.append(index + 1)
     table = Table(path, np.frombuffer(values).reshape(-1, width), np.array(rows), header)
+    if _is_total(table.values):
+        summaries.add(rows[-1] - 1)
+        table.values, table.rows = table.values[:-1], table.rows[:-1]
+    if summaries:
+        listing = ", ".join(str(index + 1) for index in sorted(summaries)[:8])
+        table.notes.append(f"{path}: took line(s) {listing} for totals or statistics, not data")
     if skipped:
         listing = ", ".join(str(index + 1) for index in sorted(skipped)[:8])
         more = f" and {len(skipped) - 8} more" if len(skipped) > 8 else ""
         table.notes.append(f"{path}: took line(s) {listing}{more} for text, not data")
     return table
+
+
+def _unbroken(raw: Sequence[str]) -> list[str]:
+    """Join the lines of a quoted cell that has line breaks. The lines keep their numbers."""
+    lines = list(raw)
+    odd = [index for index, line in enumerate(lines) if '"' in line and line.count('"') % 2]
+    while len(odd) > 1:
+        first = odd.pop(0)
+        if _OPEN_CELL.search(lines[first]) and not lines[first].lstrip().startswith("#"):
+            last = odd.pop(0)
+            lines[first : last + 1] = [" ".join(lines[first : last + 1])] + [""] * (last - first)
+    return lines
+
+
+def _summaries(lines: Sequence[str], data: Sequence[int]) -> set[int]:
+    """Return the rows that are labelled as sums or statistics, unless many have such a label."""
+    near = data if len(data) < 100_000 else [*data[:20], *data[-20:]]
+    found = {index for index in near if _SUMMARY.search(lines[index])}
+    return found if len(found) <= 0.3 * len(data) + 3 < len(data) else set()
+
+
+def _is_total(values: np.ndarray) -> bool:
+    """Tell whether the last row is the sum of the others, and far from all of them."""
+    sums, last = values[:-1].sum(0), values[-1]
+    used = np.isfinite(sums + last)
+    if len(values) < 5 or used.sum() < 2:
+        return False
+    largest = np.abs(values[:-1, used]).max(0)
+    alike = np.abs(sums - last)[used] <= 1e-3 * largest
+    return bool(alike.all() and (np.abs(last[used]) > 1.5 * largest).any())
 
 
 def _counts_columns(dialect: Dialect, lines: Sequence[str]) -> bool:

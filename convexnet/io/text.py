@@ -18,14 +18,17 @@ _LOOKALIKES = {"\u2212": "-", "\u2013": "-", "\ufeff": "", "\u200b": "", "\x1a":
 _LOOKALIKES |= dict.fromkeys("\u00a0\u202f\u2009", " ")
 
 
+def refuse_large(size: int, path: FilePath) -> None:
+    if size > LARGEST_FILE:
+        raise InputError(
+            f"{path} holds more than the limit of {LARGEST_FILE / 1e6:.0f} MB; "
+            "keep a random subset of its rows"
+        )
+
+
 def read_bytes(path: FilePath) -> bytes:
     try:
-        size = os.path.getsize(path)
-        if size > LARGEST_FILE:
-            raise InputError(
-                f"{path} has {size / 1e6:.0f} MB and the limit is {LARGEST_FILE / 1e6:.0f} MB; "
-                "keep a random subset of its rows"
-            )
+        refuse_large(os.path.getsize(path), path)
         with open(path, "rb") as file:
             content = file.read()
     except OSError as error:
@@ -46,13 +49,13 @@ def decode(content: bytes, path: FilePath) -> str:
     except UnicodeDecodeError:
         text = content.decode(encoding or "cp1252", errors="replace")
     text = text.rstrip("\0")
-    if "\0" in text or content.startswith((b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path} is not a text file; unpack it, or save it as CSV")
+    if "\0" in text:
+        raise InputError(f"{path} is neither text nor in a format that is read; save it as CSV")
     if not text.isascii() or "\x1a" in text:
         for lookalike, plain in _LOOKALIKES.items():
             text = text.replace(lookalike, plain)
     return text
 
 
-def read_lines(path: FilePath) -> list[str]:
-    return re.split(r"\r*\n|\r", decode(read_bytes(path), path))
+def split_lines(text: str) -> list[str]:
+    return re.split(r"\r*\n|\r", text) if "\r" in text else text.split("\n")

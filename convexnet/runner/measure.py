@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from convexnet.bodies.body import Body
 
 _USUAL = "volume perimeter diameter min_width mean_width inradius circumradius inertia"
+_BOUNDED = {"volume", "perimeter", "area", "surface_area", "polar_volume"}
 
 
 def main(arguments: Sequence[str]) -> None:
@@ -42,6 +43,10 @@ def main(arguments: Sequence[str]) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON")
     parser.add_argument("--columns", help="the coordinates in a table, such as 2,3,4")
     parser.add_argument("--decimal", choices=("point", "comma"), help="a table's decimal mark")
+    parser.add_argument(
+        "--measurement", choices=("points", "radius", "planes"), help="what a table's rows are"
+    )
+    parser.add_argument("--skip-nan", action="store_true", help="leave out rows with NaN or a gap")
     options = parser.parse_intermixed_args(arguments)
     formulas = options.formulas or _USUAL.split()
     for formula in formulas:
@@ -58,26 +63,31 @@ def main(arguments: Sequence[str]) -> None:
 def _in_options(text: str) -> str:
     """The readers' messages name config keys; here those are options."""
     text = re.sub(r"'problem\.columns=\[(.*?)\]'", r"--columns=\1", text)
-    return re.sub(r"problem\.(columns|decimal)", r"--\1", text)
+    text = text.replace("problem.skip_nan=true", "--skip-nan")
+    return re.sub(r"problem\.(columns|decimal|measurement)", r"--\1", text)
 
 
 def _body(options: argparse.Namespace) -> Body:
-    from convexnet.bodies.storage import read_body
+    from convexnet.bodies.reading import read_body
     from convexnet.io.points import NotPoints
 
     path = options.file
     columns = [int(c) if c.isdigit() else c for c in (options.columns or "").split(",") if c]
     try:
-        body, notes = read_body(path, columns, options.decimal)
+        keys = {
+            "measurement": options.measurement or ("points" if columns else None),
+            "skip_nan": options.skip_nan,
+        }
+        body, lines = read_body(path, columns=columns, decimal=options.decimal, **keys)
     except NotPoints:
         raise InputError(
             f"{path} seems to hold directions, not points; solve problem=fit or "
-            "problem=minkowski and measure that run, or name the coordinates with --columns"
+            "problem=minkowski and measure that run, or set --measurement=planes or points"
         ) from None
     except InputError as error:
         raise InputError(_in_options(str(error))) from None
-    for note in notes:
-        say(f"note: {_in_options(note)}", error=True)
+    for line in lines:
+        say(_in_options(line), error=True)
     return body
 
 
@@ -86,7 +96,7 @@ def _report(body: Body, formulas: Sequence[str], exports: Sequence[Path], as_jso
 
     for path in exports:
         (body if path.suffix.lower() == ".npz" else body.mesh()).save(path)
-    limits = body.bounds() if body.dim <= 3 else {}
+    limits = body.bounds() if body.dim <= 3 and not _BOUNDED.isdisjoint(formulas) else {}
     if limits:
         limits["surface_area"] = limits["perimeter"]
         limits["area"] = limits["volume" if body.dim == 2 else "perimeter"]

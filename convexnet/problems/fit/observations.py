@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import dataclass
 from typing import ClassVar
@@ -13,13 +14,17 @@ from torch import Tensor
 from convexnet.bodies.body import Body, directions_of
 from convexnet.bodies.distance import signed_distance
 from convexnet.bodies.faces import Faces
-from convexnet.bodies.hull import hull
+from convexnet.bodies.hull import hull, rows_of
 from convexnet.errors import Inadmissible, InputError
 from convexnet.networks.jet import Jet
+from convexnet.problems.fit.gaps import Gaps, gaps_of
 from convexnet.problems.fit.outliers import screen_points, screen_supports
 from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread
 from convexnet.search.least_squares import Residual
+
+_MOST_PROJECTED = 50_000
+"""Of more points, not every one is projected onto the body."""
 
 
 @dataclass
@@ -40,6 +45,7 @@ class Observations:
     transform: np.ndarray
     fixed_center: bool = False
     outliers: bool = False
+    gaps: Gaps | None = None
 
     def overlaid(self, body: Body) -> Body:
         """Return the body if it lies about where the data does. Else map its inertia ellipsoid
@@ -81,11 +87,15 @@ class Points(Observations):
         unit = float(np.median(np.abs(points[:5000] - origin).max(1)) or np.ptp(points))
         rows = (points - origin) / unit
         core, outliers = screen_points(rows) if robust or not mesh else (rows, False)
+        core = core if robust or outliers else rows[:5000]
         try:
-            frame = _frame(core if robust or outliers else rows[:5000])
+            frame = _frame(core)
         except Inadmissible:
-            frame = _frame(rows)  # Most of the points lie on one flat side.
-        return cls(rows, origin, unit, *frame, outliers=outliers)
+            frame = _frame(core := rows)  # Most of the points lie on one flat side.
+        gaps = None
+        with contextlib.suppress(Inadmissible):
+            gaps = gaps_of(core, *frame)
+        return cls(rows, origin, unit, *frame, outliers=outliers, gaps=gaps)
 
     def _reference(self, body: Body, count: int) -> Tensor:
         points = body.center.new_tensor(self.rows[:count])
@@ -103,6 +113,8 @@ class Points(Observations):
 
     def misfits(self, body: Body, rows: np.ndarray) -> tuple[Tensor, Tensor]:
         points = body.center.new_tensor(rows)
+        if len(rows) > _MOST_PROJECTED:
+            return self._many_misfits(body, rows)
         distances, gaps = signed_distance(body, points)
         # Far from a corner the tangent plane is a poor bound, and the plane facing the point good.
         far = (distances > torch.linalg.matrix_norm(body.transform, 2)) & (gaps > 0)
@@ -112,14 +124,52 @@ class Points(Observations):
             gaps[far] = gaps[far].minimum((distances[far] - beyond).clamp_min(0))
         return distances, gaps
 
+    def _many_misfits(self, body: Body, rows: np.ndarray) -> tuple[Tensor, Tensor]:
+        """Project the furthest points, and a sample of the others. For the rest the distance from
+        the tangent plane serves, with the factor and the doubt that the sample shows."""
+        x = (body.center.new_tensor(rows) - body.center) @ body.inverse_transform.mT
+        jets = (body.jet(directions_of(part), 1) for part in x.split(2**16))
+        values, slopes = zip(
+            *((j.value, (j.gradient @ body.inverse_transform).norm(dim=1)) for j in jets),
+            strict=True,
+        )
+        distances = (x.norm(dim=1) * torch.cat(values) - 1) / torch.cat(slopes)
+        order, count = (
+            array(distances.abs().argsort(descending=True)).astype(int),
+            _MOST_PROJECTED // 10,
+        )
+        far, sample = (
+            order[:count],
+            np.random.default_rng(0).choice(order[count:], 3 * count, False),
+        )
+        exact, doubts = self.misfits(body, rows[sample])
+        rough = rows_of(distances, sample).square()
+        mean, ratio = (
+            rough.mean().clamp_min(1e-300),
+            exact.square().sum() / rough.sum().clamp_min(1e-300),
+        )
+        doubt = (
+            2 * (exact.square() - ratio * rough).std() / len(sample) ** 0.5
+            + (exact.abs() * doubts).mean()
+        )
+        distances, gaps = distances * ratio.sqrt(), distances.abs() * (doubt / mean).clamp_max(1)
+        index = torch.as_tensor(far, device=x.device)
+        distances[index], gaps[index] = self.misfits(body, rows[far])
+        return distances, gaps
+
     def fence(self, body: Body) -> tuple[Tensor, Tensor]:
-        """Where there is no data, the body stays within a dilated copy of the data's hull."""
+        """Where there is no data, the body stays within a dilated copy of the data's hull, and
+        over a gap close to that hull. A symmetry fills gaps with images of the data."""
         x = self._reference(body, 5000)
         x = x[x.norm(dim=1) < 4 * x.norm(dim=1).median()]
         u = x.new_tensor(spread(body.dim, 24 if body.dim == 2 else 40 * body.dim))
         heights = torch.stack([(u @ g @ x.mT).amax(1) for g in body.group]).amax(0).clamp_min(0.05)
         margin = 1.1 + 6 * (body.dim - 1) / len(x) ** (1 / (body.dim - 1))
-        return u, (u @ u.mT / heights).amax(1) / min(margin, 1.0 + body.dim)
+        least = (u @ u.mT / heights).amax(1) / min(margin, 1.0 + body.dim)
+        if self.gaps is None or len(body.group) > 1:
+            return u, least
+        limits = (x.new_tensor(self.gaps.limits) - body.center) @ body.inverse_transform.mT
+        return torch.cat([u, directions_of(limits)]), torch.cat([least, 1 / limits.norm(dim=1)])
 
 
 class Supports(Observations):

@@ -12,20 +12,25 @@ import torch
 from convexnet.bodies.body import Body, body_of
 from convexnet.bodies.storage import moved
 from convexnet.errors import Inadmissible, InputError
-from convexnet.io.points import Cloud, name_of, read_measurements, refuse_degenerate
+from convexnet.io.formats.source import Cloud
+from convexnet.io.points import name_of, read_measurements, refuse_degenerate
 from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet
 from convexnet.problems.declaration import Problem
 from convexnet.problems.fit import report, targets
 from convexnet.problems.fit.misfit import SHARPEST
 from convexnet.problems.fit.observations import Observations, Points, Supports, surface_samples
+from convexnet.problems.fit.planes import Intersection
 from convexnet.problems.fit.selection import Fitter
-from convexnet.problems.picture import Panel, plain, visible_mesh
+from convexnet.problems.fit.uncertainty import Linearised, standard_errors
+from convexnet.problems.picture import Panel, paintable_mesh, plain, visible_mesh
 from convexnet.quadrature.rule import array
+from convexnet.search.method import Method
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Estimate, Level, Stage
 from convexnet.settings import Array, FilePath, setting
 
 _CLEAN_POINTS = 100_000
+_MOST_BIAS = 0.1  # Beyond this share of the volume, the first-order estimate of it fails.
 _FIXED_STEPS = 1500  # A network of a given size gets no training while it is chosen.
 
 
@@ -51,21 +56,28 @@ class Fit(Problem):
     noise: float = setting(0.01, least=0, most=10)
     samples: int = setting(1000, least=3, most=10_000_000)
     data: FilePath | Array | None = None
-    measurement: str | None = setting(None, among=("points", "support", "width"))
+    measurement: str | None = setting(
+        None, among=("points", "radius", "support", "width", "planes")
+    )
     loss: str = setting("auto", among=("auto", "distance", "paper", "robust"))
     accuracy: float = setting(1e-6, above=0, most=1)
     columns: list[Any] | None = None
     decimal: str | None = setting(None, among=("point", "comma"))
+    skip_nan: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._file: Observations | None = None
+        self._planes: Intersection | None = None
         self._drawn: dict[int, Observations] = {}
         if self.data is None:
             self.dim = self.dim or 3
             return
-        found = read_measurements(self.data, self.measurement, self.dim, self.columns, self.decimal)
+        found = read_measurements(
+            self.data, self.measurement, self.dim, self.columns, self.decimal, self.skip_nan
+        )
         self.dim, self._notes = found[0].shape[1], found.notes
+        self._what = found.what
         robust, random = self.loss == "robust", np.random.default_rng(0)
         if isinstance(found, Cloud):
             self._rows = rows = found.points
@@ -75,12 +87,17 @@ class Fit(Problem):
                 rows = np.vstack([rows, surface_samples(rows, found.faces, max(len(rows), 3000))])
             mesh = found.faces is not None
             self._file = Points.normalised(random.permutation(rows), robust, mesh)
+        elif found.planes:
+            self._planes = Intersection(found, name_of(self.data))
         else:
             if self.loss == "paper":
                 raise InputError("problem.loss=paper is for points; use distance or robust")
             self._rows = np.column_stack([found.directions, found.values])
             refuse_degenerate(found.directions, name_of(self.data), self.dim + 1)
             self._file = Supports.normalised(random.permutation(self._rows), robust)
+
+    def method(self) -> Method:
+        return self._planes or self
 
     @property
     def _loss(self) -> str:
@@ -90,21 +107,36 @@ class Fit(Problem):
 
     @property
     def title(self) -> str:
-        if self._file is None:
+        if self.data is None:
             return "Acc, the RMS of p − 1 on the target"
-        return "RMS distance of the " + ("points" if self._file.kind == "gauge" else "planes")
+        return "RMS distance of the " + (
+            "points" if self.choices("parametrization") == ("gauge",) else "planes"
+        )
 
     def choices(self, group: str) -> tuple[str, ...]:
         if group == "parametrization":
-            return (self._file.kind if self._file else "gauge",)
+            return (self._file.kind if self._file else "support" if self._planes else "gauge",)
         return super().choices(group)
 
     def unused(self) -> dict[str, str]:
         reasons = {"quadrature": "a fit evaluates the network at its data"}
         if self.data is None:
-            keys, reason = ("measurement", "columns", "decimal"), "it applies to problem.data"
+            keys, reason = (
+                ["measurement", "columns", "decimal", "skip_nan"],
+                "it applies to problem.data",
+            )
         else:
-            keys, reason = ("target", "noise", "samples"), "problem.data gives the points"
+            keys, reason = ["target", "noise", "samples"], "problem.data gives the points"
+        if self._planes:
+            idle = (
+                "problem.loss",
+                "problem.accuracy",
+                "symmetry",
+                "init",
+                "restarts",
+                "parametrization",
+            )
+            reasons |= dict.fromkeys(idle, "planes bound one polytope, and need no fit")
         return reasons | {f"problem.{key}": reason for key in keys}
 
     def observations(self, setup: Setup) -> Observations:
@@ -167,8 +199,17 @@ class Fit(Problem):
 
     def stage(self, body: Body, setup: Setup, level: Level) -> Stage:
         """Fit the chosen network to all the data."""
-        fitter = self._fitter(setup)
-        return fitter.stage(fitter.misfit(body, len(fitter.data.rows)), self._steps(setup))
+        return self._fitter(setup).last_stage(body, self._steps(setup))
+
+    def _linearised(self, body: Body, setup: Setup) -> Linearised | None:
+        """`body` is in working units. Only a network of our own has its Jacobian in closed form."""
+        if self._file is None or not isinstance(body.network, SublinearNet):
+            return None
+        softer = body.network.sharpened(SHARPEST / max(body.sharpness, SHARPEST))
+        try:
+            return Linearised(self._fitter(setup), body.replace(softer))
+        except (Inadmissible, torch.linalg.LinAlgError):
+            return None
 
     def _to_working(self, body: Body, setup: Setup) -> Body:
         data = self.observations(setup)
@@ -176,8 +217,14 @@ class Fit(Problem):
         return body.replace(center=center, transform=body.transform / data.unit)
 
     def finish(self, body: Body, setup: Setup) -> Body:
-        """Go to the user's units; and to the sharp limit, where that fits the data as well."""
-        data, network = self.observations(setup), body.network
+        """Go to the user's units; and to the sharp limit, where that fits the data as well.
+        A dilation takes away the volume that noise adds."""
+        data, bias = self.observations(setup), 0.0
+        if fit := self._linearised(body, setup) if data.kind == "gauge" else None:
+            bias = float(np.clip(fit.volume_bias(), -_MOST_BIAS, _MOST_BIAS))
+            if data.gaps and len(body.group) == 1 and not setup.parametrization.units:
+                body = data.gaps.cut(body, fit.dented)
+        network = body.network
         if body.sharpness > 300 and not network.averaged and body.dim <= 4:
             sharp = body.replace(network.sharpened(POLYTOPE_SHARPNESS / body.sharpness))
             nodes, order, residual = data.residuals(body, 20_000, data.kind == "gauge")
@@ -191,7 +238,9 @@ class Fit(Problem):
             except Inadmissible:
                 pass
         center = body.center * data.unit + body.center.new_tensor(data.origin)
-        return body.replace(center=center, transform=body.transform * data.unit)
+        return body.replace(
+            center=center, transform=body.transform * data.unit / (1 + bias) ** (1 / body.dim)
+        )
 
     def check(self, body: Body, setup: Setup, level: Level) -> Estimate:
         """Restarts are ranked on held-out residuals, so the target takes no part in any choice."""
@@ -224,7 +273,13 @@ class Fit(Problem):
                 nodes, order, residual = data.residuals(working, 5000, False)
                 misfits = residual(working.jet(nodes, order), slice(None))
                 estimate.metrics |= report.geometry(body)
-                estimate.notes += report.warnings(working, nodes, misfits, self._loss == "robust")
+                gaps = data.gaps.share if data.gaps and len(body.group) == 1 else None
+                estimate.metrics |= {} if gaps is None else {"unsupported": gaps}
+                estimate.notes += report.warnings(
+                    working, nodes, misfits, self._loss == "robust", gaps
+                )
+                if fit := self._linearised(working, setup):
+                    estimate.metrics |= standard_errors(fit)
             except Inadmissible as error:
                 estimate.error, estimate.finding = math.inf, f"the fit cannot be measured: {error}"
         return estimate
@@ -234,9 +289,11 @@ class Fit(Problem):
         return share * value + 10 * self.accuracy * self.observations(setup).unit
 
     def details(self, metrics: dict[str, Any]) -> list[str]:
-        return report.lines(metrics) if "centroid" in metrics else []
+        return [f"read {self._what}", *report.lines(metrics)] if "centroid" in metrics else []
 
     def panels(self, body: Body, setup: Setup) -> list[Panel]:
+        if self._planes:
+            return [plain(body, "Polytope of the planes")]
         data, mesh = self.observations(setup), visible_mesh(body)
         rows = data.rows[:4000]
         misfits = array(data.misfits(self._to_working(body, setup), rows)[0]) * data.unit
@@ -251,5 +308,15 @@ class Fit(Problem):
         return [
             plain(body, "Data and fitted body", mesh, points=points),
             plain(body, "Residuals", mesh, points=points, **coloured),
+            *self._uncertainty_panel(body, setup),
             Panel("Residuals", None, histogram=misfits),
         ]
+
+    def _uncertainty_panel(self, body: Body, setup: Setup) -> list[Panel]:
+        fit, mesh = self._linearised(self._to_working(body, setup), setup), paintable_mesh(body)
+        if fit is None:
+            return []
+        errors = (
+            array(fit.on_boundary(body.center.new_tensor(mesh.directions))) * fit.fitter.data.unit
+        )
+        return [plain(body, "Uncertainty", mesh, colours=errors, label="standard error from noise")]

@@ -1,5 +1,6 @@
 """What a scientist wants to know of a fitted body, and what they should be warned of."""
 
+import math
 import operator
 from typing import Any
 
@@ -11,7 +12,7 @@ from convexnet.functionals.estimates import estimated, ladder
 from convexnet.quadrature.rule import array, sphere_area, unit
 from convexnet.quadrature.sphere import default_nodes, spread
 from convexnet.solvers.solver import Solver
-from convexnet.status import with_error
+from convexnet.status import with_error, with_uncertainty
 
 
 def geometry(body: Body) -> dict[str, Any]:
@@ -43,15 +44,31 @@ def lines(metrics: dict[str, Any]) -> list[str]:
     def vector(numbers: list[float], digits: int = 5) -> str:
         return "(" + ", ".join(f"{x + 0.0:.{digits}g}" for x in numbers) + ")"
 
+    def size(key: str, index: int | None = None) -> str:
+        """A fit's sizes come with their standard errors, and exact ones with those of computing."""
+        value, error = metrics[key], metrics.get(f"{key}_uncertainty")
+        if index is not None:
+            value, error = value[index], error and error[index]
+        if error is not None:
+            return with_uncertainty(value, math.hypot(error, metrics.get(f"{key}_error", 0)))
+        return (
+            with_error(value, metrics[f"{key}_error"])
+            if f"{key}_error" in metrics
+            else f"{value:.6g}"
+        )
+
     dim = len(metrics["centroid"])
     names = ("area", "perimeter") if dim == 2 else ("volume", "surface area")
-    sizes = (with_error(metrics[key], metrics[f"{key}_error"]) for key in ("volume", "perimeter"))
-    axes = zip(metrics["semi_axes"], np.round(metrics["principal_axes"], 3).tolist(), strict=True)
+    axes = enumerate(np.round(metrics["principal_axes"], 3).tolist())
+    known = metrics.get("max_width_uncertainty") or 1e-10 * metrics["max_width"]
+    place = 1 - math.floor(math.log10(known))
     return [
-        ", ".join(f"{name} {size}" for name, size in zip(names, sizes, strict=True)),
-        f"centroid {vector(metrics['centroid'], 10)}",
-        f"widths from {metrics['min_width']:.6g} to {metrics['max_width']:.6g}",
-        "semi-axes " + ", ".join(f"{length:.5g} along {vector(axis)}" for length, axis in axes),
+        f"{names[0]} {size('volume')}, {names[1]} {size('perimeter')}"
+        + " (each ± is one standard error)" * ("volume_uncertainty" in metrics),
+        f"centroid {vector(np.round(metrics['centroid'], place).tolist(), 12)}",
+        f"widths from {size('min_width')} to {size('max_width')}",
+        "semi-axes "
+        + ", ".join(f"{size('semi_axes', n)} along {vector(axis)}" for n, axis in axes),
         f"largest distance {metrics['max_distance']:.4g}",
     ]
 
@@ -71,10 +88,11 @@ def choice(loss: str, outliers: bool) -> list[str]:
     ]
 
 
-def warnings(body: Body, u: Tensor, misfits: Tensor, robust: bool) -> list[str]:
+def warnings(body: Body, u: Tensor, misfits: Tensor, robust: bool, gaps: float | None) -> list[str]:
     """Judge misfits at the directions u against the body's thickness in their normals.
 
-    Noise differs from one observation to its neighbour; a dent does not.
+    Noise differs from one observation to its neighbour; a dent does not. `gaps` is the share of the
+    surface that has no data, if that is known.
     """
     from scipy.spatial import KDTree
 
@@ -110,7 +128,12 @@ def warnings(body: Body, u: Tensor, misfits: Tensor, robust: bool) -> list[str]:
         for frame in frames
     ]
     bare = np.mean(np.minimum(distances[0], distances[1]) > reach)
-    if bare > 0.05:
+    if gaps is not None and gaps > 0.02:
+        notes.append(
+            f"the data covers only part of the surface: about {gaps:.0%} of it has none nearby. There "
+            "the body stays near the data's hull, which is a guess that the standard errors leave out"
+        )
+    elif bare > 0.05:
         notes.append(
             f"the data covers only part of the surface: about {bare:.0%} of the directions have "
             "none nearby, and there the body, with its volume and widths, is a guess"

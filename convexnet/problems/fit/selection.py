@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,11 +20,21 @@ from convexnet.networks.resizing import pruned, split
 from convexnet.optimizers.lm import LevenbergMarquardt
 from convexnet.problems.fit.misfit import Misfit
 from convexnet.problems.fit.observations import Observations
+from convexnet.quadrature.rule import array
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Stage
 
 _REWEIGHTINGS = 3  # Each shrinks the outliers' pull by about the cube of the gain before it.
 _WARM_DAMPING = 1e-7  # Near a minimum, damped steps gain so little that they pass for convergence.
+_BLUNT = 30  # A sharper network has spread its units over facets.
+_PART = 25_000  # Rows that bring a fit to within a few of its standard errors on all.
+
+
+@dataclass
+class _Decisive(LevenbergMarquardt):
+    """It ends at the first step that gains little."""
+
+    window: ClassVar[int] = 1
 
 
 class Model(NamedTuple):
@@ -40,6 +50,15 @@ class Model(NamedTuple):
         return bool(gain.mean() > errors * gain.std() / math.sqrt(count))
 
 
+def shared_part(u: Tensor, misfits: Tensor) -> float:
+    """Return the share of the mean square that misfits have in common with their neighbours at the
+    directions u, which noise has not."""
+    from scipy.spatial import KDTree
+
+    r, nearest = array(misfits), KDTree(array(u)).query(array(u), 2)[1][:, 1]
+    return float(r @ r[nearest] / (r @ r or 1.0))
+
+
 @dataclass
 class Fitter:
     """`accuracy` is the RMS residual, relative to the data's size, that needs no improving."""
@@ -50,8 +69,9 @@ class Fitter:
     accuracy: float
 
     def misfit(self, body: Body, count: int | None = None, loss: str | None = None) -> Misfit:
-        """By default, take as many rows as the network's size calls for."""
-        count = count or max(2000, 12 * body.network.weight.numel())
+        """By default, take as many rows as the network's size and the data's call for."""
+        share = min(len(self.data.rows) // 100, _PART // 2)
+        count = count or max(2000, share, 12 * body.network.weight.numel())
         return Misfit(self.data, body, count, loss or self.loss, self.accuracy)
 
     def stage(self, misfit: Misfit, steps: int) -> Stage:
@@ -61,6 +81,21 @@ class Fitter:
         stage = misfit.stage(steps, tolerance, self.accuracy)
         stage.describe = lambda best: {"value": self.data.unit * math.sqrt(best.loss)}
         stage.value = lambda x: self.data.unit * math.sqrt(misfit.value(x))
+        return stage
+
+    def last_stage(self, body: Body, steps: int) -> Stage:
+        """Fit all the data. If there is much, a part comes first; from its fit, one Gauss–Newton
+        step gains what the rest has to give."""
+        count, method = len(self.data.rows), self.setup.optimizer
+        if self.setup.parametrization.units or not isinstance(method, LevenbergMarquardt):
+            return self.stage(self.misfit(body, count), steps)
+        part = self.stage(self.misfit(body, count if count <= 2 * _PART else _PART), 2 * steps)
+        part.method = replace(method, damping=min(method.damping, 1e-3))
+        if count <= 2 * _PART:
+            return part
+        stage = self.stage(self.misfit(part.body(self.setup.trainer.trial(part).x), count), steps)
+        stage.method = _Decisive(damping=min(method.damping, 10 * _WARM_DAMPING))
+        stage.tolerance = max(stage.tolerance, 3 * len(stage.start) / _PART)
         return stage
 
     def train(self, body: Body, steps: int, loss: str | None = None) -> Body:
@@ -84,11 +119,11 @@ class Fitter:
         leverage = (
             whitened.square().sum(0)[:count].clamp_max(0.9 if count > 3 * len(gram) else 0.999)
         )
-        return Model(
-            body,
-            count * (values[:count] / (1 - leverage)) ** 2 / objective.weights,
-            float(leverage.sum()) + 0.05 * len(gram),
-        )
+        # A larger network is judged on more rows. Trained on all, each would owe less to noise.
+        eased = 1 - leverage.mean() * (1 - count / len(self.data.rows))
+        squares = eased * count * (values[:count] / (1 - leverage)) ** 2 / objective.weights
+        size = float(leverage.sum()) + 0.05 * len(gram)
+        return Model(body, squares + values[count:].square().sum(), size)
 
     def _fitted(self, body: Body, steps: int) -> Model | None:
         try:
@@ -122,10 +157,23 @@ class Fitter:
                 break
             objective = self.misfit(best.body)
             count = objective.count
-            blame = objective.residuals(objective.coordinates.start)[:count].square()
-            larger = split(network, objective.nodes[:count], blame, more)
-            grown = self._fitted(best.body.replace(larger), 150)
+            nodes, misfits = (
+                objective.nodes[:count],
+                objective.residuals(objective.coordinates.start)[:count],
+            )
+            grown = self._fitted(
+                best.body.replace(split(network, nodes, misfits.square(), more)), 150
+            )
             models += [grown] if grown else []
+            if (
+                not (grown and grown.beats(best))
+                and shared_part(nodes, misfits) > 0.2
+                and best.body.sharpness < _BLUNT
+            ):
+                # Units that have gathered in a few places stay there when they are split.
+                units = (len(network.weight) + more) * len(network.group)
+                grown = self._fitted(self.setup.refit(best.body, units, 0.35), 250)
+                models += [grown] if grown else []
             if grown is None or not grown.beats(best):
                 break
             best = grown

@@ -37,7 +37,7 @@ class PrescribedFacets(Minkowski):
     def __post_init__(self) -> None:
         super().__post_init__()
         assert self.data is not None
-        normals, areas, self.notes = read_facets(self.data, self.columns, self.decimal)
+        normals, areas, self.notes, *_ = read_facets(self.data, self.columns, self.decimal)
         dim = normals.shape[1]
         if dim > 3 or self.dim not in (None, dim):
             raise InputError(

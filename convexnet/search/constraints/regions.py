@@ -13,9 +13,11 @@ import torch
 from torch import Tensor
 
 from convexnet.bodies.body import Body
-from convexnet.bodies.storage import moved, read_body
+from convexnet.bodies.reading import read_body
+from convexnet.bodies.storage import moved
 from convexnet.errors import InputError
 from convexnet.formulas import Formula
+from convexnet.io.console import say
 from convexnet.quadrature.rule import array
 
 KEY = "problem.subject_to"
@@ -131,7 +133,10 @@ def region_of(text: str, dim: int) -> Region:
         raise InputError(
             f"{KEY}: {text!r} is no region; use box(2, 1), ball(1), cylinder(1, 2), or a file"
         )
-    body = moved(read_body(path)[0], like)
+    body, lines = read_body(path)
+    for line in lines:
+        say(f"{path}: {line}", error=True)
+    body = moved(body, like)
     if body.dim != dim:
         raise InputError(f"{KEY}: {path} is a {body.dim}D shape; set problem.dim={body.dim}")
     body = body.replace(center=body.center + center)

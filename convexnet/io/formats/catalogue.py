@@ -1,0 +1,140 @@
+"""The table of formats. A file is recognised by its content; its suffix only names a damaged one."""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import io
+import lzma
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from convexnet.errors import InputError
+from convexnet.io import text
+from convexnet.io.formats import arrays, masks, outlines, plates, ply, scans, surfaces
+from convexnet.io.formats.source import Cloud, Source
+from convexnet.io.tables import Table, parse_table
+from convexnet.settings import FilePath
+
+Sign = Callable[[Source], object]
+
+
+class Format(NamedTuple):
+    """In place of a reader, one that is not supported has a remedy."""
+
+    name: str
+    sign: Sign
+    read: Callable[[Source], Table | Cloud] | str
+
+
+def _bytes(pattern: bytes) -> Sign:
+    return lambda source: re.match(pattern, source.content[:400], re.DOTALL)
+
+
+def _text(pattern: str) -> Sign:
+    return lambda source: re.match(pattern, source.head, re.DOTALL)
+
+
+def _member(pattern: str) -> Sign:
+    return lambda source: any(re.search(pattern, name) for name in arrays.members(source))
+
+
+_AS_CSV, _AS_MESH = "save it as CSV", "export it as STL, OBJ or PLY"
+FORMATS = (
+    Format("NPY", _bytes(rb"\x93NUMPY"), arrays.read_npy),
+    Format("XLSX", _member(r"^xl/workbook\.xml"), arrays.read_xlsx),
+    Format("NPZ", _member(r"\.npy$"), arrays.read_npz),
+    Format("3MF", _member(r"\.model$"), _AS_MESH),
+    Format("OpenDocument", _member(r"^content\.xml"), "save it as XLSX or CSV"),
+    Format("PyTorch", _member(r"\.pkl$"), "pickles are never opened, so use numpy.save"),
+    Format("ZIP", _member(""), "unpack it"),
+    Format("MAT 7.3", _bytes(rb"MATLAB 7\.3"), "save it with the option -v7"),
+    Format("MAT", _bytes(rb"MATLAB 5"), arrays.read_mat),
+    Format("LAS", _bytes(rb"LASF"), scans.read_las),
+    Format("GLB", _bytes(rb"glTF"), surfaces.read_glb),
+    Format("STL", surfaces.is_stl, surfaces.read_stl),
+    Format(
+        "image",
+        _bytes(rb"\x89PNG|II\*\0|MM\0\*|GIF8|\xff\xd8\xff|BM.{4}\0\0|P[1245]\s+[#\d]+\s+\d+\s"),
+        masks.read_image,
+    ),
+    Format(
+        "PLY",
+        lambda s: _bytes(rb"ply\s+format")(s) or _text(r"ply\s+(format|comment)")(s),
+        ply.read_ply,
+    ),
+    Format("VTK", _bytes(rb"(\xef\xbb\xbf)?# vtk DataFile"), surfaces.read_vtk),
+    Format("PCD", scans.is_pcd, scans.read_pcd),
+    Format("XLS", _bytes(rb"\xd0\xcf\x11\xe0"), "save it as XLSX or CSV"),
+    Format("HDF5 or NetCDF", _bytes(rb"\x89HDF|CDF[\1\2]"), "save the points with numpy.save"),
+    Format("pickle", _bytes(rb"\x80[\2-\5]"), "pickles are never opened, so use numpy.save"),
+    Format("Parquet or Arrow", _bytes(rb"PAR1|ARROW1"), _AS_CSV),
+    Format("E57", _bytes(rb"ASTM-E57"), "export it as LAS or PLY, as CloudCompare does"),
+    Format("shapefile", _bytes(rb"\0\0\x27\x0a"), "export it as GeoJSON, as ogr2ogr does"),
+    Format("GeoPackage or SQLite", _bytes(rb"SQLite format"), "export it as GeoJSON or CSV"),
+    Format("FBX", _bytes(rb"Kaydara FBX|; FBX"), _AS_MESH),
+    Format(
+        "DICOM, NIfTI or NRRD",
+        _bytes(rb".{128}DICM|.{344}n[+i]1\0|NRRD0"),
+        "save the mask as NPY or TIFF",
+    ),
+    Format("FITS", _bytes(rb"SIMPLE  ="), _AS_CSV),
+    Format("PDF", _bytes(rb"%PDF"), "copy its table into a CSV file"),
+    Format("VTK XML", _bytes(rb".*<VTKFile"), "save it as legacy VTK or PLY, as ParaView does"),
+    Format("SVG, KML or other XML", _text(r"<[?!a-zA-Z]"), "export the points as CSV or GeoJSON"),
+    Format("STEP", _text(r"ISO-10303"), _AS_MESH),
+    Format("DXF", _text(r"(999\s.*?)?0\s+SECTION"), "export it as STL, or an outline as CSV"),
+    Format("Gmsh", _text(r"\$MeshFormat"), _AS_MESH),
+    Format("PDS label", _text(r"PDS_VERSION_ID"), "give the table that it describes"),
+    Format("glTF", _text(r'\{.*"asset"'), "export it as GLB"),
+    Format("GeoJSON", _text(r'\{\s*"|\[\s*[\[{]'), outlines.read_geojson),
+    Format("OFF", _text(r"(#[^\n]*\s+)*(ST)?C?N?OFF\s*[#\d]"), surfaces.read_off),
+    Format("OBJ", surfaces.is_obj, surfaces.read_obj),
+    Format("WKT", outlines.is_wkt, outlines.read_wkt),
+    Format("PTX", scans.is_ptx, scans.read_ptx),
+)
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+_NEVER_TABLES = (".ply", ".obj", ".stl", ".off", ".glb", ".vtk", ".pcd", ".las", ".ptx", ".xlsx")
+
+
+def opened(path: FilePath, decimal: str | None = None) -> Source:
+    """Return a file's content, unpacked if it is compressed."""
+    source = Source(path, text.read_bytes(path), Path(path).suffix.lower(), decimal)
+    for sign, module in _PACKED.items():
+        if source.content.startswith(sign):
+            try:
+                with module.open(io.BytesIO(source.content)) as file:
+                    content = file.read(text.LARGEST_FILE + 1)
+            except Exception:  # Each library has errors of its own.
+                raise source.damaged(module.__name__) from None
+            text.refuse_large(len(content), path)
+            return Source(path, content, Path(Path(path).stem).suffix.lower(), decimal)
+    return source
+
+
+def recognised(source: Source) -> Table | Cloud | None:
+    """Read a file of a known format; return None if it can only be a text table."""
+    for name, sign, read in FORMATS:
+        if not sign(source):
+            continue
+        if isinstance(read, str):
+            raise InputError(f"{source.path} is in a format that is not read ({name}); {read}")
+        try:
+            return read(source)
+        except InputError:
+            raise
+        except Exception:  # A damaged file raises errors of every kind.
+            raise source.damaged(name) from None
+    if source.suffix in _NEVER_TABLES:
+        raise source.damaged(source.suffix[1:].upper())
+    return None
+
+
+def read_source(source: Source) -> Table | Cloud:
+    found = recognised(source) or plates.read_plates(source)
+    found = found or parse_table(source.lines, source.path, source.decimal)
+    if isinstance(found, Table) and not found.header and masks.is_mask(found.values):
+        return masks.mask_cloud(found.values, source.path)
+    return found

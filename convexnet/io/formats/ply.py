@@ -1,0 +1,93 @@
+"""PLY, in text or binary, with faces of any number of corners."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from convexnet.io.formats.source import Cloud, Source, mesh
+
+_TYPES = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4"}
+_TYPES |= {"float": "f4", "double": "f8"}
+
+
+class Property(NamedTuple):
+    """A list has a `counter`, the type of its length."""
+
+    name: str
+    kind: np.dtype
+    counter: np.dtype | None
+
+
+def read_ply(source: Source) -> Cloud:
+    text = "format ascii" in source.head[:200]
+    content = "\n".join(source.lines).encode() if text else source.content
+    header, body = re.split(rb"end_header[ \t]*\r?\n", content, maxsplit=1)
+    order: Any = ">" if b"binary_big_endian" in header else "<"
+    elements: list[tuple[str, int, list[Property]]] = []
+    for words in map(str.split, header.decode("latin-1").splitlines()):
+        if words[:1] == ["element"]:
+            elements.append((words[1], int(words[2]), []))
+        elif words[:1] == ["property"]:
+            kinds = [
+                np.dtype(_TYPES.get(w, w)).newbyteorder(order) for w in words[1:-1] if w != "list"
+            ]
+            elements[-1][2].append(Property(words[-1], kinds[-1], kinds[0] if kinds[1:] else None))
+    reader = _Text(body) if text else _Binary(body)
+    found = {name: reader.element(count, properties) for name, count, properties in elements}
+    points = np.column_stack([found["vertex"][axis] for axis in "xyz"]).astype(float)
+    faces = found.get("face", {})
+    return mesh(points, faces.get("vertex_indices", faces.get("vertex_index", [])), "PLY")
+
+
+class _Text:
+    def __init__(self, body: bytes) -> None:
+        self.lines: Iterator[bytes] = filter(bytes.strip, body.splitlines())
+
+    def element(self, count: int, properties: list[Property]) -> dict[str, Any]:
+        columns: dict[str, Any] = {each.name: [] for each in properties}
+        for _ in range(count):
+            words = iter(next(self.lines).split())
+            for name, _, counter in properties:
+                first = float(next(words))
+                row = [float(next(words)) for _ in range(int(first))] if counter else first
+                columns[name].append(row)
+        return columns
+
+
+class _Binary:
+    def __init__(self, body: bytes) -> None:
+        self.body, self.place = body, 0
+
+    def _take(self, kind: Any, count: int) -> np.ndarray:
+        values = np.frombuffer(self.body, kind, max(count, 0), self.place)
+        self.place += values.nbytes
+        return values
+
+    def _row(self, properties: list[Property]) -> list[Any]:
+        return [
+            self._take(kind, int(self._take(counter, 1)[0])) if counter else self._take(kind, 1)[0]
+            for _, kind, counter in properties
+        ]
+
+    def element(self, count: int, properties: list[Property]) -> dict[str, Any]:
+        """Read all rows at once if their lists are as long as the first one's."""
+        if not count:
+            return {}
+        start, first = self.place, self._row(properties)
+        fields: list[Any] = []
+        for (name, kind, counter), value in zip(properties, first, strict=True):
+            fields += (
+                [(f"#{name}", counter), (name, kind, value.shape)] if counter else [(name, kind)]
+            )
+        self.place = start
+        if np.dtype(fields).itemsize * count <= len(self.body) - start:
+            rows = self._take(fields, count)
+            if not any(np.ptp(rows[f"#{each.name}"]) for each in properties if each.counter):
+                return {each.name: rows[each.name] for each in properties}
+        self.place = start
+        columns = zip(*(self._row(properties) for _ in range(count)), strict=True)
+        return {each.name: list(column) for each, column in zip(properties, columns, strict=True)}

@@ -1,0 +1,84 @@
+"""The parts of the data's hull that no point is near. There a body stays close to that hull."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from convexnet.bodies.body import Body
+from convexnet.bodies.hull import hull
+from convexnet.networks.sublinear import SublinearNet
+from convexnet.quadrature.sphere import spread
+
+_MOST_POINTS, _PROBES = 5000, {2: 720, 3: 3000}
+_EMPTY, _SMALLEST = {2: 7.0, 3: 2.0}, 0.15
+"""The radius of a gap, in mean spacings, that random points hardly ever leave; and in radii."""
+_BULGE, _WIDE, _LEAST_BULGE = 0.3, 0.6, 0.01
+"""Over a small gap a round body rises by some of its radius; over a `_WIDE` one that is a guess."""
+_CORNER = 2.0
+"""Elsewhere, a corner that no point has hit may stand out by so many spacings."""
+_BEYOND, _MOST_CUTS = 0.02, 30
+"""By this share of its radius a body may pass the fence uncut."""
+
+
+class Gaps(NamedTuple):
+    """`limits` are points over the gaps, beyond which the body should not reach, and `share` is the
+    gaps' part of the surface. `fence` has such points all around, each with the plane
+    {x : plane · (x − center) = 1} of the hull below it."""
+
+    limits: np.ndarray
+    share: float
+    fence: np.ndarray
+    planes: np.ndarray
+    center: np.ndarray
+
+    def cut(self, body: Body, tight: bool) -> Body:
+        """Cut off what passes the fence, or if `tight` the hull itself, by the hull's planes. No
+        gradient would: an open end is as near to the data as ever, however long it grows."""
+        fence, planes, center = map(body.center.new_tensor, (self.fence, self.planes, self.center))
+        if tight:
+            fence = center + (fence - center) / ((fence - center) * planes).sum(1, keepdim=True)
+        for _ in range(_MOST_CUTS):
+            inside, worst = body.gauge(fence).min(0)
+            if inside > 1 - _BEYOND:
+                break
+            plane, network = planes[int(worst)], body.network
+            unit = plane @ body.transform / (1 - plane @ (body.center - center))
+            weight = torch.cat([network.weight, unit[None] / network.beta])
+            body = body.replace(SublinearNet.from_weights(weight, network.beta))
+        return body
+
+
+def gaps_of(points: np.ndarray, center: np.ndarray, transform: np.ndarray) -> Gaps | None:
+    """The frame makes the points about as round as the unit ball. None above three dimensions."""
+    from scipy.spatial import KDTree
+
+    dim, inverse = points.shape[1], np.linalg.inv(transform)
+    if dim not in _PROBES:
+        return None
+    x = (points[:_MOST_POINTS] - center) @ inverse.T
+    found, u = hull(x), spread(dim, _PROBES[dim])
+    planes = found.equations[:, :-1] / -found.equations[:, -1:]
+    facets = np.concatenate([(part @ planes.T).argmax(1) for part in np.array_split(u, 30)])
+    probes = u / (u * planes[facets]).sum(1, keepdims=True)
+    areas = np.linalg.norm(probes, axis=1) ** dim * np.linalg.norm(planes[facets] @ inverse, axis=1)
+    clearance = KDTree(x).query(probes)[0]
+    # Points may be spread evenly in the user's frame, or in the round one.
+    actual = probes @ transform.T
+    sizes = found.area, hull(x[found.vertices] @ transform.T).area
+    spacing, own = ((size / len(x)) ** (1 / (dim - 1)) for size in sizes)
+    empty = clearance > max(_EMPTY[dim] * spacing, _SMALLEST)
+    empty &= KDTree(x @ transform.T).query(actual)[0] > _EMPTY[dim] * own / 2
+    within = (
+        np.linalg.norm(probes[:, None] - probes[empty], axis=2) < clearance[empty] - spacing / 4
+    )
+    radii = (within * clearance[empty]).max(1, initial=0)
+    bulge = radii * (_LEAST_BULGE + _BULGE * (1 - radii / _WIDE).clip(0))
+    bulge = np.where(radii > 0, bulge, _CORNER * spacing) * np.linalg.norm(planes[facets], axis=1)
+    fence = center + (1 + bulge[:, None]) * probes @ transform.T
+    count = max(np.count_nonzero(radii) * len(x) // len(u), 60)
+    limits = np.random.default_rng(0).permutation(fence[radii > 0])[:count]
+    share = float(areas[radii > 0].sum() / areas.sum())
+    return Gaps(limits, share, fence, planes[facets] @ inverse, center)

@@ -1,0 +1,184 @@
+"""How much a fitted body owes to the noise, and to the choice of its network.
+
+Near the fit the residuals are linear in the network's numbers. So each residual's influence on any
+quantity is known, and the sum of their squares is its variance: the sandwich estimate. A network of
+twice the size, fitted to the same data, shows what the choice of the smaller one adds.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from convexnet.bodies.body import Body
+from convexnet.errors import Inadmissible
+from convexnet.networks.resizing import split
+from convexnet.optimizers.driver import minimize
+from convexnet.optimizers.lm import LevenbergMarquardt
+from convexnet.problems.fit.misfit import Misfit
+from convexnet.problems.fit.selection import Fitter, shared_part
+from convexnet.quadrature.rule import Rule, array
+from convexnet.quadrature.sphere import spread, unseen_rule
+
+_ROWS, _ROWS_PER_NUMBER = 3000, 20
+"""So many observations tell the influence of all."""
+_NODES, _STEPS = 3000, 25
+"""Of the rule on which two networks are compared, and of the larger one's training."""
+_BIAS_ROWS, _MATTERS = 1500, 0.1
+"""Observations around which noise is simulated; and the bias, in standard errors, that is corrected."""
+_DENT = 0.08
+"""An RMS misfit, over the least radius, that no want of units explains."""
+
+
+class Linearised:
+    """The fit of `body`, in the data's working units, to its first `count` observations."""
+
+    def __init__(self, fitter: Fitter, body: Body, count: int | None = None) -> None:
+        count = count or max(_ROWS, _ROWS_PER_NUMBER * body.network.weight.numel())
+        self.fitter, self.body, self.misfit = fitter, body, fitter.misfit(body, count)
+        self.count, self.share = self.misfit.count, self.misfit.count / len(fitter.data.rows)
+        values, rows = _rows(self.misfit)
+        gram = rows.mT @ rows
+        gram.diagonal().add_(torch.finfo(gram.dtype).eps ** 0.5 * gram.diagonal().mean() + 1e-30)
+        self.factor = torch.linalg.cholesky(gram)
+        pulls = self._solved(rows[: self.count].mT)
+        leverage = (pulls * rows[: self.count].mT).sum(0).clamp_max(0.9)
+        self.residuals = values[: self.count] / (1 - leverage).sqrt()
+        self.influence = pulls * self.residuals
+
+    @property
+    def dented(self) -> bool:
+        """Whether the data departs from every convex body by much, and by more than noise."""
+        thickness = float(self.misfit.thickness)
+        shared = shared_part(self.misfit.nodes[: self.count], self.residuals)
+        return shared * float(self.residuals.square().sum()) > (_DENT * thickness) ** 2
+
+    def _solved(self, columns: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(self.factor, columns, upper=False)
+        return torch.linalg.solve_triangular(self.factor.mT, half, upper=True)
+
+    @torch.enable_grad()
+    def sizes(self, ends: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Return volume, perimeter, the semi-axes and the widths along `ends`, with gradients."""
+        x = self.misfit.coordinates.start.clone().requires_grad_()
+        body = self.misfit.coordinates(x)
+        surface = body.surface(_rule(body))
+        axes = ((body.dim + 2) * torch.linalg.eigvalsh(surface.covariance)).sqrt().flip(0)
+        parts = [surface.volume, surface.perimeter, *axes]
+        parts += [] if ends is None else list(body.support(ends) + body.support(-ends))
+        slopes = [torch.autograd.grad(part, x, retain_graph=True)[0] for part in parts]
+        return torch.stack(parts).detach(), torch.stack(slopes)
+
+    def variances(self, slopes: Tensor) -> Tensor:
+        """Return those of a fit to `count` observations, for quantities with these gradients."""
+        return (slopes @ self.influence).square().sum(1)
+
+    def _at(self, rows: np.ndarray) -> tuple[Tensor, Tensor]:
+        """Return the residuals and their gradients for other observations."""
+        data, loss = dataclasses.replace(self.fitter.data, rows=rows), self.fitter.loss
+        misfit = Misfit(data, self.body, len(rows), loss.replace("robust", "distance"), 0.0)
+        values, slopes = _rows(misfit)
+        return values[: len(rows)], slopes[: len(rows)]
+
+    def on_boundary(self, u: Tensor) -> Tensor:
+        """Return the standard error of the boundary along its normal, at the points `body(u)`."""
+        points, normals = self.body(u), self.body.normals(u)
+        support = torch.cat([normals, (points * normals).sum(1, keepdim=True)], 1)
+        slopes = self._at(array(points if self.body.kind == "gauge" else support))[1]
+        covariance = self.influence @ self.influence.mT
+        return (len(u) * self.share * (slopes @ covariance * slopes).sum(1)).clamp_min(0).sqrt()
+
+    def volume_bias(self) -> float:
+        """Return the share of the volume that noise adds, or 0 if that does not matter.
+
+        Noise moves more points off a convex surface than into it. Points are put around the fitted
+        surface as noise of the same size would, and one step towards them shows the effect. What
+        neighbouring residuals share is no noise."""
+        u = self.misfit.nodes[: self.count]
+        variance = float(self.residuals.square().sum()) * (1 - shared_part(u, self.residuals))
+        steps = np.sqrt(max(variance, 0) * self.body.dim) * np.eye(self.body.dim)
+        rows = self.fitter.data.rows[:_BIAS_ROWS][: self.count]
+        normals = array(self.body.normals(u[: len(rows)]))
+        feet = (
+            rows - (normals * (rows - array(self.body(u[: len(rows)])))).sum(1)[:, None] * normals
+        )
+        feet = array(self.body(_rays(self.body, feet)))
+        values, slopes = self._at(
+            (feet[:, None] + np.vstack([steps, -steps])).reshape(-1, len(steps))
+        )
+        sizes, gradients = self.sizes()
+        bias = -float(gradients[0] @ self._solved((values @ slopes)[:, None])[:, 0])
+        error = float(self.share * self.variances(gradients[:1])) ** 0.5
+        return bias / float(sizes[0]) if abs(bias) > _MATTERS * error else 0.0
+
+
+def _rays(body: Body, points: np.ndarray) -> Tensor:
+    x = (body.center.new_tensor(points) - body.center) @ body.inverse_transform.mT
+    return torch.nn.functional.normalize(x, dim=1)
+
+
+def _rows(misfit: Misfit) -> tuple[Tensor, Tensor]:
+    values, rows = zip(*misfit.jacobian(misfit.coordinates.start), strict=True)
+    return torch.cat(values), torch.cat(rows)
+
+
+def _rule(body: Body) -> Rule:
+    return unseen_rule(body.dim, _NODES, body.center)
+
+
+def _refitted(own: Linearised, body: Body) -> Linearised:
+    stage = own.fitter.stage(own.fitter.misfit(body, own.count), _STEPS)
+    method = LevenbergMarquardt(damping=1e-3)
+    best = minimize(
+        stage.objective,
+        stage.start,
+        method,
+        steps=_STEPS,
+        tolerance=stage.tolerance,
+        goal=stage.goal,
+    )
+    return Linearised(own.fitter, stage.body(best.x), own.count)
+
+
+def standard_errors(fit: Linearised) -> dict[str, float | list[float]]:
+    """Return them in the user's units, under the keys of the metrics."""
+    body, network, unit = fit.body, fit.body.network, fit.fitter.data.unit
+    u = body.center.new_tensor(spread(body.dim, 300))
+    u = torch.cat([u, body.normals(u)])
+    widths = body.support(u) + body.support(-u)
+    ends = u[torch.stack([widths.argmin(), widths.argmax()])]
+    variances = fit.share * fit.variances(fit.sizes(ends)[1])
+    more = min(len(network.weight), fit.count // (4 * body.dim) - len(network.weight), 100)
+    with contextlib.suppress(Inadmissible, torch.linalg.LinAlgError):
+        if more > 0 and not network.averaged:
+            own = fit if fit.share == 1 else _refitted(fit, body)
+            nodes = own.misfit.nodes[: own.count]
+            larger = _refitted(own, body.replace(_larger(own, nodes, more)))
+            (first, slopes), (second, others) = own.sizes(ends), larger.sizes(ends)
+            # With all the data, the two would differ less by chance than they do on this part.
+            chance = 2 * (1 - fit.share) * (larger.variances(others) - own.variances(slopes)).abs()
+            variances = variances + ((second - first) ** 2 - chance).clamp_min(0)
+    powers = np.array([body.dim, body.dim - 1] + [1] * (body.dim + 2))
+    volume, perimeter, *axes, least, greatest = (array(variances.sqrt()) * unit**powers).tolist()
+    errors = {
+        "volume": volume,
+        "perimeter": perimeter,
+        "area": perimeter if body.dim > 2 else volume,
+    }
+    errors |= {"min_width": least, "max_width": greatest, "semi_axes": axes}
+    return {f"{name}_uncertainty": error for name, error in errors.items()}
+
+
+def _larger(own: Linearised, nodes: Tensor, more: int) -> torch.nn.Module:
+    """Split units; those of an ellipsoid's network all coincide, so they are first set apart."""
+    network = own.body.network
+    if network.sharpness < 0.1:
+        apart = 0.3 * network.weight.new_tensor(spread(own.body.dim, len(network.weight)))
+        return type(network).from_weights(
+            network.weight + apart, network.beta, network.group, network.tied
+        )
+    return split(network, nodes, own.residuals.square(), more)
