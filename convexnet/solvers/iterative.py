@@ -68,6 +68,8 @@ def lowest_modes(
         sizes, axes = torch.linalg.eigh(scale[:, None] * gram * scale)
         kept = sizes > eps**0.7 * sizes[-1]
         whitening = scale[:, None] * axes[:, kept] * sizes[kept].rsqrt()
+        if whitening.shape[1] < size:
+            break
         values, vectors = torch.linalg.eigh(whitening.mT @ energy @ whitening)
         mixture, values = (whitening @ vectors[:, :size]).mT, values[:size]
         current = mixture @ basis

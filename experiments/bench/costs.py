@@ -69,8 +69,19 @@ def growth() -> Iterator[Row]:
 
 
 def _fit(samples: int) -> tuple[float, float]:
-    solution = cn.solve(cn.Fit(samples=samples))
-    return solution.seconds, solution.value
+    """Points on a 3:2:1 ellipsoid with noise 0.01; return the seconds, and the RMS of p − 1."""
+    random = np.random.default_rng(0)
+    u = random.standard_normal((samples + 20_000, 3))
+    clean = u / np.linalg.norm(u, axis=1, keepdims=True) * [3, 2, 1]
+    points, start = (
+        clean[:samples] + 0.01 * random.standard_normal((samples, 3)),
+        time.perf_counter(),
+    )
+    body = cn.solve(cn.Fit(data=points)).body
+    seconds = time.perf_counter() - start
+    return seconds, float(
+        (body.gauge(body.center.new_tensor(clean[samples:])) - 1).square().mean().sqrt()
+    )
 
 
 def points() -> Iterator[Row]:

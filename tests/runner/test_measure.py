@@ -30,7 +30,7 @@ def test_the_hull_of_a_table_is_measured(command, tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        ("disc.npz area", "unknown name 'area'"),
+        ("disc.npz aria", "did you mean area"),
         ("disc.npz --export=disc.obj", ".csv or .svg"),
         ("disc.npz --export=disc.npz", "exists already"),
         ("disc.npz sqrt(-volume)", "not defined"),

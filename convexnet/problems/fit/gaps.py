@@ -19,8 +19,8 @@ _BULGE, _WIDE, _LEAST_BULGE = 0.3, 0.6, 0.01
 """Over a small gap a round body rises by some of its radius; over a `_WIDE` one that is a guess."""
 _CORNER = 2.0
 """Elsewhere, a corner that no point has hit may stand out by so many spacings."""
-_BEYOND, _MOST_CUTS = 0.02, 30
-"""By this share of its radius a body may pass the fence uncut."""
+_BEYOND, _MOST_CUTS = (0.1, 0.02), 30
+"""By this share of its radius a body may pass the fence uncut; and the hull."""
 
 
 class Gaps(NamedTuple):
@@ -42,7 +42,7 @@ class Gaps(NamedTuple):
             fence = center + (fence - center) / ((fence - center) * planes).sum(1, keepdim=True)
         for _ in range(_MOST_CUTS):
             inside, worst = body.gauge(fence).min(0)
-            if inside > 1 - _BEYOND:
+            if inside > 1 - _BEYOND[tight]:
                 break
             plane, network = planes[int(worst)], body.network
             unit = plane @ body.transform / (1 - plane @ (body.center - center))

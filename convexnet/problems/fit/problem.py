@@ -17,6 +17,7 @@ from convexnet.io.points import name_of, read_measurements, refuse_degenerate
 from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet
 from convexnet.problems.declaration import Problem
 from convexnet.problems.fit import report, targets
+from convexnet.problems.fit.gaps import Gaps
 from convexnet.problems.fit.misfit import SHARPEST
 from convexnet.problems.fit.observations import Observations, Points, Supports, surface_samples
 from convexnet.problems.fit.planes import Intersection
@@ -30,6 +31,7 @@ from convexnet.search.stage import Estimate, Level, Stage
 from convexnet.settings import Array, FilePath, setting
 
 _CLEAN_POINTS = 100_000
+_CUTTABLE = 150  # The sharpness, and the number of units, of a network that planes can cut.
 _MOST_BIAS = 0.1  # Beyond this share of the volume, the first-order estimate of it fails.
 _FIXED_STEPS = 1500  # A network of a given size gets no training while it is chosen.
 
@@ -223,7 +225,7 @@ class Fit(Problem):
         if fit := self._linearised(body, setup) if data.kind == "gauge" else None:
             bias = float(np.clip(fit.volume_bias(), -_MOST_BIAS, _MOST_BIAS))
             if data.gaps and len(body.group) == 1 and not setup.parametrization.units:
-                body = data.gaps.cut(body, fit.dented)
+                body = self._cut(body, data.gaps, fit.dented, setup)
         network = body.network
         if body.sharpness > 300 and not network.averaged and body.dim <= 4:
             sharp = body.replace(network.sharpened(POLYTOPE_SHARPNESS / body.sharpness))
@@ -241,6 +243,12 @@ class Fit(Problem):
         return body.replace(
             center=center, transform=body.transform * data.unit / (1 + bias) ** (1 / body.dim)
         )
+
+    def _cut(self, body: Body, gaps: Gaps, tight: bool, setup: Setup) -> Body:
+        """A further unit would shrink a soft network all over, so a sharp one stands in for it."""
+        if body.sharpness < _CUTTABLE and gaps.cut(body, tight) is not body:
+            body = moved(setup.refit(moved(body, setup.like), _CUTTABLE, 0.1), setup.exact)
+        return gaps.cut(body, tight)
 
     def check(self, body: Body, setup: Setup, level: Level) -> Estimate:
         """Restarts are ranked on held-out residuals, so the target takes no part in any choice."""

@@ -21,7 +21,7 @@ from convexnet.optimizers.driver import minimize
 from convexnet.optimizers.lm import LevenbergMarquardt
 from convexnet.problems.fit.misfit import Misfit
 from convexnet.problems.fit.selection import Fitter, shared_part
-from convexnet.quadrature.rule import Rule, array
+from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread, unseen_rule
 
 _ROWS, _ROWS_PER_NUMBER = 3000, 20
@@ -32,6 +32,9 @@ _BIAS_ROWS, _MATTERS = 1500, 0.1
 """Observations around which noise is simulated; and the bias, in standard errors, that is corrected."""
 _DENT = 0.08
 """An RMS misfit, over the least radius, that no want of units explains."""
+_SHARP, _HALVINGS = 30.0, 6
+"""At the edges of a sharper network the residuals jump, which no derivative shows. It is fitted again
+to both halves of the data, so many times, from this sharpness."""
 
 
 class Linearised:
@@ -65,13 +68,9 @@ class Linearised:
     def sizes(self, ends: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Return volume, perimeter, the semi-axes and the widths along `ends`, with gradients."""
         x = self.misfit.coordinates.start.clone().requires_grad_()
-        body = self.misfit.coordinates(x)
-        surface = body.surface(_rule(body))
-        axes = ((body.dim + 2) * torch.linalg.eigvalsh(surface.covariance)).sqrt().flip(0)
-        parts = [surface.volume, surface.perimeter, *axes]
-        parts += [] if ends is None else list(body.support(ends) + body.support(-ends))
+        parts = _sizes(self.misfit.coordinates(x), ends)
         slopes = [torch.autograd.grad(part, x, retain_graph=True)[0] for part in parts]
-        return torch.stack(parts).detach(), torch.stack(slopes)
+        return parts.detach(), torch.stack(slopes)
 
     def variances(self, slopes: Tensor) -> Tensor:
         """Return those of a fit to `count` observations, for quantities with these gradients."""
@@ -97,7 +96,9 @@ class Linearised:
 
         Noise moves more points off a convex surface than into it. Points are put around the fitted
         surface as noise of the same size would, and one step towards them shows the effect. What
-        neighbouring residuals share is no noise."""
+        neighbouring residuals share is no noise. Flat sides have no such bias."""
+        if self.body.sharpness > _SHARP:
+            return 0.0
         u = self.misfit.nodes[: self.count]
         variance = float(self.residuals.square().sum()) * (1 - shared_part(u, self.residuals))
         steps = np.sqrt(max(variance, 0) * self.body.dim) * np.eye(self.body.dim)
@@ -126,12 +127,15 @@ def _rows(misfit: Misfit) -> tuple[Tensor, Tensor]:
     return torch.cat(values), torch.cat(rows)
 
 
-def _rule(body: Body) -> Rule:
-    return unseen_rule(body.dim, _NODES, body.center)
+def _sizes(body: Body, ends: Tensor | None) -> Tensor:
+    surface = body.surface(unseen_rule(body.dim, _NODES, body.center))
+    axes = ((body.dim + 2) * torch.linalg.eigvalsh(surface.covariance)).sqrt().flip(0)
+    widths = [] if ends is None else list(body.support(ends) + body.support(-ends))
+    return torch.stack([surface.volume, surface.perimeter, *axes, *widths])
 
 
-def _refitted(own: Linearised, body: Body) -> Linearised:
-    stage = own.fitter.stage(own.fitter.misfit(body, own.count), _STEPS)
+def _trained(fitter: Fitter, body: Body, count: int) -> Body:
+    stage = fitter.stage(fitter.misfit(body, count), _STEPS)
     method = LevenbergMarquardt(damping=1e-3)
     best = minimize(
         stage.objective,
@@ -141,7 +145,11 @@ def _refitted(own: Linearised, body: Body) -> Linearised:
         tolerance=stage.tolerance,
         goal=stage.goal,
     )
-    return Linearised(own.fitter, stage.body(best.x), own.count)
+    return stage.body(best.x)
+
+
+def _refitted(fitter: Fitter, body: Body, count: int) -> Linearised:
+    return Linearised(fitter, _trained(fitter, body, count), count)
 
 
 def standard_errors(fit: Linearised) -> dict[str, float | list[float]]:
@@ -154,10 +162,12 @@ def standard_errors(fit: Linearised) -> dict[str, float | list[float]]:
     variances = fit.share * fit.variances(fit.sizes(ends)[1])
     more = min(len(network.weight), fit.count // (4 * body.dim) - len(network.weight), 100)
     with contextlib.suppress(Inadmissible, torch.linalg.LinAlgError):
+        if body.sharpness > _SHARP and fit.count > 4 * network.weight.numel():
+            variances = variances.maximum(fit.share * _by_halves(fit, ends))
         if more > 0 and not network.averaged:
-            own = fit if fit.share == 1 else _refitted(fit, body)
+            own = fit if fit.share == 1 else _refitted(fit.fitter, body, fit.count)
             nodes = own.misfit.nodes[: own.count]
-            larger = _refitted(own, body.replace(_larger(own, nodes, more)))
+            larger = _refitted(fit.fitter, body.replace(_larger(own, nodes, more)), fit.count)
             (first, slopes), (second, others) = own.sizes(ends), larger.sizes(ends)
             # With all the data, the two would differ less by chance than they do on this part.
             chance = 2 * (1 - fit.share) * (larger.variances(others) - own.variances(slopes)).abs()
@@ -171,6 +181,20 @@ def standard_errors(fit: Linearised) -> dict[str, float | list[float]]:
     }
     errors |= {"min_width": least, "max_width": greatest, "semi_axes": axes}
     return {f"{name}_uncertainty": error for name, error in errors.items()}
+
+
+def _by_halves(fit: Linearised, ends: Tensor) -> Tensor:
+    """Return the variances that fits to random halves of the data show."""
+    data, random, differences = fit.fitter.data, np.random.default_rng(0), []
+    start = fit.body.replace(fit.body.network.sharpened(_SHARP / fit.body.sharpness))
+    for _ in range(_HALVINGS):
+        halves = np.array_split(random.permutation(data.rows[: fit.count]), 2)
+        fitters = (
+            dataclasses.replace(fit.fitter, data=dataclasses.replace(data, rows=h)) for h in halves
+        )
+        first, second = (_sizes(_trained(each, start, fit.count), ends) for each in fitters)
+        differences.append(first - second)
+    return torch.stack(differences).square().mean(0) / 4
 
 
 def _larger(own: Linearised, nodes: Tensor, more: int) -> torch.nn.Module:
