@@ -81,7 +81,7 @@ def _parts(faces: Faces, order: int) -> Iterator[tuple[int, Tensor, Tensor, Tens
     tips = np.argmax(array(cones.sum(1)) @ array(faces.points).T, 1)
     rays = mixtures @ cones
     solid = torch.linalg.det(cones).abs()[:, None] * weights / rays.norm(dim=2) ** 3
-    # On a wide cone the rule errs by more than on the integrand; Oosterom's formula sets that right.
+    # The rule is poor on a wide cone, so its weights are scaled to the exact solid angle.
     dots = 1 + (cones * cones.roll(1, 1)).sum((1, 2))
     exact = 2 * torch.atan2(torch.linalg.det(cones).abs(), dots)
     solid = solid * (exact / solid.sum(1).clamp_min(1e-300))[:, None]

@@ -1,4 +1,4 @@
-"""The body that a file stands for: a saved shape, the hull of its points, or what its planes bound."""
+"""A file's body: a saved shape, the hull of its points, or what its planes bound."""
 
 from __future__ import annotations
 

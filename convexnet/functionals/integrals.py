@@ -26,7 +26,8 @@ class Integrals(Sampling):
 
     @functional(-1, per_dim=1)
     def perimeter(self) -> Tensor:
-        """The measure of the boundary; in space, its area. A support body has ∫ h, and in space ∫ h² − ½ |∇h|²."""
+        """The measure of the boundary; in space, its area. A support body has ∫ h, and in
+        space ∫ h² − ½ |∇h|²."""
         if self.body.by_normals and self.dim <= 3:
             h, points, element = self.gauss_image
             integrand = h if self.dim == 2 else (3 * h**2 - points.square().sum(-1)) / 2
@@ -50,7 +51,7 @@ class Integrals(Sampling):
 
     @functional(1, prefers="support")
     def mean_width(self) -> Tensor:
-        """The mean distance of two parallel supporting planes. In the plane, the perimeter over π."""
+        """The mean distance of two parallel supporting planes."""
         if self.dim == 2:
             return self.perimeter / math.pi
         if self.body.by_normals and self.softness:
@@ -74,7 +75,8 @@ class Integrals(Sampling):
 
     @functional(-2, per_dim=1, batched=False)
     def mean_curvature_integral(self) -> Tensor:
-        """∫ H over the boundary. That is 2π in the plane and 2π times the mean width in space, also with edges."""
+        """∫ H over the boundary. That is 2π in the plane and 2π times the mean width in space,
+        also with edges."""
         if self.dim > 3:
             return self._mean_curvature_power(1)
         return 2 * math.pi * self.mean_width ** (self.dim - 2)

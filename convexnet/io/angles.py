@@ -54,7 +54,8 @@ def by_angle(
     angles = np.radians(rows[:-1]) if degrees else rows[:-1]
     if measurement != "support" and (values < 0).any():
         raise InputError(
-            f"{table.path}, line {table.rows[values.argmin()]}: the {measurement} is negative; correct it"
+            f"{table.path}, line {table.rows[values.argmin()]}: the {measurement} is negative; "
+            "correct it"
         )
     unit = "degrees" if degrees else "radians"
     if len(turns) == 1:
@@ -90,8 +91,8 @@ def _columns(
         if known or (len(values) == 1 and (len(turns) == 1 or measurement)):
             return [*turns, (known or values)[0]]
         raise InputError(
-            f"{table.path} gives angles, but no column radius, width or support; name it so, choose "
-            "with problem.columns, or project longitudes and latitudes to metres"
+            f"{table.path} gives angles, but no column radius, width or support; name it so, "
+            "choose with problem.columns, or project longitudes and latitudes to metres"
         )
     wanted = measurement == "radius" or (measurement and len(numbers) == 2)
     if len(numbers) in (2, 3) and (

@@ -1,4 +1,4 @@
-"""Planes with their distances, which bound a polytope: a crystal's faces, also by Miller indices."""
+"""Planes with their distances, which bound a polytope; also by a crystal's Miller indices."""
 
 from __future__ import annotations
 

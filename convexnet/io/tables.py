@@ -21,7 +21,8 @@ _PROSE = re.compile(r"[^\W\d_]{3}|^\D*$")
 _MISSING = re.compile(r"[+-]?(nan|inf(inity)?|na|n/a|null|none|#.*|-|\?|)", re.IGNORECASE)
 _OPEN_CELL = re.compile(r'(^|[,;\t|]) *"([^"]|"")*$')
 _SUMMARY = re.compile(
-    r"(?:^|[,;\t|\" ])(?:(?:sub|grand )?totals?|sum|summe|gesamt|mean|mittelwert|average|avg|median|sd|"
+    r"(?:^|[,;\t|\" ])(?:(?:sub|grand )?totals?|sum|summe|gesamt|mean|mittelwert|"
+    r"average|avg|median|sd|"
     r"std|stdev|std\.? ?dev|sem|variance|min|max|minimum|maximum|count|\d\d%):?(?:[,;\t|\" ]|$)",
     re.IGNORECASE,
 )

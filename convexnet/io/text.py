@@ -51,6 +51,11 @@ def decode(content: bytes, path: FilePath) -> str:
     text = text.rstrip("\0")
     if "\0" in text:
         raise InputError(f"{path} is neither text nor in a format that is read; save it as CSV")
+    return plain(text)
+
+
+def plain(text: str) -> str:
+    """Replace the characters that only look like a minus sign or a blank."""
     if not text.isascii() or "\x1a" in text:
         for lookalike, plain in _LOOKALIKES.items():
             text = text.replace(lookalike, plain)

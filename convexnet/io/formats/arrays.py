@@ -15,7 +15,7 @@ from convexnet.errors import InputError
 from convexnet.io.formats.masks import is_mask, mask_cloud
 from convexnet.io.formats.source import Cloud, Source, mesh
 from convexnet.io.tables import Table, parse_table, table_of
-from convexnet.io.text import refuse_large
+from convexnet.io.text import plain, refuse_large
 from convexnet.settings import FilePath
 
 _POINTS = ("points", "vertices", "xyz", "coordinates", "pts", "v", "p")
@@ -132,7 +132,7 @@ def read_xlsx(source: Source) -> Table:
 
 
 def _cell(value: object) -> str:
-    return "" if value is None else " ".join(str(value).replace('"', "").split())
+    return "" if value is None else " ".join(plain(str(value)).replace('"', "").split())
 
 
 def _has_numbers(line: str) -> bool:

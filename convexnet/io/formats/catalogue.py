@@ -1,4 +1,4 @@
-"""The table of formats. A file is recognised by its content; its suffix only names a damaged one."""
+"""The table of formats. A file is recognised by its content, and not by its suffix."""
 
 from __future__ import annotations
 

@@ -23,7 +23,7 @@ def is_mask(values: np.ndarray) -> bool:
 
 
 def mask_cloud(values: np.ndarray, path: FilePath) -> Cloud:
-    """The background is the value that most of the border has. Rows run downwards, as in a picture."""
+    """The background is the value that most of the border has. Rows run downwards."""
     from scipy import ndimage
 
     border = np.ones(values.shape, bool)

@@ -1,6 +1,6 @@
 """Asteroid models of DAMIT and the PDS: a block of vertices, and then one of triangles.
 
-Nothing marks the blocks but their content. Either may have a line with its count, and numbered rows.
+Nothing marks the blocks but their content. Either may have a count, and numbered rows.
 """
 
 from __future__ import annotations
@@ -55,8 +55,8 @@ def read_plates(source: Source) -> Cloud | None:
     )
     if first > 3 and len(block) > max(first / 2, 7) and (above % 1 > 0).mean() > 0.5:
         raise InputError(
-            f"{source.path} ends in {len(block)} rows of whole numbers, which seem to be faces but do "
-            "not fit the vertices; copy the file again, or delete those rows"
+            f"{source.path} ends in {len(block)} rows of whole numbers, which seem to be faces "
+            "but do not fit the vertices; copy the file again, or delete those rows"
         )
     return None
 

@@ -130,8 +130,9 @@ def warnings(body: Body, u: Tensor, misfits: Tensor, robust: bool, gaps: float |
     bare = np.mean(np.minimum(distances[0], distances[1]) > reach)
     if gaps is not None and gaps > 0.02:
         notes.append(
-            f"the data covers only part of the surface: about {gaps:.0%} of it has none nearby. There "
-            "the body stays near the data's hull, which is a guess that the standard errors leave out"
+            f"the data covers only part of the surface: about {gaps:.0%} of it has none nearby. "
+            "There the body stays near the data's hull, which is a guess that the standard errors "
+            "leave out"
         )
     elif bare > 0.05:
         notes.append(

@@ -29,12 +29,12 @@ _ROWS, _ROWS_PER_NUMBER = 3000, 20
 _NODES, _STEPS = 3000, 25
 """Of the rule on which two networks are compared, and of the larger one's training."""
 _BIAS_ROWS, _MATTERS = 1500, 0.1
-"""Observations around which noise is simulated; and the bias, in standard errors, that is corrected."""
+"""Observations around which noise is simulated; and the standard errors of bias that matter."""
 _DENT = 0.08
 """An RMS misfit, over the least radius, that no want of units explains."""
 _SHARP, _HALVINGS = 30.0, 6
-"""At the edges of a sharper network the residuals jump, which no derivative shows. It is fitted again
-to both halves of the data, so many times, from this sharpness."""
+"""At the edges of a sharper network the residuals jump, which no derivative shows. It is fitted
+again to both halves of the data, so many times, from this sharpness."""
 
 
 class Linearised:

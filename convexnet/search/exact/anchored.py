@@ -28,7 +28,7 @@ from convexnet.search.exact.polytopes import orbits, symmetric_motions
 _RIM = (240, 720, 2400, 7200)
 """About so many points, for each grain. The last polygon lies around the circle, within 1e-7."""
 _LIFT = 1e-9
-"""Rim points leave their plane by up to so much, or Qhull would take quadratic time to merge them."""
+"""Rim points leave their plane by up to so much, or Qhull would take quadratic time on them."""
 _FOLDS = range(2, 11)
 _FIRST = 4
 """Orbits of a start."""

@@ -69,7 +69,7 @@ class Arcs(Form):
         return tables
 
     def _oppose(self, turns: np.ndarray) -> None:
-        """Two pieces, as in a lens, close only if their chords are opposite; the corners see to it."""
+        """Two pieces, as in a lens, close only if the corners make their chords opposite."""
         pieces, rows = np.flatnonzero(self.present[:, 1:]), np.arange(len(self.present))
         if len(pieces) != 2:
             return

@@ -17,6 +17,7 @@ import numpy as np
 
 from convexnet.bodies.body import Body
 from convexnet.errors import Inadmissible, InputError
+from convexnet.functionals.functional import index_in
 from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread
 from convexnet.search.description import Description
@@ -123,6 +124,9 @@ class Explorer:
                 yield form
             elif self.most and not number:
                 raise InputError("no polytope of so few vertices or facets has this symmetry")
+        # The k-th mode has up to k lobes along the boundary, and may want as many sides.
+        highest = max(map(index_in, self.climber.description.terms), default=0)
+        yield from self.seeds.regular(highest + 2) if highest > 2 and starts else ()
         for cloud in clouds:
             for kind in self.kinds:
                 for count in [self.most] if self.most else (self.dim + 1, 2 * self.dim + 2):

@@ -16,7 +16,7 @@ from convexnet.search.exact.polytopes import Polytopes
 _LEADERS = 3
 """Distinct optima that are taken further."""
 _PATIENCE = 4
-"""Moves in a row that gain nothing, after which a form counts as closed; twice that without a PDE."""
+"""Moves in a row that gain nothing, after which a form is closed; twice that without a PDE."""
 _HOPS = 3
 """So many times more patience at a limit on the units, where a move is a jump."""
 _CURVED = {2: 10, 3: 13}

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from convexnet.bodies.hull import hull
@@ -61,6 +63,14 @@ class Seeds:
             if fewest <= form.parts <= (self.most or max(4 * dim, 2 * len(group))):
                 return form
         return None
+
+    def regular(self, most: int) -> Iterator[Polytopes]:
+        """Yield the regular polygons of up to so many sides. Their symmetry leaves next to nothing
+        to optimise, and random starts hardly come near one of many sides."""
+        for sides in range(3, min(most, self.most or most) + 1) if self.dim == 2 else ():
+            if len(self.group) == 1:
+                group = symmetry_group(f"cyclic{sides}", 2)
+                yield Polytopes.of("support", np.eye(2)[:1], self.origin, self.scale, group)
 
     def near(self, kind: str, points: np.ndarray, count: int) -> Polytopes:
         """Return a polytope of about `count` units, or orbits, close to the points' hull."""
