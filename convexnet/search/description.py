@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 
 from convexnet.formulas import Term
-from convexnet.functionals.functional import FUNCTIONALS, Functional, abilities, used_in
+from convexnet.functionals.functional import FUNCTIONALS, Functional, abilities, index_in, used_in
 from convexnet.functionals.imagined import Imagined, traced
 from convexnet.functionals.measurements import ShapeFunction
 from convexnet.search.constraints.constraint import Constraint
@@ -60,6 +60,10 @@ class Description:
     @cached_property
     def functionals(self) -> list[Functional]:
         return used_in(self.terms)
+
+    @cached_property
+    def highest_index(self) -> int:
+        return max(map(index_in, self.terms), default=0)
 
     @cached_property
     def abilities(self) -> frozenset[str]:

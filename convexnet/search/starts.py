@@ -7,7 +7,6 @@ import functools
 import numpy as np
 
 from convexnet.bodies.body import Body
-from convexnet.functionals.functional import index_in
 from convexnet.functionals.measurements import Measurements
 from convexnet.search.description import Description
 from convexnet.search.placing import Placing
@@ -29,7 +28,7 @@ class Starts:
         self.description, self.placing = description, Placing(description)
 
     def count(self) -> int:
-        highest = max(map(index_in, self.description.terms), default=0)
+        highest = self.description.highest_index
         if self.description.dim > 2 or highest < _COUNT[0]:
             return _COUNT[self.description.dim > 2]
         return min(_PER_INDEX * (highest - 1), _MOST)

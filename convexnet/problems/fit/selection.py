@@ -142,7 +142,9 @@ class Fitter:
     def select(self, first: Body, others: list[Body], most_units: int) -> Body:
         """Grow `first` while that helps, then prune it; `others` compete as they are."""
         rows = len(self.data.rows)
-        models = [self.judge(body) for body in others]
+        # They owe their shape to the frame, which came from the same data.
+        framed = first.dim * (first.dim + 3) / 2 * (not self.data.fixed_center)
+        models = [model._replace(size=model.size + framed) for model in map(self.judge, others)]
         best = self._fitted(first, 200)
         if best is None:
             return (

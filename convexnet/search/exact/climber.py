@@ -39,6 +39,8 @@ CAREFUL = Effort(steps=60, least_gain=1e-8, feasible=1e-7, levels=(0.7, 0.0))
 FINAL = Effort(steps=150, least_gain=1e-14, feasible=1e-9, levels=(1.4, 0.7))
 _FINE_STEPS = (12, 5)
 """A finer grain starts next to its optimum, and each of its steps is dear, above all in space."""
+_LOW_MODES = 4
+"""Higher ones get a finer solver, up to one level, where the optimiser gains from its errors."""
 _DEAR = 25
 """With so many parts, a step costs twice what it does with few."""
 _NOISE = 1e-6
@@ -69,6 +71,8 @@ class Climber:
         self.description, self.setup, self.size, self.scale = description, setup, size, scale
         self.random = np.random.default_rng([setup.seed, 2])
         self.noise = _SOLVER_NOISE[setup.dim > 2] if description.abilities else _NOISE
+        higher = max(description.highest_index - _LOW_MODES, 0) * description.gains_from_errors
+        self.caution = min(higher / _LOW_MODES, 1.0)
         self.steps, self.solves = 0.0, bool(description.abilities)
 
     @property
@@ -111,7 +115,7 @@ class Climber:
 
     def solved(self, form: Form | None, effort: Effort = CAREFUL) -> Found | None:
         """Return the optimum near a form, or None if the problem has no value on it."""
-        found, level = None, effort.levels[self.setup.dim > 2]
+        found, level = None, effort.levels[self.setup.dim > 2] + self.caution
         least_gain = max(effort.least_gain, 1e-4 * self.noise * self.solves)
         with contextlib.suppress(Inadmissible, np.linalg.LinAlgError):
             for penalty in _PENALTIES if form else ():

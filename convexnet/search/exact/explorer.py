@@ -17,7 +17,6 @@ import numpy as np
 
 from convexnet.bodies.body import Body
 from convexnet.errors import Inadmissible, InputError
-from convexnet.functionals.functional import index_in
 from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread
 from convexnet.search.description import Description
@@ -35,7 +34,7 @@ from convexnet.search.state import Record
 
 _PER_START = (8, 3)
 """Polytopes for each of the run's `restarts`, without and with a PDE; twice that under a limit."""
-_MOST_STARTS = 6
+_MOST_STARTS = 4
 """With a PDE, further `restarts` count a tenth: a polytope then costs as much as a network."""
 _ALIKE = 3e-4
 """Rough values that are closer, relative, belong to one optimum."""
@@ -125,7 +124,7 @@ class Explorer:
             elif self.most and not number:
                 raise InputError("no polytope of so few vertices or facets has this symmetry")
         # The k-th mode has up to k lobes along the boundary, and may want as many sides.
-        highest = max(map(index_in, self.climber.description.terms), default=0)
+        highest = self.climber.description.highest_index
         yield from self.seeds.regular(highest + 2) if highest > 2 and starts else ()
         for cloud in clouds:
             for kind in self.kinds:
@@ -156,9 +155,10 @@ class Explorer:
             not best.closed
         )
         results: list[Found | None] = []
+        effort = ROUGH._replace(steps=ROUGH.steps // (3 if self.climber.solves else 1))
         for cloud in clouds if self.bends else ():
             with contextlib.suppress(Inadmissible):
-                results += [self.climber.solved(form, ROUGH) for form in _FITTERS[self.dim](cloud)]
+                results += [self.climber.solved(form, effort) for form in _FITTERS[self.dim](cloud)]
         return [found for found in results if found]
 
     def _enriched(self, found: Found) -> Found:
