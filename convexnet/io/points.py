@@ -228,5 +228,5 @@ def refuse_degenerate(points: np.ndarray, path: FilePath, least: int) -> None:
     if not extents[-1] > max(2e-6 * extents[0], rounding):
         remedy = "give points all around the body"
         if dim == 3 and extents[1] > 2e-6 * extents[0]:
-            remedy += ", or read them as a plane figure: from a file, and without problem.dim=3"
+            remedy += ", or read them as a plane figure: fit them without problem.dim=3"
         raise InputError(f"{path}: the points are flat, so they enclose no volume; {remedy}")

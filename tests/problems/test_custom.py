@@ -26,7 +26,7 @@ KNOWN = {
     "space": ({"dim": 3, "maximize": "volume", "subject_to": ["diameter <= 1"]}, PI / 6, 1e-3),
     "willmore": ({"dim": 3, "minimize": "willmore"}, 4 * PI, 1e-4),
 }
-QUICK = ("isodiametric", "jung", "equality")
+QUICK = ("equality",)
 
 
 @pytest.mark.parametrize("name", [n if n in QUICK else pytest.param(n, marks=slow) for n in KNOWN])
@@ -64,8 +64,10 @@ def test_a_saved_shape_is_a_region(tmp_path):
     assert solution.body.centroid()[0].item() == pytest.approx(5, abs=0.1)
 
 
-def test_contradicting_constraints_are_never_converged():
-    problem = Custom(minimize="inertia", subject_to=["volume >= 1", "perimeter <= 1"])
+@pytest.mark.parametrize("vertices", [3, pytest.param(None, marks=slow)])
+def test_contradicting_constraints_are_never_converged(vertices):
+    limits = ["volume >= 1", "perimeter <= 1"]
+    problem = Custom(minimize="inertia", subject_to=limits, vertices=vertices)
     solution = solve(problem, restarts=1, optimizer=BFGS(tolerance=1e-2))
     assert solution.status is Status.UNRESOLVED and "contradict" in solution.message
     assert max(solution.metrics["violations"].values()) > 0.1

@@ -123,7 +123,7 @@ def test_distances_are_true_of_the_saved_shape(fitted, tmp_path):
     assert not solution.notes
 
 
-@over_seeds(2, 12)
+@over_seeds(1, 12)
 def test_the_robust_loss_ignores_outliers(fitted, seed):
     points = np.vstack([CUBE, np.random.default_rng(seed).uniform(-5, 5, (100, 3))])
     assert fitted(points, loss="robust").metrics["volume"] == pytest.approx(8, rel=2e-3)
@@ -225,7 +225,7 @@ def test_support_values_and_widths(fitted):
     [
         (U[:5], {}, "too few"),
         (np.tile(U[:3], (50, 1)), {}, "too few"),
-        (U * [1, 1, 0] @ TURN + 7, {}, "flat"),
+        (U * [1, 1, 0] @ TURN + 7, {"dim": 3}, "flat"),
         (np.vstack([U, [np.nan, 0, 0]]), {}, "line 1001"),
         (np.column_stack([U, 1 + U[:, 0] ** 2]), {}, "problem.measurement"),
         (np.column_stack([np.abs(U), np.ones(1000)]), {"measurement": "support"}, "half-space"),

@@ -5,6 +5,7 @@ import pytest
 from scipy.spatial import ConvexHull
 
 from convexnet import Custom, Eigenvalue, InputError, solve
+from convexnet.problems.solving import prepare
 from tests.oracles import Saved
 
 slow = pytest.mark.slow
@@ -30,6 +31,13 @@ def test_a_crystalline_anisotropy_gives_wulffs_square(tmp_path):
     assert solution.metrics["structure"]["corners"] == 4
 
 
+def test_a_start_finds_a_narrow_peak_far_away():
+    problem = Custom(maximize="integral(exp(-(x - 400)^2 - (y + 7)^2))", subject_to="area <= 1e-2")
+    start = problem.start(prepare(problem).setup, 0)
+    assert start.centroid().tolist() == pytest.approx([400, -7], abs=0.02)
+
+
+@slow
 def test_a_body_finds_a_narrow_peak_far_away(tmp_path):
     peak = "integral(exp(-(x - 40)^2 - (y + 7)^2))"
     solution = solve(Custom(maximize=peak, subject_to="perimeter <= 2*pi"), restarts=1)

@@ -6,6 +6,7 @@ import trimesh
 from scipy.spatial.transform import Rotation
 
 from convexnet import Fit, solve
+from convexnet.problems.fit.observations import Points
 from convexnet.status import with_uncertainty
 from experiments.coverage import GAUGES, trial
 from tests.oracles import circle, directions
@@ -57,6 +58,13 @@ def test_the_volume_that_noise_adds_is_taken_away():
 )
 def test_only_supported_digits_are_printed(value, error, text):
     assert with_uncertainty(value, error) == text
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_points_that_thin_out_towards_corners_leave_no_gap(dim):
+    for seed in range(5):
+        u = directions(1000, dim, seed)
+        assert Points.normalised(u / np.abs(u).max(1, keepdims=True), False).gaps.share < 0.01
 
 
 def test_an_open_cylinder_is_closed_at_its_ends():

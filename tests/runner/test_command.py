@@ -59,7 +59,7 @@ def test_every_config_builds_its_class_with_the_defaults_of_python(group, option
         ("wandb.mode=of", "offline"),
         ("problem.curvature=z", "must be positive"),
         ("problem.curvature=2+z", "problem.project=true"),
-        ("problem.curvature=1+(z)", "quotes"),
+        ("problem.curvature=1+(z", "brackets"),
         ("problem.curvature=open", "unknown name"),
         ("problem.data=nowhere.csv", "no file"),
         ("problem.columns=[1]", "no effect"),

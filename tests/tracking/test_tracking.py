@@ -167,8 +167,8 @@ def test_a_stopped_upload_is_finished_by_the_command(
     assert [run.summary["result/status"] for run in server.runs.values()] == ["budget"]
 
 
-@pytest.mark.parametrize("first", ["online", "offline"])
-@pytest.mark.parametrize("second", ["online", "offline"])
+@pytest.mark.parametrize("first", [pytest.param("online", marks=pytest.mark.slow), "offline"])
+@pytest.mark.parametrize("second", ["online", pytest.param("offline", marks=pytest.mark.slow)])
 def test_the_parts_of_a_run_join_up(first, second, logged_in, server, wandb, tmp_path):
     """The checkpoint is at step 2, so step 3 is taken twice."""
     track("run", [1, 2, 3], status="interrupted", mode=first)

@@ -10,13 +10,16 @@ import torch
 from convexnet.bodies.body import Body
 from convexnet.bodies.hull import hull
 from convexnet.networks.sublinear import SublinearNet
+from convexnet.quadrature.rule import ball_volume
 from convexnet.quadrature.sphere import spread
 
 _MOST_POINTS, _PROBES = 5000, {2: 720, 3: 3000}
 _EMPTY, _SMALLEST = {2: 7.0, 3: 2.0}, 0.15
 """The radius of a gap, in mean spacings, that random points hardly ever leave; and in radii."""
-_BULGE, _WIDE, _LEAST_BULGE = 0.3, 0.6, 0.01
-"""Over a small gap a round body rises by some of its radius; over a `_WIDE` one that is a guess."""
+_BULGE, _WIDE, _LEAST_BULGE = 1.0, 0.6, 0.01
+"""Over a small gap a corner may rise by its radius; over a `_WIDE` one that is a guess."""
+_NEIGHBOURS = 6
+"""That tell the spacing of the points around a place."""
 _CORNER = 2.0
 """Elsewhere, a corner that no point has hit may stand out by so many spacings."""
 _BEYOND, _MOST_CUTS = (0.1, 0.02), 30
@@ -64,13 +67,13 @@ def gaps_of(points: np.ndarray, center: np.ndarray, transform: np.ndarray) -> Ga
     facets = np.concatenate([(part @ planes.T).argmax(1) for part in np.array_split(u, 30)])
     probes = u / (u * planes[facets]).sum(1, keepdims=True)
     areas = np.linalg.norm(probes, axis=1) ** dim * np.linalg.norm(planes[facets] @ inverse, axis=1)
-    clearance = KDTree(x).query(probes)[0]
-    # Points may be spread evenly in the user's frame, or in the round one.
-    actual = probes @ transform.T
-    sizes = found.area, hull(x[found.vertices] @ transform.T).area
-    spacing, own = ((size / len(x)) ** (1 / (dim - 1)) for size in sizes)
-    empty = clearance > max(_EMPTY[dim] * spacing, _SMALLEST)
-    empty &= KDTree(x @ transform.T).query(actual)[0] > _EMPTY[dim] * own / 2
+    tree, spacing = KDTree(x), (found.area / len(x)) ** (1 / (dim - 1))
+    distances, near = tree.query(probes, min(_NEIGHBOURS, len(x) - 1))
+    # Where the points thin out, as they may towards a corner, a hole is no gap.
+    reaches = tree.query(x, near.shape[1] + 1)[0][:, -1]
+    local = np.median(reaches[near], 1) * (ball_volume(dim - 1) / _NEIGHBOURS) ** (1 / (dim - 1))
+    clearance = distances[:, 0]
+    empty = clearance > np.maximum(_EMPTY[dim] * np.maximum(spacing, local / 1.2), _SMALLEST)
     within = (
         np.linalg.norm(probes[:, None] - probes[empty], axis=2) < clearance[empty] - spacing / 4
     )

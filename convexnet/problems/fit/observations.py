@@ -93,8 +93,9 @@ class Points(Observations):
         except Inadmissible:
             frame = _frame(core := rows)  # Most of the points lie on one flat side.
         gaps = None
+        # Screening for outliers takes corners off too, and would leave gaps there.
         with contextlib.suppress(Inadmissible):
-            gaps = gaps_of(core, *frame)
+            gaps = None if outliers else gaps_of(rows, *frame)
         return cls(rows, origin, unit, *frame, outliers=outliers, gaps=gaps)
 
     def _reference(self, body: Body, count: int) -> Tensor:

@@ -26,8 +26,8 @@ from convexnet.quadrature.sphere import spread, unseen_rule
 
 _ROWS, _ROWS_PER_NUMBER = 3000, 20
 """So many observations tell the influence of all."""
-_NODES, _STEPS = 3000, 25
-"""Of the rule on which two networks are compared, and of the larger one's training."""
+_NODES, _STEPS = 3000, 12
+"""Of the rule on which two networks are compared, and of each further training."""
 _BIAS_ROWS, _MATTERS = 1500, 0.1
 """Observations around which noise is simulated; and the standard errors of bias that matter."""
 _DENT = 0.08
