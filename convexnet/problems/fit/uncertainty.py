@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+from collections.abc import Iterable
 
 import numpy as np
 import torch
@@ -66,7 +67,8 @@ class Linearised:
 
     @torch.enable_grad()
     def sizes(self, ends: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Return volume, perimeter, the semi-axes and the widths along `ends`, with gradients."""
+        """Return volume, perimeter, the semi-axes and two widths, with gradients. `ends` (2, 4, d)
+        are the directions u of the widths' ends, and their normals."""
         x = self.misfit.coordinates.start.clone().requires_grad_()
         parts = _sizes(self.misfit.coordinates(x), ends)
         slopes = [torch.autograd.grad(part, x, retain_graph=True)[0] for part in parts]
@@ -130,7 +132,10 @@ def _rows(misfit: Misfit) -> tuple[Tensor, Tensor]:
 def _sizes(body: Body, ends: Tensor | None) -> Tensor:
     surface = body.surface(unseen_rule(body.dim, _NODES, body.center))
     axes = ((body.dim + 2) * torch.linalg.eigvalsh(surface.covariance)).sqrt().flip(0)
-    widths = [] if ends is None else list(body.support(ends) + body.support(-ends))
+    # A width moves as the boundary does at its two ends, and that needs no search.
+    widths: Iterable[Tensor] = ()
+    if ends is not None:
+        widths = (body(ends[0]) * ends[1]).sum(1).view(2, -1).sum(0)
     return torch.stack([surface.volume, surface.perimeter, *axes, *widths])
 
 
@@ -156,9 +161,13 @@ def standard_errors(fit: Linearised) -> dict[str, float | list[float]]:
     """Return them in the user's units, under the keys of the metrics."""
     body, network, unit = fit.body, fit.body.network, fit.fitter.data.unit
     u = body.center.new_tensor(spread(body.dim, 300))
-    u = torch.cat([u, body.normals(u)])
-    widths = body.support(u) + body.support(-u)
-    ends = u[torch.stack([widths.argmin(), widths.argmax()])]
+    normals = torch.cat([u, body.normals(u)])
+    u = body.center.new_tensor(spread(body.dim, _NODES))
+    heights = normals @ body(u).mT
+    (tops, above), (bottoms, below) = heights.max(1), heights.min(1)
+    chosen = torch.stack([(tops - bottoms).argmin(), (tops - bottoms).argmax()])
+    rays, normals = u[torch.cat([above[chosen], below[chosen]])], normals[chosen]
+    ends = torch.stack([rays, torch.cat([normals, -normals])])
     variances = fit.share * fit.variances(fit.sizes(ends)[1])
     more = min(len(network.weight), fit.count // (4 * body.dim) - len(network.weight), 100)
     with contextlib.suppress(Inadmissible, torch.linalg.LinAlgError):
