@@ -46,7 +46,9 @@ class Growth:
         for found in leaders:
             kinds = {other.form.kind for other in grown if not other.closed}
             useful = found.form.kind not in kinds and (self.dim > 2 or not kinds)
-            if useful and len(grown) < _LEADERS:
+            # With a PDE that is dear, and the networks look for what a closed polytope misses.
+            dear = self.climber.solves and any(other.closed for other in grown)
+            if useful and not dear and len(grown) < _LEADERS:
                 grown.append(self._grown(found))
             else:
                 others.append(found)
@@ -64,7 +66,9 @@ class Growth:
             return climber.steps > pause or (not self.most and found.form.parts >= limit)
 
         found = climber.improved(found, self._move, patience, enough)
-        return replace(self._tidied(found) if found.closed else found, grown=True)
+        return replace(
+            self._tidied(found, 2 - climber.solves) if found.closed else found, grown=True
+        )
 
     def _tidied(self, found: Found, tries: int = 2) -> Found:
         found = self.climber.simplified(found, tries)
