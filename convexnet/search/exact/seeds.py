@@ -86,7 +86,11 @@ class Seeds:
 
 
 def _repelled(units: np.ndarray) -> np.ndarray:
-    """Spread unit vectors more evenly; above the third dimension a few are otherwise lopsided."""
+    """Spread unit vectors more evenly. Above the third dimension a few are lopsided, and are first
+    given a ball's moments, which makes a simplex regular."""
+    if units.shape[1] > 3:
+        left, _, right = np.linalg.svd(units - units.mean(0), full_matrices=False)
+        units = left @ right / np.linalg.norm(left, axis=1, keepdims=True)
     for _ in range(_REPULSIONS):
         gaps = units[:, None] - units
         squares = (gaps**2).sum(2) + np.diag(np.full(len(units), np.inf))
