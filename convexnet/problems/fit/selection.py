@@ -142,13 +142,9 @@ class Fitter:
     def select(self, first: Body, others: list[Body], most_units: int) -> Body:
         """Grow `first` while that helps, then prune it; `others` compete as they are."""
         rows = len(self.data.rows)
-        # They owe their shape to the frame, which noise has inflated. With many rows that is a
-        # bias, and a network of a few units is the better simple model.
-        framed = rows / 5 * (not self.data.fixed_center)
-        models = [
-            model._replace(size=model.size + framed * (not self._exact(model)))
-            for model in map(self.judge, others)
-        ]
+        # They owe their shape to the frame, which came from the same data.
+        framed = first.dim * (first.dim + 3) / 2 * (not self.data.fixed_center)
+        models = [model._replace(size=model.size + framed) for model in map(self.judge, others)]
         best = self._fitted(first, 200)
         if best is None:
             return (
