@@ -22,7 +22,7 @@ from convexnet.optimizers.driver import minimize
 from convexnet.optimizers.lm import LevenbergMarquardt
 from convexnet.problems.fit.misfit import Misfit
 from convexnet.problems.fit.selection import Fitter, shared_part
-from convexnet.quadrature.rule import array
+from convexnet.quadrature.rule import array, ball_volume
 from convexnet.quadrature.sphere import spread, unseen_rule
 
 _ROWS, _ROWS_PER_NUMBER = 3000, 20
@@ -182,6 +182,11 @@ def standard_errors(fit: Linearised) -> dict[str, float | list[float]]:
             chance = 2 * (1 - fit.share) * (larger.variances(others) - own.variances(slopes)).abs()
             variances = variances + ((second - first) ** 2 - chance).clamp_min(0)
     powers = np.array([body.dim, body.dim - 1] + [1] * (body.dim + 2))
+    # The bias of noise does not fall with more data, and only a part of the data has told its size.
+    sizes = fit.sizes(ends)[0]
+    radius = (sizes[0] / ball_volume(body.dim)) ** (1 / body.dim)
+    bias = (body.dim - 1) / 2 * fit.residuals.square().sum() / radius**2
+    variances = variances + (1 - fit.share) * (bias * sizes * sizes.new_tensor(powers)) ** 2
     volume, perimeter, *axes, least, greatest = (array(variances.sqrt()) * unit**powers).tolist()
     errors = {
         "volume": volume,
