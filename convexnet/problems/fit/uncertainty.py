@@ -182,10 +182,12 @@ def standard_errors(fit: Linearised) -> dict[str, float | list[float]]:
             chance = 2 * (1 - fit.share) * (larger.variances(others) - own.variances(slopes)).abs()
             variances = variances + ((second - first) ** 2 - chance).clamp_min(0)
     powers = np.array([body.dim, body.dim - 1] + [1] * (body.dim + 2))
-    # The bias of noise does not fall with more data, and only a part of the data has told its size.
+    # The bias of noise does not fall with more data. Its correction holds on a round body, and is
+    # trusted less the longer a body is.
     sizes = fit.sizes(ends)[0]
     radius = (sizes[0] / ball_volume(body.dim)) ** (1 / body.dim)
     bias = (body.dim - 1) / 2 * fit.residuals.square().sum() / radius**2
+    bias = bias * (1 - sizes[1 + body.dim] / sizes[2])
     variances = variances + (1 - fit.share) * (bias * sizes * sizes.new_tensor(powers)) ** 2
     volume, perimeter, *axes, least, greatest = (array(variances.sqrt()) * unit**powers).tolist()
     errors = {
