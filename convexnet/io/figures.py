@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from convexnet.io.formats.source import Cloud, shared_edges
+from convexnet.io.formats.source import Cloud, shared_edges, sides_of
 
 _FLAT, _ROUNDED = 1e-5, 1e-3
 """The relative thickness that is none; and that which the file's few digits may explain."""
@@ -35,7 +35,7 @@ def flattened(cloud: Cloud) -> Cloud:
             f"through ({', '.join(f'{c:.9g}' for c in points.mean(0))}), which becomes the origin"
         )
     if cloud.faces is not None:
-        ends = np.sort(np.stack([cloud.faces, np.roll(cloud.faces, 1, 1)], 2).reshape(-1, 2), 1)
+        ends = np.sort(sides_of(cloud.faces), 1)
         edges, counts = np.unique(ends, axis=0, return_counts=True)
         flat = flat[np.unique(edges[counts == 1])] if (counts == 1).any() else flat
     return Cloud(flat, None, cloud.notes, f"{cloud.what}, a plane figure in the plane {where}")
@@ -45,7 +45,7 @@ def enclosed(cloud: Cloud) -> tuple[str, float] | None:
     """Return what the points bound in their own order, and its volume, if they bound anything."""
     x = cloud.points - cloud.points.mean(0)
     if cloud.faces is not None:
-        sides = np.stack([cloud.faces, np.roll(cloud.faces, 1, 1)], 2).reshape(-1, 2) @ [len(x), 1]
+        sides = sides_of(cloud.faces) @ [len(x), 1]
         cones = np.linalg.det(x[cloud.faces]) / 6
         # Faces that are not all turned the same way give only an upper bound.
         volume = abs(cones.sum()) if len(np.unique(sides)) == len(sides) else np.abs(cones).sum()

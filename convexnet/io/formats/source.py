@@ -67,8 +67,13 @@ def mesh(points: np.ndarray, polygons: list[list[int]] | np.ndarray, name: str) 
     return Cloud(points, faces, [], f"{len(points)} vertices and {len(polygons)} faces, {name}")
 
 
+def sides_of(faces: np.ndarray) -> np.ndarray:
+    """Return the ends (3 f, 2) of the triangles' sides, triangle by triangle."""
+    return np.stack([faces, np.roll(faces, 1, 1)], 2).reshape(-1, 2)
+
+
 def shared_edges(faces: np.ndarray) -> float:
     """Return the share of the triangles' sides that are a side of another one too."""
-    ends = np.sort(np.stack([faces, np.roll(faces, 1, 1)], 2).reshape(-1, 2), 1)
+    ends = np.sort(sides_of(faces), 1)
     counts = np.unique(ends @ [int(faces.max()) + 1, 1], return_counts=True)[1]
     return float(counts[counts > 1].sum() / counts.sum())
