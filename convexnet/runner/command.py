@@ -32,6 +32,7 @@ from convexnet.status import Status
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONFIG_FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 REFUSED, NOT_CONFIRMED, INTERRUPTED = 2, 1, 130
+_COMMANDS = ("report", "measure", "functionals", "certify", "verify")
 _MISTAKES = (InputError, HydraException, OmegaConfBaseException, OSError)
 
 
@@ -131,6 +132,8 @@ _HELP = """convexnet: optimise or reconstruct a convex shape.
   convexnet -m problem=mahler seed=1,2,3       a sweep
   convexnet resume=FOLDER                      continue an interrupted run
   convexnet measure FILE [FORMULA...]          evaluate and export a shape
+  convexnet certify FILE FORMULA -o proof.json prove bounds for a polytope near a shape
+  convexnet verify proof.json                  check such a proof
   convexnet report FOLDER...                   compare runs
 
 == Choices (group=option) ==
@@ -152,7 +155,7 @@ def run() -> None:
     # Python would spend a second at exit searching PyTorch's objects for garbage.
     atexit.register(gc.freeze)
     try:
-        if sys.argv[1:2] in (["report"], ["measure"], ["functionals"]):
+        if sys.argv[1:2] in ([name] for name in _COMMANDS):
             importlib.import_module(f"convexnet.runner.{sys.argv[1]}").main(sys.argv[2:])
             return
         sys.argv = [quoted(word) for word in sys.argv]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import json
 import math
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from convexnet.errors import Inadmissible, InputError
 from convexnet.functionals.names import checked_formula
 from convexnet.io.console import say
+from convexnet.runner.reading import add_reading_options, body_of_file
 from convexnet.status import with_error
 
 if TYPE_CHECKING:
@@ -41,12 +41,7 @@ def main(arguments: Sequence[str]) -> None:
         help="write .obj, .stl or .ply in space, .svg or .csv in the plane, or .npz",
     )
     parser.add_argument("--json", action="store_true", help="print JSON")
-    parser.add_argument("--columns", help="the coordinates in a table, such as 2,3,4")
-    parser.add_argument("--decimal", choices=("point", "comma"), help="a table's decimal mark")
-    parser.add_argument(
-        "--measurement", choices=("points", "radius", "planes"), help="what a table's rows are"
-    )
-    parser.add_argument("--skip-nan", action="store_true", help="leave out rows with NaN or a gap")
+    add_reading_options(parser)
     options = parser.parse_intermixed_args(arguments)
     formulas = options.formulas or _USUAL.split()
     for formula in formulas:
@@ -55,40 +50,9 @@ def main(arguments: Sequence[str]) -> None:
         if path.exists():
             raise InputError(f"{path} exists already; move it away, or export to another name")
     try:
-        _report(_body(options), formulas, options.export, options.json)
+        _report(body_of_file(options), formulas, options.export, options.json)
     except Inadmissible as error:
         raise InputError(f"cannot measure {options.file}: {error}") from None
-
-
-def _in_options(text: str) -> str:
-    """The readers' messages name config keys; here those are options."""
-    text = re.sub(r"'problem\.columns=\[(.*?)\]'", r"--columns=\1", text)
-    text = text.replace("problem.skip_nan=true", "--skip-nan")
-    return re.sub(r"problem\.(columns|decimal|measurement)", r"--\1", text)
-
-
-def _body(options: argparse.Namespace) -> Body:
-    from convexnet.bodies.reading import read_body
-    from convexnet.io.points import NotPoints
-
-    path = options.file
-    columns = [int(c) if c.isdigit() else c for c in (options.columns or "").split(",") if c]
-    try:
-        keys = {
-            "measurement": options.measurement or ("points" if columns else None),
-            "skip_nan": options.skip_nan,
-        }
-        body, lines = read_body(path, columns=columns, decimal=options.decimal, **keys)
-    except NotPoints:
-        raise InputError(
-            f"{path} seems to hold directions, not points; solve problem=fit or "
-            "problem=minkowski and measure that run, or set --measurement=planes or points"
-        ) from None
-    except InputError as error:
-        raise InputError(_in_options(str(error))) from None
-    for line in lines:
-        say(_in_options(line), error=True)
-    return body
 
 
 def _report(body: Body, formulas: Sequence[str], exports: Sequence[Path], as_json: bool) -> None:

@@ -1,0 +1,1 @@
+"""Certificates. Floating point finds them; `verifier`, which stands alone, proves them."""

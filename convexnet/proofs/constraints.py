@@ -1,0 +1,88 @@
+"""Which of a run's constraints a polytope can be proved to meet, and the dilation that helps."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import re
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+
+from convexnet.proofs.verifier import Proof, Rejected, evaluate, span
+
+_REACH = Fraction(1, 20)
+"""A constraint that needs a larger change of size is not one that the shape nearly meets."""
+_STEP = Fraction(1, 10**13)
+"""Factors are multiples of this."""
+
+
+def normalised(constraint: str) -> str:
+    """Return a run's constraint as the verifier reads it."""
+    constraint = re.sub(
+        r"^width <=", "diameter <=", re.sub("^width >=", "min_width >=", constraint)
+    )
+    region = r"(inside|contains) ?\(? ?(box|ball) ?\((.*?)\)(?: at \(?(.*?)\)?)?"
+    if found := re.fullmatch(region + r"\)" * bool(re.match(r"\w+ ?\(", constraint)), constraint):
+        return f"{found[1]} {found[2]}({found[3]})" + f" at ({found[4]})" * bool(found[4])
+    return constraint
+
+
+def seen_from(centre: Sequence[str], constraint: str) -> str:
+    """Return it for coordinates whose origin is this point."""
+    region, _, place = constraint.partition(" at ")
+    if not constraint.startswith(("inside ", "contains ")):
+        return constraint
+    numbers = place[1:-1].split(",") if place else ["0"]
+    numbers = numbers * len(centre) if len(numbers) == 1 else numbers
+    return f"{region} at ({','.join(f'{x} - {c}' for x, c in zip(numbers, centre, strict=False))})"
+
+
+def holds(proof: Proof, constraint: str) -> bool:
+    with contextlib.suppress(Rejected, ValueError, SyntaxError):
+        return proof.margin(constraint) >= 0
+    return False
+
+
+def _dilated(proof: Proof, factor: Fraction) -> Proof:
+    other = copy.copy(proof)
+    other.scale = span(factor / proof.unit)
+    return other
+
+
+def _factors(proof: Proof, constraint: str) -> Iterator[Fraction]:
+    """Yield the factor nearest to 1, on either side, at which a constraint begins to hold."""
+    for good in () if holds(proof, constraint) else (1 - _REACH, 1 + _REACH):
+        bad = Fraction(1)
+        if holds(_dilated(proof, good), constraint):
+            while abs(good - bad) > _STEP:
+                middle = round((good + bad) / 2 / _STEP) * _STEP
+                met = holds(_dilated(proof, middle), constraint)
+                good, bad = (middle, bad) if met else (good, middle)
+            yield good
+
+
+def _fixes_size(proof: Proof, constraint: str) -> bool:
+    """Tell whether it sets a functional that is known from both sides to a number."""
+    name, sign, target = constraint.partition(" == ")
+    with contextlib.suppress(Rejected):
+        (low, high), wanted = proof.value(name), evaluate(target)[0]
+        return bool(sign) and high - low < _STEP * high and wanted > 0
+    return False
+
+
+def best_dilation(proof: Proof, constraints: Sequence[str]) -> tuple[Fraction, str | None]:
+    """Return the factor about the origin after which the most constraints hold, and the equation
+    that it serves, if any: no rational factor meets that exactly, so the verifier adds the rest."""
+    options: list[tuple[Fraction, str | None]] = [(Fraction(1), None)]
+    for constraint in constraints:
+        if " == " not in constraint:
+            options += [(factor, None) for factor in _factors(proof, constraint)]
+        elif _fixes_size(proof, constraint) and not holds(proof, constraint):
+            sides = (constraint.replace("==", sign) for sign in ("<=", ">="))
+            options += [(f, constraint) for side in sides for f in _factors(proof, side)]
+
+    def merit(option: tuple[Fraction, str | None]) -> tuple[int, Fraction]:
+        dilated = _dilated(proof, option[0])
+        return sum(c == option[1] or holds(dilated, c) for c in constraints), -abs(option[0] - 1)
+
+    return max(options, key=merit)
