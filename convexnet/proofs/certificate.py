@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 import json
 import re
 from collections.abc import Sequence
@@ -18,7 +17,7 @@ from convexnet.errors import InputError
 from convexnet.formulas import Term
 from convexnet.functionals.functional import label
 from convexnet.functionals.names import checked_formula
-from convexnet.proofs.constraints import best_dilation, holds, normalised, seen_from
+from convexnet.proofs.constraints import best_dilation, holds, normalised, seen_from, tightened
 from convexnet.proofs.rounding import Exact, decimal, outwards, rounded
 from convexnet.proofs.trials import trial_functions
 from convexnet.proofs.verifier import ALIASES, DEGREES, Proof, Rejected, evaluate
@@ -34,6 +33,8 @@ _MARGIN = 1 + Fraction(1, 10**12)
 class Certificate(NamedTuple):
     content: dict[str, Any]
     statement: str
+    factor: Fraction
+    """By which the polytope was dilated for the constraints."""
 
 
 def provable(dim: int) -> list[str]:
@@ -67,7 +68,7 @@ def certify(
     draft |= {"unproved": [], "dilation": None, "eigenvalues": {}}
     draft |= {"vertices": polytope.exact(), "faces": polytope.faces, "mesh": mesh}
     try:
-        return _completed(_fitted(draft, polytope.places, indices, constraints), constraints)
+        return _completed(*_fitted(draft, polytope.places, indices, constraints), constraints)
     except Rejected as error:
         raise InputError(f"certify cannot bound {formula} on this shape: {error}") from None
 
@@ -93,8 +94,9 @@ def _placed(draft: dict[str, Any], factor: Fraction, centre: Exact, to: Exact) -
 
 def _fitted(
     draft: dict[str, Any], places: int, indices: list[int], constraints: list[str]
-) -> dict[str, Any]:
-    """Return it with bounds for the eigenvalues, dilated about its middle for the constraints."""
+) -> tuple[dict[str, Any], Fraction]:
+    """Return it with bounds for the eigenvalues, dilated about its middle for the constraints, and
+    the factor of that."""
     axes = zip(*draft["vertices"], strict=True)
     centre = tuple(round(Fraction(sum(axis), len(axis)), places) for axis in axes)
     factor, equation, bounds = Fraction(1), None, {}
@@ -106,10 +108,8 @@ def _fitted(
         shifted = [seen_from([f"({decimal(x)})" for x in centre], c) for c in constraints]
         factor, equation = best_dilation(proof, shifted)
     eigenvalues = {k: outwards(x / factor**2, 16, True) for k, x in bounds.items()}
-    return _placed(draft, factor, centre, centre) | {
-        "dilation": equation,
-        "eigenvalues": eigenvalues,
-    }
+    found = {"dilation": equation, "eigenvalues": eigenvalues}
+    return _placed(draft, factor, centre, centre) | found, factor
 
 
 def _eigenvalue(proof: Proof, k: int) -> Fraction:
@@ -121,25 +121,19 @@ def _eigenvalue(proof: Proof, k: int) -> Fraction:
     return Fraction(scipy.linalg.eigvalsh(a, m)[-1]) * Fraction(int(first.p), int(first.q))
 
 
-def _completed(content: dict[str, Any], constraints: list[str]) -> Certificate:
+def _completed(content: dict[str, Any], factor: Fraction, constraints: list[str]) -> Certificate:
     """Claim what the verifier can prove of the content, as it will read it."""
     content = json.loads(json.dumps(content))
     proof = Proof(content)
     for constraint in constraints:
         if constraint != content["dilation"]:
             content["constraints" if holds(proof, constraint) else "unproved"].append(constraint)
-    ends, others = (evaluate(content["formula"], p.value) for p in (proof, _tightened(proof)))
+    others = evaluate(content["formula"], tightened(proof).value)
+    try:
+        ends = evaluate(content["formula"], proof.value)
+    except Rejected:  # It is defined at the true values, but not at all that the bounds allow.
+        return Certificate(content, "", factor)
     for side, end, other in zip(("lower", "upper"), ends, others, strict=True):
         content[side] = outwards(end, _PRINTED, side == "upper") if end == other else None
-    return Certificate(content, proof.statement() if content["lower"] or content["upper"] else "")
-
-
-def _tightened(proof: Proof) -> Proof:
-    """An eigenvalue's lower bound and the torsion's upper one only keep intervals finite. A side of
-    the formula that changes when they are left out rests on them, and is not worth stating."""
-    other = copy.copy(proof)
-    other.known = dict(proof.known)
-    for term, (low, high) in proof.known.items():
-        if term.startswith(("dirichlet", "torsion")):
-            other.known[term] = (low, low) if term == "torsion" else (high, high)
-    return other
+    claims = content["lower"] or content["upper"]
+    return Certificate(content, proof.statement() if claims else "", factor)

@@ -49,9 +49,20 @@ def _dilated(proof: Proof, factor: Fraction) -> Proof:
     return other
 
 
+def tightened(proof: Proof) -> Proof:
+    """An eigenvalue's lower bound and the torsion's upper one are crude, and only keep intervals
+    finite. Return the proof as if the good sides were exact, to see what rests on the others."""
+    other = copy.copy(proof)
+    other.known = dict(proof.known)
+    for term, (low, high) in proof.known.items():
+        if term.startswith(("dirichlet", "torsion")):
+            other.known[term] = (low, low) if term == "torsion" else (high, high)
+    return other
+
+
 def _factors(proof: Proof, constraint: str) -> Iterator[Fraction]:
     """Yield the factor nearest to 1, on either side, at which a constraint begins to hold."""
-    for good in () if holds(proof, constraint) else (1 - _REACH, 1 + _REACH):
+    for good in () if holds(tightened(proof), constraint) else (1 - _REACH, 1 + _REACH):
         bad = Fraction(1)
         if holds(_dilated(proof, good), constraint):
             while abs(good - bad) > _STEP:

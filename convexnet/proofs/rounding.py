@@ -11,7 +11,6 @@ import numpy as np
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.meshing import refined
-from convexnet.errors import InputError
 from convexnet.proofs.verifier import Point, dot, minus, normal
 from convexnet.quadrature.rule import array
 
@@ -19,8 +18,9 @@ Exact = tuple[Fraction, ...]
 
 _DIGITS = 12
 """Of the body's thickness. A file's shorter decimals come back exactly."""
-_FLOAT_DIGITS = 14
-"""Of the largest coordinate, which a float still has right after a few operations."""
+_FLOAT_DIGITS, _FEWEST = 14, 9
+"""Far from the origin, a float has only so many digits of the largest coordinate right; but so
+many of the thickness are always kept."""
 _FINE = 20_000
 """Points on a curved body, from which the vertices are chosen."""
 
@@ -56,23 +56,17 @@ def rounded(body: Body, most: int) -> Rounded:
     else:
         cloud = array(body.center + faces.points)[faces.hull.vertices]
     spans = np.linalg.svd(cloud - cloud.mean(0), compute_uv=False) / len(cloud) ** 0.5
-    places = min(
-        _DIGITS - math.ceil(math.log10(spans[-1])),
-        _FLOAT_DIGITS - math.ceil(math.log10(np.abs(cloud).max())),
-    )
+    thickness, largest = (math.ceil(math.log10(x)) for x in (spans[-1], np.abs(cloud).max()))
+    places = min(_DIGITS - thickness, max(_FLOAT_DIGITS - largest, _FEWEST - thickness))
     cloud = cloud if len(cloud) <= most else _thinned(cloud, most)
     shift = Fraction(10) ** places
     points = sorted({tuple(round(Fraction(x) * shift) for x in row) for row in cloud.tolist()})
     if body.dim == 2:
-        result = Rounded(_chain(points) + _chain(points[::-1]), places, None)
-    else:
-        triangles = _triangles(points)
-        used = {old: new for new, old in enumerate(sorted({i for t in triangles for i in t}))}
-        renumbered = [tuple(used[i] for i in triangle) for triangle in triangles]
-        result = Rounded([points[i] for i in used], places, renumbered)
-    if len(result.points) <= body.dim:
-        raise InputError("the shape is too small for its distance from the origin; move it there")
-    return result
+        return Rounded(_chain(points) + _chain(points[::-1]), places, None)
+    triangles = _triangles(points)
+    used = {old: new for new, old in enumerate(sorted({i for t in triangles for i in t}))}
+    renumbered = [tuple(used[i] for i in triangle) for triangle in triangles]
+    return Rounded([points[i] for i in used], places, renumbered)
 
 
 def _thinned(cloud: np.ndarray, most: int) -> np.ndarray:

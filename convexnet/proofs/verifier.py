@@ -32,7 +32,8 @@ def require(holds: object, reason: str) -> None:
 
 
 def number(text: str) -> Fraction:
-    require(re.fullmatch(r"-?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?", text), f"{text!r} is no number")
+    pattern = r"-?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?"
+    require(re.fullmatch(pattern, text, re.ASCII), f"{text!a} is no number")
     return Fraction(text)
 
 
@@ -307,6 +308,7 @@ class Proof:
         dims = {len(point) for point in points + nodes}
         require(dims == {2} or (dims == {3} and not mesh), "the points have the wrong dimension")
         self.body, self.known = Polytope(points, content["faces"]), dict[str, Interval]()
+        require(mesh or not content["eigenvalues"], "it has eigenvalues and no mesh")
         if mesh:
             self.pencil = pencil(self.body, nodes, mesh)
             self.bound_solutions(content["eigenvalues"])
@@ -384,8 +386,8 @@ class Proof:
         lines = [f"Proved: there is a convex {name} with {claim}."]
         lines += [f"It has at most {len(self.body.points)} vertices."]
         lines += [f"It meets {constraint}." for constraint in met]
-        lines += [f"Not proved: that it meets {text!r}." for text in content["unproved"]]
-        return "\n".join(lines)
+        lines += [f"Not proved: that it meets {text!a}." for text in content["unproved"]]
+        return "\n".join(" ".join(line.split()) for line in lines)
 
 
 def verify(text: str | bytes) -> str:
@@ -403,5 +405,8 @@ def verify(text: str | bytes) -> str:
 
 
 if __name__ == "__main__":
-    with open(sys.argv[1], "rb") as file:
-        print(verify(file.read()))
+    try:
+        with open(sys.argv[1] if sys.argv[1:] else sys.exit(__doc__), "rb") as file:
+            print(verify(file.read()))
+    except (Rejected, OSError) as reason:
+        sys.exit(f"Rejected: {reason}")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -53,7 +54,9 @@ def main(arguments: Sequence[str]) -> None:
             raise InputError(f"--vertices must be at least {body.dim + 1}, not {options.vertices}")
         given = [c.text for text in options.subject_to for c in parse(text, body.dim)]
         constraints = dict.fromkeys([*_constraints_of_run(options.file), *given])
-        content, statement = certify(body, options.formula, list(constraints), options.vertices)
+        content, statement, factor = certify(
+            body, options.formula, list(constraints), options.vertices
+        )
     except Inadmissible as error:
         raise InputError(f"cannot certify {options.file}: {error}") from None
     except InputError as error:
@@ -62,13 +65,19 @@ def main(arguments: Sequence[str]) -> None:
         lines = (f'"{k}": {json.dumps(v, separators=(",", ":"))}' for k, v in content.items())
         write_text(options.output, "{\n" + ",\n".join(lines) + "\n}\n")
     if options.json:
-        found = {side: content[side] and float(content[side]) for side in ("lower", "upper")}
+        found = {side: _as_float(content[side], side) for side in ("lower", "upper")}
         proved = [*filter(None, [content["dilation"]]), *content["constraints"]]
         found |= {"formula": content["formula"], "statement": statement or None}
         found |= {"constraints": proved, "unproved": content["unproved"]}
-        say(json.dumps(found | {"vertices": len(content["vertices"])}, indent=2))
+        say(
+            json.dumps(
+                found | {"vertices": len(content["vertices"]), "factor": float(factor)}, indent=2
+            )
+        )
     elif statement:
         say(statement)
+        if abs(factor - 1) > 1e-9:
+            say(f"For the constraints, the shape was dilated by {float(factor):.10g}.")
         say(
             f"Check it with: convexnet verify {options.output}"
             if options.output
@@ -79,6 +88,17 @@ def main(arguments: Sequence[str]) -> None:
             f"neither side of {content['formula']} can be proved, since eigenvalues are bounded "
             "from above only, and the torsion from below; certify its parts one by one"
         )
+
+
+def _as_float(bound: str | None, side: str) -> float | None:
+    """Ten digits are written out as they are; beyond the floats' range, a bound is weakened."""
+    if bound is None:
+        return None
+    if bound == "0" or 1e-300 < abs(float(bound)) < 1e300:
+        return float(bound)
+    if abs(float(bound)) < 1:
+        return 1e-300 if side == "upper" else -1e-300
+    return None if (float(bound) > 0) == (side == "upper") else math.copysign(1e300, float(bound))
 
 
 def _refuse_output(path: Path) -> None:

@@ -123,6 +123,7 @@ def test_a_curved_body_gets_a_polytope_just_inside(dim, formula, value):
         ("-torsion^2", [False, True]),
         ("dirichlet(2) / dirichlet(1)", [False, False]),
         ("dirichlet(1) * torsion", [False, False]),
+        ("1 / (dirichlet(1) - 12)", [False, False]),
     ],
 )
 def test_a_side_that_is_not_proved_is_null(formula, sides):
@@ -165,12 +166,13 @@ def test_a_formula_that_may_be_undefined_has_no_bound(formula):
         (rectangle(2.002, 1) + [3.999, 6.5], ["inside box(2, 1) at (5, 7)"], [], 2 / 1.001),
         (rectangle(1.99, 1.99) - 0.995, ["contains ball(1)", "inside(ball(2))"], [], 4),
         (rectangle(1.99, 1.99) - 0.995, ["contains box(2)", "area <= 3.97"], ["box(2)"], 3.9601),
+        (rectangle(1, 1), ["torsion <= 0.12"], ["torsion"], 1),
         (rectangle(1, 1), ["width == 1", "inradius >= 0.1"], ["width", "inradius"], 1),
         (rectangle(1, 1), ["min_width >= 2", "inside part.stl"], ["min_width", "part"], 1),
     ],
 )
 def test_constraints_are_proved_after_a_dilation_or_disowned(points, constraints, unproved, area):
-    content, statement = certify(cn.hull_of(points), "area", constraints)
+    content, statement, _ = certify(cn.hull_of(points), "area", constraints)
     assert verify(json.dumps(content)) == statement
     disowned = [line for line in statement.splitlines() if line.startswith("Not proved")]
     assert all(word in line for word, line in zip(unproved, disowned, strict=True))
@@ -293,7 +295,8 @@ def scaled(factor):
         (2, put(("constraints",), lambda _: ["dirichlet(2) == 9"]), "does not follow"),
         (2, put(("dilation",), lambda _: "area == 0.1"), "upper bound"),
         (2, put(("dilation",), lambda _: "diameter == -3"), "no dilation"),
-        (2, put(("mesh",), lambda _: None), "nothing here bounds"),
+        (2, put(("mesh",), lambda _: None), "no mesh"),
+        (2, put(("upper",), lambda _: "17\u06605"), "no number"),
         (2, put(("format",), lambda _: 2), "format"),
         (3, put(("vertices", 0, 0), scaled(1 + 1e-6)), "bound"),
         (3, put(("vertices", 0), lambda _: ["0", "0", "0"]), "not convex"),
@@ -359,6 +362,15 @@ def test_what_cannot_be_proved_is_refused(arguments, words, command):
     np.savetxt("cube.csv", CUBE, delimiter=",")
     run = command("certify", *arguments, folder=None)
     assert run.code == 2 and words in run.err and len(np.loadtxt("cube.csv", delimiter=",")) == 8
+
+
+def test_json_weakens_a_bound_that_no_float_holds(command):
+    np.savetxt("square.csv", rectangle(1, 1), delimiter=",")
+    tiny, huge = (
+        json.loads(command("certify", "square.csv", f"exp({x}*area)", "--json", folder=None).out)
+        for x in (-800, 800)
+    )
+    assert tiny["lower"] <= 0 < tiny["upper"] and (huge["lower"], huge["upper"]) == (1e300, None)
 
 
 @pytest.mark.slow
