@@ -20,7 +20,7 @@ def hull(points: Tensor | np.ndarray, around_origin: bool = True, joggle: bool =
 
     array = points.detach().cpu().double().numpy() if isinstance(points, Tensor) else points
     flat = Inadmissible("the points are flat or not finite, so they span no body")
-    if not np.abs(array).max() < 1e100 or len(array) <= array.shape[1]:
+    if len(array) <= array.shape[1] or not np.abs(array).max() < 1e100:
         raise flat
     try:
         options = "QJ" if joggle else "Qt Qx" if array.shape[1] > 4 else "Qt"

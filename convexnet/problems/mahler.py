@@ -42,6 +42,7 @@ class Mahler(Problem):
     name: ClassVar[str] = "mahler"
     label: ClassVar[str] = "Vol(K) Vol(K°)"
     surveys: ClassVar[bool] = True
+    independent: ClassVar[bool] = True
     trains_on_value: ClassVar[bool] = False
     """Training takes the product of another polytope, so the bounds alone decide."""
 

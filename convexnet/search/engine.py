@@ -26,6 +26,7 @@ class Engine(Method):
     """Any part can be replaced by another of its kind."""
 
     surveys: ClassVar[bool] = True
+    independent: ClassVar[bool] = True
 
     def __init__(self, description: Description) -> None:
         self.description = description

@@ -37,6 +37,8 @@ class Method:
     """Whether a stage's value is the checked one but for its error, so that the two must agree."""
     surveys: ClassVar[bool] = False
     """Whether the result tells of the body's structure, and of the other local optima."""
+    independent: ClassVar[bool] = False
+    """Whether starts keep all that they learn in their `Level`, so that they can run side by side."""
 
     def start(self, setup: Setup, seed: int) -> Body:
         raise NotImplementedError

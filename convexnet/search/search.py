@@ -7,22 +7,26 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 
+from convexnet import threads
 from convexnet.bodies.body import Body
 from convexnet.bodies.coordinates import detached
 from convexnet.bodies.storage import moved
 from convexnet.bodies.structure import structure
 from convexnet.errors import Inadmissible
-from convexnet.search.method import Contest, Method
+from convexnet.search import workers
+from convexnet.search.method import Contest, Method, Rival
 from convexnet.search.optima import distinct
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Estimate, Level, Reference
 from convexnet.search.state import Candidate, Record, State
+from convexnet.search.trainer import Observer
 from convexnet.status import Status
 
 _MOST_SURVIVORS = 4
@@ -71,7 +75,11 @@ class Search:
     takes_init: bool = True
 
     def __post_init__(self) -> None:
-        self.trainer, self.observer = self.setup.trainer, self.setup.trainer.observer
+        self.trainer = self.setup.trainer
+
+    @property
+    def observer(self) -> Observer:
+        return self.trainer.observer
 
     @property
     def state(self) -> State:
@@ -84,44 +92,72 @@ class Search:
         for candidate in state.candidates:
             if candidate.latest and candidate.latest.status is Status.BUDGET:
                 candidate.finished = False
-        with torch.no_grad():
-            while (chosen := self._next()) is not None:
-                self._advance(chosen)
-                self.trainer.save()
-                if self.observer.interrupted:
-                    break
+        with torch.no_grad(), threads.single() as cores:
+            forks = workers.AVAILABLE and self.setup.like.is_cpu and self.method.independent
+            self.trainer.cores = cores if forks else 1
+            while self._go_on() and not self.observer.interrupted:
+                pass
             return self._conclude()
 
-    def _next(self) -> Candidate | None:
+    def _go_on(self) -> bool:
+        """Do the next piece of work, and tell whether there was one."""
         state = self.state
-        while True:
-            open_ = [candidate for candidate in state.candidates if not candidate.finished]
-            due = [candidate for candidate in open_ if candidate.level.index <= state.round]
-            if due and (state.scouted or due[-1].latest is None):
-                return due[0] if state.scouted else due[-1]
-            if not state.started and self.method.rivals_suffice(self.setup):
-                if not state.explored:
-                    self._explore(early=False)
-                if state.rivals:
-                    return None
-            if state.started < self.restarts and not (state.started and self.trainer.spent):
-                return self._start()
-            state.candidates.sort(key=lambda candidate: self._score(candidate.latest))
-            late = bool(state.round or not open_)
-            if not (state.explored or self.trainer.spent) and (late or not state.scouted):
-                self._explore(early=not late)
-                if self.observer.interrupted:
-                    return None
-                continue
-            if due:
-                return due[0]
-            if not open_:
-                return None
+        open_ = [candidate for candidate in state.candidates if not candidate.finished]
+        due = [candidate for candidate in open_ if candidate.level.index <= state.round]
+        if due and (state.scouted or due[-1].latest is None):
+            self._continue(due if state.scouted else due[-1:])
+            return True
+        if not state.started and self.method.rivals_suffice(self.setup):
+            if not state.explored:
+                self._explore(early=False)
+            if state.rivals:
+                return False
+        if state.started < self.restarts and not (state.started and self.trainer.spent):
+            self._begin()
+            return True
+        state.candidates.sort(key=lambda candidate: self._score(candidate.latest))
+        late = bool(state.round or not open_)
+        if not (state.explored or self.trainer.spent) and (late or not state.scouted):
+            self._explore(early=not late)
+        elif due:
+            self._continue(due)
+        elif open_:
             survivors = min(max(len(state.candidates) // 3, 1), _MOST_SURVIVORS)
             survivors = 1 if self.trainer.spent else survivors
             state.retired += [c.latest for c in state.candidates[survivors:] if c.latest]
             del state.candidates[survivors:]
             state.round += 1
+        else:
+            return False
+        return True
+
+    def _begin(self) -> None:
+        """Take the remaining starts through their first stage."""
+        state = self.state
+
+        def begun(number: int) -> Candidate | None:
+            return None if number and self.trainer.spent else self._advanced(self._start(number))
+
+        numbers = range(state.started, self.restarts)
+        for candidate in self.trainer.each([functools.partial(begun, n) for n in numbers]):
+            if candidate and candidate.number == state.started:
+                state.started, state.candidates = state.started + 1, [*state.candidates, candidate]
+            self.trainer.save()
+            if candidate is None or self.observer.interrupted:
+                return
+
+    def _continue(self, due: list[Candidate]) -> None:
+        """Take each of these through one more stage."""
+        state, tasks = self.state, [functools.partial(self._advanced, c) for c in due]
+        for new in self.trainer.each(tasks):
+            state.candidates = [new if c.number == new.number else c for c in state.candidates]
+            self.trainer.save()
+            if self.observer.interrupted:
+                return
+
+    def _advanced(self, candidate: Candidate) -> Candidate:
+        self._advance(candidate)
+        return candidate
 
     def _explore(self, early: bool) -> None:
         """Let the method's rivals compete, and stop the starts that they leave far behind."""
@@ -137,13 +173,8 @@ class Search:
         rivals = self.method.rivals(
             self.setup, Contest(starts, guides, next(iter(records), None), early)
         )
-        for rival in rivals or ():
-            record = self._check(rival.body, rival.level, rival.value, Status.CONVERGED)
-            record.starts, record.settled, estimate = rival.starts, rival.closed, record.estimate
-            self.trainer.log(
-                {"value": record.training_value, "checked": estimate.value, "error": estimate.error}
-            )
-            state.rivals.append(record)
+        tasks = [functools.partial(self._checked, rival) for rival in rivals or ()]
+        state.rivals = list(self.trainer.each(tasks))
         state.scouted = not (self.observer.interrupted or self.trainer.spent)
         state.explored = state.scouted and rivals is not None
         for record in state.rivals:
@@ -151,6 +182,14 @@ class Search:
         for candidate in state.candidates:
             candidate.finished |= self._outclassed(candidate.latest)
         self.trainer.save()
+
+    def _checked(self, rival: Rival) -> Record:
+        record = self._check(rival.body, rival.level, rival.value, Status.CONVERGED)
+        record.starts, record.settled, estimate = rival.starts, rival.closed, record.estimate
+        self.trainer.log(
+            {"value": record.training_value, "checked": estimate.value, "error": estimate.error}
+        )
+        return record
 
     def _outclassed(self, record: Record | None) -> bool:
         def leads(rival: Record, theirs: Estimate) -> bool:
@@ -161,13 +200,13 @@ class Search:
 
         return record is not None and any(leads(r, record.estimate) for r in self.state.rivals)
 
-    def _start(self) -> Candidate:
-        number, self.trainer.candidate = self.state.started, None
+    def _start(self, number: int) -> Candidate:
+        self.trainer.candidate = None
         if number == 0 and self.init is not None:
             body = self.method.adopt(self.init, self.setup)
         else:
             body = self.method.start(self.setup, 1000 * self.setup.seed + number)
-        self.state.started += 1
+        self.state.started = number + 1
         self.state.candidates.append(Candidate(number, body))
         self.trainer.save()
         return self.state.candidates[-1]

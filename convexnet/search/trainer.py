@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
+import os
 import time
-from typing import Any, Protocol
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Protocol, TypeVar
 
+from convexnet import threads
 from convexnet.bodies.coordinates import detached
 from convexnet.optimizers.driver import Iterate, Minimum, Optimizer, minimize
 from convexnet.search.stage import Stage
 from convexnet.search.state import Candidate, State
+from convexnet.search.workers import Workers
 from convexnet.status import Status
+
+Result = TypeVar("Result")
 
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
 """A kill loses no more, and writing takes about a thousandth of it."""
+_SECONDS_BETWEEN_LOOKS = 0.1
+"""For an interruption, while waiting for a worker."""
 
 
 class Observer(Protocol):
@@ -35,12 +44,29 @@ class Silent(Observer):
     """The observer of a search that nobody watches."""
 
 
+class _Notes(Observer):
+    """What a task that runs ahead of its turn has to tell when that comes."""
+
+    def __init__(self, observer: Observer, parent: int) -> None:
+        self.rows: list[dict[str, Any]] = []
+        self.observer, self.parent = observer, parent
+
+    @property
+    def interrupted(self) -> bool:  # type: ignore[override]
+        return self.observer.interrupted or self.parent not in (os.getpid(), os.getppid())
+
+    def log(self, row: dict[str, Any]) -> None:
+        self.rows.append(row)
+
+
 class Trainer:
-    """`candidate` is the one whose stage is running, or None while a start is made."""
+    """`candidate` is the one whose stage is running, or None while a start is made. `cores` is the
+    number of processes that may work at once."""
 
     def __init__(self, optimizer: Optimizer, observer: Observer) -> None:
         self.optimizer, self.observer = optimizer, observer
         self.candidate: Candidate | None = None
+        self.cores = 1
         self.begin(State())
 
     def begin(self, state: State) -> None:
@@ -101,6 +127,75 @@ class Trainer:
             return self.train(stage)
         finally:
             self.candidate = candidate
+
+    def each(self, tasks: Sequence[Callable[[], Result]]) -> Iterator[Result]:
+        """Yield the results of tasks that do not depend on each other. Other cores work ahead, but
+        a task counts only when its turn comes, so their number changes nothing but the time."""
+        if self.cores < 2 or len(tasks) < 2 or self.optimizer.steps is not None:
+            yield from (task() for task in tasks)
+            return
+        parent, cores = os.getpid(), self.cores
+
+        def ahead(number: int) -> Any:
+            return self._ahead(tasks[number], parent)
+
+        with self._alone():
+            workers = Workers(ahead, len(tasks), cores - 1)
+        with contextlib.closing(workers):
+            for turn, task in enumerate(tasks):
+                with self._alone():
+                    own = not turn or self._await(turn, workers, ahead)
+                    result = task() if own else self._told(*workers.done.pop(turn))
+                yield result
+
+    @contextlib.contextmanager
+    def _alone(self) -> Iterator[None]:
+        cores, self.cores = self.cores, 1
+        try:
+            with threads.withheld():
+                yield
+        finally:
+            self.cores = cores
+
+    def _await(self, turn: int, workers: Workers, ahead: Callable[[int], Any]) -> bool:
+        """Work ahead too, until this task's result is there; or tell that it is ours to do."""
+        patience = 0.0
+        while True:
+            more = workers.collect(patience)
+            if turn in workers.done:
+                return False
+            number = workers.claim() if more and not self.observer.interrupted else turn
+            if number == turn:
+                return True
+            if number is None:
+                patience = _SECONDS_BETWEEN_LOOKS
+            else:
+                with contextlib.suppress(Exception):  # It comes again, in its turn.
+                    workers.done[number] = ahead(number)
+
+    def _ahead(self, task: Callable[[], Any], parent: int) -> tuple[Any, State, list[Any]]:
+        """Return the result, the counts from zero, and the rows of the history."""
+        held, notes = (self.state, self.observer, self.candidate), _Notes(self.observer, parent)
+        self.observer = notes
+        self.state = dataclasses.replace(held[0], candidates=[], steps=0, evaluations=0, trials=0)
+        try:
+            result, state = task(), self.state
+        finally:
+            self.state, self.observer, self.candidate = held
+        counts = State([], state.started, 0, state.steps, state.evaluations, trials=state.trials)
+        return result, counts, notes.rows
+
+    def _told(self, result: Result, counts: State, rows: list[Any]) -> Result:
+        state = self.state
+        for row in rows:
+            row["step"] += state.steps
+            row["evaluations"] += state.evaluations
+            row["restart"] += state.trials * (row["restart"] >= counts.started)
+            self.observer.log(row | {"seconds": self.seconds})
+        state.steps += counts.steps
+        state.evaluations += counts.evaluations
+        state.trials += counts.trials
+        return result
 
     def log(self, numbers: dict[str, float]) -> None:
         state, candidate = self.state, self.candidate

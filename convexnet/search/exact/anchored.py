@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self, cast
 
@@ -131,13 +132,8 @@ def anchored_optima(climber: Climber, anchor: Contains, sample: Body) -> list[Fo
     half, ends = region.height / 2 / scale, np.array([[0, 0, 1.0], [0, 0, -1]])
     reaches = (array(sample.support(ends)) - ends @ origin) / scale
 
-    def start(folds: int) -> Anchored:
-        angles = (
-            np.pi
-            / 2
-            * (np.arange(_FIRST) + climber.random.uniform(0.3, 0.7, _FIRST))
-            / (_FIRST + 1)
-        )
+    def start(folds: int, random: np.random.Generator) -> Anchored:
+        angles = np.pi / 2 * (np.arange(_FIRST) + random.uniform(0.3, 0.7, _FIRST)) / (_FIRST + 1)
         arcs = [
             np.column_stack(
                 [np.sin(angles), 0 * angles, sign * (half + (top - half) * np.cos(angles))]
@@ -154,26 +150,32 @@ def anchored_optima(climber: Climber, anchor: Contains, sample: Body) -> list[Fo
         }
         return Anchored(x=none, basis=none, group=group, **keys).with_vertices(np.vstack(arcs))
 
-    field = [f for n in _FOLDS if (f := climber.tried(functools.partial(start, n), ROUGH))]
+    starts = map(functools.partial(_with_random, climber, start), _FOLDS)
+    field = list(filter(None, climber.each(starts, ROUGH)))
     climber.setup.trainer.state.exact_starts += len(field)
     behind: list[Found] = []
     for count, grain, moves in _RACE:
         field.sort(key=climber.score)
-        behind, field = (
-            field[count:] + behind,
-            [_grown(climber, f, grain, moves) for f in field[:count]],
-        )
-    best = [_finished(climber, found) for found in field]
+        grow = functools.partial(_grown, climber, grain, moves)
+        tasks = [_with_random(climber, grow, found) for found in field[:count]]
+        behind, field = field[count:] + behind, list(climber.side_by_side(tasks))
+    best = climber.side_by_side(functools.partial(_finished, climber, found) for found in field)
     return [*best, *(replace(found, form=_saved(found.form), closed=True) for found in behind)]
 
 
-def _grown(climber: Climber, found: Found, grain: int, moves: int) -> Found:
+def _with_random(climber: Climber, task: Callable[..., Any], given: Any) -> Callable[[], Any]:
+    return functools.partial(task, given, climber.random.spawn(1)[0])
+
+
+def _grown(
+    climber: Climber, grain: int, moves: int, found: Found, random: np.random.Generator
+) -> Found:
     if grain > found.form.grain:
         found = climber.tried(found.form.finer) or found
     for move in range(moves):
         mirrored = move % 2 == 0 or not grain
         richer = cast(Anchored, found.form).richer
-        other = climber.tried(functools.partial(richer, climber.random, mirrored))
+        other = climber.tried(functools.partial(richer, random, mirrored))
         found = other if other and climber.gain(other, found) > 0 else found
     return found
 

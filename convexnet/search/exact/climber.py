@@ -5,8 +5,9 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,9 @@ from convexnet.search.description import Description
 from convexnet.search.exact.form import Form
 from convexnet.search.exact.training import ExactTraining
 from convexnet.search.setup import Setup
+from convexnet.search.trainer import Result
+
+Move = Callable[[Form, np.random.Generator], Form | None]
 
 _PENALTIES = (6.0, 200.0, 1e4)
 """Tried in turn. One above the multipliers is exact, and a larger one only shortens steps."""
@@ -61,6 +65,10 @@ class Found:
     starts: int = 1
     closed: bool = False
     grown: bool = False
+
+
+def _given(form: Form) -> Callable[[], Form]:
+    return lambda: form
 
 
 class Climber:
@@ -146,12 +154,34 @@ class Climber:
         except (Inadmissible, np.linalg.LinAlgError):
             return None
 
+    def side_by_side(self, tasks: Iterable[Callable[[], Result]]) -> Iterator[Result]:
+        """As `Trainer.each`. A task must not draw from `random`, but gets a spawn of it."""
+
+        def counted(task: Callable[[], Result]) -> tuple[Result, float]:
+            before, self.steps = self.steps, 0.0
+            result, steps, self.steps = task(), self.steps, before
+            return result, steps
+
+        for result, steps in self.setup.trainer.each([partial(counted, task) for task in tasks]):
+            self.steps += steps
+            yield result
+
+    def each(
+        self, makes: Iterable[Callable[[], Form | None]], effort: Effort = CAREFUL
+    ) -> Iterator[Found | None]:
+        return self.side_by_side(partial(self.tried, make, effort) for make in makes)
+
+    def all_solved(self, forms: Iterable[Form], effort: Effort = CAREFUL) -> list[Found]:
+        return list(filter(None, self.each(map(_given, forms), effort)))
+
     def taken(self, found: Found, forms: Callable[[Form], Iterator[Form]], tries: int) -> Found:
         """Go on to one of the first few `forms` of the present one, as long as that is no worse."""
         while True:
-            options = itertools.islice(forms(found.form), tries)
-            for _ in range(tries):
-                other = self.tried(lambda: next(options, None), CAREFUL._replace(steps=ROUGH.steps))  # noqa: B023
+            options: list[Callable[[], Form]] = []
+            with contextlib.suppress(Inadmissible, np.linalg.LinAlgError):
+                for form in itertools.islice(forms(found.form), tries * (not self.stopped)):
+                    options.append(_given(form))
+            for other in self.each(options, CAREFUL._replace(steps=ROUGH.steps)):
                 if (
                     other
                     and self.gain(other, found) > -1
@@ -170,17 +200,21 @@ class Climber:
     def improved(
         self,
         found: Found,
-        move: Callable[[Form], Form | None],
+        move: Move,
         patience: int,
         until: Callable[[Found], bool],
     ) -> Found:
         """Keep the moves that gain, until so many in a row have not."""
         failures = 0
         while failures < patience and not (until(found) or found.degenerate or self.stopped):
-            other = self.tried(lambda: move(found.form))  # noqa: B023
-            failures += 1
-            if other and self.gain(other, found) > 1:
-                found, failures = replace(other, starts=found.starts), 0
+            # While moves gain, work ahead would be thrown away.
+            randoms = self.random.spawn(patience - failures if failures else 1)
+            for other in self.each(partial(move, found.form, r) for r in randoms):
+                failures += 1
+                if other and self.gain(other, found) > 1:
+                    found, failures = replace(other, starts=found.starts), 0
+                if not failures or until(found) or self.stopped:
+                    break
         return replace(found, closed=failures == patience)
 
     def finished(self, found: Found, finest: int) -> Found:

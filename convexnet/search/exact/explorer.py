@@ -22,7 +22,7 @@ from convexnet.quadrature.sphere import spread
 from convexnet.search.description import Description
 from convexnet.search.exact.anchored import anchor_of, anchored_optima
 from convexnet.search.exact.arcs import fitted_arcs
-from convexnet.search.exact.climber import CAREFUL, ROUGH, Climber, Found
+from convexnet.search.exact.climber import ROUGH, Climber, Found
 from convexnet.search.exact.constant_width import random_completed
 from convexnet.search.exact.form import Form
 from convexnet.search.exact.growth import Growth
@@ -72,9 +72,12 @@ class Explorer:
         rays, smooth = spread(self.dim, 300 * (self.dim - 1) ** 2), self._aim(contest.best)
         clouds = [array(guide(rays)) for guide in contest.guides]
         if self._leaders is None:
-            results = [climber.solved(f, ROUGH) for f in self._starts(contest.starts, clouds[:1])]
-            self.setup.trainer.state.exact_starts = len(results)
-            self._leaders = self._distinct([found for found in results if found])
+            first, *forms = [*self._starts(contest.starts, clouds[:1])] or [None]
+            # Even a search without a budget has this one, and it loads what the workers need.
+            results = [*filter(None, [climber.solved(first, ROUGH)])]
+            results += climber.all_solved(filter(None, forms), ROUGH)
+            tried = len(results) if climber.stopped else len(forms) + bool(first)
+            self.setup.trainer.state.exact_starts, self._leaders = tried, self._distinct(results)
         if not self._leaders or (smooth and climber.score(self._leaders[0]) > self.bar):
             return None if contest.early else []
         if not any(found.grown for found in self._leaders):
@@ -89,8 +92,8 @@ class Explorer:
             # No further vertex gains, so a curved form must be clearly better, and not by its bias.
             fitted = self._fitted(best, clouds[: 1 if climber.solves else None])
             ahead = [f for f in sorted(fitted, key=climber.score)[:2] if climber.gain(f, best) > 1]
-            again = (climber.solved(found.form) for found in ahead)
-            fitted = [found for found in again if found and climber.gain(found, best) > _CLEARLY]
+            again = climber.all_solved(found.form for found in ahead)
+            fitted = [found for found in again if climber.gain(found, best) > _CLEARLY]
             curved = self._best_curved(fitted, climber.score(best))
             return [
                 *(climber.finished(found, finest) for found in (curved, best) if found),
@@ -154,18 +157,16 @@ class Explorer:
         clouds = clouds[: 2 if self.dim == 2 else 1] + [best.form.vertices(best.form.x)[0]] * (
             not best.closed
         )
-        results: list[Found | None] = []
+        forms: list[Form] = []
         effort = ROUGH._replace(steps=ROUGH.steps // (3 if self.climber.solves else 1))
         for cloud in clouds if self.bends else ():
             with contextlib.suppress(Inadmissible):
-                results += [self.climber.solved(form, effort) for form in _FITTERS[self.dim](cloud)]
-        return [found for found in results if found]
+                forms += _FITTERS[self.dim](cloud)
+        return self.climber.all_solved(forms, effort)
 
     def _enriched(self, found: Found) -> Found:
         climber = self.climber
-        other = climber.improved(
-            found, lambda form: form.richer(climber.random), 2, lambda _: False
-        )
+        other = climber.improved(found, lambda form, r: form.richer(r), 2, lambda _: False)
         return other if other.form is found.form else climber.simplified(other)
 
     def _best_curved(self, results: list[Found], bar: float) -> Found | None:
@@ -190,7 +191,7 @@ class Explorer:
             best,
             *[closest] * (self.dim == 2 and climber.score(closest) < climber.score(best)),
         ]
-        finer = [] if climber.solves else [climber.tried(f.form.finer, CAREFUL) for f in options]
+        finer = [] if climber.solves else list(climber.each(f.form.finer for f in options))
         if chosen := min(filter(None, finer), key=climber.score, default=None):
             best = climber.simplified(
                 replace(chosen, closed=best.closed), 3 if self.dim == 2 else 1
@@ -220,7 +221,7 @@ class WidthExplorer(Explorer):
             return []
         make = functools.partial(random_completed, seeds.origin, 2 * seeds.scale, setup.seed)
         numbers = range(max(contest.starts, 1) * (1 if climber.solves else 2))
-        tried = (climber.tried(functools.partial(make, number), ROUGH) for number in numbers)
+        tried = climber.each((functools.partial(make, number) for number in numbers), ROUGH)
         results = [found for found in tried if found]
         setup.trainer.state.exact_starts = len(results)
         best = self._best_curved(results, math.inf)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
-from convexnet.search.exact.climber import ROUGH, Climber, Found
+from convexnet.search.exact.climber import ROUGH, Climber, Found, Move
 from convexnet.search.exact.form import Form
 from convexnet.search.exact.polytopes import Polytopes
 
@@ -74,10 +74,10 @@ class Growth:
         found = self.climber.simplified(found, tries)
         return self.climber.taken(found, lambda form: cast(Polytopes, form).symmetric(), 2)
 
-    def _move(self, form: Form) -> Form | None:
+    def _move(self, form: Form, random: np.random.Generator) -> Form | None:
         """Give a polytope more units; at the limit, move one. Going by the other kind of unit frees
         vertices that lie in one plane, or facets that meet in one point."""
-        polytope, random = cast(Polytopes, form), self.climber.random
+        polytope = cast(Polytopes, form)
         small = polytope.parts <= 2 * self.dim + 2
         if self.most and polytope.parts >= self.most:
             moved = polytope.shaken(random)
@@ -92,8 +92,8 @@ class Growth:
             moved if moved.parts <= (self.most or max(self.largest, 2 * polytope.parts)) else None
         )
 
-    def _symmetric_move(self, form: Form) -> Form | None:
-        polytope, random = cast(Polytopes, form), self.climber.random
+    def _symmetric_move(self, form: Form, random: np.random.Generator) -> Form | None:
+        polytope = cast(Polytopes, form)
         moved = (polytope.dual() if random.random() < _OTHER_KIND else polytope).richer(random)
         return moved if moved.parts <= self.largest else None
 
@@ -115,7 +115,7 @@ class Growth:
         climber, most = self.climber, self.largest
         last = climber.steps + _MOST_STEPS[climber.solves]
 
-        def bigger(found: Found, move: Callable[[Form], Form | None] = self._move) -> Found:
+        def bigger(found: Found, move: Move = self._move) -> Found:
             pause = min(climber.steps + 2 * _ROUND, last)
             patience = _PATIENCE * (2 if len(cast(Polytopes, found.form).group) == 1 else 5)
             return climber.improved(
