@@ -12,7 +12,7 @@ from convexnet.quadrature.rule import array
 
 
 def lowest_peak(
-    slopes: np.ndarray, heights: np.ndarray, curvature: float = 0.0
+    slopes: np.ndarray, heights: np.ndarray, curvature: float = 0.0, tolerance: float = 1e-14
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the x at which max(heights − slopes · x) + curvature |x|² is least, and the rows'
     multipliers, which add up to 1."""
@@ -23,39 +23,42 @@ def lowest_peak(
         np.eye(dim + 1)[-1],
     )
     bending = np.diag(2 * curvature * length**2 / size * (1 - cost))
-    x, shares = programme(bending, cost, rows, heights / size)
+    x, shares = programme(bending, cost, rows, heights / size, tolerance=tolerance)
     return length * x[:-1], shares / shares.sum()
 
 
 @torch.no_grad()
-def soft_centre(normals: Tensor, heights: Tensor, width: Tensor) -> Tensor:
-    """Minimise the soft maximum of heights − n·x by Newton's method, as the width falls."""
-    x = normals.new_zeros(*heights.shape[:-1], normals.shape[-1])
-    size = heights.abs().mean(-1)
-    current = torch.maximum(0.1 * size, width)[..., None]
-    lengths = 0.25 ** torch.arange(6, dtype=x.dtype, device=x.device)
-    for _ in range(80):
+def soft_centre(normals: Tensor, heights: Tensor, width: Tensor, near: Tensor | None) -> Tensor:
+    """Minimise the soft maximum of heights − n·x by Newton's method, as the width falls; from a
+    point `near` the answer, it need not begin wide."""
+    if heights.dim() == 1 and not heights.is_cpu:  # Its many small steps would keep a GPU waiting.
+        parts = (part if part is None else part.cpu() for part in (normals, heights, width, near))
+        return soft_centre(*parts).to(heights.device)  # type: ignore[arg-type]
+    x = normals.new_zeros(*heights.shape[:-1], normals.shape[-1]) if near is None else near
+    width = width[..., None]
+    widest = torch.maximum(0.1 * heights.abs().mean(-1, keepdim=True), width)
+    current, lengths = widest if near is None else width, 0.25 ** torch.arange(6).to(x)
+    for attempt in range(80):
         gaps = (heights - (normals @ x[..., None])[..., 0]) / current
-        if gaps.dim() == 1 and len(gaps) > 500 and current < 0.01 * size:
-            near = gaps > gaps.max() - 100
-            normals, heights, gaps = normals[near], heights[near], gaps[near]
         share = gaps.softmax(-1)
-        mean = (share[..., None, :] @ normals)[..., 0, :]
-        hessian = (normals * share[..., None]).mT @ normals - mean[..., :, None] * mean[
-            ..., None, :
-        ]
+        mean = share[..., None, :] @ normals
+        hessian = (normals * share[..., None]).mT @ normals - mean.mT * mean
         hessian.diagonal(dim1=-2, dim2=-1).add_(1e-9)
-        step = torch.linalg.solve(hessian, mean)
-        decrement = (step * mean).sum(-1, keepdim=True)
-        step = step * (30 / step.norm(dim=-1, keepdim=True)).clamp_max(1.0)
-        moves = lengths[:, None] * (normals @ step[..., None]).mT
-        best = (gaps[..., None, :] - moves).logsumexp(-1).argmin(-1, keepdim=True)
-        x = x + current * lengths[best] * step
-        if ((current <= width[..., None]) & (decrement < 1e-9)).all():
+        step = torch.linalg.solve_ex(hessian, mean.mT)[0][..., 0]
+        decrement, size = (step * mean[..., 0, :]).sum(-1, True), step.norm(dim=-1, keepdim=True)
+        if size.max() > 0.5:  # A shorter step cannot overshoot.
+            step = step * (30 / size).clamp_max(1.0)
+            moves = lengths[:, None] * (normals @ step[..., None]).mT
+            step = step * lengths[(gaps[..., None, :] - moves).logsumexp(-1).argmin(-1, True)]
+        x = x + current * step
+        if ((current <= width) & (decrement < 1e-9)).all():
             break
-        current = torch.where(
-            decrement < 0.1, torch.maximum(current / 6, width[..., None]), current
-        )
+        if gaps.dim() == 1 and len(gaps) > 500 and decrement < 0.1 and current < 0.1 * widest:
+            close = gaps > gaps.max() - 100
+            normals, heights = normals[close], heights[close]
+        lost = (decrement > 30) & (near is not None and attempt < 3)
+        wider = torch.where(lost, torch.minimum(6 * current, widest), current)
+        current = torch.where(decrement < 0.1, torch.maximum(current / 6, width), wider)
     return x
 
 
@@ -63,7 +66,7 @@ def cheeger_constant(normals: Tensor, heights: Tensor) -> Tensor:
     """Return that of the polygon {x : normals · x ≤ heights}. It is 1/r, where the points further
     than r from the boundary have the area πr² (Kawohl and Lachand-Robert)."""
     n, h = array(normals), array(heights)
-    deep = array(-soft_centre(normals, -heights, 1e-4 * heights.min()))
+    deep = -lowest_peak(n, -h, tolerance=1e-8)[0]
     h = h - n @ deep
     # The square root of the inner area is concave in r, so Newton's method converges.
     radius = 0.5 * h.min()

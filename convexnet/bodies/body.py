@@ -79,7 +79,22 @@ class Body(nn.Module):
     @property
     def inverse_transform(self) -> Tensor:
         """Unlike `inv`, `inv_ex` does not make a GPU wait while its status is read."""
-        return torch.linalg.inv_ex(self.transform)[0]
+        return self._of_transform("inverse", lambda matrix: torch.linalg.inv_ex(matrix)[0])
+
+    @property
+    def determinant(self) -> Tensor:
+        """The factor by which the transform changes volumes."""
+        return self._of_transform("determinant", lambda matrix: torch.linalg.det(matrix).abs())
+
+    def _of_transform(self, name: str, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """Compute it once for a transform that training has made for this one body."""
+        transform = self.transform
+        if transform.is_leaf or not torch.is_grad_enabled():
+            return function(transform)
+        kept = self.__dict__.setdefault("_kept_" + name, [None, None])
+        if kept[0] is not transform:
+            kept[:] = transform, function(transform)
+        return kept[1]
 
     @property
     def sharpness(self) -> float:
@@ -175,7 +190,7 @@ class Body(nn.Module):
         offsets = (rule.nodes / gauge.value[..., None]) @ self.transform.mT
         gradient = gauge.gradient @ self.inverse_transform
         slope = gradient.norm(dim=-1)
-        cone = torch.linalg.det(self.transform).abs()[..., None] * gauge.value**-self.dim
+        cone = self.determinant[..., None] * gauge.value**-self.dim
         return Surface(rule, self.center, offsets, gradient / slope[..., None], cone * slope, cone)
 
     def resolved_by(self, rule: Rule) -> bool:

@@ -14,6 +14,8 @@ from convexnet.quadrature.sphere import spread
 Merit = Callable[[Tensor, Tensor], Tensor]
 Proposal = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
+_MOST_ROUNDS = 120
+
 
 def best_match(vectors: Tensor, candidates: Tensor) -> Tensor:
     """Return, for each vector, the index of the candidate with the largest inner product."""
@@ -83,24 +85,39 @@ def _newton_step(u: Tensor, v: Tensor, jet: Jet) -> Tensor:
     matrix = gradient[:, :, None] * gradient[:, None, :] + p[:, None, None] * hessian
     matrix.diagonal(dim1=1, dim2=2).add_(torch.finfo(u.dtype).eps ** 0.6 * p[:, None] ** 2)
     target = v * (jet.value / (u * v).sum(1))[:, None]
-    return torch.linalg.solve(matrix, p[:, None] * (target - jet.gradient))
+    return torch.linalg.solve_ex(matrix, p[:, None] * (target - jet.gradient))[0]
 
 
 @torch.no_grad()
 def _maximiser(network: Any, v: Tensor) -> Tensor:
     cloud = v.new_tensor(spread(v.shape[1], 256 if v.shape[1] == 2 else 1024))
     u = cloud[best_match(v, cloud / jet_of(network, cloud, 0).value[:, None])]
-    small = 100 * torch.finfo(v.dtype).eps
     for stage in softer_first(network):
-
-        def propose(u: Tensor, v: Tensor, stage: Any = stage) -> tuple[Tensor, Tensor]:
-            jet = jet_of(stage, u, 2)
-            step = _newton_step(u, v, jet)
-            slope = v / (u * v).sum(1, keepdim=True) - jet.gradient / jet.value[:, None]
-            return step, (slope * step).sum(1) < small
-
-        def merit(u: Tensor, v: Tensor, stage: Any = stage) -> Tensor:
-            return (u * v).sum(1) / jet_of(stage, u, 0).value
-
-        u = ascend(u, v, propose, merit)
+        u = _climbed(stage, u, v)
     return u
+
+
+def _climbed(network: Any, u: Tensor, v: Tensor) -> Tensor:
+    """Newton's method, row by row, with one jet a round: a step that loses is shortened."""
+    small, found = 100 * torch.finfo(v.dtype).eps, u.clone()
+    rows, step = torch.arange(len(u), device=u.device), torch.zeros_like(u)
+    best = u.new_full((len(u), 1), -torch.inf)
+    for _ in range(_MOST_ROUNDS):
+        trial = unit(u + step)
+        jet = jet_of(network, trial, 2)
+        reach = (trial * v).sum(1, keepdim=True)
+        value = reach / jet.value[:, None]
+        newton = _newton_step(trial, v, jet)
+        gain = ((v / reach - jet.gradient / jet.value[:, None]) * newton).sum(1, keepdim=True)
+        newton = newton * (0.5 / newton.norm(dim=1, keepdim=True)).clamp_max(1.0)
+        better = value > best
+        u, best = torch.where(better, trial, u), torch.maximum(value, best)
+        step = torch.where(better, newton, step / 3)
+        done = torch.where(better, gain < small, step.norm(dim=1, keepdim=True) < 30 * small)
+        found[rows] = torch.where(done & better, unit(u + step), u)
+        open_ = (~done[:, 0]).nonzero()[:, 0]
+        if not len(open_):
+            break
+        if len(open_) < len(rows):
+            rows, u, v, step, best = (part[open_] for part in (rows, u, v, step, best))
+    return found

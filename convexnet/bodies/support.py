@@ -29,7 +29,7 @@ class SupportBody(Body):
         conormal = rule.nodes @ self.inverse_transform
         length = conormal.norm(dim=-1)
         element = tangential_determinant(jet.hessian, rule.nodes)
-        element = torch.linalg.det(self.transform).abs()[..., None] * element
+        element = self.determinant[..., None] * element
         offsets, normals = jet.gradient @ self.transform.mT, conormal / length[..., None]
         return Surface(rule, self.center, offsets, normals, element * length, element * jet.value)
 

@@ -67,7 +67,8 @@ class Extremes(Sampling):
     def _soft_minimax(self, normals: Tensor, heights: Tensor, sign: int) -> Tensor:
         """Return min over x of the soft maximum of sign · h(n) − x·n."""
         width = self.softness * heights.mean(-1)
-        x = soft_centre(normals.detach(), sign * heights.detach(), width.detach())
+        parts = normals.detach(), sign * heights.detach(), width.detach()
+        x = self.hints[sign] = soft_centre(*parts, self.hints.get(sign))
         return soft_max(sign * heights - (normals @ x[..., None])[..., 0], width)
 
     def _minimax(

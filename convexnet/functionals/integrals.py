@@ -6,7 +6,6 @@ Where an integration by parts removes it, that form is used.
 
 import math
 
-import torch
 from torch import Tensor
 
 from convexnet.functionals.functional import functional
@@ -21,7 +20,7 @@ class Integrals(Sampling):
         if self.body.by_normals and self.dim == 2:
             jet = self.jet(1)
             area = self.rule.integrate(jet.value**2 - jet.gradient.square().sum(-1) / 2)
-            return area * torch.linalg.det(self.body.transform).abs()
+            return area * self.body.determinant
         return self.surface.volume
 
     @functional(-1, per_dim=1)
@@ -65,7 +64,7 @@ class Integrals(Sampling):
         """The volume of the polar body about the centre. It is (1/d) ∫ h⁻ᵈ."""
         body = self.body
         reach = self.jet(1) if body.by_normals else body.reference_support(self.rule.nodes, 0)
-        size = torch.linalg.det(body.transform).abs()
+        size = body.determinant
         return self.rule.integrate(reach.value**-self.dim) / self.dim / size
 
     @functional(-3, per_dim=1, order=2, batched=False)

@@ -44,6 +44,8 @@ class Sampling:
         """Relative errors that a functional knows of, and that a finer rule would not show."""
         self.slack: dict[Term, float] = {}
         """And absolute ones."""
+        self.hints: dict[Any, Tensor] = {}
+        """Where maxima were found. Training hands them on from body to body."""
         self._jet, self._order = Jet(body.center), -1
         self.spectra: dict[tuple[str, Any], Spectrum] = {}
 
@@ -78,7 +80,7 @@ class Sampling:
         element of the sphere of normals, all at the nodes. It needs no curvature."""
         transform, jet = self.body.transform, self.jet(1)
         length = (self.rule.nodes @ self.body.inverse_transform).norm(dim=-1)
-        element = length**-self.dim / torch.linalg.det(transform).abs()[..., None]
+        element = length**-self.dim / self.body.determinant[..., None]
         return jet.value / length, jet.gradient @ transform.mT, element
 
     @property

@@ -6,22 +6,26 @@ P = I − u uᵀ:
     q = LSE(W u)        ∇q = μ + S u        ∇²q = P (C + S I) P
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from convexnet.networks.jet import Jet
-from convexnet.networks.moments import Moments, blocks, features, lowest_exponent
+from convexnet.networks.moments import Moments, blocks, lowest_exponent
 
 
 def lse_jet(u: Tensor, weight: Tensor, order: int, sharpness: float) -> Jet:
     """Evaluate at u (n, d) for weights (m, d), or for a batch of networks (b, m, d)."""
-    if weight.dim() > 2:
-        return centred_jet(u, weight, order)
     # The raw second moment loses eps·|W| of the Hessian, relative to the size of the body.
     limit = 1e4 if u.dtype == torch.float64 else 1e2
-    if order < 2 or not len(u) or sharpness < limit:
-        return jet_from_moments(u, *Moments.apply(u, weight, features(weight, order)))
+    if order < 2 or not u.numel() or sharpness < limit:
+        if torch.is_grad_enabled() and (u.requires_grad or weight.requires_grad):
+            return Jet(*_Fused.apply(u, weight, order, sharpness))
+        return Jet(*_Pass(u, weight, order, sharpness).jet)
+    if weight.dim() > 2:
+        return centred_jet(u, weight, order)
     parts = [
         checkpoint(centred_jet, u[part], weight, order, use_reentrant=False)
         if torch.is_grad_enabled()
@@ -31,8 +35,89 @@ def lse_jet(u: Tensor, weight: Tensor, order: int, sharpness: float) -> Jet:
     return Jet(*(torch.cat(column) for column in zip(*parts, strict=True)))
 
 
+class _Pass:
+    """The jet and its gradient without autograd, whose many small steps would cost more than the
+    kernel. Here the nodes are the last axis: u is (..., d, n), and matrices are (..., d, d, n)."""
+
+    def __init__(self, u: Tensor, weight: Tensor, order: int, sharpness: float) -> None:
+        dim, self.order = u.shape[-1], order
+        self.u = u = u.mT.contiguous().expand(*weight.shape[:-2], -1, -1)
+        self.moments = moments = Moments(u, weight, order, sharpness)
+        self.total = moments.sums[..., :1, :]
+        value = self.total.log() if moments.shift is None else self.total.log() + moments.shift
+        self.jet = [value[..., 0, :]]
+        if order >= 1:
+            self.means = moments.sums[..., 1:, :] / self.total
+            self.mean = mean = self.means[..., :dim, :]
+            self.entropy = value - _dot(mean, u)
+            self.jet.append(mean.addcmul(self.entropy, u).mT.contiguous())
+        if order >= 2:
+            second = self.means[..., dim:, :].unflatten(-2, (dim, dim))
+            self.inner = second.addcmul(mean.unsqueeze(-2), mean.unsqueeze(-3), value=-1)
+            self.inner.diagonal(0, -3, -2).add_(self.entropy.mT)
+            self.jet.append(_projected(self.inner, u).movedim(-1, -3).contiguous())
+
+    def backward(self, upstream: tuple[Tensor, ...], moving: bool) -> tuple[Tensor | None, Tensor]:
+        """Return the gradients in the nodes, if they are `moving`, and in the weights."""
+        u, by_value = self.u, upstream[0].unsqueeze(-2)
+        by_u = torch.zeros_like(u) if moving else None
+        by_sums = [by_value]
+        if self.order >= 1:
+            by_gradient = upstream[1].mT.contiguous()
+            by_entropy, by_means = _dot(by_gradient, u), by_gradient
+            if self.order >= 2:
+                outer = upstream[2].movedim(-3, -1).contiguous()
+                outer = (outer + outer.transpose(-3, -2)).mul_(0.5)
+                by_inner = _projected(outer, u)
+                by_entropy += by_inner.flatten(-3, -2)[..., :: u.shape[-2] + 1, :].sum(-2, True)
+                by_means = by_means.add(_image(by_inner, self.mean), alpha=-2)
+            by_means = by_means.addcmul(by_entropy, u, value=-1)
+            if self.order >= 2:
+                by_means = torch.cat([by_means, by_inner.flatten(-3, -2)], -2)
+            by_sums = [by_value + by_entropy - _dot(by_means, self.means), by_means]
+            if by_u is not None:
+                by_u += self.entropy * by_gradient - by_entropy * self.mean
+            if by_u is not None and self.order >= 2:
+                for left, right in ((outer, self.inner), (self.inner, outer)):
+                    image = _image(right, u)
+                    by_u -= 2 * _image(left, image - _dot(image, u) * u)
+        by_weight = self.moments.backward(torch.cat(by_sums, -2).div_(self.total), by_u)
+        return None if by_u is None else by_u.mT, by_weight
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-2, True)
+
+
+def _image(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix * vector.unsqueeze(-3)).sum(-2)
+
+
+def _projected(matrix: Tensor, u: Tensor) -> Tensor:
+    """P A P = A − u aᵀ − a uᵀ for a symmetric A, with a = A u − ½ (u·A u) u."""
+    along = _image(matrix, u)
+    cross = u.unsqueeze(-2) * along.addcmul_(_dot(along, u), u, value=-0.5).unsqueeze(-3)
+    return (matrix - cross).sub_(cross.transpose(-3, -2))
+
+
+class _Fused(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, u: Tensor, weight: Tensor, order: int, sharpness: float) -> Any:
+        ctx.work, ctx.nodes = _Pass(u, weight, order, sharpness), u.shape
+        ctx.save_for_backward(weight)
+        jet, ctx.work.jet = ctx.work.jet, []  # Outputs that it held would hold it in turn.
+        return tuple(jet)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
+        _ = ctx.saved_tensors  # This refuses weights that have changed since.
+        by_u, by_weight = ctx.work.backward(upstream, ctx.needs_input_grad[0])
+        return None if by_u is None else by_u.sum_to_size(ctx.nodes), by_weight, None, None
+
+
 def jet_from_moments(u: Tensor, moments: Tensor, shift: Tensor) -> Jet:
-    """Assemble the jet from the output of `Moments`, whose width tells the order."""
+    """Assemble the jet under autograd, from moments (n, k) whose number tells the order."""
     dim = u.shape[-1]
     if moments.shape[1] == 1:
         return Jet((moments.log() + shift)[:, 0])

@@ -26,7 +26,7 @@ def residual_jacobian(
     """Return r (n,), ∂r/∂weightᵀ (n, d, m) and ∂r/∂log β (n,)."""
     count, dim = u.shape
     views, monomials = network.views(u), features(network.units, order)
-    terms, shift = exponentials(views, network.units)
+    terms, shift = exponentials(views @ network.units.mT, 1)
     moments, log_beta = terms @ monomials, network.log_beta.expand(count).clone()
     with torch.enable_grad():
         inputs = moments.requires_grad_(), log_beta.requires_grad_()

@@ -129,7 +129,7 @@ class SublinearNet(nn.Module):
 
     def jet(self, u: Tensor, order: int = 2) -> Jet:
         """Return p and its derivatives up to `order` at unit vectors (n, d), in closed form."""
-        raw = lse_jet(self.views(u), self.units, order, self.sharpness if order == 2 else 0.0)
+        raw = lse_jet(self.views(u), self.units, order, self.sharpness)
         return self.combine(raw, self.beta[..., None])
 
     def views(self, u: Tensor) -> Tensor:

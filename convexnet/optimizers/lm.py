@@ -9,10 +9,14 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from convexnet import threads
 from convexnet.errors import Inadmissible, InputError
 from convexnet.optimizers.driver import Effort, Iterate, Optimizer
 from convexnet.optimizers.objective import LeastSquares, Objective
 from convexnet.settings import setting
+
+_THREADED = 600
+"""Parameters from which threads are worth having."""
 
 
 @dataclass
@@ -31,7 +35,8 @@ class LevenbergMarquardt(Optimizer):
             raise InputError("optimizer=lm needs a sum of squares; use bfgs, lbfgs or adam")
         (x, loss), damping = start, self.damping
         while True:
-            gram, slope = objective.normal_equations(x)
+            with threads.all_if(len(x) > _THREADED):
+                gram, slope = objective.normal_equations(x)
             diagonal = gram.diagonal().clone()
             for attempt in range(12):
                 gram.diagonal().copy_(diagonal + damping * diagonal.mean())

@@ -29,15 +29,20 @@ def peaks(
     u, best = nodes[index], values[index]
     radius = torch.full_like(best, spacing)
     random, rows = np.random.default_rng(0), torch.arange(len(u), device=u.device)
+    eps = torch.finfo(nodes.dtype).eps
     for _ in range(rounds * (dim - 1)):
         steps = random.standard_normal((8 * dim, dim)) * random.uniform(0, 0.7, (8 * dim, 1))
         steps = np.concatenate([steps, -steps])
         trials = unit(u[:, None] + radius[:, None, None] * nodes.new_tensor(steps))
-        top, where = function(trials.flatten(0, 1)).view(len(u), -1).max(1)
+        around = function(trials.flatten(0, 1)).view(len(u), -1)
+        top, where = around.max(1)
+        level = (best - around.amin(1)).maximum(top - best) <= 100 * eps * best.abs()
         better = top > best
         moved = (trials[rows, where] - u).norm(dim=1) * better
         u, best = torch.where(better[:, None], trials[rows, where], u), torch.maximum(top, best)
         radius = torch.maximum(radius * 0.2 ** (1 / (dim - 1)), 2 * moved).clamp_max(spacing)
+        if level.all():
+            break
     order = best.argsort(descending=True)
     return best[order], u[order]
 

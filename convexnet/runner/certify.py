@@ -65,7 +65,9 @@ def main(arguments: Sequence[str]) -> None:
         lines = (f'"{k}": {json.dumps(v, separators=(",", ":"))}' for k, v in content.items())
         write_text(options.output, "{\n" + ",\n".join(lines) + "\n}\n")
     if options.json:
-        found = {side: _as_float(content[side], side) for side in ("lower", "upper")}
+        found: dict[str, object] = {
+            side: _as_float(content[side], side) for side in ("lower", "upper")
+        }
         proved = [*filter(None, [content["dilation"]]), *content["constraints"]]
         found |= {"formula": content["formula"], "statement": statement or None}
         found |= {"constraints": proved, "unproved": content["unproved"]}

@@ -38,7 +38,7 @@ class Method:
     surveys: ClassVar[bool] = False
     """Whether the result tells of the body's structure, and of the other local optima."""
     independent: ClassVar[bool] = False
-    """Whether starts keep all that they learn in their `Level`, so that they can run side by side."""
+    """Whether starts keep all that they learn in their `Level`, and so can run side by side."""
 
     def start(self, setup: Setup, seed: int) -> Body:
         raise NotImplementedError

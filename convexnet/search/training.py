@@ -68,6 +68,7 @@ class SmoothTraining:
         self._draws = itertools.count(1)
         self._closed: tuple[Tensor, Measurements] | None = None
         self._recent: list[Tensor] = []
+        self._hints: dict[object, Tensor] = {}
 
     def stage(self) -> Stage:
         start, course, pde = self.coordinates.start, self.level.course, self.pde
@@ -109,13 +110,17 @@ class SmoothTraining:
             raise Inadmissible("the network is too sharp for these nodes")
         # A failed check suggests that the optimiser profits from where the corners lie.
         make = functools.partial(pde.following, body) if self.level.refinement else lambda: pde
-        return Measurements(body, self.rule, make, softness, self.description.terms)
+        shape = Measurements(body, self.rule, make, softness, self.description.terms)
+        shape.hints = self._hints
+        return shape
 
     def loss(self, x: Tensor) -> Tensor:
         shape = self.measured(x, self.plan.softness)
         total, value = self.gain(shape)
         total = total + self.constraints.loss(shape, self.level) + self.guards.pins(shape)
-        total = total + self.guards.walls(extent(shape) - self._origin)
+        with torch.no_grad():
+            near = bool(self.guards.walls(extent(shape) - self._origin))
+        total = total + self.guards.walls(extent(shape) - self._origin) if near else total
         with torch.no_grad():
             logged = [function(shape) for function in self.description.logged.values()]
             self._recent.append(torch.stack([total, value, *logged]))

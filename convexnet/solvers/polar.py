@@ -36,7 +36,7 @@ def geometry(body: Body, rule: Rule, frame: Tensor) -> Geometry:
     gauge, inverse = body.reference_gauge(rule.nodes, 1), body.inverse_transform
     rows = torch.cat([gauge.gradient[:, None], gauge.value[:, None, None] * frame[:, 1:]], 1)
     rows = rows @ inverse
-    volume = rule.weights * torch.linalg.det(body.transform).abs() * gauge.value**-body.dim
+    volume = rule.weights * body.determinant * gauge.value**-body.dim
     metric = volume[:, None, None] * (rows[:, :, None] * rows[:, None]).sum(3)
     area = volume * rows[:, 0].norm(dim=1)
     return Geometry(metric, volume, area, (rule.nodes / gauge.value[:, None]) @ body.transform.mT)

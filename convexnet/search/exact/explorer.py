@@ -72,11 +72,11 @@ class Explorer:
         rays, smooth = spread(self.dim, 300 * (self.dim - 1) ** 2), self._aim(contest.best)
         clouds = [array(guide(rays)) for guide in contest.guides]
         if self._leaders is None:
-            first, *forms = [*self._starts(contest.starts, clouds[:1])] or [None]
-            # Even a search without a budget has this one, and it loads what the workers need.
-            results = [*filter(None, [climber.solved(first, ROUGH)])]
-            results += climber.all_solved(filter(None, forms), ROUGH)
-            tried = len(results) if climber.stopped else len(forms) + bool(first)
+            forms = list(self._starts(contest.starts, clouds[:1]))
+            # Even a search without a budget tries the first, which loads what the workers need.
+            results = [found for form in forms[:1] if (found := climber.solved(form, ROUGH))]
+            results += climber.all_solved(forms[1:], ROUGH)
+            tried = len(results) if climber.stopped else len(forms)
             self.setup.trainer.state.exact_starts, self._leaders = tried, self._distinct(results)
         if not self._leaders or (smooth and climber.score(self._leaders[0]) > self.bar):
             return None if contest.early else []
