@@ -2,7 +2,9 @@
 
 import copy
 from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +12,7 @@ from convexnet.bodies.body import Body
 from convexnet.networks.jacobian import residual_jacobian
 from convexnet.networks.jet import Jet
 from convexnet.networks.sublinear import SublinearNet
+from convexnet.quadrature.rule import array
 
 
 class Coordinates:
@@ -58,7 +61,10 @@ class Coordinates:
         """Return the exponential of the traceless part that commutes with the symmetries."""
         group = self.origin.group
         matrix = matrix if self.turn else (matrix + matrix.mT) / 2
-        matrix = (group @ matrix[..., None, :, :] @ group.mT).mean(-3)
+        if len(group) > 1:
+            matrix = (group @ matrix[..., None, :, :] @ group.mT).mean(-3)
+        if not self.turn:
+            return _SymmetricStretch.apply(matrix)
         trace = matrix.diagonal(dim1=-2, dim2=-1).mean(-1)
         return torch.linalg.matrix_exp(matrix) * (-trace).exp()[..., None, None]
 
@@ -80,6 +86,27 @@ class Coordinates:
         torch.div(by_weight, network.beta, out=rows[:, :-1])
         rows[:, -1] = by_log_beta - by_weight @ network.weight.mT.flatten()
         return values, rows
+
+
+class _SymmetricStretch(torch.autograd.Function):
+    """exp(A − mean eigenvalue) in A's own axes, where the derivative is a divided difference of the
+    exponential. `matrix_exp` would take a sixth of a small evaluation."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor) -> Tensor:
+        values, ctx.axes = np.linalg.eigh(array(matrix))
+        ctx.values = values - values.mean(-1, keepdims=True)
+        return matrix.new_tensor(ctx.axes * np.exp(ctx.values)[..., None, :] @ ctx.axes.mT)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> Tensor:
+        rows, columns, axes = ctx.values[..., None], ctx.values[..., None, :], ctx.axes
+        half = np.abs(rows - columns) / 2 + 1e-30
+        inner = axes.mT @ array(upstream) @ axes * np.exp((rows + columns) / 2)
+        inner *= np.sinh(half) / half
+        inner -= np.eye(axes.shape[-1]) * inner.diagonal(0, -2, -1).mean(-1)[..., None, None]
+        return upstream.new_tensor(axes @ inner @ axes.mT)
 
 
 class _Bound(torch.nn.Module):

@@ -1,6 +1,7 @@
 """Convex hulls. Qhull finds the combinatorics, and the numbers stay differentiable."""
 
 import math
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,9 @@ import torch
 from torch import Tensor
 
 from convexnet.errors import Inadmissible
+
+_MANY = 80
+"""Points of a polygon from which it pays to see whether they are in order."""
 
 
 def hull(points: Tensor | np.ndarray, around_origin: bool = True, joggle: bool = False) -> Any:
@@ -22,6 +26,8 @@ def hull(points: Tensor | np.ndarray, around_origin: bool = True, joggle: bool =
     flat = Inadmissible("the points are flat or not finite, so they span no body")
     if len(array) <= array.shape[1] or not np.abs(array).max() < 1e100:
         raise flat
+    if array.shape[1] == 2 and len(array) > _MANY and (polygon := _polygon(array)):
+        return _around(polygon, around_origin)
     try:
         options = "QJ" if joggle else "Qt Qx" if array.shape[1] > 4 else "Qt"
         result = ConvexHull(array, qhull_options=options)
@@ -29,9 +35,36 @@ def hull(points: Tensor | np.ndarray, around_origin: bool = True, joggle: bool =
         if joggle or np.linalg.matrix_rank(array - array[0], rtol=1e-11) < array.shape[1]:
             raise flat from None
         return hull(array, around_origin, True)
+    return _around(result, around_origin)
+
+
+def _around(result: Any, around_origin: bool) -> Any:
     if around_origin and not (result.equations[:, -1] < 0).all():
         raise Inadmissible("the polytope does not surround its centre, so its polar is unbounded")
     return result
+
+
+def _polygon(points: np.ndarray) -> SimpleNamespace | None:
+    """Return the hull as SciPy's would be, if the points already run around it counter-clockwise.
+    Qhull is slowest on just these."""
+    index = np.arange(len(points))
+    ahead, behind = np.roll(index, -1), np.roll(index, 1)
+    sides = (points[ahead] - points).astype(float, "C").view(complex)[:, 0]
+    turns, lengths = np.angle(sides * sides[behind].conj()), np.abs(sides)
+    bulges = np.sin(turns) * np.minimum(lengths, lengths[behind])
+    if bulges.min() < 1e-13 * np.abs(points).max() or turns.sum() > 3 * np.pi:
+        return None
+    normals = np.column_stack([sides.imag, -sides.real]) / lengths[:, None]
+    return SimpleNamespace(
+        points=points.astype(float),
+        ndim=2,
+        vertices=index,
+        simplices=np.column_stack([index, ahead]),
+        neighbors=np.column_stack([ahead, behind]),
+        equations=np.column_stack([normals, -(normals * points).sum(1)]),
+        volume=float(lengths @ (normals * (points - points[0])).sum(1)) / 2,
+        area=float(lengths.sum()),
+    )
 
 
 def rows_of(tensor: Tensor, index: np.ndarray) -> Tensor:

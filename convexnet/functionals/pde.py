@@ -35,7 +35,7 @@ class Solutions(Sampling):
         best = torch.zeros_like(like)
         with torch.no_grad():
             for size in 0.3 * 0.5 ** np.arange(11 if self.softness else 16):
-                best = best + size * pattern[at(best + size * pattern).argmax()]
+                best = best + size * pattern[at(best + size * pattern).argmax(0, True)][0]
         return at(best[None])[0]
 
     @functional(1, needs="slope", batched=False)

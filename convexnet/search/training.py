@@ -30,6 +30,8 @@ _HOPELESS = 100
 """So many times too sharp, a body's values mean nothing, and a step to it is refused."""
 _ROUNDER = 2.2
 """No solver follows edges in space, so each refinement there also rounds them by this factor."""
+_PRECISION = 1e-4
+"""Of eigenvalues, in tolerances of the stage."""
 _JITTER = 5e-7
 """What the loss changes by when a solver's sectors move with the corners."""
 
@@ -59,6 +61,7 @@ class SmoothTraining:
         self.rule, self.pde = setup.rule(plan.nodes), Discretization()
         if description.abilities:
             self.pde = setup.solver.discretize(body, setup.solver.pace * plan.level)
+            self.pde.precision = _PRECISION * plan.tolerance
         limit = max(min(sharpest, self.pde.sharpest), _KEPT_SHARPNESS * body.sharpness)
         if body.dim > 2 and level.refinement:
             limit = min(limit, self.pde.sharpest / _ROUNDER**level.refinement)
@@ -140,7 +143,7 @@ class SmoothTraining:
         self.rule = self.setup.rule(self.plan.nodes, next(self._draws))
 
     def _close(self, x: Tensor) -> None:
-        problem, course = self.description, self.level.course
+        problem, course, self.pde.precision = self.description, self.level.course, 0.0
         shape, exact = self.measured(x, self.plan.softness), self.measured(x, 0.0)
         course.finding = self.guards.degeneration(extent(shape) - self._origin, problem.scale_free)
         course.kinked = not torch.isclose(problem.objective(shape), problem.objective(exact), 1e-9)

@@ -21,7 +21,7 @@ class System(Protocol):
 
     def solve(self, load: Tensor) -> Tensor: ...
 
-    def eigenvectors(self, count: int, condition: Condition) -> Tensor: ...
+    def eigenvectors(self, count: int, condition: Condition, precision: float) -> Tensor: ...
 
 
 class Space:
@@ -68,11 +68,13 @@ class Space:
         density = torch.stack([(a * b).sum(1) for a in first for b in second], 2)
         return density.flatten(1) @ metric.flatten()
 
-    def spectrum(self, body: Body, count: int, condition: Condition) -> Spectrum:
+    def spectrum(
+        self, body: Body, count: int, condition: Condition, precision: float = 0.0
+    ) -> Spectrum:
         """The Rayleigh quotient of a fixed eigenvector has the eigenvalue's gradient."""
         geometry, skip = self.geometry(body), condition.skip
         with torch.no_grad():
-            vectors = self.system(geometry).eigenvectors(count + skip, condition)[skip:]
+            vectors = self.system(geometry).eigenvectors(count + skip, condition, precision)[skip:]
 
         def quotients(modes: Tensor) -> Tensor:
             mass = self.shells @ self.values(modes).square() @ geometry.volume

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from convexnet.errors import Inadmissible, InputError
+from convexnet.quadrature.rule import array
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -42,13 +43,19 @@ def refuse_too_many(count: int, size: int) -> None:
 
 
 def lowest_modes(
-    stiffness: Operator, mass: Operator, inverse: Operator, start: Tensor, count: int
+    stiffness: Operator,
+    mass: Operator,
+    inverse: Operator,
+    start: Tensor,
+    count: int,
+    precision: float = 0.0,
 ) -> Tensor:
     """Knyazev's LOBPCG, which as a block method misses no copy of a repeated eigenvalue.
 
     `start` holds the rows of an earlier call, or is any one vector. The rows beyond `count` speed
     it up, and guard against a mode that crosses from above. Eigenvalues come out to about
-    eps^0.65, relative.
+    eps^0.65, relative, or to a coarser `precision`. The small matrices are solved on the host, which
+    makes a GPU wait twice a round.
     """
     refuse_too_many(count, start.shape[-1])
     if start.dim() == 1:
@@ -56,31 +63,36 @@ def lowest_modes(
         start = inverse(mass(start.new_tensor(noise)))
         start = inverse(mass(torch.linalg.qr(start.mT)[0].mT.contiguous()))
         start = torch.linalg.qr(start.mT)[0].mT.contiguous()
-    eps, size = torch.finfo(start.dtype).eps, len(start)
+    info, size = torch.finfo(start.dtype), len(start)
+    precision = max(precision, info.eps**0.65)
 
     def with_images(x: Tensor) -> Tensor:
         return torch.stack([x, stiffness(x), mass(x)])
 
     basis = with_images(start)
     for step in range(600):
-        gram, energy = (basis[0] @ basis[i].mT for i in (2, 1))
-        scale = gram.diagonal().clamp_min(torch.finfo(gram.dtype).tiny).rsqrt()
-        sizes, axes = torch.linalg.eigh(scale[:, None] * gram * scale)
-        kept = sizes > eps**0.7 * sizes[-1]
-        whitening = scale[:, None] * axes[:, kept] * sizes[kept].rsqrt()
+        energy, gram = array(basis[1:] @ basis[0].mT)
+        scale = gram.diagonal().clip(info.tiny) ** -0.5
+        if not np.isfinite(energy.sum() + gram.sum()):
+            break
+        sizes, axes = np.linalg.eigh(scale[:, None] * gram * scale)
+        kept = sizes > info.eps**0.7 * sizes[-1]
+        whitening = scale[:, None] * axes[:, kept] / np.sqrt(sizes[kept])
         if whitening.shape[1] < size:
             break
-        values, vectors = torch.linalg.eigh(whitening.mT @ energy @ whitening)
-        mixture, values = (whitening @ vectors[:, :size]).mT, values[:size]
-        current = mixture @ basis
+        values, vectors = np.linalg.eigh(whitening.T @ energy @ whitening)
+        mixture = (whitening @ vectors[:, :size]).T
+        current = start.new_tensor(mixture) @ basis
         if step % 10 == 9:
             current = with_images(current[0])
-        residual = current[1] - values[:, None] * current[2]
+        residual = current[1].addcmul(start.new_tensor(values[:size, None]), current[2], value=-1)
         smoothed = inverse(residual)
-        errors = torch.linalg.vecdot(residual, smoothed) / values[count - 1].abs()
-        open_ = errors > 0.01 * eps**0.65
-        if not (errors[:count] > eps**0.65).any() and not (errors > 1e-2).any():
+        errors = array(torch.linalg.vecdot(residual, smoothed)) / abs(values[count - 1])
+        if not (errors[:count] > precision).any() and not (errors > 1e-2).any():
             return current[0]
-        moves = [mixture[open_, size:] @ basis[:, size:]] if step else []
-        basis = torch.cat([current, with_images(smoothed[open_]), *moves], 1)
+        open_ = np.flatnonzero(errors > 0.01 * precision)
+        if len(open_) < size:
+            smoothed = smoothed[torch.as_tensor(open_, device=start.device)]
+        moves = [start.new_tensor(mixture[open_, size:]) @ basis[:, size:]] if step else []
+        basis = torch.cat([current, with_images(smoothed), *moves], 1)
     raise Inadmissible("the body is too thin for the solver")

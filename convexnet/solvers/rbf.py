@@ -180,7 +180,7 @@ class _Dense:
     def solve(self, load: Tensor) -> Tensor:
         return torch.cholesky_solve(load.mT, torch.linalg.cholesky(self.stiffness)).mT
 
-    def eigenvectors(self, count: int, condition: Condition) -> Tensor:
+    def eigenvectors(self, count: int, condition: Condition, precision: float) -> Tensor:
         """The mass matrix is nearly singular, so take the largest modes of (K + σM)⁻¹ M."""
         space = self.space
         refuse_too_many(count, len(self.stiffness))

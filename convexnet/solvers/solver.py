@@ -71,6 +71,8 @@ class Discretization:
 
     state: Tensor | None = None
     sharpest: float = math.inf
+    precision: float = 0.0
+    """The relative error at which an iteration for eigenvalues may stop, if that saves time."""
 
     def following(self, body: Body) -> Discretization:
         """Return one of the same size that has moved with the body's corners, if the method can

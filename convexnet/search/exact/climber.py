@@ -207,8 +207,7 @@ class Climber:
         """Keep the moves that gain, until so many in a row have not."""
         failures = 0
         while failures < patience and not (until(found) or found.degenerate or self.stopped):
-            # While moves gain, work ahead would be thrown away.
-            randoms = self.random.spawn(patience - failures if failures else 1)
+            randoms = self.random.spawn(patience)
             for other in self.each(partial(move, found.form, r) for r in randoms):
                 failures += 1
                 if other and self.gain(other, found) > 1:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from convexnet.bodies.body import Body
 from convexnet.bodies.faces import Faces
 from convexnet.bodies.pieces import LocalGeometry, Pieces
 from convexnet.errors import Inadmissible
@@ -24,9 +25,12 @@ from convexnet.search.description import Description
 from convexnet.search.exact.form import Form, polytope
 from convexnet.search.stage import Stage
 from convexnet.solvers.cones.solver import Cones
+from convexnet.solvers.solver import Discretization
 
 _MOST_ROWS = 1200
 """Of one maximum. Beyond, the highest quarter of that is kept, and the others are thinned out."""
+_PRECISION = 1e-3
+"""Of eigenvalues, relative to the least gain that a step is taken for."""
 _CLUSTER = 0.1
 """Eigenvalues that are this close, relative, may meet in one step."""
 
@@ -59,10 +63,12 @@ class ExactTraining:
         self.centred |= not (
             description.translation_free or any(c.frame() for c in description.constraints)
         )
+        self._precision = 0.0
         self._units: dict[Term, float] = {}
         self._outcomes: dict[bytes, tuple[float, float]] = {}
 
     def stage(self, penalty: float, steps: int, least_gain: float) -> Stage:
+        self._precision = _PRECISION * least_gain
         return Stage(
             Piecewise(self.model, penalty, self.form.lower()),
             torch.as_tensor(self.form.x, device="cpu"),
@@ -73,6 +79,11 @@ class ExactTraining:
             tolerance=least_gain,
             method=SQP(least_gain=least_gain),
         )
+
+    def discretized(self, body: Body) -> Discretization:
+        pde = Cones().discretize(body, self.level)
+        pde.precision = self._precision
+        return pde
 
     def outcome(self, x: Tensor) -> tuple[float, float]:
         """Return the objective and the worst violation at a point that was visited."""
@@ -162,7 +173,7 @@ class _Point:
             )
         body, self.center = polytope("support", self.points - center, center), array(center)
         self.shape = Measurements(
-            body, None, lambda: Cones().discretize(body, training.level), 0.0, training.terms
+            body, None, lambda: training.discretized(body), 0.0, training.terms
         )
         assert body.faces is not None
         self.geometry = LocalGeometry(body.faces.hull)

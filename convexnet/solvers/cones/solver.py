@@ -78,7 +78,7 @@ class _Degree(Discretization):
             mesh = elements.bisected(
                 points, simplices[solid], _LEAST_SIMPLICES[body.dim] * (self.degree > 5)
             )
-            breaks, degree = (0, 1), 2 * self.degree + 4
+            breaks, degree = (0, 1), 2 * self.degree + 4 * (self.degree > 4)
         corners = rows_of(faces.points, mesh[1])
         mixed = (corners * corners.new_tensor(mesh[2])[:, :, None]).sum(1)
         used, simplices = np.unique(mesh[0], return_inverse=True)
@@ -92,4 +92,4 @@ class _Degree(Discretization):
 
     def spectrum(self, body: Body, count: int, boundary: Boundary = "dirichlet") -> Spectrum:
         condition = condition_of(boundary)
-        return self._space(body, condition.fixed).spectrum(body, count, condition)
+        return self._space(body, condition.fixed).spectrum(body, count, condition, self.precision)

@@ -21,6 +21,8 @@ Inverse = Callable[[np.ndarray], np.ndarray]
 
 _MOST_ENTRIES = 8e5
 """A matrix of up to so many entries is factored as a whole."""
+_MOST_DENSE, _DENSE = 1500, 0.1
+"""Of so many unknowns, and with this share of its entries, it is factored as a dense one."""
 
 
 class ConeSystem:
@@ -114,19 +116,42 @@ class ConeSystem:
             self.like
         )
 
-    def eigenvectors(self, count: int, condition: Condition) -> Tensor:
+    def eigenvectors(self, count: int, condition: Condition, precision: float) -> Tensor:
         rim = np.diag(np.arange(self.shape[0]) == self.shape[0] - 1).astype(float)
         forms = self.stiffness, self.mass, [(rim, self._bases())] if condition.traced else []
         stiffness, mass, trace = (on_rows(functools.partial(_product, terms)) for terms in forms)
         like = torch.zeros(self.shape[0] * self.shape[1], dtype=torch.float64, device="cpu")
         pencil = condition.pencil(stiffness, mass, trace, self.length)
-        return lowest_modes(*pencil, self._inverse(), like, count)[:count].to(self.like)
+        return lowest_modes(*pencil, self._inverse(), like, count, precision)[:count].to(self.like)
 
 
 def _whole(terms: Terms) -> Inverse:
-    from scipy import sparse
+    """Factor the sum, with the radial index running fastest, so that it comes in dense blocks."""
+    from scipy import linalg, sparse
 
-    return factored(sum(sparse.kron(a, b, "csr") for a, b in terms))
+    pattern = sum(abs(b) for _, b in terms).tocsr().tocoo()  # type: ignore[union-attr]
+    (inner, _), (outer, _), places = terms[0][0].shape, pattern.shape, (pattern.row, pattern.col)
+    size, small = inner * outer, inner * outer <= _MOST_DENSE
+    entries = np.column_stack([(b.toarray() if small else b.tocsr())[places] for _, b in terms])
+    blocks = (entries @ np.array([a.ravel() for a, _ in terms])).reshape(-1, inner, inner)
+    if small and (np.count_nonzero(blocks) > _DENSE * size**2 or size < _MOST_DENSE // 5):
+        whole = np.zeros((outer, inner, outer, inner))
+        whole[pattern.row, :, pattern.col] = blocks
+        factor, failed = linalg.lapack.dpotrf(whole.reshape(size, size).T, True, False, True)
+        if failed:
+            raise torch.linalg.LinAlgError("the matrix is not positive definite")
+        solve: Inverse = functools.partial(linalg.cho_solve, (factor, True), check_finite=False)
+    else:
+        starts = np.searchsorted(pattern.row, np.arange(outer + 1))
+        matrix = sparse.bsr_array((blocks, pattern.col, starts), (size, size)).tocsr()
+        matrix.eliminate_zeros()
+        solve = factored(matrix.T)
+
+    def inverse(x: np.ndarray) -> np.ndarray:
+        solved = solve(x.reshape(inner, outer, -1).swapaxes(0, 1).reshape(size, -1))
+        return solved.reshape(outer, inner, -1).swapaxes(0, 1).reshape(x.shape)
+
+    return inverse
 
 
 def _product(terms: Terms, columns: np.ndarray) -> np.ndarray:

@@ -105,4 +105,5 @@ class _Spaces(Discretization):
 
     def spectrum(self, body: Body, count: int, boundary: Boundary = "dirichlet") -> Spectrum:
         condition = condition_of(boundary)
-        return self.space(condition.fixed, False, count > 12).spectrum(body, count, condition)
+        space = self.space(condition.fixed, False, count > 12)
+        return space.spectrum(body, count, condition, self.precision)

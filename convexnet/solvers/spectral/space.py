@@ -20,6 +20,9 @@ from convexnet.solvers.iterative import conjugate_gradients, lowest_modes
 from convexnet.solvers.spectral.angular import Basis
 from convexnet.solvers.spectral.circle import Nested
 
+_MOST_FACTORED = 520
+"""Unknowns. At corners the iterations take so many steps that this is faster."""
+
 
 class ProductSpace(Space):
     """With `dirichlet` the polynomials vanish at r = 1.
@@ -69,6 +72,7 @@ class ProductSpace(Space):
         pairs = ((slope, slope), (slope, ratio), (ratio, slope), (ratio, ratio))
         self.radial = torch.stack([a * self.shells @ b.mT for a, b in pairs], 2).flatten(1)
         self.radial_mass = value * self.shells @ value.mT
+        self.regular = (0 if dirichlet else 4) * self.radial_mass
 
         tangents = self.frame[:, 1:].cpu().numpy()
         parts = []
@@ -163,7 +167,8 @@ class ProductSpace(Space):
 
 
 class _Kronecker:
-    """The preconditioner leaves out the mixed terms; the rest is diagonal in one angular basis."""
+    """A small system is factored. Else the preconditioner leaves out the mixed terms, and the rest
+    is diagonal in one angular basis."""
 
     def __init__(self, space: ProductSpace, geometry: polar.Geometry) -> None:
         self.space, self.volume, self.area = space, geometry.volume, geometry.area
@@ -172,6 +177,13 @@ class _Kronecker:
         radial, mixed = tables[0].mT @ (metric[0, 0] * tables[0]), tables[0].mT @ fluxes[0]
         angular = sum(tables[s].mT @ fluxes[s] for s in range(1, len(tables)))
         self.angular = torch.cat([radial, mixed.mT, mixed, angular], 1)  # type: ignore[list-item]
+        self.factor, (inner, outer) = None, space.shape
+        if inner * outer <= _MOST_FACTORED:
+            products = torch.cat([space.radial.view(inner, inner, 4), space.regular[..., None]], 2)
+            parts = torch.stack([radial, mixed, mixed.mT, angular, radial])  # type: ignore[list-item]
+            whole = (products.flatten(0, 1) @ parts.flatten(1)).view(inner, inner, outer, outer)
+            self.factor = torch.linalg.cholesky(whole.transpose(1, 2).reshape(inner * outer, -1))
+            return
         factor = torch.linalg.cholesky(radial)
         root = torch.linalg.solve_triangular(
             factor, radial.new_ones(len(radial)).diag(), upper=False
@@ -186,13 +198,18 @@ class _Kronecker:
         return (self.space.radial @ turned).flatten(1)
 
     def _inverse(self, x: Tensor) -> Tensor:
+        if self.factor is not None:
+            half = torch.linalg.solve_triangular(self.factor, x.mT, upper=False)
+            return torch.linalg.solve_triangular(self.factor.mT, half, upper=True).mT
         scaled = (x.unflatten(1, self.space.shape) @ self.turn).mul_(self.damping)
         return (scaled @ self.turn.mT).flatten(1)
 
     def solve(self, load: Tensor) -> Tensor:
+        if self.factor is not None:
+            return self._inverse(load)
         return conjugate_gradients(self._stiffness, self._inverse, load, None)
 
-    def eigenvectors(self, count: int, condition: Condition) -> Tensor:
+    def eigenvectors(self, count: int, condition: Condition, precision: float) -> Tensor:
         space, key = self.space, (condition.name, count)
         angular = space.in_u[0].mT @ (self.volume[:, None] * space.in_u[0])
 
@@ -206,5 +223,5 @@ class _Kronecker:
         length = float(self.volume.sum() / self.area.sum()) if condition.traced else 1.0
         pencil = condition.pencil(self._stiffness, mass, trace, length)
         start = space.warm.get(key, angular.new_zeros(math.prod(space.shape)))
-        space.warm[key] = lowest_modes(*pencil, self._inverse, start, count)
+        space.warm[key] = lowest_modes(*pencil, self._inverse, start, count, precision)
         return space.warm[key][:count]
