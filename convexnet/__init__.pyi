@@ -6,6 +6,7 @@ from .bodies.storage import hull_of as hull_of
 from .bodies.storage import load as load
 from .bodies.support import SupportBody as SupportBody
 from .errors import InputError as InputError
+from .figures.showing import plot as plot
 from .functionals.estimates import measure as measure
 from .functionals.functional import functional as functional
 from .functionals.measurements import Measurements as Measurements

@@ -22,6 +22,7 @@ _MOVED = {
     "runner.folder": "io.folder",
     "runner.gallery": "figures.gallery",
     "runner.pages": "figures.pages",
+    "runner.progress": "io.progress",
     "search.solve": "problems.solving",
 }
 """Modules that are gone, and those that now hold their names."""

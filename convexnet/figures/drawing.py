@@ -11,15 +11,13 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import CenteredNorm, Normalize, to_rgb
+from matplotlib.colors import Normalize, to_rgb
 
+from convexnet.figures import style
+from convexnet.figures.style import ACCENT, CAMERA, FILL, INK, SIDE, SOLID
 from convexnet.problems.picture import Panel
 
-FILL, INK, ACCENT, SIDE = "#cfe0f2", "#16324f", "#c2571a", "#2f6db0"
-_CAMERA = np.array([[-0.6, 0.8, 0.0], [-0.352, -0.264, 0.898], [0.718, 0.539, 0.44]])
-"""Rows: right, up, and towards the viewer."""
-_LIGHT = np.array([-0.35, 0.5, 0.79]) @ _CAMERA
-_MOST_POINTS = 4000
+_LIGHT = np.array([-0.35, 0.5, 0.79]) @ CAMERA
 
 
 def draw(axes: Axes, panel: Panel) -> None:
@@ -38,16 +36,9 @@ def draw(axes: Axes, panel: Panel) -> None:
 
 
 def _colour_scale(panel: Panel) -> ScalarMappable | None:
-    held = (panel.colours, panel.point_values, panel.field_values)
-    values = next((values for values in held if values is not None), None)
-    if values is None:
-        return None
-    if panel.signed:
-        reach = np.nanquantile(np.abs(values), 0.995) or 1.0
-        return ScalarMappable(CenteredNorm(0, panel.reach or reach), colormaps["RdBu_r"])
-    low, high = np.nanmin(values), np.nanmax(values)
-    margin = max(1e-3 * abs(high) - (high - low), 0) / 2 + (1.0 if low == high == 0 else 0)
-    return ScalarMappable(Normalize(low - margin, high + margin), colormaps["viridis"])
+    limits = style.colour_range(panel)
+    colours = colormaps["RdBu_r" if panel.signed else "viridis"]
+    return None if limits is None else ScalarMappable(Normalize(*limits), colours)
 
 
 def _plane(axes: Axes, panel: Panel, scale: Any) -> None:
@@ -93,8 +84,7 @@ def _plane(axes: Axes, panel: Panel, scale: Any) -> None:
 
 
 def _dots(axes: Axes, panel: Panel, places: np.ndarray, shown: np.ndarray, scale: Any) -> None:
-    index = np.flatnonzero(shown)
-    index = index[:: len(index) // _MOST_POINTS + 1]
+    index = style.thinned(np.flatnonzero(shown))
     colour = ACCENT if panel.point_values is None else scale.to_rgba(panel.point_values[index])
     size = float(np.clip(5000 / max(len(index), 1), 3, 22))
     x, y = places[index].T
@@ -106,57 +96,51 @@ def _space(axes: Axes, panel: Panel, scale: Any) -> None:
     vertices, faces = panel.mesh.vertices, panel.mesh.faces
     middle = (vertices.max(0) + vertices.min(0)) / 2
     vertices = vertices - middle
-    a, b, c = vertices[faces].swapaxes(0, 1)
-    normals = np.cross(b - a, c - a)
-    normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
-    front = normals @ _CAMERA[2] > 0
+    normals = style.face_normals(vertices, faces)
+    front = normals @ CAMERA[2] > 0
     light = 0.5 + 0.5 * np.clip(normals @ _LIGHT, 0, 1)[:, None]
     if panel.colours is None:
-        colours = light * to_rgb("#a9c8ea")
+        colours = light * to_rgb(SOLID)
     else:
         values = panel.colours if panel.on_faces else panel.colours[faces].mean(1)
         colours = scale.to_rgba(values)[:, :3] * (0.55 + 0.45 * light)
-    flat = vertices @ _CAMERA[:2].T
+    flat = vertices @ CAMERA[:2].T
     triangles: Any = flat[faces[front]]
     axes.add_collection(
         PolyCollection(
             triangles, facecolors=colours[front], edgecolors="face", linewidths=0.3, rasterized=True
         )
     )
-    _creases(axes, flat, faces, normals)
+    _creases(axes, flat, *style.creases(vertices, faces))
     if panel.points is not None:
         points = panel.points - middle
         outward = points @ np.linalg.inv(np.cov(vertices.T))
-        _dots(axes, panel, points @ _CAMERA[:2].T, outward @ _CAMERA[2] > 0, scale)
+        _dots(axes, panel, points @ CAMERA[:2].T, outward @ CAMERA[2] > 0, scale)
     _triad(axes, panel, flat)
     axes.autoscale_view()
     axes.set_aspect("equal")
     axes.set_axis_off()
 
 
-def _creases(axes: Axes, flat: np.ndarray, faces: np.ndarray, normals: np.ndarray) -> None:
+def _creases(axes: Axes, flat: np.ndarray, ends: np.ndarray, sides: np.ndarray) -> None:
     """Draw the edges of a body, the hidden ones dotted: shading alone can look flat."""
-    ends = np.sort(np.stack([faces, np.roll(faces, 1, 1)], 2).reshape(-1, 2), 1)
-    order = np.lexsort(ends.T)
-    sides, lines = normals[order // 3].reshape(-1, 2, 3), flat[ends[order[::2]]]
-    sharp, seen = (sides[:, 0] * sides[:, 1]).sum(1) < 0.995, (sides @ _CAMERA[2] > 0).any(1)
-    if len(faces) > 200:  # Of a curved body, only its true edges.
-        sharp &= (sides[:, 0] * sides[:, 1]).sum(1) < 0.95
-        sharp &= np.linalg.norm(sides, axis=2).min(1) > 0.5
-    for chosen, style in ((seen, "solid"), (~seen, "dotted")):
-        segments: Any = lines[sharp & chosen]
-        axes.add_collection(LineCollection(segments, colors=INK, linewidths=0.7, linestyles=style))
+    seen = (sides @ CAMERA[2] > 0).any(1)
+    for chosen, line in ((seen, "solid"), (~seen, "dotted")):
+        segments: Any = flat[ends[chosen]]
+        axes.add_collection(LineCollection(segments, colors=INK, linewidths=0.7, linestyles=line))
 
 
 def _triad(axes: Axes, panel: Panel, flat: np.ndarray) -> None:
-    """Show the axes' directions in a corner, by arms of a stated length."""
+    """Show the axes' directions in one corner, and a scale bar in the other."""
     size = np.ptp(flat, axis=0).max()
     power = 10 ** np.floor(np.log10(size / 5))
     length = power * max(step for step in (1, 2, 5) if step * power <= size / 4.99)
     origin = flat.min(0) - [0.05 * size, 0.08 * size]
-    for arm, name in zip(_CAMERA[:2].T * length, panel.axes, strict=True):
+    for arm, name in zip(CAMERA[:2].T * size / 8, panel.axes, strict=True):
         axes.plot(*np.stack([origin, origin + arm], 1), color=INK, linewidth=1)
         x, y = origin + arm * (1 + 0.04 * size / np.linalg.norm(arm))
         axes.text(x, y, name, ha="center", va="center", fontsize=8, color=INK)
-    x, y = origin + [length + 0.09 * size, -0.05 * size]
-    axes.text(x, y, f"arms: {length:g}", fontsize=8, color=INK, va="center")
+    right, y = max(flat[:, 0].max(), origin[0] + 0.3 * size + length), origin[1] - 0.04 * size
+    axes.plot([right - length, right], [y, y], "|-", color=INK, linewidth=1.2, markersize=6)
+    label: Any = {"xytext": (0, -5), "textcoords": "offset points", "ha": "center", "va": "top"}
+    axes.annotate(f"length {length:g}", (right - length / 2, y), fontsize=9, color=INK, **label)

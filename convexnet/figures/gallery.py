@@ -14,8 +14,9 @@ from matplotlib.ticker import MaxNLocator
 from convexnet.bodies.body import Body
 from convexnet.bodies.meshing import hull_mesh
 from convexnet.figures import plots
-from convexnet.figures.drawing import FILL, INK, draw
+from convexnet.figures.drawing import draw
 from convexnet.figures.pages import Markup, data_url, tag, write_page, write_sheet
+from convexnet.figures.style import FILL, INK
 from convexnet.io.meshes import svg_outline
 from convexnet.problems.picture import Panel
 

@@ -18,6 +18,7 @@ th, td { padding: .3em .8em; border-bottom: 1px solid #d8dee6; text-align: left;
 th { position: sticky; top: 0; background: #eef3f9 }
 tr.best { background: #e4f4dc; font-weight: 600 } tr.bad { color: #a12a12 }
 main { display: flex; flex-wrap: wrap; gap: 2em } aside img { width: 320px; height: 320px }
+.view { width: min(640px, 90vw); height: 560px } h2 { font-size: 1.1em }
 circle { fill: #2f6db0; cursor: pointer } circle:hover, circle:focus { fill: #c2571a; outline: 0 }
 """
 
@@ -55,11 +56,13 @@ def thumbnail(picture: Path, height: int) -> str | None:
     return data_url("jpeg", buffer.getvalue())
 
 
-def write_page(path: Path, title: str, *body: Markup, script: str = "") -> None:
-    """The page may load nothing, and run no script but this one."""
+def write_page(
+    path: Path, title: str, *body: Markup, script: str = "", compiles: bool = False
+) -> None:
+    """The page may load nothing, and run no script but this one, and what that `compiles`."""
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "
-    policy += f"script-src 'sha256-{digest}'"
+    policy += f"script-src 'sha256-{digest}'" + " 'unsafe-eval'" * compiles
     head = (
         tag("meta", charset="utf-8"),
         tag("meta", http_equiv="Content-Security-Policy", content=policy),

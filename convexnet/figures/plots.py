@@ -1,12 +1,15 @@
 """A run's figures. They use no pyplot, so they need no display and leave no state behind."""
 
-from collections.abc import Mapping, Sequence
+import io
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from convexnet.figures.drawing import ACCENT, INK, draw
+from convexnet.figures.drawing import draw
+from convexnet.figures.style import ACCENT, INK
 from convexnet.io.atomic import replacing
 from convexnet.problems.picture import Panel
 
@@ -19,8 +22,24 @@ def save(figure: Figure, stem: Path) -> None:
         figure.set_layout_engine("none")
 
 
-def shape_figure(panels: Sequence[Panel]) -> Figure:
-    figure = Figure(figsize=(4.8 * len(panels), 4.2), layout="constrained")
+def save_shape(stem: Path, panels: Sequence[Panel]) -> None:
+    save(shape_figure(panels), stem)
+
+
+def save_convergence(stem: Path, *curves: Any) -> None:
+    save(convergence_figure(*curves), stem)
+
+
+def rehearse() -> None:
+    """Load what a first figure would: fonts, the parser of exponents, and both file formats."""
+    figure = Figure(figsize=(1, 1))
+    figure.text(0, 0, r"a $\mathdefault{10^{-1}}$")
+    for kind in ("png", "pdf"):
+        figure.savefig(io.BytesIO(), format=kind)
+
+
+def shape_figure(panels: Sequence[Panel], new: Callable[..., Figure] = Figure) -> Figure:
+    figure = new(figsize=(4.8 * len(panels), 4.2), layout="constrained")
     for number, panel in enumerate(panels, 1):
         draw(figure.add_subplot(1, len(panels), number), panel)
     return figure
@@ -33,12 +52,12 @@ def convergence_figure(
     reference: float | None,
     training: str = "training",
 ) -> Figure:
-    """Plot the value against time; if it tends to a limit other than 0, also its distance to it."""
+    """Plot the value by step; if it tends to a limit other than 0, also its distance to it."""
 
     def column(name: str) -> np.ndarray:
         return np.array([row.get(name, np.nan) for row in history])
 
-    seconds, values, checked = column("seconds"), column("value"), column("checked")
+    steps, values, checked = column("step"), column("value"), column("checked")
     breaks = np.flatnonzero(np.isfinite(checked) | (np.diff(column("restart"), append=0) != 0)) + 1
     known = np.abs(values[np.isfinite(values)])
     vanishing = bool(len(known) and known.max() > 30 * abs(final)) or reference == 0
@@ -53,14 +72,14 @@ def convergence_figure(
         if logarithmic:
             line, dots = (np.where(y != 0, np.abs(y), np.nan) for y in (line, dots))
             axes.set_yscale("log" if np.isfinite([line, dots]).any() else "linear")
-        broken = (np.insert(y, breaks, np.nan) for y in (seconds, line))
+        broken = (np.insert(y, breaks, np.nan) for y in (steps, line))
         axes.plot(*broken, color=INK, linewidth=1.2, label=training)
-        axes.plot(seconds, dots, "o", color=ACCENT, markersize=4, label="check")
+        axes.plot(steps, dots, "o", color=ACCENT, markersize=4, label="check")
         if number == 1 and reference:
             axes.axhline(reference, color="grey", linestyle="--", linewidth=1, label="published")
         if number == 1:
             axes.legend(frameon=False)
-        axes.set_xlabel("seconds")
+        axes.set_xlabel("steps")
         axes.set_ylabel(name if len(name) < 46 else name[:43] + "...", parse_math=False)
         axes.grid(alpha=0.25)
     return figure

@@ -72,7 +72,9 @@ def _step(objective: LeastSquares, at: Iterate, slope: Tensor, factor: Tensor) -
                 here = objective.residuals(x)
             with torch.no_grad():
                 ahead, behind = (objective.residuals(at.x + h * step) for h in (0.1, -0.1))
-            (pull,) = torch.autograd.grad(here, x, (ahead + behind - 2 * here.detach()) / 0.01)
+            bending = (ahead + behind - 2 * here.detach()) / 0.01
+            with torch.enable_grad():  # Given to `grad` as a vector, it would load SymPy.
+                (pull,) = torch.autograd.grad(here @ bending, x)
         except Inadmissible:
             return None
         bend = -0.5 * solve(pull)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from typing import Any, TypedDict, Unpack
 
@@ -11,6 +12,7 @@ from convexnet.bodies.body import Body
 from convexnet.bodies.device import placed
 from convexnet.bodies.storage import load
 from convexnet.errors import InputError, nearest
+from convexnet.io.progress import Progress
 from convexnet.networks.groups import symmetry_group
 from convexnet.networks.sublinear import SublinearNet
 from convexnet.optimizers.adam import Adam
@@ -19,9 +21,12 @@ from convexnet.optimizers.driver import Optimizer
 from convexnet.optimizers.lbfgs import LBFGS
 from convexnet.optimizers.lm import LevenbergMarquardt
 from convexnet.problems.declaration import Declaration
+from convexnet.problems.picture import Panel, marked, plain
 from convexnet.quadrature import sphere
+from convexnet.search.optima import in_words
 from convexnet.search.search import Search, Solution
 from convexnet.search.setup import Parametrization, Setup
+from convexnet.search.state import State
 from convexnet.search.trainer import Observer, Silent, Trainer
 from convexnet.settings import FilePath, check_value, refuse_choice
 from convexnet.solvers.catalogue import SOLVERS
@@ -42,6 +47,8 @@ _BY_NAME: dict[str, dict[str, Any]] = {
         )
     },
 }
+_RUNNERS_UP = 2
+"""That the figure shows beside the best shape."""
 
 
 class Choices(TypedDict, total=False):
@@ -58,6 +65,7 @@ class Choices(TypedDict, total=False):
     device: torch.device | str
     dtype: torch.dtype
     observer: Observer | None
+    progress: bool
 
 
 class Prepared(Search):
@@ -70,10 +78,56 @@ class Prepared(Search):
         super().__init__(problem.method(), setup, problem.sense, restarts, init, *known)
         self.problem = problem
 
+    def run(self, state: State | None = None) -> Solution:
+        solution, problem = super().run(state), self.problem
+        return dataclasses.replace(
+            solution,
+            problem=problem.name or type(problem).__name__,
+            label=problem.title,
+            details=problem.details(solution.metrics) + in_words(solution.metrics),
+            panels=lambda: self.panels(solution),
+        )
+
+    def panels(self, solution: Solution) -> list[Panel]:
+        """Return the problem's picture of the best shape, and the runners-up beside it."""
+        body = self.problem.members(solution.body)[0]
+        first, *rest = self.problem.panels(body, self.setup)
+        optima = solution.metrics.get("optima", [])[1:]
+        for other, found in zip(solution.runners_up[:_RUNNERS_UP], optima, strict=False):
+            title = f"Runner-up: {found['value']:.7g}, {found['starts']} start(s)"
+            rest.append(marked(plain(other, title), other))
+        return [marked(first, body), *rest]
+
+
+class _Shown(Observer):
+    """Moves a progress bar, and passes everything on."""
+
+    def __init__(self, progress: Progress, observer: Observer) -> None:
+        self.progress, self.observer = progress, observer
+
+    @property
+    def interrupted(self) -> bool:  # type: ignore[override]
+        return self.observer.interrupted
+
+    def log(self, row: dict[str, Any]) -> None:
+        self.progress.show(row)
+        self.observer.log(row)
+
+    def save(self, state: State) -> None:
+        self.observer.save(state)
+
 
 def solve(problem: Declaration, **choices: Unpack[Choices]) -> Solution:
-    """Solve a problem without Hydra."""
-    return prepare(problem, **choices).run()
+    """Solve a problem without Hydra. With `progress=True`, a bar shows how it goes."""
+    keys: dict[str, Any] = {**choices}
+    shown, search = keys.pop("progress", False), prepare(problem, **keys)
+    if not shown:
+        return search.run()
+    with contextlib.closing(
+        Progress(problem.name, search.setup.optimizer.steps, False, True)
+    ) as bar:
+        search.trainer.observer = _Shown(bar, search.observer)
+        return search.run()
 
 
 def prepare(

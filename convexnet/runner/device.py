@@ -26,6 +26,9 @@ class Device(Settings):
         if self.type == "mps":
             # MPS lacks parts of torch.linalg. PyTorch reads this when it is imported.
             os.environ.setdefault("PYTORCH_ENABLE_MPS_FALLBACK", "1")
+        # Threads that spin while they wait would take the cores from a second run.
+        os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"
         import torch
 
         from convexnet.bodies.device import placed
@@ -37,12 +40,11 @@ class Device(Settings):
         return name, placed(name, torch.float32 if single else torch.float64).dtype
 
     def claim(self) -> None:
-        """Give PyTorch its threads, and NumPy and SciPy one: two pools would spin against each
-        other, and the large products are PyTorch's."""
+        """Give PyTorch its threads, which a search takes for its number of cores; and NumPy and
+        SciPy one, as two pools would spin against each other."""
         import threadpoolctl
         import torch
 
-        os.environ["OPENBLAS_NUM_THREADS"] = "1"
         threadpoolctl.ThreadpoolController().select(prefix="libscipy_openblas").limit(limits=1)
         if self.threads:
             torch.set_num_threads(self.threads)

@@ -19,16 +19,17 @@ from convexnet.errors import Inadmissible, InputError
 from convexnet.io.atomic import write_json, write_text
 from convexnet.io.console import say
 from convexnet.io.folder import RunFolder
+from convexnet.io.progress import Progress, summary
 from convexnet.runner import config as configs
 from convexnet.runner.config import Config
 from convexnet.runner.precheck import precheck
-from convexnet.runner.progress import Progress, summary
 from convexnet.status import Status
 from convexnet.tracking.options import Tracking
 from convexnet.tracking.tracker import Tracker
 
 if TYPE_CHECKING:
     from convexnet.problems.solving import Prepared
+    from convexnet.runner.painter import Painter
     from convexnet.search.search import Solution
     from convexnet.search.state import State
 
@@ -84,8 +85,6 @@ class Job:
             except Exception as error:
                 result = self._refused(error)
                 tracker.begin(self.folder.path, 1, names, self._kept())
-            if not self.names and result["status"] != Status.FAILED:
-                say(summary(result, self.folder.path))
         return result
 
     def _kept(self) -> int | None:
@@ -158,26 +157,40 @@ class Job:
         return state
 
     def _solve(self, search: Prepared, state: State | None) -> dict[str, Any]:
-        self.progress = Progress(self.problem, search.setup.optimizer.steps, bool(self.names))
-        try:
+        import torch
+
+        from convexnet.runner.painter import Painter
+
+        drawn = self.config.get("figures", True)
+        spare = torch.get_num_threads() > 1 and search.setup.like.is_cpu
+        with contextlib.closing(Painter(drawn and spare and not self.names)) as painter:
+            self.progress = Progress(self.problem, search.setup.optimizer.steps, bool(self.names))
             try:
-                solution = search.run(state)
-            finally:
-                self.progress.close()
-            search.problem.members(solution.body)[0].save(self.folder.shape)
-        except Exception as error:
-            return self.fail(error)
-        result = self._result(search, solution)
+                with contextlib.closing(self.progress):
+                    solution = search.run(state)
+                search.problem.members(solution.body)[0].save(self.folder.shape)
+            except Exception as error:
+                return self.fail(error)
+            result = self._result(search, solution)
+            if not self.names:
+                say(f"{summary(result)}\n  folder: {self.folder.path}")
+            self._derive(search, solution, painter if drawn else None, result["notes"])
+        self.folder.write_result(result)
+        return result
+
+    def _derive(
+        self, search: Prepared, solution: Solution, painter: Painter | None, notes: list[str]
+    ) -> None:
         try:
             from convexnet.runner.outputs import write_outputs
 
             with _uncollected():
-                write_outputs(self.folder, search, solution, self.config.get("figures", True))
+                write_outputs(self.folder, search, solution, painter)
         except Exception as error:
             write_text(self.folder.path / "traceback.txt", traceback.format_exc())
-            result["notes"].append(f"the mesh or a figure is missing ({error}); see traceback.txt")
-        self.folder.write_result(result)
-        return result
+            notes.append(f"the mesh or a figure is missing ({error}); see traceback.txt")
+            if not self.names:
+                say(f"  note: {notes[-1]}")
 
     def fail(self, error: Exception) -> dict[str, Any]:
         """Record an exception as the run's result."""
@@ -208,8 +221,6 @@ class Job:
     def _result(self, search: Prepared, solution: Solution) -> dict[str, Any]:
         import torch
 
-        from convexnet.search.optima import in_words
-
         problem, setup = search.problem, search.setup
         return self._common(solution.status, solution.message) | {
             "label": problem.title,
@@ -221,7 +232,7 @@ class Job:
             "evaluations": solution.evaluations,
             "seconds": solution.seconds,
             "metrics": solution.metrics,
-            "details": problem.details(solution.metrics) + in_words(solution.metrics),
+            "details": solution.details,
             "notes": list(solution.notes),
             "setup": {
                 "dim": setup.dim,

@@ -1,55 +1,44 @@
-"""The files that are derived from a solution: its mesh and its figures."""
-
-from concurrent.futures import ThreadPoolExecutor
+"""The files that are derived from a solution: its mesh, its figures and its page."""
 
 import torch
 
-from convexnet.bodies.body import Body
+from convexnet import threads
 from convexnet.io.folder import RunFolder
 from convexnet.io.meshes import mesh_suffixes
-from convexnet.problems.picture import marked, plain
 from convexnet.problems.solving import Prepared
+from convexnet.runner.painter import Painter
 from convexnet.search.search import Solution
-
-_RUNNERS_UP = 2
-"""That the figure shows beside the best shape."""
 
 
 @torch.no_grad()
-def write_outputs(folder: RunFolder, search: Prepared, solution: Solution, draw: bool) -> None:
+def write_outputs(
+    folder: RunFolder, search: Prepared, solution: Solution, painter: Painter | None
+) -> None:
+    """Without a painter there are no figures."""
     bodies = search.problem.members(solution.body)
-    # Qhull releases the interpreter's lock, so the mesh is made while the figures are drawn.
-    with ThreadPoolExecutor(1) as pool:
-        mesh = pool.submit(_write_mesh, folder, bodies[0])
-        if len(bodies) > 1:
-            from convexnet.figures.gallery import write_gallery
+    with threads.single():
+        try:
+            if painter:
+                _order_figures(folder, search, solution, painter)
+        finally:
+            for suffix in mesh_suffixes(bodies[0].dim)[:1]:
+                bodies[0].mesh().save(folder.path / f"shape{suffix}")
+            if len(bodies) > 1:
+                from convexnet.figures.gallery import write_gallery
 
-            write_gallery(folder.path, bodies, solution.metrics)
-        if draw:
-            _write_figures(folder, search, solution, bodies[0])
-        mesh.result()
-
-
-def _write_mesh(folder: RunFolder, body: Body) -> None:
-    for suffix in mesh_suffixes(body.dim)[:1]:
-        body.mesh().save(folder.path / f"shape{suffix}")
+                write_gallery(folder.path, bodies, solution.metrics)
+        if painter:
+            painter.finish()
 
 
-def _write_figures(folder: RunFolder, search: Prepared, solution: Solution, body: Body) -> None:
-    from convexnet.figures import plots
+def _order_figures(
+    folder: RunFolder, search: Prepared, solution: Solution, painter: Painter
+) -> None:
+    from convexnet.figures.viewer import write_viewer
 
-    problem = search.problem
-    panels = problem.panels(body, search.setup)
-    others = zip(
-        solution.runners_up[:_RUNNERS_UP], solution.metrics.get("optima", [])[1:], strict=False
-    )
-    panels = [marked(panels[0], body), *panels[1:]] + [
-        marked(plain(other, f"Runner-up: {found['value']:.7g}, {found['starts']} start(s)"), other)
-        for other, found in others
-    ]
-    plots.save(plots.shape_figure(panels), folder.path / "shape")
-    reference = solution.reference.value if solution.reference else None
-    curves = plots.convergence_figure(
-        folder.history(), problem.title, solution.value, reference, problem.training_label
-    )
-    plots.save(curves, folder.path / "convergence")
+    problem, reference = search.problem, solution.reference and solution.reference.value
+    curves = folder.history(), problem.title, solution.value, reference, problem.training_label
+    painter.draw("save_convergence", folder.path / "convergence", *curves)
+    panels = search.panels(solution)
+    painter.draw("save_shape", folder.path / "shape", panels)
+    write_viewer(folder.path / "shape.html", str(solution).partition("\n")[0], panels)

@@ -9,6 +9,7 @@ import contextlib
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +21,7 @@ from convexnet.bodies.coordinates import detached
 from convexnet.bodies.storage import moved
 from convexnet.bodies.structure import structure
 from convexnet.errors import Inadmissible
+from convexnet.io.progress import summary
 from convexnet.search import workers
 from convexnet.search.method import Contest, Method, Rival
 from convexnet.search.optima import distinct
@@ -60,6 +62,21 @@ class Solution:
     notes: list[str]
     runners_up: list[Body] = dataclasses.field(default_factory=list)
     """The bodies of the other local optima, as `metrics["optima"]` lists them."""
+    problem: str = "problem"
+    label: str = "value"
+    details: list[str] = dataclasses.field(default_factory=list)
+    """The problem's name, what its value is, and the further lines of the summary."""
+    panels: Callable[[], list[Any]] | None = dataclasses.field(default=None, repr=False)
+    """Gives what `plot` draws. It holds the problem, and is left out of a copy or a pickle."""
+
+    def __str__(self) -> str:
+        return summary(vars(self) | {"reference": self.reference and vars(self.reference)})
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"panels": None}
 
 
 @dataclass

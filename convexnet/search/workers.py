@@ -13,7 +13,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable
-from multiprocessing.connection import Connection, wait
+from multiprocessing.connection import Connection, Pipe, wait
 from typing import Any
 
 AVAILABLE = sys.platform == "linux"
@@ -66,35 +66,42 @@ class Workers:
 
     def _end(self, pipe: Connection) -> None:
         pipe.close()
-        with contextlib.suppress(OSError):
-            os.kill(pid := self._children.pop(pipe), signal.SIGKILL)
-            os.waitpid(pid, 0)
+        kill(self._children.pop(pipe))
 
     def _fork(self, work: Callable[[int], Any]) -> None:
         import fcntl
 
-        reading, writing = os.pipe()
-        with Connection(writing, readable=False) as pipe, warnings.catch_warnings():
-            results = Connection(reading, writable=False)
+        def serve() -> None:
+            for other in (results, *self._children):
+                other.close()
+            while number := self.claim():
+                pipe.send_bytes(pickle.dumps({number: work(number)}))
+
+        results, pipe = Pipe(duplex=False)
+        with pipe:
             with contextlib.suppress(OSError):
-                fcntl.fcntl(writing, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
-            # Python warns of other threads. Ours only wait for input, and hold nothing of use.
-            warnings.simplefilter("ignore", DeprecationWarning)
-            if pid := os.fork():
-                self._children[results] = pid
-                return
-            try:
-                for other in (results, *self._children):
-                    other.close()
-                _leave_signals_to_the_parent()
-                while number := self.claim():
-                    pipe.send_bytes(pickle.dumps({number: work(number)}))
-            finally:
-                os._exit(0)
+                fcntl.fcntl(pipe.fileno(), fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
+            self._children[results] = fork(serve)
 
 
-def _leave_signals_to_the_parent() -> None:
-    """A terminal or a scheduler signals all processes, and one checkpoint is enough."""
-    for number in signal.valid_signals():
-        if callable(signal.getsignal(number)):
-            signal.signal(number, signal.SIG_IGN)
+def fork(serve: Callable[[], None]) -> int:
+    """Call it in a copy of this process, which then ends in silence, and return that one's id."""
+    with warnings.catch_warnings():
+        # Python warns of other threads. Ours only wait for input, and hold nothing of use.
+        warnings.simplefilter("ignore", DeprecationWarning)
+        if pid := os.fork():
+            return pid
+    try:
+        # A terminal or a scheduler signals all processes, and one checkpoint is enough.
+        for number in signal.valid_signals():
+            if callable(signal.getsignal(number)):
+                signal.signal(number, signal.SIG_IGN)
+        serve()
+    finally:
+        os._exit(0)
+
+
+def kill(pid: int) -> None:
+    with contextlib.suppress(OSError):
+        os.kill(pid, signal.SIGKILL)
+        os.waitpid(pid, 0)

@@ -147,5 +147,5 @@ class _State(torch.autograd.Function):
         (metric, state), adjoint = ctx.saved_tensors, ctx.solve(upstream)
         with torch.enable_grad():
             metric = metric.detach().requires_grad_()
-            (by_metric,) = torch.autograd.grad(ctx.space.energy(metric, state, adjoint), metric)
+            (by_metric,) = torch.autograd.grad(ctx.space.energy(metric, state, adjoint)[0], metric)
         return -by_metric, ctx.space.values(adjoint)[0], None, None, None

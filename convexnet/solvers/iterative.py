@@ -54,8 +54,8 @@ def lowest_modes(
 
     `start` holds the rows of an earlier call, or is any one vector. The rows beyond `count` speed
     it up, and guard against a mode that crosses from above. Eigenvalues come out to about
-    eps^0.65, relative, or to a coarser `precision`. The small matrices are solved on the host, which
-    makes a GPU wait twice a round.
+    eps^0.65, relative, or to a coarser `precision`. The small matrices are solved on the host,
+    which makes a GPU wait twice a round.
     """
     refuse_too_many(count, start.shape[-1])
     if start.dim() == 1:

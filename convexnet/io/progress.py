@@ -4,7 +4,6 @@ import math
 import sys
 import time
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from convexnet.io.console import say
@@ -14,9 +13,11 @@ _SECONDS_BETWEEN_LINES = 5.0
 
 
 class Progress:
-    def __init__(self, name: str, steps: int | None, quiet: bool) -> None:
+    """It has a `bar` if one is asked for, or on a terminal."""
+
+    def __init__(self, name: str, steps: int | None, quiet: bool, bar: bool = False) -> None:
         self.quiet, self.printed, self.bar = quiet, time.monotonic(), None
-        if sys.stderr.isatty() and not quiet:
+        if bar or (sys.stderr.isatty() and not quiet):
             from tqdm import tqdm
 
             self.bar = tqdm(desc=name, total=steps, unit=" steps", leave=False, dynamic_ncols=True)
@@ -40,7 +41,7 @@ class Progress:
             self.bar.close()
 
 
-def summary(result: Mapping[str, Any], folder: Path) -> str:
+def summary(result: Mapping[str, Any]) -> str:
     lines = [
         f"{result['problem']}: {result['label']} = {with_error(result['value'], result['error'])}"
     ]
@@ -50,5 +51,4 @@ def summary(result: Mapping[str, Any], folder: Path) -> str:
     lines += [f"  note: {note}" for note in result["notes"]]
     effort = f"{result['evaluations']} evaluations, {result['seconds']:.1f} s"
     lines.append(f"  status: {result['status']} ({effort}): {result['message']}")
-    lines.append(f"  folder: {folder}")
     return "\n".join(lines)

@@ -1,0 +1,44 @@
+"""`convexnet.plot`. It loads matplotlib only when it is called."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import torch
+
+from convexnet.bodies.body import Body
+from convexnet.errors import InputError
+from convexnet.problems.picture import marked, plain
+from convexnet.search.search import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@torch.no_grad()
+def plot(shape: Body | Solution, ax: Axes | Figure | None = None) -> Figure:
+    """Draw a body, or a solution as a run's `shape.png` shows it, and return the figure.
+
+    By default that is a new one of pyplot's. A pair of plain 2D axes gets the first panel only.
+    """
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from convexnet.figures import drawing, plots
+
+    if not isinstance(shape, Body | Solution):
+        raise InputError(f"plot takes a body or a solution, not {type(shape).__name__}; use load")
+    if not (ax is None or isinstance(ax, Figure | Axes)) or getattr(ax, "name", "") == "3d":
+        raise InputError("plot takes a figure or plain axes, also in space; use plt.subplots()")
+    body = shape.body if isinstance(shape, Solution) else shape
+    own = shape.panels if isinstance(shape, Solution) else None
+    panels = own() if own else [marked(plain(body), body)]
+    if isinstance(ax, Axes):
+        drawing.draw(ax, panels[0])
+        return ax.figure.figure
+    if ax is None:
+        from matplotlib import pyplot
+
+        return plots.shape_figure(panels, pyplot.figure)
+    return plots.shape_figure(panels, lambda **_: ax)
