@@ -3,7 +3,6 @@
 import io
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -13,21 +12,25 @@ from convexnet.figures.style import ACCENT, INK
 from convexnet.io.atomic import replacing
 from convexnet.problems.picture import Panel
 
+_DPI = 140
 
-def save(figure: Figure, stem: Path) -> None:
+
+def save(figure: Figure, stem: Path, kinds: Sequence[str] = ("png", "pdf")) -> None:
     """Write the PNG and its PDF twin, with one layout for both."""
-    for kind, metadata in (("png", {"Software": None}), ("pdf", {"CreationDate": None})):
+    for kind in kinds:
+        metadata = {"Software" if kind == "png" else "CreationDate": None}
+        laid_out(figure)
         with replacing(stem.with_name(f"{stem.name}.{kind}")) as file:
-            figure.savefig(file, format=kind, dpi=140, metadata=metadata)
-        figure.set_layout_engine("none")
+            figure.savefig(file, format=kind, dpi=_DPI, metadata=metadata)
 
 
-def save_shape(stem: Path, panels: Sequence[Panel]) -> None:
-    save(shape_figure(panels), stem)
-
-
-def save_convergence(stem: Path, *curves: Any) -> None:
-    save(convergence_figure(*curves), stem)
+def laid_out(figure: Figure) -> Figure:
+    """Fix the layout. `savefig` would draw everything once more for that."""
+    if engine := figure.get_layout_engine():
+        figure.set_dpi(_DPI)
+        engine.execute(figure)
+        figure.set_layout_engine(None)
+    return figure
 
 
 def rehearse() -> None:

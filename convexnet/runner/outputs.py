@@ -38,7 +38,7 @@ def _order_figures(
 
     problem, reference = search.problem, solution.reference and solution.reference.value
     curves = folder.history(), problem.title, solution.value, reference, problem.training_label
-    painter.draw("save_convergence", folder.path / "convergence", *curves)
+    painter.draw(folder.path / "convergence", "convergence_figure", *curves)
     panels = search.panels(solution)
-    painter.draw("save_shape", folder.path / "shape", panels)
+    painter.draw(folder.path / "shape", "shape_figure", panels)
     write_viewer(folder.path / "shape.html", str(solution).partition("\n")[0], panels)

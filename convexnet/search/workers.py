@@ -97,8 +97,9 @@ def fork(serve: Callable[[], None]) -> int:
             if callable(signal.getsignal(number)):
                 signal.signal(number, signal.SIG_IGN)
         serve()
-    finally:
         os._exit(0)
+    finally:
+        os._exit(1)
 
 
 def kill(pid: int) -> None:

@@ -4,7 +4,9 @@ The first line of the input names the folder. The history is followed until the 
 which it also does when the run is killed. Each line of the output is a report for the tracker.
 """
 
+import atexit
 import contextlib
+import gc
 import json
 import os
 import shlex
@@ -24,8 +26,13 @@ Report = Callable[[str, str], None]
 
 
 def mirror(report: Report) -> None:
+    # The run waits for this process, whose collector would search wandb's objects in vain.
+    gc.disable()
+    import PIL.PngImagePlugin  # noqa: F401
     import wandb
 
+    gc.enable()
+    atexit.register(gc.freeze)
     line = sys.stdin.readline()
     if not line:
         return
