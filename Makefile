@@ -50,7 +50,7 @@ proofs: $(READY) ## Find the records again, and prove them
 coverage: $(READY) ## Count how often a fit's standard errors cover the true volume
 	$(BIN)/python -m experiments.coverage $(ARGS)
 
-bench: $(READY) ## Measure speed and memory against the paper's method
+bench: $(READY) ## Measure speed and memory, also against the paper's method
 	$(BIN)/python -m experiments.bench $(ARGS)
 
 lint: $(READY) ## Check style, types and the direction of imports

@@ -99,7 +99,8 @@ def browser(tmp_path_factory):
         missing("Chromium with its driver")
     options = webdriver.ChromeOptions()
     options.binary_location = program
-    flags = "headless use-angle=swiftshader enable-unsafe-swiftshader disable-quic no-first-run disable-background-networking"
+    flags = "headless use-angle=swiftshader enable-unsafe-swiftshader disable-quic"
+    flags += " no-first-run disable-background-networking"
     flags += " disable-component-update disable-sync window-size=1300,900"
     flags += " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
     for flag in [*flags.split(), f"user-data-dir={tmp_path_factory.mktemp('browser')}"]:

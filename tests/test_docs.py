@@ -24,7 +24,9 @@ def commands(text):
     return [words[1:] for words in lines if words[:1] == ["convexnet"]]
 
 
-@pytest.mark.parametrize("name", ["tutorial", "api", "architecture"])
+@pytest.mark.parametrize(
+    "name", ["tutorial", "api", "architecture", pytest.param("proofs", marks=pytest.mark.slow)]
+)
 def test_the_commands_and_the_code_run(name, command, tmp_path, monkeypatch):
     monkeypatch.setitem(FUNCTIONALS, "reach", FUNCTIONALS["volume"])  # so that it is removed again
     for language, title, text in blocks(ROOT / "docs" / f"{name}.md"):
@@ -36,7 +38,7 @@ def test_the_commands_and_the_code_run(name, command, tmp_path, monkeypatch):
         for arguments in commands(text) if language == "sh" else ():
             run = command(*arguments, folder=None)
             assert run.code == 0, run.out + run.err
-    assert name == "architecture" or list(tmp_path.glob("outputs/*/*/result.json"))
+    assert name in ("architecture", "proofs") or list(tmp_path.glob("outputs/*/*/result.json"))
 
 
 EXAMPLES = [
@@ -44,7 +46,9 @@ EXAMPLES = [
     for page in PAGES
     for language, _, text in blocks(page)
     for arguments in commands(text)
-    if language == "sh" and page.stem not in ("tutorial", "api") and arguments[0] != "report"
+    if language == "sh"
+    and page.stem not in ("tutorial", "api")
+    and arguments[0] not in ("report", "certify", "verify")
 ]
 
 

@@ -81,9 +81,9 @@ def _off_centre(shape: Measurements) -> Tensor:
     return (offset * size ** (-1 if body.by_normals else 1)).square().sum(-1)
 
 
-def extent(shape: Measurements) -> Tensor:
+def extent(shape: Measurements, on_host: bool = False) -> Tensor:
     """Return the logarithms of the body's radius, and of its length over its thickness."""
     offsets = shape.body.frame(shape.rule.nodes, shape.jet(1))[0]
     moments = shape.rule.integrate_squares(offsets, torch.ones_like(offsets[..., 0]))
-    logarithms = torch.linalg.eigvalsh(moments).log() / 2
+    logarithms = torch.linalg.eigvalsh(moments.cpu() if on_host else moments).log() / 2
     return torch.stack([logarithms[..., -1], logarithms[..., -1] - logarithms[..., 0]])

@@ -49,6 +49,8 @@ _EXTRA_STAGES = 5
 """That may follow the last one while constraints are not met."""
 _RESOLVED = 1e-8
 """A body with no larger relative error is smooth, and finer sizes would show nothing new."""
+_ROUNDING = 1e-11
+"""With no more error after the last stage, a body is resolved however sharp its network is."""
 _POLISH = (1e-12, 1e-9)
 """Steps on such a body are cheap, so it is polished to this tolerance; the second at a kink."""
 REGROWN_SOFTNESS = 0.7
@@ -120,13 +122,15 @@ class Schedule:
         """Tell whether this stage is the last, and note whether its sizes resolve the body."""
         plans, course = self.plans(setup), level.course
         size = max(abs(estimate.value), self.description.floor)
+        final = len(plans) - 1
+        blunt = estimate.metrics["sharpness"] < self.sharpest(self.plan(setup, level)) / 2
+        exact = level.index >= final and estimate.error <= _ROUNDING * size
         smooth = (
             estimate.error <= max(_RESOLVED, setup.attainable) * size
-            and estimate.metrics["sharpness"] < self.sharpest(self.plan(setup, level)) / 2
+            and (blunt or (exact and course.resolved_by in (None, final)))
             and not self.description.constraints
         )
         last = level.index >= len(plans) - 1 + _EXTRA_STAGES * (estimate.violation > 0)
-        final = len(plans) - 1
         if not smooth and course.resolved_by is not None and course.resolved_by < final:
             # It has grown corners after all, so the stage is run again at its own sizes.
             level.index, course.resolved_by = level.index - 1, None

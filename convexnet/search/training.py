@@ -121,8 +121,9 @@ class SmoothTraining:
         shape = self.measured(x, self.plan.softness)
         total, value = self.gain(shape)
         total = total + self.constraints.loss(shape, self.level) + self.guards.pins(shape)
-        with torch.no_grad():
-            near = bool(self.guards.walls(extent(shape) - self._origin))
+        with torch.no_grad():  # The walls are mostly far, and then need no gradient.
+            now = extent(shape, on_host=True)
+            near = self.guards.walls(now - now.new_tensor(self.level.course.extent))
         total = total + self.guards.walls(extent(shape) - self._origin) if near else total
         with torch.no_grad():
             logged = [function(shape) for function in self.description.logged.values()]

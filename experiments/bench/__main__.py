@@ -8,27 +8,32 @@ import torch
 
 from convexnet.errors import nearest
 from convexnet.runner.device import Device
-from experiments.bench import costs
+from experiments.bench import commands, costs
 from experiments.bench.meter import table
 from experiments.bench.race import CASES, race
 
-SECTIONS = ("race", "kernel", "growth", "points", "symmetry", "solvers", "waits", "runner")
+_PARTS = ("kernel", "growth", "points", "symmetry", "solvers", "waits")
+SECTIONS = ("race", "release", "cores", "runner", *_PARTS)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.bench", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"default: all of {', '.join(SECTIONS)}")
-    parser.add_argument("--seconds", type=float, default=150, help="for each run of the baseline")
+    parser.add_argument("--seconds", type=float, default=60, help="for each run of a peer")
     parser.add_argument("--problem", action="append", choices=CASES, help="race only this one")
     options = parser.parse_args()
     for section in set(options.sections) - set(SECTIONS):
         parser.error(f"there is no section {section}; {nearest(section, SECTIONS)}")
-    Device().claim()
+    Device(threads=1).claim()
     print(f"{platform.machine()}, {os.cpu_count()} cores, PyTorch {torch.__version__}")
     for section in options.sections or SECTIONS:
         print(f"\n## {section}\n")
-        names = options.problem or list(CASES)
-        rows = race(options.seconds, names) if section == "race" else getattr(costs, section)()
+        if section == "race":
+            rows = race(options.seconds, options.problem or list(CASES))
+        elif section == "release":
+            rows = commands.release(options.seconds)
+        else:
+            rows = getattr(costs if section in _PARTS else commands, section)()
         for line in table(rows):
             print(line, flush=True)
 

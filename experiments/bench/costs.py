@@ -1,12 +1,8 @@
-"""What the parts cost: the kernel, growth with size, symmetry, the solvers, and the runner."""
+"""What the parts cost: the kernel, growth with size, symmetry, the solvers, and waits."""
 
-import json
-import subprocess
-import sys
-import tempfile
+import importlib
 import time
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +10,7 @@ import torch
 
 import convexnet as cn
 from convexnet.networks.moments import blocks
+from convexnet.optimizers.driver import minimize
 from convexnet.problems.solving import prepare
 from convexnet.quadrature.sphere import Gauss, spread
 from convexnet.search.setup import Parametrization
@@ -128,35 +125,27 @@ def solvers() -> Iterator[Row]:
             yield row
 
 
+def _waits(name: str) -> float:
+    problem: Any = _WAITING[name]() if name in _WAITING else cn.Custom(minimize=name)
+    backend = importlib.import_module("tests.emulation.backend")
+    with backend.watched(), torch.no_grad():
+        setup = prepare(problem, device="mock:0").setup
+        stage = problem.method().stage(problem.method().start(setup, 0), setup, Level())
+        with backend.watched() as log:
+            minimize(stage.objective, stage.start, cn.BFGS(), steps=8)
+    return log.waits / stage.objective.evaluations
+
+
+_WAITING = {
+    "minkowski": cn.Minkowski,
+    "isoperimetric": cn.Isoperimetric,
+    "torsion_gradient": cn.TorsionGradient,
+    "poisson": cn.Poisson,
+    "eigenvalue": cn.Eigenvalue,
+}
+
+
 def waits() -> Iterator[Row]:
-    """How often one value and gradient reads a number back, which makes a GPU wait."""
-    for problem in (cn.Minkowski(), cn.Isoperimetric(3), cn.TorsionGradient(), cn.Poisson()):
-        setup = prepare(problem).setup
-        with torch.no_grad():
-            stage = problem.method().stage(problem.method().start(setup, 0), setup, Level())
-        with torch.profiler.profile() as profile:
-            stage.objective.value_and_gradient(stage.start)
-        reading = ("aten::is_nonzero", "aten::item", "aten::_linalg_check_errors")
-        events = [event for event in profile.events() or () if event.cpu_parent is None]
-        count = sum(event.name in reading for event in events)
-        yield {"problem": problem.name, "operations": len(events), "reads": count}
-
-
-def runner() -> Iterator[Row]:
-    sweep = ["-m", "problem=poisson", "seed=range(8)", "wandb.mode=disabled", "figures=false"]
-    cases: dict[str, list[Any]] = {
-        "--help": ["--help"],
-        "a refused config": ["problem.dim=9"],
-        "the default run, with wandb offline": ["wandb.mode=offline"],
-        "problem=poisson, with wandb offline": ["problem=poisson", "wandb.mode=offline"],
-        "8 jobs in turn": sweep,
-        "8 jobs, 2 workers": [*sweep, "hydra/launcher=joblib", "hydra.launcher.n_jobs=2"],
-    }
-    for name, arguments in cases.items():
-        with tempfile.TemporaryDirectory() as folder:
-            start, script = time.perf_counter(), Path(__file__).resolve().parents[2] / "train.py"
-            subprocess.run([sys.executable, script, *arguments], cwd=folder, capture_output=True)
-            wall = time.perf_counter() - start
-            results = [json.loads(file.read_text()) for file in Path(folder).rglob("result.json")]
-        work = np.sum([result["seconds"] for result in results])
-        yield {"command": name, "wall s": wall, "optimising and checking s": float(work)}
+    """How often an evaluation in training makes the host wait for the tests' emulated device."""
+    for name in (*_WAITING, "cheeger * inradius * torsion_max", "dirichlet(2) * min_width^2"):
+        yield {"problem": name, "waits": alone(_waits, name)[0]}

@@ -24,13 +24,13 @@ def fastest(work: Callable[[], Any], seconds: float = 0.7) -> float:
 
 
 def _watched(work: Callable[..., Any], *arguments: Any) -> tuple[Any, int]:
-    Device().claim()
+    Device(threads=1).claim()
     result, peak = work(*arguments), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return result, peak >> (20 if sys.platform == "darwin" else 10)
 
 
 def alone(work: Callable[..., Any], *arguments: Any) -> tuple[Any, int]:
-    """Call in a new process; also return its peak memory in MB, with PyTorch's own."""
+    """Call in a new process, on one core; also return its peak memory in MB, with PyTorch's own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
         return pool.submit(_watched, work, *arguments).result()
 

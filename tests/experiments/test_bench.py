@@ -20,5 +20,9 @@ def test_the_baseline_computes_the_same_quantity(name, formula):
 
 
 def test_a_race_gives_a_row():
-    (row,) = race(0.1, ["fit"])
-    assert row["ratio"] > 0 and "| fit |" in list(table([row]))[-1]
+    (row,) = race(1e-3, ["fit"])
+    assert (
+        row["ours s"] > 0
+        and "when it ended" in row["baseline s"]
+        and "| fit |" in list(table([row]))[-1]
+    )

@@ -64,12 +64,21 @@ def fitted(tmp_path):
     return call
 
 
-@pytest.mark.parametrize("seeds", [1, pytest.param(5, marks=pytest.mark.slow)])
+@pytest.mark.slow
 @pytest.mark.parametrize("target", PAPER_CODE)
-def test_accuracy_beats_the_code_of_the_paper(target, seeds):
+def test_accuracy_beats_the_code_of_the_paper(target):
+    """The accuracy of one noisy sample varies by a tenth, so it is the median that is compared."""
     for noise, limit in zip((0, 0.01, 0.05), PAPER_CODE[target], strict=True):
-        values = [solve(Fit(3, target, noise), seed=1 + seed).value for seed in range(seeds)]
+        values = [solve(Fit(3, target, noise), seed=1 + seed).value for seed in range(15)]
         assert np.median(values) <= limit
+
+
+@pytest.mark.parametrize("target", PAPER_CODE)
+def test_accuracy_beats_the_method_of_the_paper_on_the_same_points(target):
+    assert solve(Fit(3, target, 0.0)).value <= PAPER_CODE[target][0]
+    literal = {"optimizer": "lbfgs", "parametrization": Parametrization("gauge", 100)}
+    theirs = solve(Fit(3, target, 0.05, loss="paper"), **literal)
+    assert solve(Fit(3, target, 0.05)).value < theirs.value
 
 
 def test_acc_is_true_of_the_saved_shape(tmp_path):
@@ -218,6 +227,13 @@ def test_support_values_and_widths(fitted):
     assert box.metrics["centroid"] == pytest.approx([50, 0, 0], abs=1e-3)
     calipers = fitted(np.column_stack([U, 2 * reach]), measurement="width")
     assert calipers.metrics["volume"] == pytest.approx(48, rel=1e-3)
+    assert 0 <= calipers.metrics["max_width_uncertainty"] < 1e-3
+
+
+def test_noise_in_a_few_support_values_raises_no_vertex(fitted):
+    reach = np.abs(U) @ [1, 2, 3] + 0.01 * np.random.default_rng(0).standard_normal(len(U))
+    found = fitted(np.column_stack([U, reach]), measurement="support").metrics
+    assert abs(found["volume"] - 48) < 4 * found["volume_uncertainty"] < 1
 
 
 @pytest.mark.parametrize(

@@ -237,6 +237,14 @@ def test_an_evaluation_makes_the_host_wait_only_a_few_times(optimizer, most):
     assert 0 < waits <= most * evaluations, counts
 
 
+@pytest.mark.parametrize("formula", ["cheeger * inradius * torsion_max", "dirichlet(2) * diameter"])
+@emulated
+def test_maxima_and_solves_make_it_wait_a_few_dozen_times_at_most(formula):
+    from experiments.bench.costs import _waits
+
+    assert 0 < _waits(formula) <= 48
+
+
 @pytest.fixture
 def build(monkeypatch):
     """Pretend to have another build of PyTorch, which finds this many GPUs."""

@@ -47,7 +47,9 @@ class Model(NamedTuple):
     def beats(self, other: Model, errors: float = 1.0) -> bool:
         count = min(len(self.squares), len(other.squares))
         gain = other.squares[:count] - self.squares[:count]
-        return bool(gain.mean() > errors * gain.std() / math.sqrt(count))
+        # Where few observations differ, their spread understates what further numbers gain by luck.
+        luck = 2 * math.sqrt(max(self.size - other.size, 1)) * self.squares.mean() / count
+        return bool(gain.mean() > errors * (gain.std() / math.sqrt(count)).maximum(luck))
 
 
 def shared_part(u: Tensor, misfits: Tensor) -> float:

@@ -130,7 +130,8 @@ def _rows(misfit: Misfit) -> tuple[Tensor, Tensor]:
 
 
 def _sizes(body: Body, ends: Tensor | None) -> Tensor:
-    surface = body.surface(unseen_rule(body.dim, _NODES, body.center))
+    rule = unseen_rule(body.dim, _NODES, body.center)
+    surface = body.surface(rule) if body.resolved_by(rule) else body.radial_surface(rule)
     axes = ((body.dim + 2) * torch.linalg.eigvalsh(surface.covariance)).sqrt().flip(0)
     # A width moves as the boundary does at its two ends, and that needs no search.
     widths: Iterable[Tensor] = ()
