@@ -20,6 +20,9 @@ from convexnet.solvers.catalogue import most_accurate
 from convexnet.solvers.conditions import Robin
 from convexnet.solvers.solver import ABILITIES, Discretization, Field, Spectrum
 
+SPARE_MODES = 2
+"""Above the highest eigenvalue in use, for its soft form."""
+
 
 class Sampling:
     """The network is evaluated once at the nodes of `rule`, and each PDE is solved once.
@@ -178,7 +181,7 @@ class Sampling:
         key = boundary, coefficient
         if key not in self.spectra or len(self.spectra[key].values) < count:
             indices = [index_in(term) for term in self.terms if term[0] == boundary]
-            count = max([count, *indices]) + 2 * (self.softness > 0)
+            count = max([count, *indices]) + SPARE_MODES * (self.softness > 0)
             condition = boundary if coefficient is None else Robin(self.coefficient(coefficient))
             self.spectra[key] = self.pde.spectrum(self.body, count, condition)
         return self.spectra[key]

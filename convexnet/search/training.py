@@ -14,6 +14,7 @@ from convexnet.bodies.coordinates import Coordinates
 from convexnet.errors import Inadmissible, InputError
 from convexnet.functionals.functional import Functional
 from convexnet.functionals.measurements import Measurements
+from convexnet.functionals.sampling import SPARE_MODES
 from convexnet.optimizers.driver import Iterate
 from convexnet.optimizers.objective import Objective
 from convexnet.search.constraints.lagrangian import Lagrangian
@@ -22,6 +23,7 @@ from convexnet.search.guards import Guards, extent
 from convexnet.search.schedule import Plan
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Level, Stage
+from convexnet.solvers.iterative import EXACTLY, Need
 from convexnet.solvers.solver import Discretization
 
 _KEPT_SHARPNESS = 0.8
@@ -31,7 +33,7 @@ _HOPELESS = 100
 _ROUNDER = 2.2
 """No solver follows edges in space, so each refinement there also rounds them by this factor."""
 _PRECISION = 1e-4
-"""Of eigenvalues, in tolerances of the stage."""
+"""Of eigenvalues and line searches, in tolerances of the stage."""
 _JITTER = 5e-7
 """What the loss changes by when a solver's sectors move with the corners."""
 
@@ -61,7 +63,7 @@ class SmoothTraining:
         self.rule, self.pde = setup.rule(plan.nodes), Discretization()
         if description.abilities:
             self.pde = setup.solver.discretize(body, setup.solver.pace * plan.level)
-            self.pde.precision = _PRECISION * plan.tolerance
+            self.pde.need = Need(_PRECISION * plan.tolerance, SPARE_MODES)
         limit = max(min(sharpest, self.pde.sharpest), _KEPT_SHARPNESS * body.sharpness)
         if body.dim > 2 and level.refinement:
             limit = min(limit, self.pde.sharpest / _ROUNDER**level.refinement)
@@ -83,6 +85,7 @@ class SmoothTraining:
             course.extent, course.start = extent(first).tolist(), float(self.gain(first)[1])
         self._origin = start.new_tensor(course.extent)
         objective = Objective(self.loss, self._resample if self.setup.quadrature.random else None)
+        objective.noise = _PRECISION * self.plan.tolerance
         if self.level.refinement and pde.following(first.body) is not pde:
             objective.noise = 0.1 * self.plan.tolerance + _JITTER
         steps, tolerance = self.plan.steps, self.plan.tolerance
@@ -144,7 +147,7 @@ class SmoothTraining:
         self.rule = self.setup.rule(self.plan.nodes, next(self._draws))
 
     def _close(self, x: Tensor) -> None:
-        problem, course, self.pde.precision = self.description, self.level.course, 0.0
+        problem, course, self.pde.need = self.description, self.level.course, EXACTLY
         shape, exact = self.measured(x, self.plan.softness), self.measured(x, 0.0)
         course.finding = self.guards.degeneration(extent(shape) - self._origin, problem.scale_free)
         course.kinked = not torch.isclose(problem.objective(shape), problem.objective(exact), 1e-9)

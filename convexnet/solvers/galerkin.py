@@ -13,6 +13,7 @@ from convexnet.bodies.body import Body
 from convexnet.quadrature.rule import Rule
 from convexnet.solvers import polar
 from convexnet.solvers.conditions import Condition
+from convexnet.solvers.iterative import EXACTLY, Need
 from convexnet.solvers.solver import Field, Source, Spectrum
 
 
@@ -21,7 +22,7 @@ class System(Protocol):
 
     def solve(self, load: Tensor) -> Tensor: ...
 
-    def eigenvectors(self, count: int, condition: Condition, precision: float) -> Tensor: ...
+    def eigenvectors(self, count: int, condition: Condition, need: Need) -> Tensor: ...
 
 
 class Space:
@@ -69,12 +70,12 @@ class Space:
         return density.flatten(1) @ metric.flatten()
 
     def spectrum(
-        self, body: Body, count: int, condition: Condition, precision: float = 0.0
+        self, body: Body, count: int, condition: Condition, need: Need = EXACTLY
     ) -> Spectrum:
         """The Rayleigh quotient of a fixed eigenvector has the eigenvalue's gradient."""
         geometry, skip = self.geometry(body), condition.skip
         with torch.no_grad():
-            vectors = self.system(geometry).eigenvectors(count + skip, condition, precision)[skip:]
+            vectors = self.system(geometry).eigenvectors(count + skip, condition, need)[skip:]
 
         def quotients(modes: Tensor) -> Tensor:
             mass = self.shells @ self.values(modes).square() @ geometry.volume

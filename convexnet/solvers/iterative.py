@@ -1,6 +1,7 @@
 """Preconditioned iterations for symmetric positive operators on rows (k, size)."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,6 +11,18 @@ from convexnet.errors import Inadmissible, InputError
 from convexnet.quadrature.rule import array
 
 Operator = Callable[[Tensor], Tensor]
+_NEAR = 0.15
+
+
+class Need(NamedTuple):
+    """The relative error of eigenvalues that will do; and how many of the highest are `spare`,
+    which count only if they come `_NEAR` the others."""
+
+    precision: float = 0.0
+    spare: int = 0
+
+
+EXACTLY = Need()
 
 
 def conjugate_gradients(
@@ -48,23 +61,24 @@ def lowest_modes(
     inverse: Operator,
     start: Tensor,
     count: int,
-    precision: float = 0.0,
+    need: Need = EXACTLY,
 ) -> Tensor:
     """Knyazev's LOBPCG, which as a block method misses no copy of a repeated eigenvalue.
 
     `start` holds the rows of an earlier call, or is any one vector. The rows beyond `count` speed
     it up, and guard against a mode that crosses from above. Eigenvalues come out to about
-    eps^0.65, relative, or to a coarser `precision`. The small matrices are solved on the host,
-    which makes a GPU wait twice a round.
+    eps^0.65, relative, or as the `need` is. The small matrices are solved on the host, which
+    makes a GPU wait twice a round.
     """
     refuse_too_many(count, start.shape[-1])
     if start.dim() == 1:
-        noise = np.random.default_rng(0).standard_normal((count + 2 + count // 4, len(start)))
+        guards = 2 - bool(need.spare) + (count - need.spare) // 4
+        noise = np.random.default_rng(0).standard_normal((count + guards, len(start)))
         start = inverse(mass(start.new_tensor(noise)))
         start = inverse(mass(torch.linalg.qr(start.mT)[0].mT.contiguous()))
         start = torch.linalg.qr(start.mT)[0].mT.contiguous()
     info, size = torch.finfo(start.dtype), len(start)
-    precision = max(precision, info.eps**0.65)
+    precision = max(need.precision, info.eps**0.65)
 
     def with_images(x: Tensor) -> Tensor:
         return torch.stack([x, stiffness(x), mass(x)])
@@ -88,7 +102,9 @@ def lowest_modes(
         residual = current[1].addcmul(start.new_tensor(values[:size, None]), current[2], value=-1)
         smoothed = inverse(residual)
         errors = array(torch.linalg.vecdot(residual, smoothed)) / abs(values[count - 1])
-        if not (errors[:count] > precision).any() and not (errors > 1e-2).any():
+        top = values[max(count - need.spare, 1) - 1]
+        needed = values[:count] <= top + _NEAR * abs(top)
+        if not (errors[:count][needed] > precision).any() and not (errors > 1e-2).any():
             return current[0]
         open_ = np.flatnonzero(errors > 0.01 * precision)
         if len(open_) < size:

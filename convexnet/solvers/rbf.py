@@ -20,7 +20,7 @@ from convexnet.settings import setting
 from convexnet.solvers import polar
 from convexnet.solvers.conditions import Boundary, Condition, condition_of
 from convexnet.solvers.galerkin import GalerkinField, Space
-from convexnet.solvers.iterative import refuse_too_many
+from convexnet.solvers.iterative import Need, refuse_too_many
 from convexnet.solvers.solver import (
     ABILITIES,
     Discretization,
@@ -180,7 +180,7 @@ class _Dense:
     def solve(self, load: Tensor) -> Tensor:
         return torch.cholesky_solve(load.mT, torch.linalg.cholesky(self.stiffness)).mT
 
-    def eigenvectors(self, count: int, condition: Condition, precision: float) -> Tensor:
+    def eigenvectors(self, count: int, condition: Condition, need: Need) -> Tensor:
         """The mass matrix is nearly singular, so take the largest modes of (K + σM)⁻¹ M."""
         space = self.space
         refuse_too_many(count, len(self.stiffness))

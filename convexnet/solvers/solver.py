@@ -19,6 +19,7 @@ from convexnet.bodies.body import Body
 from convexnet.errors import Inadmissible, InputError
 from convexnet.settings import Settings, setting
 from convexnet.solvers.conditions import Boundary
+from convexnet.solvers.iterative import EXACTLY, Need
 
 Source = Callable[[Tensor], Tensor]
 
@@ -71,8 +72,8 @@ class Discretization:
 
     state: Tensor | None = None
     sharpest: float = math.inf
-    precision: float = 0.0
-    """The relative error at which an iteration for eigenvalues may stop, if that saves time."""
+    need: Need = EXACTLY
+    """Training may ask less of an iteration for eigenvalues."""
 
     def following(self, body: Body) -> Discretization:
         """Return one of the same size that has moved with the body's corners, if the method can

@@ -12,6 +12,7 @@ from convexnet.bodies.body import body_of
 from convexnet.problems.declaration import Declaration
 from convexnet.problems.solving import prepare
 from convexnet.search.stage import Level
+from convexnet.search.trainer import Silent
 from experiments.bench import baseline
 from experiments.bench.meter import Row, alone
 
@@ -64,18 +65,26 @@ def _true_accuracy(case: Case, weight: np.ndarray, beta: float, group: np.ndarra
     return case.accuracy(estimate.value, estimate.metrics)
 
 
+class _Clock(Silent):
+    seconds = 0.0
+
+    def log(self, row: dict[str, Any]) -> None:
+        self.seconds = row["seconds"]
+
+
 def _ours(name: str) -> tuple[float, float]:
     """Raise the budget of one start until the checked value is good enough. Return the accuracy,
-    and the time of that run with its checks."""
+    and the time until that check."""
     case, steps = CASES[name], 1
     method = type(prepare(case.problem()).setup.optimizer)
     while True:
-        solution = cn.solve(case.problem(), optimizer=method(steps), restarts=1)
+        clock = _Clock()
+        solution = cn.solve(case.problem(), optimizer=method(steps), restarts=1, observer=clock)
         accuracy = case.accuracy(solution.value, solution.metrics)
         # The first run loads what PyTorch and SciPy load lazily, and does not count.
         if (steps > 1 and accuracy <= case.goal) or steps > 3000:
-            return accuracy, solution.seconds
-        steps = math.ceil(1.3 * steps)
+            return accuracy, clock.seconds
+        steps = math.ceil((1.5 if steps < 20 else 1.15) * steps)
 
 
 def race(seconds: float, names: list[str]) -> Iterator[Row]:

@@ -25,6 +25,7 @@ from convexnet.search.description import Description
 from convexnet.search.exact.form import Form, polytope
 from convexnet.search.stage import Stage
 from convexnet.solvers.cones.solver import Cones
+from convexnet.solvers.iterative import Need
 from convexnet.solvers.solver import Discretization
 
 _MOST_ROWS = 1200
@@ -82,7 +83,7 @@ class ExactTraining:
 
     def discretized(self, body: Body) -> Discretization:
         pde = Cones().discretize(body, self.level)
-        pde.precision = self._precision
+        pde.need = Need(self._precision, body.dim)
         return pde
 
     def outcome(self, x: Tensor) -> tuple[float, float]:

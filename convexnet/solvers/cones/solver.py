@@ -92,4 +92,4 @@ class _Degree(Discretization):
 
     def spectrum(self, body: Body, count: int, boundary: Boundary = "dirichlet") -> Spectrum:
         condition = condition_of(boundary)
-        return self._space(body, condition.fixed).spectrum(body, count, condition, self.precision)
+        return self._space(body, condition.fixed).spectrum(body, count, condition, self.need)

@@ -12,7 +12,7 @@ from convexnet.quadrature.rule import array
 from convexnet.solvers.conditions import Condition
 from convexnet.solvers.cones.bases import Radial, radial, reference
 from convexnet.solvers.cones.elements import bernstein, numbering
-from convexnet.solvers.iterative import Operator, conjugate_gradients, lowest_modes
+from convexnet.solvers.iterative import Need, Operator, conjugate_gradients, lowest_modes
 from convexnet.solvers.sparse import factored, on_rows
 
 Terms = list[tuple[np.ndarray, Any]]
@@ -116,13 +116,13 @@ class ConeSystem:
             self.like
         )
 
-    def eigenvectors(self, count: int, condition: Condition, precision: float) -> Tensor:
+    def eigenvectors(self, count: int, condition: Condition, need: Need) -> Tensor:
         rim = np.diag(np.arange(self.shape[0]) == self.shape[0] - 1).astype(float)
         forms = self.stiffness, self.mass, [(rim, self._bases())] if condition.traced else []
         stiffness, mass, trace = (on_rows(functools.partial(_product, terms)) for terms in forms)
         like = torch.zeros(self.shape[0] * self.shape[1], dtype=torch.float64, device="cpu")
         pencil = condition.pencil(stiffness, mass, trace, self.length)
-        return lowest_modes(*pencil, self._inverse(), like, count, precision)[:count].to(self.like)
+        return lowest_modes(*pencil, self._inverse(), like, count, need)[:count].to(self.like)
 
 
 def _whole(terms: Terms) -> Inverse:

@@ -106,4 +106,4 @@ class _Spaces(Discretization):
     def spectrum(self, body: Body, count: int, boundary: Boundary = "dirichlet") -> Spectrum:
         condition = condition_of(boundary)
         space = self.space(condition.fixed, False, count > 12)
-        return space.spectrum(body, count, condition, self.precision)
+        return space.spectrum(body, count, condition, self.need)

@@ -16,7 +16,7 @@ from convexnet.quadrature.rule import Rule
 from convexnet.solvers import polar
 from convexnet.solvers.conditions import Condition
 from convexnet.solvers.galerkin import GalerkinField, Space
-from convexnet.solvers.iterative import conjugate_gradients, lowest_modes
+from convexnet.solvers.iterative import Need, conjugate_gradients, lowest_modes
 from convexnet.solvers.spectral.angular import Basis
 from convexnet.solvers.spectral.circle import Nested
 
@@ -209,7 +209,7 @@ class _Kronecker:
             return self._inverse(load)
         return conjugate_gradients(self._stiffness, self._inverse, load, None)
 
-    def eigenvectors(self, count: int, condition: Condition, precision: float) -> Tensor:
+    def eigenvectors(self, count: int, condition: Condition, need: Need) -> Tensor:
         space, key = self.space, (condition.name, count)
         angular = space.in_u[0].mT @ (self.volume[:, None] * space.in_u[0])
 
@@ -223,5 +223,5 @@ class _Kronecker:
         length = float(self.volume.sum() / self.area.sum()) if condition.traced else 1.0
         pencil = condition.pencil(self._stiffness, mass, trace, length)
         start = space.warm.get(key, angular.new_zeros(math.prod(space.shape)))
-        space.warm[key] = lowest_modes(*pencil, self._inverse, start, count, precision)
+        space.warm[key] = lowest_modes(*pencil, self._inverse, start, count, need)
         return space.warm[key][:count]
