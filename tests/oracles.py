@@ -80,8 +80,11 @@ class Saved:
         return self.beta * total / len(self.group)
 
     def boundary(self, u):
-        points = u / self.p(u)[:, None] if self.kind == "gauge" else self.gradient(u)
-        return self.center + points @ self.transform.T
+        parts = np.array_split(u, 1 + len(u) * len(self.weight) // 10**6)
+        points = [
+            x / self.p(x)[:, None] if self.kind == "gauge" else self.gradient(x) for x in parts
+        ]
+        return self.center + np.vstack(points) @ self.transform.T
 
     def hull(self, count=20_000):
         dim = len(self.center)

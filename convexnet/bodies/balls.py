@@ -34,6 +34,8 @@ def soft_centre(normals: Tensor, heights: Tensor, width: Tensor, near: Tensor | 
     if heights.dim() == 1 and not heights.is_cpu:  # Its many small steps would keep a GPU waiting.
         parts = (part if part is None else part.cpu() for part in (normals, heights, width, near))
         return soft_centre(*parts).to(heights.device)  # type: ignore[arg-type]
+    if near is not None and not near.abs().max() < heights.abs().max():
+        near = None
     x = normals.new_zeros(*heights.shape[:-1], normals.shape[-1]) if near is None else near
     width = width[..., None]
     widest = torch.maximum(0.1 * heights.abs().mean(-1, keepdim=True), width)

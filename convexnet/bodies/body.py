@@ -38,6 +38,8 @@ class Body(nn.Module):
     is_polytope: ClassVar[bool] = False
     center: Tensor
     transform: Tensor
+    derived: dict[str, Tensor] | None = None
+    """What follows from the transform. Only a body that lives for one evaluation keeps that."""
 
     def __init_subclass__(cls) -> None:
         _CLASSES.setdefault((cls.kind, cls.is_polytope), cls)
@@ -87,14 +89,12 @@ class Body(nn.Module):
         return self._of_transform("determinant", lambda matrix: torch.linalg.det(matrix).abs())
 
     def _of_transform(self, name: str, function: Callable[[Tensor], Tensor]) -> Tensor:
-        """Compute it once for a transform that training has made for this one body."""
-        transform = self.transform
-        if transform.is_leaf or not torch.is_grad_enabled():
-            return function(transform)
-        kept = self.__dict__.setdefault("_kept_" + name, [None, None])
-        if kept[0] is not transform:
-            kept[:] = transform, function(transform)
-        return kept[1]
+        kept = self.derived if torch.is_grad_enabled() else None
+        if kept is None:
+            return function(self.transform)
+        if name not in kept:
+            kept[name] = function(self.transform)
+        return kept[name]
 
     @property
     def sharpness(self) -> float:

@@ -55,7 +55,9 @@ class Coordinates:
             transform = transform @ self._stretch(stretch.unflatten(-1, (body.dim, body.dim)))
         if scale.numel():
             transform = transform * scale.exp()[..., None]
-        return body.replace(self._network(own), center, transform)
+        body = body.replace(self._network(own), center, transform)
+        body.derived = {} if x.requires_grad else None
+        return body
 
     def _stretch(self, matrix: Tensor) -> Tensor:
         """Return the exponential of the traceless part that commutes with the symmetries."""
@@ -94,7 +96,7 @@ class _SymmetricStretch(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, matrix: Tensor) -> Tensor:
-        values, ctx.axes = np.linalg.eigh(array(matrix))
+        values, ctx.axes = np.linalg.eigh(np.nan_to_num(array(matrix)))
         ctx.values = values - values.mean(-1, keepdims=True)
         return matrix.new_tensor(ctx.axes * np.exp(ctx.values)[..., None, :] @ ctx.axes.mT)
 

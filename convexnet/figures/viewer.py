@@ -70,9 +70,10 @@ def _scene(panel: Panel) -> str:
             marker |= {"color": _listed(panel.point_values[shown]), **_colouring(panel)}
         dots = {"type": "scatter3d", "mode": "markers", "marker": marker}
         data.append(dots | placed(panel.points[shown]))
+    names = [html.escape(name, False) for name in panel.axes]
     scene: dict[str, Any] = {
         f"{axis}axis": {"title": {"text": name + f" − {shift:.15g}" * bool(shift)}}
-        for axis, name, shift in zip("xyz", panel.axes, origin, strict=True)
+        for axis, name, shift in zip("xyz", names, origin, strict=True)
     }
     eye = dict(zip("xyz", (2.2 * CAMERA[2]).tolist(), strict=True))
     scene |= {"aspectmode": "data", "camera": {"eye": eye}, "dragmode": "orbit"}

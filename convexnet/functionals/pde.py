@@ -10,7 +10,9 @@ from convexnet.bodies.body import directions_of
 from convexnet.functionals.functional import functional
 from convexnet.functionals.sampling import Sampling
 from convexnet.quadrature.extrema import peaks, soft_max
-from convexnet.quadrature.sphere import spread
+from convexnet.quadrature.rule import radial_rule
+from convexnet.quadrature.sphere import Gauss, spread
+from convexnet.solvers import polar
 
 _RAYS = {2: 256, 3: 800, 4: 2000}
 """From which the search for the greatest slope starts."""
@@ -36,7 +38,30 @@ class Solutions(Sampling):
         with torch.no_grad():
             for size in 0.3 * 0.5 ** np.arange(11 if self.softness else 16):
                 best = best + size * pattern[at(best + size * pattern).argmax(0, True)][0]
-        return at(best[None])[0]
+        value = at(best[None])[0]
+        if self.faces is None or self.dim != 3:
+            return value
+        return value + (self._mean_value(best) - value).detach()
+
+    @torch.no_grad()
+    def _mean_value(self, z: Tensor) -> Tensor:
+        """Along the flat ridge of a long polytope, the greatest value is a ripple of the elements.
+        But u + r²/6 is harmonic, so a mean over a ball gives u at its middle, without ripples."""
+        assert self.faces is not None
+        body, (normals, heights) = self.body, self.faces.supports()
+        offset = z.norm() * polar.boundary(body, directions_of(z))[0]
+        sphere, (radii, weights) = Gauss().rule(3, 200, z), radial_rule(5, z)
+        weights, radii = (
+            weights * (radii - radii**3) ** 2,
+            radii * (heights - normals @ offset).min(),
+        )
+        means = []
+        for radius in radii:
+            points = offset + radius * sphere.nodes
+            rays = directions_of(points @ body.inverse_transform.mT)
+            values = self.torsion_function.values(body.gauge(body.center + points), rays).diagonal()
+            means.append(sphere.integrate(values) / sphere.weights.sum() + radius**2 / 6)
+        return torch.stack(means) @ weights / weights.sum()
 
     @functional(1, needs="slope", batched=False)
     def torsion_gradient(self) -> Tensor:

@@ -29,7 +29,7 @@ class SublinearNet(nn.Module):
     weight: Tensor
     log_beta: Tensor
     group: Tensor
-    _sharpness: float | None = None
+    _sharpness: tuple[int, int, float] = (0, 0, 0.0)
 
     def __init__(
         self,
@@ -105,10 +105,13 @@ class SublinearNet(nn.Module):
     @property
     def sharpness(self) -> float:
         """The largest |wᵢ|. Edges are rounded over an angle of about its inverse."""
-        # Reading it makes a GPU wait, so it is kept, unless the weights may be trained in place.
-        if self._sharpness is None or isinstance(self.weight, nn.Parameter):
-            self._sharpness = float(self.weight.detach().norm(dim=-1).max())
-        return self._sharpness
+        # Reading it makes a GPU wait, so it is kept until the weights are changed.
+        weight = self.weight
+        if isinstance(weight, nn.Parameter) or weight.is_inference():
+            return float(weight.detach().norm(dim=-1).max())
+        if self._sharpness[:2] != (id(weight), weight._version):
+            self._sharpness = id(weight), weight._version, float(weight.detach().norm(dim=-1).max())
+        return self._sharpness[2]
 
     @property
     def is_polytope(self) -> bool:

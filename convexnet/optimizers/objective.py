@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable, Iterable
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from convexnet.errors import Inadmissible
 
-_REFUSALS = (Inadmissible, torch.linalg.LinAlgError)
+_REFUSALS = (Inadmissible, torch.linalg.LinAlgError, np.linalg.LinAlgError)
 
 
 class Objective:

@@ -126,7 +126,7 @@ def solve(problem: Declaration, **choices: Unpack[Choices]) -> Solution:
     with contextlib.closing(
         Progress(problem.name, search.setup.optimizer.steps, False, True)
     ) as bar:
-        search.trainer.observer = _Shown(bar, search.observer)
+        search.observer = _Shown(bar, search.observer)
         return search.run()
 
 

@@ -6,6 +6,7 @@ Restarts advance together, and after each stage only the best third, at most fou
 from __future__ import annotations
 
 import contextlib
+import copy
 import dataclasses
 import functools
 import math
@@ -98,6 +99,10 @@ class Search:
     def observer(self) -> Observer:
         return self.trainer.observer
 
+    @observer.setter
+    def observer(self, observer: Observer) -> None:
+        self.trainer.observer = observer
+
     @property
     def state(self) -> State:
         return self.trainer.state
@@ -173,6 +178,9 @@ class Search:
                 return
 
     def _advanced(self, candidate: Candidate) -> Candidate:
+        if all(c is not candidate for c in self.state.candidates):
+            # It runs ahead of its turn, which no checkpoint may show.
+            candidate = dataclasses.replace(candidate, level=copy.deepcopy(candidate.level))
         self._advance(candidate)
         return candidate
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import math
-import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol, TypeVar
@@ -21,13 +20,14 @@ from convexnet.status import Status
 Result = TypeVar("Result")
 
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
-"""A kill loses no more, and writing takes about a thousandth of it."""
+"""A kill loses no more of the stage in turn, and writing takes about a thousandth of it."""
 _SECONDS_BETWEEN_LOOKS = 0.1
 """For an interruption, while waiting for a worker."""
 
 
 class Observer(Protocol):
-    """Hears of a search's progress. Set `interrupted` to end it at the next step."""
+    """Hears of a search's progress. Set `interrupted` to end it at the next step; a stage
+    that another core has run ahead is still told to its end."""
 
     interrupted: bool = False
 
@@ -47,13 +47,13 @@ class Silent(Observer):
 class _Notes(Observer):
     """What a task that runs ahead of its turn has to tell when that comes."""
 
-    def __init__(self, observer: Observer, parent: int) -> None:
+    def __init__(self, observer: Observer) -> None:
         self.rows: list[dict[str, Any]] = []
-        self.observer, self.parent = observer, parent
+        self.observer = observer
 
     @property
     def interrupted(self) -> bool:  # type: ignore[override]
-        return self.observer.interrupted or self.parent not in (os.getpid(), os.getppid())
+        return self.observer.interrupted
 
     def log(self, row: dict[str, Any]) -> None:
         self.rows.append(row)
@@ -134,10 +134,10 @@ class Trainer:
         if self.cores < 2 or len(tasks) < 2 or self.optimizer.steps is not None:
             yield from (task() for task in tasks)
             return
-        parent, cores = os.getpid(), self.cores
+        cores = self.cores
 
         def ahead(number: int) -> Any:
-            return self._ahead(tasks[number], parent)
+            return self._ahead(tasks[number])
 
         with self._alone():
             workers = Workers(ahead, len(tasks), cores - 1)
@@ -173,9 +173,9 @@ class Trainer:
                 with contextlib.suppress(Exception):  # It comes again, in its turn.
                     workers.done[number] = ahead(number)
 
-    def _ahead(self, task: Callable[[], Any], parent: int) -> tuple[Any, State, list[Any]]:
+    def _ahead(self, task: Callable[[], Any]) -> tuple[Any, State, list[Any]]:
         """Return the result, the counts from zero, and the rows of the history."""
-        held, notes = (self.state, self.observer, self.candidate), _Notes(self.observer, parent)
+        held, notes = (self.state, self.observer, self.candidate), _Notes(self.observer)
         self.observer = notes
         self.state = dataclasses.replace(held[0], candidates=[], steps=0, evaluations=0, trials=0)
         try:

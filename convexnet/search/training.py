@@ -63,7 +63,7 @@ class SmoothTraining:
         self.rule, self.pde = setup.rule(plan.nodes), Discretization()
         if description.abilities:
             self.pde = setup.solver.discretize(body, setup.solver.pace * plan.level)
-            self.pde.need = Need(_PRECISION * plan.tolerance, SPARE_MODES)
+            self.pde.relax(Need(_PRECISION * plan.tolerance, SPARE_MODES))
         limit = max(min(sharpest, self.pde.sharpest), _KEPT_SHARPNESS * body.sharpness)
         if body.dim > 2 and level.refinement:
             limit = min(limit, self.pde.sharpest / _ROUNDER**level.refinement)
@@ -147,7 +147,8 @@ class SmoothTraining:
         self.rule = self.setup.rule(self.plan.nodes, next(self._draws))
 
     def _close(self, x: Tensor) -> None:
-        problem, course, self.pde.need = self.description, self.level.course, EXACTLY
+        self.pde.relax(EXACTLY)
+        problem, course = self.description, self.level.course
         shape, exact = self.measured(x, self.plan.softness), self.measured(x, 0.0)
         course.finding = self.guards.degeneration(extent(shape) - self._origin, problem.scale_free)
         course.kinked = not torch.isclose(problem.objective(shape), problem.objective(exact), 1e-9)

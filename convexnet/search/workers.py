@@ -7,6 +7,7 @@ pickled, through a pipe that only these processes hold.
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import os
 import pickle
 import signal
@@ -22,6 +23,8 @@ _MOST_WORKERS = 16
 """Each costs the parent some milliseconds, and a task may take only a few tens."""
 _PIPE_BYTES = 2**20
 """So that a worker need not wait until its result is read."""
+_ON_PARENTS_DEATH = 1
+"""Linux's PR_SET_PDEATHSIG."""
 _WIDTH = 4
 """Bytes of a task's number."""
 
@@ -86,12 +89,17 @@ class Workers:
 
 def fork(serve: Callable[[], None]) -> int:
     """Call it in a copy of this process, which then ends in silence, and return that one's id."""
+    parent = os.getpid()
     with warnings.catch_warnings():
         # Python warns of other threads. Ours only wait for input, and hold nothing of use.
         warnings.simplefilter("ignore", DeprecationWarning)
         if pid := os.fork():
             return pid
     try:
+        # It must not outlive a parent that is killed, or it would hold the run's folder.
+        ctypes.CDLL(None).prctl(_ON_PARENTS_DEATH, signal.SIGKILL)
+        if os.getppid() != parent:
+            os._exit(1)
         # A terminal or a scheduler signals all processes, and one checkpoint is enough.
         for number in signal.valid_signals():
             if callable(signal.getsignal(number)):

@@ -87,7 +87,7 @@ def lowest_modes(
     for step in range(600):
         energy, gram = array(basis[1:] @ basis[0].mT)
         scale = gram.diagonal().clip(info.tiny) ** -0.5
-        if not np.isfinite(energy.sum() + gram.sum()):
+        if not np.isfinite(energy.sum() + (scale[:, None] * gram * scale).sum()):
             break
         sizes, axes = np.linalg.eigh(scale[:, None] * gram * scale)
         kept = sizes > info.eps**0.7 * sizes[-1]
@@ -110,5 +110,8 @@ def lowest_modes(
         if len(open_) < size:
             smoothed = smoothed[torch.as_tensor(open_, device=start.device)]
         moves = [start.new_tensor(mixture[open_, size:]) @ basis[:, size:]] if step else []
+        # Rounding grows in images that are only updated, and in directions that nearly coincide.
+        moves = [with_images(move[0]) for move in moves] if step % 10 == 9 else moves
+        smoothed = smoothed.addmm(smoothed @ current[2].mT, current[0], alpha=-1)
         basis = torch.cat([current, with_images(smoothed), *moves], 1)
     raise Inadmissible("the body is too thin for the solver")

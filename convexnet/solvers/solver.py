@@ -19,7 +19,7 @@ from convexnet.bodies.body import Body
 from convexnet.errors import Inadmissible, InputError
 from convexnet.settings import Settings, setting
 from convexnet.solvers.conditions import Boundary
-from convexnet.solvers.iterative import EXACTLY, Need
+from convexnet.solvers.iterative import Need
 
 Source = Callable[[Tensor], Tensor]
 
@@ -72,8 +72,9 @@ class Discretization:
 
     state: Tensor | None = None
     sharpest: float = math.inf
-    need: Need = EXACTLY
-    """Training may ask less of an iteration for eigenvalues."""
+
+    def relax(self, need: Need) -> None:
+        """Hear how little training needs of eigenvalues, from now on."""
 
     def following(self, body: Body) -> Discretization:
         """Return one of the same size that has moved with the body's corners, if the method can

@@ -13,7 +13,7 @@ from experiments.bench.meter import table
 from experiments.bench.race import CASES, race
 
 _PARTS = ("kernel", "growth", "points", "symmetry", "solvers", "waits")
-SECTIONS = ("race", "release", "cores", "runner", *_PARTS)
+SECTIONS = ("race", "release", "cores", "crowding", "runner", *_PARTS)
 
 
 def main() -> None:

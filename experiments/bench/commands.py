@@ -19,6 +19,13 @@ RELEASE = "92a6067"
 _QUIET = ("wandb.mode=disabled", "figures=false")
 _SLOWEST = ("eigenvalue-width", "torsion-width")
 """The release is always given time to finish these."""
+_SEVERAL_STARTS = (
+    "problem=custom problem.minimize=area problem.subject_to=min_width>=1",
+    "problem=custom problem.minimize=area problem.subject_to=min_width>=1 restarts=12",
+    "problem=custom problem.minimize=dirichlet(1)/cheeger^2",
+    "problem=custom problem.dim=3 problem.maximize=min_width/inradius",
+    "problem=eigenvalue problem.k=5",
+)
 
 
 class Timed(NamedTuple):
@@ -80,25 +87,25 @@ def runner() -> Iterator[Row]:
 
 
 def cores() -> Iterator[Row]:
-    """The search on one core and on two; and two whole commands at once against one alone."""
-    custom = "problem=custom problem.minimize=area problem.subject_to=min_width>=1"
-    for line in (
-        custom,
-        f"{custom} restarts=12",
-        "problem=custom problem.dim=3 problem.maximize=circumradius/diameter",
-        "problem=eigenvalue problem.k=6",
-        "problem=poisson",
-    ):
+    """The search on one core and on two: medians of three pairs."""
+    for line in _SEVERAL_STARTS:
         arguments = [*line.split(), *_QUIET]
-        one, two = (timed([*arguments, f"device.threads={n}"]) for n in (1, 2))
+        pairs = [[timed([*arguments, f"device.threads={n}"]) for n in (1, 2)] for _ in range(3)]
         yield {
             "run": line,
-            "one core s": one.seconds,
-            "two s": two.seconds,
-            "speed-up": one.seconds / two.seconds,
-            "same value": one.values == two.values,
-            "two runs at once": timed(arguments, 2).wall / two.wall,
+            "one core s": statistics.median(one.seconds for one, _ in pairs),
+            "two s": statistics.median(two.seconds for _, two in pairs),
+            "speed-up": statistics.median(one.seconds / two.seconds for one, two in pairs),
+            "same value": all(one.values == two.values for one, two in pairs),
         }
+
+
+def crowding() -> Iterator[Row]:
+    """How many times longer two commands take at once than one alone: medians of three."""
+    for line in ("problem=poisson", "problem=minkowski", _SEVERAL_STARTS[0]):
+        arguments = [*line.split(), *_QUIET]
+        ratios = [timed(arguments, 2).wall / timed(arguments).wall for _ in range(3)]
+        yield {"run": line, "slowdown": statistics.median(ratios)}
 
 
 def _keys(name: str) -> list[str]:

@@ -71,3 +71,11 @@ def test_the_residual_jacobian_matches_autodiff(symmetry, tied):
     _, by_weight, by_log_beta = residual_jacobian(net, u, 2, residual)
     expected = torch.autograd.functional.jacobian(of, (net.weight.detach(), net.log_beta.detach()))
     torch.testing.assert_close((by_weight.mT, by_log_beta), expected)
+
+
+def test_weights_that_change_in_place_are_seen():
+    u = torch.eye(2, dtype=torch.float64)
+    network = SublinearNet.from_weights(torch.cat([u, -u]), 1.0)
+    network.jet(u)
+    network.weight.mul_(1000)
+    assert torch.allclose(network.jet(u).value, network(u))

@@ -37,7 +37,7 @@ def test_known_optima(name, tmp_path):
     if "volume" in keys.values() and "dim" not in keys:
         solution.body.save(tmp_path / "shape.npz")
         hull = Saved(tmp_path / "shape.npz").hull(100_000)
-        widths = np.ptp(hull.points[hull.vertices[::3]] @ circle(400).T, axis=0)
+        widths = np.ptp(hull.points[hull.vertices] @ circle(400).T, axis=0)
         assert hull.volume == pytest.approx(solution.value, rel=1e-5)
         assert name not in ("isodiametric", "reuleaux") or widths.max() < 1 + 1e-4
         assert name not in ("pal", "reuleaux") or widths.min() > 1 - 2e-4

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import convexnet as cn
+from convexnet.io.folder import RunFolder
 from convexnet.search import workers
 from convexnet.search.trainer import Silent, Trainer
 
@@ -94,3 +95,17 @@ def test_the_command_draws_in_another_process(process, tmp_path):
     for name in ("shape", "convergence"):
         assert (tmp_path / "run" / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         assert (tmp_path / "run" / f"{name}.pdf").read_bytes().endswith(b"%%EOF\n")
+
+
+def test_no_process_outlives_a_run_that_is_killed(process, tmp_path):
+    keys = ("problem=eigenvalue", "problem.k=6", "device.threads=2", "hydra.run.dir=run")
+    child, forks = process(*keys), []
+    while len(forks) < 2:  # The painter, and a worker.
+        assert child.poll() is None
+        time.sleep(0.05)
+        with open(f"/proc/{child.pid}/task/{child.pid}/children") as file:
+            forks = file.read().split()
+    child.kill()
+    child.communicate(timeout=60)  # They hold its output open for as long as they live.
+    with RunFolder(tmp_path / "run").locked():
+        pass

@@ -83,7 +83,7 @@ class ExactTraining:
 
     def discretized(self, body: Body) -> Discretization:
         pde = Cones().discretize(body, self.level)
-        pde.need = Need(self._precision, body.dim)
+        pde.relax(Need(self._precision, body.dim))
         return pde
 
     def outcome(self, x: Tensor) -> tuple[float, float]:

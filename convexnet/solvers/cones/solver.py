@@ -21,6 +21,7 @@ from convexnet.solvers.cones import elements
 from convexnet.solvers.cones.bases import radial
 from convexnet.solvers.cones.space import ConeSpace
 from convexnet.solvers.galerkin import GalerkinField
+from convexnet.solvers.iterative import EXACTLY, Need
 from convexnet.solvers.solver import ABILITIES, Discretization, Field, SizedSolver, Source, Spectrum
 
 _RATIO = 0.2
@@ -61,7 +62,10 @@ class _Degree(Discretization):
     """The mesh is made for each body anew, since its facets may have changed."""
 
     def __init__(self, degree: int, along_sides: int) -> None:
-        self.degree, self.along_sides = degree, along_sides
+        self.degree, self.along_sides, self.need = degree, along_sides, EXACTLY
+
+    def relax(self, need: Need) -> None:
+        self.need = need
 
     def _space(self, body: Body, dirichlet: bool) -> ConeSpace:
         faces, layers = body.faces, max(self.degree - 3, 0) // 2

@@ -20,6 +20,7 @@ from convexnet.quadrature.sphere import Gauss, period_of
 from convexnet.solvers import polar
 from convexnet.solvers.conditions import Boundary, condition_of
 from convexnet.solvers.galerkin import GalerkinField
+from convexnet.solvers.iterative import EXACTLY, Need
 from convexnet.solvers.solver import ABILITIES, Discretization, Field, SizedSolver, Source, Spectrum
 from convexnet.solvers.spectral import angular, circle, globe
 from convexnet.solvers.spectral.space import ProductSpace
@@ -55,8 +56,12 @@ class _Spaces(Discretization):
         )
         self.sharpest = self.fine / 4 if body.dim == 2 else 20 * growth
         self.group = polar.isometries(body).cpu().double().numpy()
+        self.need = EXACTLY
         self.spaces: dict[tuple[bool, ...], ProductSpace] = {}
         self.warm: dict[tuple[bool, ...], dict[tuple[str, int], Tensor]] = {}
+
+    def relax(self, need: Need) -> None:
+        self.need = need
 
     def following(self, body: Body) -> Discretization:
         if body.dim > 2:
