@@ -77,6 +77,12 @@ class Prepared(Search):
         known = problem.reference(), "init" not in problem.unused()
         super().__init__(problem.method(), setup, problem.sense, restarts, init, *known)
         self.problem = problem
+        # A user's class may keep what it learns on itself, which would be lost in a worker.
+        parts = map(type, (problem, setup.solver, setup.optimizer, setup.quadrature))
+        self.forks = all(
+            kind.__module__.startswith("convexnet.") or vars(kind).get("independent")
+            for kind in parts
+        )
 
     def run(self, state: State | None = None) -> Solution:
         solution, problem = super().run(state), self.problem

@@ -82,7 +82,8 @@ class Solution:
 
 @dataclass
 class Search:
-    """`sense` is +1 if smaller values are better, and −1 if larger ones are."""
+    """`sense` is +1 if smaller values are better, and −1 if larger ones are. Without `forks` it
+    stays in one process."""
 
     method: Method
     setup: Setup
@@ -91,6 +92,7 @@ class Search:
     init: Body | None = None
     reference: Reference | None = None
     takes_init: bool = True
+    forks: bool = True
 
     def __post_init__(self) -> None:
         self.trainer = self.setup.trainer
@@ -115,8 +117,8 @@ class Search:
             if candidate.latest and candidate.latest.status is Status.BUDGET:
                 candidate.finished = False
         with torch.no_grad(), threads.single() as cores:
-            forks = workers.AVAILABLE and self.setup.like.is_cpu and self.method.independent
-            self.trainer.cores = cores if forks else 1
+            possible = workers.AVAILABLE and self.setup.like.is_cpu and self.method.independent
+            self.trainer.cores = cores if self.forks and possible else 1
             while self._go_on() and not self.observer.interrupted:
                 pass
             return self._conclude()

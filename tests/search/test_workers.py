@@ -109,3 +109,17 @@ def test_no_process_outlives_a_run_that_is_killed(process, tmp_path):
     child.communicate(timeout=60)  # They hold its output open for as long as they live.
     with RunFolder(tmp_path / "run").locked():
         pass
+
+
+def test_a_class_of_the_users_sees_all_its_starts():
+    seeds = []
+
+    class Counting(cn.Mahler):
+        def start(self, setup, seed):
+            seeds.append(seed)
+            time.sleep(0.1)
+            return super().start(setup, seed)
+
+    with cores(3):
+        cn.solve(Counting(folds=3), restarts=3)
+    assert seeds == [0, 1, 2]

@@ -108,8 +108,9 @@ class Climber:
     def _extent(self, vertices: np.ndarray) -> tuple[float, float]:
         """Return the shares of the way to both walls."""
         axes = np.linalg.svd(vertices - vertices.mean(0), compute_uv=False) / len(vertices) ** 0.5
+        axes = axes.clip(1e-150 * self.scale)
         growth = 0.0 if self.description.scale_free else math.log(axes[0] / self.scale)
-        return axes[0] / max(axes[-1], 1e-300) / _THINNEST, growth / math.log(_LARGEST)
+        return axes[0] / axes[-1] / _THINNEST, growth / math.log(_LARGEST)
 
     def _admit(self, vertices: np.ndarray) -> None:
         if not np.isfinite(vertices).all() or max(map(abs, self._extent(vertices))) > 1:
