@@ -65,7 +65,7 @@ class ExactTraining:
             description.translation_free or any(c.frame() for c in description.constraints)
         )
         self._precision = 0.0
-        self._units: dict[Term, float] = {}
+        self._units: list[float] = []
         self._outcomes: dict[bytes, tuple[float, float]] = {}
 
     def stage(self, penalty: float, steps: int, least_gain: float) -> Stage:
@@ -97,9 +97,8 @@ class ExactTraining:
         sources = {term: point.functional(term) for term in self.terms}
         leaves = [self.like.new_tensor(value).requires_grad_() for value, _ in sources.values()]
         shape.values = dict(zip(self.terms, leaves, strict=True))
-        units = np.array(
-            [self._units.setdefault(t, abs(v) or 1.0) for t, (v, _) in sources.items()]
-        )
+        self._units = self._units or [_unit(term, *source) for term, source in sources.items()]
+        units = np.array(self._units)
         # After the loss and the violation come, for each functional, its model from above and its
         # model from below, and then the free unknowns of each of those.
         count = 2 + 2 * len(self.terms)
@@ -260,6 +259,14 @@ class _Point:
             )
 
         return values[k - 1], model
+
+
+def _unit(term: Term, value: float, model: Callable[[bool], Rows]) -> float:
+    """Return a functional's order of magnitude. One that can change its sign may be next to 0 by
+    chance, and then its slopes tell."""
+    functional = FUNCTIONALS[term[0]]
+    signed = functional.located or functional.power is None
+    return max(abs(value), np.abs(model(True).slopes).max() if signed else 0.0) or 1.0
 
 
 def _gradients(value: Tensor, inputs: list[Tensor]) -> list[np.ndarray]:
