@@ -29,7 +29,7 @@ install: $(READY) ## Create .venv and install convexnet with all extras
 run: $(READY) ## Solve the Minkowski problem, or another: make run ARGS="problem=mahler"
 	$(BIN)/python train.py $(ARGS)
 
-test: $(READY) ## Run the tests, in about five minutes
+test: $(READY) ## Run the quick tests
 	$(BIN)/pytest -q -n 2 $(ARGS)
 
 test-slow: $(READY) ## Run the full-size tests, which hold the published figures
