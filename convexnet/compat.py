@@ -4,6 +4,7 @@ import functools
 import importlib
 import importlib.abc
 import importlib.util
+import re
 import sys
 from types import ModuleType
 from typing import Any, TypeVar, cast
@@ -99,6 +100,11 @@ def as_released(config: dict[str, Any], typed: list[str]) -> dict[str, Any]:
     added = _ADDED_KEYS.get(old["problem"].get("_target_", ""), {})
     old["problem"] = {k: v for k, v in old["problem"].items() if k not in added or v != added[k]}
     return old
+
+
+def plain_numbers(history: str) -> str:
+    """Some histories have the losses of exact forms as NumPy prints them."""
+    return re.sub(r"np\.float64\((.*?)\)", r"\1", history)
 
 
 def state_fields(stored: dict[str, Any]) -> dict[str, Any]:

@@ -17,7 +17,8 @@ from convexnet.problems.picture import Panel
 _SCRIPT = """
 for (const view of document.querySelectorAll(".view")) {
   const {data, layout} = JSON.parse(view.dataset.scene);
-  Plotly.newPlot(view, data, layout, {displaylogo: false, responsive: true});
+  const modeBarButtons = [["orbitRotation", "pan3d", "resetCameraDefault3d"]];
+  Plotly.newPlot(view, data, layout, {displaylogo: false, responsive: true, modeBarButtons});
 }
 """
 _DIGITS = 6
@@ -75,7 +76,7 @@ def _scene(panel: Panel) -> str:
         f"{axis}axis": {"title": {"text": name + f" − {shift:.15g}" * bool(shift)}}
         for axis, name, shift in zip("xyz", names, origin, strict=True)
     }
-    eye = dict(zip("xyz", (2.2 * CAMERA[2]).tolist(), strict=True))
+    eye = dict(zip("xyz", (2.6 * CAMERA[2]).tolist(), strict=True))
     scene |= {"aspectmode": "data", "camera": {"eye": eye}, "dragmode": "orbit"}
     layout = {"scene": scene, "showlegend": False, "margin": dict.fromkeys("lrtb", 0)}
     return json.dumps({"data": data, "layout": layout}, separators=(",", ":"))

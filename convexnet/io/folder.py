@@ -11,6 +11,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from convexnet.compat import plain_numbers
 from convexnet.errors import InputError
 from convexnet.io.atomic import write_json, write_text
 from convexnet.status import Status
@@ -126,7 +127,8 @@ class RunFolder:
 
     def _line(self, row: Mapping[str, float]) -> str:
         cells = (
-            repr(row[name]).removesuffix(".0") if name in row else "" for name in self._columns
+            repr(float(row[name])).removesuffix(".0") if name in row else ""
+            for name in self._columns
         )
         return ",".join(cells) + "\n"
 
@@ -144,7 +146,7 @@ def objective(result: dict[str, Any]) -> float:
 
 def parse_history(text: str) -> list[dict[str, float]]:
     rows = []
-    for row in csv.DictReader(io.StringIO(text[: text.rfind("\n") + 1])):
+    for row in csv.DictReader(io.StringIO(plain_numbers(text[: text.rfind("\n") + 1]))):
         with contextlib.suppress(ValueError, TypeError):
             rows.append({name: float(cell) for name, cell in row.items() if cell})
     return rows

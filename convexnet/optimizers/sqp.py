@@ -75,7 +75,7 @@ class Piecewise(Objective):
         return self._latest[1]
 
     def merit(self, model: Model | None) -> float:
-        return math.inf if model is None else model.loss + self.penalty * model.violation
+        return math.inf if model is None else float(model.loss + self.penalty * model.violation)
 
     def _merit(self, x: Tensor) -> Tensor:
         self.evaluations -= 1

@@ -5,7 +5,7 @@ from hydra.utils import instantiate
 from omegaconf import OmegaConf
 
 from convexnet import Status
-from convexnet.io.folder import RunFolder
+from convexnet.io.folder import RunFolder, parse_history
 from convexnet.runner.command import CONFIG_FOLDER
 from convexnet.runner.config import GROUPS
 
@@ -126,3 +126,12 @@ def test_every_problem_runs_and_draws(name, command):
     run = command(f"problem={name}", *keys.get(name, []), "optimizer.steps=2", "restarts=1")
     assert run.code == 0 and run.result["problem"] == name, run.out + run.err
     assert (run.folder / "shape.png").exists() and not (run.folder / "traceback.txt").exists()
+
+
+def test_the_history_holds_every_step_of_an_exact_form_as_numbers(command):
+    keys = ("problem.maximize=area/perimeter^2", "problem.vertices=3", "figures=false")
+    run = command("problem=custom", *keys, "restarts=1")
+    text = (run.folder / "history.csv").read_text()
+    rows = [[float(cell) for cell in line.split(",") if cell] for line in text.splitlines()[1:]]
+    assert {row[0] for row in rows} == set(range(1, int(rows[-1][0]) + 1))
+    assert parse_history("step,loss\n1,np.float64(-1.5)\n") == [{"step": 1, "loss": -1.5}]
