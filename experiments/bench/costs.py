@@ -53,7 +53,14 @@ def kernel() -> Iterator[Row]:
         (4, 500, 4000, 30.0),
         (3, 100, 1000, 30.0),
     ):
-        ours, bare = _jet_seconds(dim, units, nodes, sharpness), _bare_seconds(dim, units, nodes)
+        # In turns, so that both meet the machine at its fastest.
+        ours, bare = np.min(
+            [
+                (_jet_seconds(dim, units, nodes, sharpness), _bare_seconds(dim, units, nodes))
+                for _ in range(2)
+            ],
+            axis=0,
+        ).tolist()
         sizes = {"d": dim, "units": units, "nodes": nodes, "sharpness": sharpness}
         yield sizes | {"ms": 1e3 * ours, "bare ms": 1e3 * bare, "ratio": ours / bare}
 
