@@ -15,6 +15,7 @@ from matplotlib.colors import Normalize, to_rgb
 
 from convexnet.figures import style
 from convexnet.figures.style import ACCENT, CAMERA, FILL, INK, SIDE, SOLID
+from convexnet.io.meshes import face_normals
 from convexnet.problems.picture import Panel
 
 _LIGHT = np.array([-0.35, 0.5, 0.79]) @ CAMERA
@@ -96,7 +97,7 @@ def _space(axes: Axes, panel: Panel, scale: Any) -> None:
     vertices, faces = panel.mesh.vertices, panel.mesh.faces
     middle = (vertices.max(0) + vertices.min(0)) / 2
     vertices = vertices - middle
-    normals = style.face_normals(vertices, faces)
+    normals = face_normals(vertices, faces)
     front = normals @ CAMERA[2] > 0
     light = 0.5 + 0.5 * np.clip(normals @ _LIGHT, 0, 1)[:, None]
     if panel.colours is None:

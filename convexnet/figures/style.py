@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from convexnet.io.formats.source import sides_of
+from convexnet.io.meshes import face_normals
 from convexnet.problems.picture import Panel
 
 FILL, INK, ACCENT, SIDE, SOLID = "#cfe0f2", "#16324f", "#c2571a", "#2f6db0", "#a9c8ea"
@@ -27,15 +29,9 @@ def colour_range(panel: Panel) -> tuple[float, float] | None:
     return low - margin, high + margin
 
 
-def face_normals(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
-    a, b, c = vertices[faces].swapaxes(0, 1)
-    normals = np.cross(b - a, c - a)
-    return normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
-
-
 def creases(vertices: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the ends (e, 2) of a body's edges, and the normals (e, 2, 3) on both sides."""
-    ends = np.sort(np.stack([faces, np.roll(faces, 1, 1)], 2).reshape(-1, 2), 1)
+    ends = np.sort(sides_of(faces), 1)
     order = np.lexsort(ends.T)
     sides = face_normals(vertices, faces)[order // 3].reshape(-1, 2, 3)
     cosines = (sides[:, 0] * sides[:, 1]).sum(1)

@@ -26,11 +26,15 @@ def _ply(vertices: np.ndarray, faces: np.ndarray) -> str:
     return header + _lines("{!r} {!r} {!r}", vertices) + _lines("3 {} {} {}", faces)
 
 
-def _stl(vertices: np.ndarray, faces: np.ndarray) -> str:
-    """ASCII, since binary STL holds single precision only."""
+def face_normals(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
     a, b, c = vertices[faces].swapaxes(0, 1)
     normals = np.cross(b - a, c - a)
-    normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
+    return normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
+
+
+def _stl(vertices: np.ndarray, faces: np.ndarray) -> str:
+    """ASCII, since binary STL holds single precision only."""
+    normals, (a, b, c) = face_normals(vertices, faces), vertices[faces].swapaxes(0, 1)
     facet = "facet normal {} {} {}\nouter loop\n" + 3 * "vertex {!r} {!r} {!r}\n"
     body = _lines(facet + "endloop\nendfacet", np.hstack([normals, a, b, c]))
     return f"solid shape\n{body}endsolid shape\n"

@@ -87,9 +87,10 @@ def lowest_modes(
     for step in range(600):
         energy, gram = array(basis[1:] @ basis[0].mT)
         scale = gram.diagonal().clip(info.tiny) ** -0.5
-        if not np.isfinite(energy.sum() + (scale[:, None] * gram * scale).sum()):
+        scaled = scale[:, None] * gram * scale
+        if not np.isfinite(energy.sum() + scaled.sum()):
             break
-        sizes, axes = np.linalg.eigh(scale[:, None] * gram * scale)
+        sizes, axes = np.linalg.eigh(scaled)
         kept = sizes > info.eps**0.7 * sizes[-1]
         whitening = scale[:, None] * axes[:, kept] / np.sqrt(sizes[kept])
         if whitening.shape[1] < size:
