@@ -22,11 +22,11 @@ def allowed() -> int:
     PyTorch may count all that the machine has, also in a container or a cluster's job."""
     affinity = getattr(os, "sched_getaffinity", None)
     count = len(affinity(0)) if affinity else os.cpu_count() or 1
-    return min([count, *filter(None, map(_quota, _control_groups()))])
+    return min([count, *filter(None, map(_quota, control_groups("cpu")))])
 
 
-def _control_groups() -> Iterator[Path]:
-    """Yield the folders of the groups that limit our CPU time: our own, and all above them."""
+def control_groups(resource: str) -> Iterator[Path]:
+    """Yield the folders of the groups that limit our "cpu" or "memory": ours, and all above."""
     try:
         groups, mounts = (os.fsdecode((_PROCESS / n).read_bytes()) for n in ("cgroup", "mountinfo"))
     except OSError:
@@ -35,11 +35,11 @@ def _control_groups() -> Iterator[Path]:
     for controllers, group in re.findall(r"^\d+:([^:\n]*):(.*)$", groups, re.MULTILINE):
         if not controllers:
             ours["cgroup2"] = Path(group)
-        elif "cpu" in controllers.split(","):
+        elif resource in controllers.split(","):
             ours["cgroup"] = Path(group)
     layout = r"^\S+ \S+ \S+ (\S+) (\S+) .* - (\S+) \S* (\S+)$"
     for root, folder, kind, options in re.findall(layout, mounts, re.MULTILINE):
-        if kind in ours and (kind == "cgroup2" or "cpu" in options.split(",")):
+        if kind in ours and (kind == "cgroup2" or resource in options.split(",")):
             # A container sees only a part of the tree, which begins at `root`.
             root = _unescaped(root)
             for group in (ours[kind], *ours[kind].parents):

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import zipfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,34 +15,77 @@ from convexnet.bodies.body import Body
 from convexnet.bodies.hull import hull
 from convexnet.bodies.storage import hull_of, load
 from convexnet.errors import Inadmissible, InputError
-from convexnet.io.facets import Directed
 from convexnet.io.figures import enclosed
-from convexnet.io.points import NotPoints, read_measurements, refuse_degenerate
+from convexnet.io.found import Cloud, Directed, Reading
+from convexnet.io.layouts import NotPoints
+from convexnet.io.points import Reader, refuse_degenerate
 from convexnet.settings import FilePath
 
 _MUCH = 0.02
 """A hull that is larger than its outline or mesh by this share gets a note."""
 
 
-def read_body(path: Path, **keys: Any) -> tuple[Body, list[str]]:
-    """Return it with lines for the user: what was read, and notes. `keys` are the reader's."""
+class Read(NamedTuple):
+    """A body, with lines for the user: what was read, and notes."""
+
+    body: Body
+    lines: list[str]
+
+
+def read_body(path: Path, **keys: Any) -> Read:
+    """`keys` are those of a `Reader`."""
+    if saved := _saved(path, keys):
+        return saved
+    return _body_of(Reader(path, **keys).one, path)
+
+
+def read_bodies(path: Path, **keys: Any) -> Read | dict[str, Callable[[], Read]]:
+    """Return the one body, or a function for each of the file's objects."""
+    if saved := _saved(path, keys):
+        return saved
+    reader = Reader(path, **keys)
+    members = reader.each()
+    if members is None:
+        return _body_of(reader.one, path)
+    return {name: partial(_body_of, reading, path) for name, reading in members.items()}
+
+
+def _saved(path: Path, keys: dict[str, Any]) -> Read | None:
     path = path / "shape.npz" if path.is_dir() else path
-    if _is_shape(path):
-        return load(path).requires_grad_(False), []
-    found = read_measurements(path, **keys)
+    if not _is_shape(path):
+        return None
+    for key in ("spacing", "object"):
+        if keys.get(key) is not None:
+            raise InputError(f"{path} is one saved shape; leave out problem.{key}")
+    return Read(load(path).requires_grad_(False), [])
+
+
+def _body_of(reading: Reading, path: Path) -> Read:
+    found = reading()
     lines = [f"read {found.what}", *(f"note: {note}" for note in found.notes)]
     if isinstance(found, Directed):
         if not found.planes:
             raise NotPoints(f"{path} holds {found.what}; solve problem=fit, and give that run")
-        return bounded_by(found, path), lines
+        return Read(bounded_by(found, path), lines)
     refuse_degenerate(found.points, path, found.points.shape[1] + 1)
     body = hull_of(found.points)
-    if (own := enclosed(found)) and own[1] < (1 - _MUCH) * float(body.volume()):
-        lines.append(
-            f"note: {own[0]} is not convex: it encloses {own[1]:.6g}, or "
+    return Read(body, lines + [f"note: {note}" for note in _of_the_hull(found, body)])
+
+
+def _of_the_hull(cloud: Cloud, body: Body) -> list[str]:
+    """Say how the hull differs from the object."""
+    notes = []
+    if (own := enclosed(cloud)) and own[1] < (1 - _MUCH) * float(body.volume()):
+        notes.append(
+            f"{own[0]} is not convex: it encloses {own[1]:.6g}, or "
             f"{own[1] / float(body.volume()):.1%} of its convex hull, whose values these are"
         )
-    return body, lines
+    if cloud.pixels:
+        notes.append(
+            "the values are those of the hull of the pixels' centres, which lies up to half a "
+            "pixel inside a convex object; problem=fit estimates the object itself"
+        )
+    return notes
 
 
 def _is_shape(path: Path) -> bool:

@@ -1,7 +1,6 @@
 """Self-contained pages and spreadsheets, in which users' text stays text."""
 
 import base64
-import csv
 import hashlib
 import html
 import io
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from convexnet.io.atomic import write_text
+from convexnet.io.sheets import as_csv
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #16324f; margin: 2em; background: white }
@@ -74,12 +74,4 @@ def write_page(
 
 
 def write_sheet(path: Path, rows: Iterable[Sequence[Any]]) -> None:
-    """Write CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-
-    def inert(cell: Any) -> Any:
-        risky = isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r\n"))
-        return f"'{cell}" if risky else cell
-
-    buffer = io.StringIO()
-    csv.writer(buffer).writerows([inert(cell) for cell in row] for row in rows)
-    write_text(path, buffer.getvalue())
+    write_text(path, as_csv(rows))

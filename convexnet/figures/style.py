@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from convexnet.io.formats.source import sides_of
+from convexnet.io.formats.triangles import sides_of
 from convexnet.io.meshes import face_normals
 from convexnet.problems.picture import Panel
 

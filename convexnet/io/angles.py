@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from convexnet.errors import InputError
-from convexnet.io.columns import SUPPORT, WIDTH, chosen, measured, named
+from convexnet.io.columns import SUPPORT, WIDTH, chosen, measured, named, with_deviations
+from convexnet.io.found import Directed
 from convexnet.io.tables import Table
 
 _AROUND = (
@@ -33,9 +34,9 @@ _KINDS = {"radius": RADIUS, "width": WIDTH, "support": SUPPORT}
 
 def by_angle(
     table: Table, measurement: str | None, choice: Sequence[Any] | None
-) -> tuple[str, np.ndarray, np.ndarray, str] | None:
-    """Return the kind of the values, unit vectors, the values, and the layout in words; or None
-    for a table that is not by angle."""
+) -> tuple[str, Directed] | None:
+    """Return the kind of the values, and the rows with their layout in words; or None for a table
+    that is not by angle."""
     columns = _columns(table, measurement, choice)
     if columns is None:
         return None
@@ -47,7 +48,8 @@ def by_angle(
             f"{table.path} gives a number for each angle; say what it is, with "
             "problem.measurement=radius, width or support, or set problem.measurement=points"
         )
-    *_, values = rows = table.take(columns).T
+    taken, deviations = with_deviations(table, columns)
+    *_, values = rows = taken.T
     headers = " ".join((table.header or [""] * (max(columns) + 1))[c] for c in turns).lower()
     said = re.search(r"(deg|°)|(?<![a-z])rad", headers)
     degrees = bool(said[1]) if said else np.abs(rows[:-1]).max() > 2 * np.pi + 0.01
@@ -59,12 +61,8 @@ def by_angle(
         )
     unit = "degrees" if degrees else "radians"
     if len(turns) == 1:
-        return (
-            measurement,
-            np.column_stack([np.cos(angles[0]), np.sin(angles[0])]),
-            values,
-            f"by angle in {unit}",
-        )
+        u, layout = np.column_stack([np.cos(angles[0]), np.sin(angles[0])]), f" by angle in {unit}"
+        return measurement, Directed(u, values, table.notes, layout, deviations=deviations)
     around, across = (
         angles[::-1] if np.ptp(angles[1]) > np.pi + 0.01 > np.ptp(angles[0]) else angles
     )
@@ -73,14 +71,15 @@ def by_angle(
     u = np.column_stack(
         [np.cos(across) * np.cos(around), np.cos(across) * np.sin(around), np.sin(across)]
     )
-    return measurement, u, values, f"by longitude and {'co' * bool(polar)}latitude in {unit}"
+    layout = f" by longitude and {'colatitude' if polar else 'latitude'} in {unit}"
+    return measurement, Directed(u, values, table.notes, layout, deviations=deviations)
 
 
 def _columns(
     table: Table, measurement: str | None, choice: Sequence[Any] | None
 ) -> list[int] | None:
     """Return the angles' columns, the longitude first, and then the value's."""
-    numbers = chosen(table, choice) if choice else measured(table, 2, keep=RADIUS)
+    numbers = chosen(table, choice) if choice else measured(table, 2)
     turns = list(dict.fromkeys(named(table, [_AROUND]) + named(table, [_ACROSS])))
     turns = [c for c in turns if c in numbers] if named(table, [_AROUND]) else []
     values = [c for c in numbers if c not in turns]

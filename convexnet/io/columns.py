@@ -25,12 +25,19 @@ DIRECTIONS = tuple(
 )
 SUPPORT = ("h", "support", "supportvalue", "value", "offset", "distance")
 WIDTH = ("width", "caliper", "calliper", "feret", "caliperwidth", "feretdiameter", "diameter")
+_DEVIATION = ("sigma", "error", "σ", "err", "sd", "std", "stdev", "stderr", "uncertainty")
+_AXIS_DEVIATION = re.compile(
+    rf"(?:{'|'.join(_DEVIATION)}|s|e)[xyz]|[xyz](?:{'|'.join(_DEVIATION)})"
+)
 _LABELS = {"id", "index", "idx", "no", "nr", "label", "name", "time", "intensity", "class"}
-_LABELS |= {"r", "g", "b", "red", "green", "blue", "alpha", "pointid", "unnamed0"}
+_LABELS |= {"pointid", "unnamed0"}
+_COLOURS = ((("r", "g", "b"), ("a", "alpha")), (("red", "green", "blue"), ("alpha",)))
+"""Names that are a colour only all together, and those of its opacity."""
 _ANGLES = {"angle", "theta", "phi", "θ", "φ", "azimuth", "lon", "longitude"}
+_LENGTH = re.compile(r"[(\[_/ ](nm|[uµμ]m|mm|cm|dm|m|km|ft|in|px)[)\]]?\s*$")
 
 
-def _key(name: str) -> str:
+def key_of(name: str) -> str:
     """Reduce "Pos_X [mm]" to "x"."""
     words = re.findall(r"[^\W_]+", re.sub(r"[(\[/].*", "", name.lstrip("/").lower()))
     filler = {"pos", "position", "coord", "coordinate", "point", "points", "mm", "cm", "m", "km"}
@@ -40,7 +47,7 @@ def _key(name: str) -> str:
 
 def named(table: Table, wanted: Names) -> list[int]:
     """Return the columns of the wanted names, up to the first that the header lacks."""
-    keys = [_key(name) for name in table.header or []]
+    keys = [key_of(name) for name in table.header or []]
     columns = []
     for names in wanted:
         name = next((name for name in names if name in keys), None)
@@ -71,31 +78,109 @@ def chosen(table: Table, choice: Sequence[Any]) -> list[int]:
     return columns
 
 
-def measured(table: Table, least: int, keep: Sequence[str] = ()) -> list[int]:
-    """Return the columns that hold measurements, leaving out text, row numbers and colours."""
-    values = table.values
-    finite = np.isfinite(values)
-    keys = [_key(name) for name in table.header or [""] * values.shape[1]]
-    columns = [
-        c
-        for c in range(len(keys))
-        if finite[:, c].mean() > 0.5 and keys[c] not in _LABELS - {*keep}
-    ]
-    whole = {c for c in columns if (values[finite[:, c], c] % 1 == 0).all()}
-    for column in (*columns[:1], *columns[-1:]):
-        if keys[column] in _ANGLES:
-            continue
-        steps = np.diff(values[:, column])
-        lone = whole == {column} or len(steps) >= 8
-        counts = (steps == 1).all() or (len(steps) >= 8 and (steps > 0).all())
-        if len(columns) > least and column in whole and column in columns and lone and counts:
-            columns.remove(column)
-    for size in (4, 3):
-        colours = columns[-size:]
-        bytewise = set(colours) <= whole and (np.abs(values[:, colours] - 127.5) < 128).all()
-        if len(columns) >= size + least + (size == 4) and bytewise:
-            return columns[:-size]
+def keys_of(table: Table) -> list[str]:
+    return [key_of(name) for name in table.header or [""] * table.values.shape[1]]
+
+
+def numeric(table: Table) -> list[int]:
+    return np.flatnonzero(np.isfinite(table.values).mean(0) > 0.5).tolist()
+
+
+def is_whole(table: Table, column: int) -> bool:
+    values = table.values[:, column]
+    return not (values[np.isfinite(values)] % 1).any()
+
+
+def is_unit(table: Table, columns: Sequence[int], slack: float = 2e-3) -> bool:
+    lengths = np.linalg.norm(table.values[:, list(columns)], axis=1)
+    return bool(np.mean(np.abs(lengths - 1) < slack) > 0.9)
+
+
+def measured(table: Table, least: int) -> list[int]:
+    """Return the columns that hold measurements, leaving out text, labels, row numbers, colours
+    and standard deviations, as long as `least` remain."""
+    keys = keys_of(table)
+    columns = [column for column in numeric(table) if keys[column] not in _LABELS]
+    for reason in (_deviations, _named_colours, _counters, _unnamed_colours):
+        dropped = reason(table, columns)
+        if len(columns) - len(dropped) >= least:
+            columns = [column for column in columns if column not in dropped]
     return columns
+
+
+def _deviations(table: Table, columns: Sequence[int]) -> list[int]:
+    keys = keys_of(table)
+    return [column for column in columns if keys[column] in _DEVIATION]
+
+
+def _named_colours(table: Table, columns: Sequence[int]) -> list[int]:
+    keys = keys_of(table)
+    for colours, opacity in _COLOURS:
+        if set(colours) <= set(keys):
+            return [column for column in columns if keys[column] in (*colours, *opacity)]
+    return []
+
+
+def _counters(table: Table, columns: Sequence[int]) -> list[int]:
+    """The first or the last column may number the rows. One that skips numbers could as well be
+    a sorted coordinate, unless three others remain."""
+    keys, whole = keys_of(table), {column for column in columns if is_whole(table, column)}
+    for column in (*columns[:1], *columns[-1:]):
+        steps = np.diff(table.values[:, column])
+        if column not in whole or keys[column] in _ANGLES:
+            continue
+        if (steps == 1).all() and (whole == {column} or len(steps) >= 8):
+            return [column]
+        if len(steps) >= 8 and (steps > 0).all() and len(columns) > 3:
+            return [column]
+    return []
+
+
+def _unnamed_colours(table: Table, columns: Sequence[int]) -> list[int]:
+    """Without a header, three or four last columns of bytes are a colour, unless all the table's
+    numbers are small and whole, as the vertices of a polytope may be."""
+    if table.header:
+        return []
+    for size in (4, 3):
+        colours, others = list(columns[-size:]), columns[:-size]
+        values = table.values[:, colours]
+        if len(others) < size - 1 or not all(is_whole(table, column) for column in colours):
+            continue
+        lattice = all(is_whole(table, column) for column in others) and np.nanmax(values) < 64
+        if (np.abs(values - 127.5) < 128).all() and not lattice:
+            return colours
+    return []
+
+
+def with_deviations(table: Table, used: Sequence[int]) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the columns `used`, and each row's standard deviation if another column gives it."""
+    rows, keys = table.take(used), keys_of(table)
+    others = [column for column in numeric(table) if column not in used]
+    found = _deviations(table, others)
+    header = table.header or []
+    if not found:
+        if names := [header[c] for c in others if _AXIS_DEVIATION.fullmatch(keys[c])]:
+            table.notes.append(
+                f"{table.path}: left {', '.join(names)} out; a fit is weighted only by one column "
+                "sigma, which holds for all directions"
+            )
+        return rows, None
+    name = header[found[0]]
+    if len(found) > 1 or "%" in name or len(length_units(table, [used[-1], found[0]])) > 1:
+        table.notes.append(
+            f"{table.path}: left {', '.join(header[c] for c in found)} out; a fit is weighted "
+            "only by one column sigma, in the unit of the data"
+        )
+        return rows, None
+    return rows, table.values[:, found[0]]
+
+
+def length_units(table: Table, columns: Sequence[int]) -> set[str]:
+    """Return the units of length that these columns' names end in."""
+    if not table.header:
+        return set()
+    found = (_LENGTH.search(table.header[column].lower()) for column in columns)
+    return {re.sub("[uμ]", "µ", unit[1]) for unit in found if unit}
 
 
 def ambiguous(table: Table, columns: Sequence[int], what: str) -> InputError:
@@ -106,12 +191,21 @@ def ambiguous(table: Table, columns: Sequence[int], what: str) -> InputError:
     )
 
 
-def directed(table: Table, value_names: Sequence[str], choice: Sequence[Any] | None) -> np.ndarray:
-    """Return rows (direction, value) from a table of unit vectors with one number each."""
+def inequalities(table: Table) -> list[int]:
+    """Return the columns a1, a2, … and b of a system A x ≤ b, or none."""
+    matrix = named(table, [(f"a{index}",) for index in range(1, 13)])
+    bound = named(table, [("b", "rhs")]) if len(matrix) > 1 else []
+    return matrix + bound if bound else []
+
+
+def directed(table: Table, value_names: Sequence[str], choice: Sequence[Any] | None) -> list[int]:
+    """Return the columns of the direction, and then that of the value."""
     what = f"the direction and the {value_names[0]}"
     value, direction = named(table, [value_names]), named(table, DIRECTIONS)
     if choice:
         columns = chosen(table, choice)
+    elif inequalities(table):
+        columns = inequalities(table)
     elif value and len(direction) >= 2:
         columns = direction + value
     else:
@@ -127,4 +221,4 @@ def directed(table: Table, value_names: Sequence[str], choice: Sequence[Any] | N
             table.notes.append(f"{table.path}: took the first column for the {value_names[0]}")
     if len(columns) < 3:
         raise ambiguous(table, columns, what)
-    return table.take(columns)
+    return columns

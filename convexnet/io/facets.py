@@ -1,7 +1,7 @@
 """Facet normals and areas: DAMIT's layout, or a table nx, ny[, nz], area."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -9,61 +9,63 @@ from convexnet.errors import InputError
 from convexnet.io.columns import directed
 from convexnet.io.dialect import detect, uncommented
 from convexnet.io.formats.catalogue import opened, read_source, recognised
-from convexnet.io.formats.source import Source
+from convexnet.io.formats.source import AS_OBJECTS, Source
+from convexnet.io.found import Directed
+from convexnet.io.grouping import refuse_several
 from convexnet.io.tables import Table
 from convexnet.settings import FilePath
-
-
-class Directed(NamedTuple):
-    """Unit vectors (n, d), a number (n,) for each, remarks for the user, and what they are
-    in words. `planes` bound a polytope, and are no samples of a support function."""
-
-    directions: np.ndarray
-    values: np.ndarray
-    notes: list[str]
-    what: str = ""
-    planes: bool = False
 
 
 def read_facets(
     path: FilePath, columns: Sequence[Any] | None = None, decimal: str | None = None
 ) -> Directed:
     source = opened(path, decimal)
-    table = recognised(source) or _damit(source.lines, path, decimal) or read_source(source)
+    table = recognised(source) or _damit(source) or read_source(source)
     if not isinstance(table, Table):
-        raise InputError(f"{path} holds {table.what}, and no facet areas; use problem=fit")
-    rows = directed(table, ("area", "areas", "length", "facetarea", "a"), columns)
+        raise InputError(f"{path} is no table, so it holds no facet areas; use problem=fit")
+    if not columns:
+        table.refuse_strays()
+    refuse_several(table)
+    rows = table.take(directed(table, ("area", "areas", "length", "facetarea", "a"), columns))
     if (rows[:, -1] < 0).any():
         line = table.rows[np.argmax(rows[:, -1] < 0)]
         raise InputError(f"{path}, line {line}: the area is negative; correct or delete the facet")
     return normalised(table, rows)._replace(what=f"{len(rows)} facets")
 
 
-def normalised(table: Table, rows: np.ndarray) -> Directed:
+def normalised(
+    table: Table, rows: np.ndarray, deviations: np.ndarray | None = None, offsets: bool = False
+) -> Directed:
+    """Scale the directions of rows (direction, value) to length 1. If the values are `offsets`, as
+    b is in A x ≤ b, they are scaled with them."""
     lengths = np.linalg.norm(rows[:, :-1], axis=1)
     if not lengths.all():
         line = table.rows[np.argmin(lengths)]
         raise InputError(f"{table.path}, line {line}: the direction is zero; correct or delete it")
     if not np.allclose(lengths, 1, atol=2e-2):
-        table.notes.append(f"{table.path}: scaled the directions to length 1")
-    return Directed(rows[:, :-1] / lengths[:, None], rows[:, -1], table.notes)
+        values = "their offsets with them, as in A x ≤ b" if offsets else "left the values alone"
+        table.notes.append(f"{table.path}: scaled the directions to length 1, and {values}")
+    divisors = lengths if offsets else 1.0
+    found = Directed(rows[:, :-1] / lengths[:, None], rows[:, -1] / divisors, table.notes)
+    return found if deviations is None else found._replace(deviations=deviations / divisors)
 
 
 def is_damit(source: Source) -> bool:
     try:
-        return _damit(source.lines, source.path, source.decimal) is not None
+        return _damit(source) is not None
     except InputError:
         return False
 
 
-def _damit(raw: Sequence[str], path: FilePath, decimal: str | None) -> Table | None:
+def _damit(source: Source) -> Table | None:
     """Read a count, then an area line and a normal line for each facet; None for another layout."""
-    lines = [uncommented(line) for line in raw]
-    dialect = detect(lines, path, decimal)
+    path, lines = source.path, [uncommented(line) for line in source.lines]
+    dialect = detect(lines, path, source.decimal)
     filled = [(n, line.strip(" \t,;")) for n, line in enumerate(lines, 1) if line.strip(" \t,;")]
     widths = [len(dialect.cells(line)) for _, line in filled[:60]]
     if not len(widths) / 3 <= widths.count(1) <= 2 * len(widths) / 3:
         return None
+    source.claim(AS_OBJECTS)
     rows = [(number, dialect.numbers(line)) for number, line in filled]
     first = next((i for i, (_, row) in enumerate(rows) if np.isfinite(row).all()), len(rows))
     notes = [f"{path}: took the first {first} line(s) for text, not data"] if first else []

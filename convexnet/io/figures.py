@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from convexnet.io.formats.source import Cloud, shared_edges, sides_of
+from convexnet.io.formats.triangles import shared_edges, sides_of
+from convexnet.io.found import Cloud
 
 _FLAT, _ROUNDED = 1e-5, 1e-3
 """The relative thickness that is none; and that which the file's few digits may explain."""
@@ -15,7 +16,7 @@ _MOST_SIDES = 2000
 def flattened(cloud: Cloud) -> Cloud:
     """Return a plane figure in space in coordinates of its plane, and any other cloud as it is."""
     points = cloud.points
-    if points.shape[1] != 3 or len(points) < 3:
+    if points.shape[1] != 3 or len(points) < 3 or cloud.pixels:
         return cloud
     x = points - points.mean(0)
     normal = np.linalg.eigh(x.T @ x)[1][:, 0]
@@ -38,11 +39,14 @@ def flattened(cloud: Cloud) -> Cloud:
         ends = np.sort(sides_of(cloud.faces), 1)
         edges, counts = np.unique(ends, axis=0, return_counts=True)
         flat = flat[np.unique(edges[counts == 1])] if (counts == 1).any() else flat
-    return Cloud(flat, None, cloud.notes, f"{cloud.what}, a plane figure in the plane {where}")
+    what = f"{cloud.what}, a plane figure in the plane {where}"
+    return Cloud(flat, None, cloud.notes, what, cloud.deviations)
 
 
 def enclosed(cloud: Cloud) -> tuple[str, float] | None:
     """Return what the points bound in their own order, and its volume, if they bound anything."""
+    if cloud.pixels:
+        return "the object", cloud.pixels.volume
     x = cloud.points - cloud.points.mean(0)
     if cloud.faces is not None:
         sides = sides_of(cloud.faces) @ [len(x), 1]

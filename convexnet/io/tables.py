@@ -6,8 +6,8 @@ import array
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,21 @@ class Table:
     notes: list[str] = field(default_factory=list)
     skip_nan: bool | None = None
     """Whether rows with a gap are left out; None where there is no such key."""
+    cells: Callable[[int], list[str]] | None = None
+    """Gives the text of the cells on a line, if the table was text."""
+    strays: list[int] = field(default_factory=list)
+    """Lines that hold nothing but numbers, and yet are neither rows nor a count of them."""
+
+    def part(self, index: np.ndarray) -> Table:
+        return replace(self, values=self.values[index], rows=self.rows[index], notes=[*self.notes])
+
+    def refuse_strays(self) -> None:
+        if self.strays:
+            raise InputError(
+                f"{self.path} has a layout that is not known: line {self.strays[0]} holds numbers "
+                f"that do not fit the table on lines {self.rows[0]} to {self.rows[-1]}; delete "
+                "it, or name the table's columns in order, as in 'problem.columns=[1,2,3]'"
+            )
 
     def take(self, columns: Sequence[int]) -> np.ndarray:
         """Return these columns, or name the first line on which one of them is no number."""
@@ -52,12 +67,11 @@ class Table:
             self.values, self.rows = self.values[good], self.rows[good]
             return values[good]
         if len(bad):
+            skipping = ", or set problem.skip_nan=true" if self.skip_nan is False else ""
             raise InputError(
                 f"{self.path}, line {self.rows[bad[0, 0]]}: column {columns[bad[0, 1]] + 1} is "
                 f"missing, NaN or not a number ({len(set(bad[:, 0]))} such row(s) in all); "
-                "correct or delete them"
-                + ", or set problem.skip_nan=true"
-                * (self.skip_nan is False)
+                f"correct or delete them{skipping}"
             )
         return values
 
@@ -116,7 +130,7 @@ def parse_table(raw: Sequence[str], path: FilePath, decimal: str | None = None) 
     skipped = [index for index in filled[:start] + filled[stop:] if index != header_index]
 
     summaries = _summaries(lines, filled[start:stop])
-    values, rows = array.array("d"), []
+    values, rows = array.array("d"), array.array("q")
     for index in filled[start:stop]:
         if index in summaries:
             continue
@@ -137,6 +151,11 @@ def parse_table(raw: Sequence[str], path: FilePath, decimal: str | None = None) 
     if _is_total(table.values):
         summaries.add(rows[-1] - 1)
         table.values, table.rows = table.values[:-1], table.rows[:-1]
+    table.cells = lambda line: dialect.cells(lines[line - 1])
+    for index in skipped:
+        numbers = dialect.numbers(lines[index].strip(" \t,;|"))
+        if np.isfinite(numbers).all() and not set(numbers) <= {*table.values.shape}:
+            table.strays.append(index + 1)
     if summaries:
         listing = ", ".join(str(index + 1) for index in sorted(summaries)[:8])
         table.notes.append(f"{path}: took line(s) {listing} for totals or statistics, not data")

@@ -5,6 +5,7 @@ import os
 import re
 
 from convexnet.errors import InputError
+from convexnet.io.memory import claim
 from convexnet.settings import FilePath
 
 LARGEST_FILE = 500 * 10**6
@@ -28,12 +29,14 @@ def refuse_large(size: int, path: FilePath) -> None:
 
 def read_bytes(path: FilePath) -> bytes:
     try:
-        refuse_large(os.path.getsize(path), path)
+        size = os.path.getsize(path)
+        refuse_large(size, path)
+        claim(size, path)
         with open(path, "rb") as file:
             content = file.read()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
-    if not content.strip():
+    if not content or content.isspace():
         raise InputError(f"{path} is empty; give a file that holds data")
     return content
 

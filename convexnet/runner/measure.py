@@ -5,21 +5,31 @@ from __future__ import annotations
 import argparse
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from convexnet.errors import Inadmissible, InputError
 from convexnet.functionals.names import checked_formula
 from convexnet.io.console import say
-from convexnet.runner.reading import add_reading_options, body_of_file
+from convexnet.io.sheets import as_csv
+from convexnet.runner.reading import (
+    add_reading_options,
+    in_options,
+    messages_in_options,
+    reading_keys,
+)
 from convexnet.status import with_error
 
 if TYPE_CHECKING:
     from convexnet.bodies.body import Body
+    from convexnet.bodies.reading import Read
 
 _USUAL = "volume perimeter diameter min_width mean_width inradius circumradius inertia"
 _BOUNDED = {"volume", "perimeter", "area", "surface_area", "polar_volume"}
+
+Values = dict[str, dict[str, Any]]
+"""For each formula its `value` and `error`, and perhaps `lower`, `upper` and a `note`."""
 
 
 def main(arguments: Sequence[str]) -> None:
@@ -40,7 +50,9 @@ def main(arguments: Sequence[str]) -> None:
         metavar="FILE",
         help="write .obj, .stl or .ply in space, .svg or .csv in the plane, or .npz",
     )
-    parser.add_argument("--json", action="store_true", help="print JSON")
+    formats = parser.add_mutually_exclusive_group()
+    formats.add_argument("--json", action="store_true", help="print JSON")
+    formats.add_argument("--csv", action="store_true", help="print CSV, with a row for each object")
     add_reading_options(parser)
     options = parser.parse_intermixed_args(arguments)
     formulas = options.formulas or _USUAL.split()
@@ -49,38 +61,129 @@ def main(arguments: Sequence[str]) -> None:
     for path in options.export:
         if path.exists():
             raise InputError(f"{path} exists already; move it away, or export to another name")
+    from convexnet.bodies.reading import read_bodies
+
+    with messages_in_options(options):
+        found = read_bodies(options.file, **reading_keys(options))
     try:
-        _report(body_of_file(options), formulas, options.export, options.json)
+        if isinstance(found, dict):
+            _report_several(found, formulas, options)
+        else:
+            _report_one(found, formulas, options)
     except Inadmissible as error:
         raise InputError(f"cannot measure {options.file}: {error}") from None
 
 
-def _report(body: Body, formulas: Sequence[str], exports: Sequence[Path], as_json: bool) -> None:
+def _report_one(read: Read, formulas: Sequence[str], options: argparse.Namespace) -> None:
+    body, lines = read
+    for line in lines:
+        say(in_options(line), error=True)
+    for path in options.export:
+        (body if path.suffix.lower() == ".npz" else body.mesh()).save(path)
+    values = _measured(body, formulas)
+    if options.json:
+        say(json.dumps(_finite(values), indent=2))
+    elif options.csv:
+        say(_sheet({options.object or options.file.name: values}, {}, formulas))
+    else:
+        for formula, found in values.items():
+            line = f"{formula} = {_written(found)}"
+            if "note" in found:
+                line += f": it is {found['note']}"
+            if "lower" in found:
+                line += f", certainly between {found['lower']:.11g} and {found['upper']:.11g}"
+            say(line)
+
+
+def _report_several(
+    objects: dict[str, Callable[[], Read]], formulas: Sequence[str], options: argparse.Namespace
+) -> None:
+    if options.export:
+        raise InputError(
+            f"{options.file} holds {len(objects)} objects; choose one to export with --object"
+        )
+    rows, refusals = _rows(objects, formulas, options)
+    if options.json:
+        listing = {name: _finite(values) for name, values in rows.items()}
+        listing |= {name: {"note": reason} for name, reason in refusals.items()}
+        say(json.dumps({"objects": listing}, indent=2))
+    elif options.csv:
+        say(_sheet(rows, refusals, formulas))
+    else:
+        for name, values in rows.items():
+            cells = [f"{formula} = {_written(found)}" for formula, found in values.items()]
+            say(f"object {name}: " + (", ".join(cells) or f"no value; {refusals[name]}"))
+
+
+def _rows(
+    objects: dict[str, Callable[[], Read]], formulas: Sequence[str], options: argparse.Namespace
+) -> tuple[dict[str, Values], dict[str, Any]]:
+    """Measure each object, and print the notes. One that has no values, such as a speck, gets an
+    empty row and a reason; if none has any, that is an error."""
+    bodies, refusals = {}, {}
+    for name, read in objects.items():
+        try:
+            with messages_in_options(options):
+                bodies[name] = read()
+        except InputError as error:
+            refusals[name] = str(error)
+    if not bodies:
+        raise InputError(next(iter(refusals.values())))
+    dim = max(read.body.dim for read in bodies.values())
+    say(f"read {len(objects)} objects in {dim}D; --object=all takes them together", error=True)
+    owners: dict[str, list[str]] = {}
+    for name, read in bodies.items():
+        for line in read.lines:
+            owners.setdefault(in_options(line), []).append(name)
+    for line, names in owners.items():
+        prefix = "" if len(names) == len(bodies) else f"object {', '.join(names)}: "
+        say(prefix + line, error=True)
+    rows: dict[str, Values] = {name: {} for name in objects}
+    for name, (body, _) in bodies.items():
+        if body.dim == dim:
+            rows[name] = _measured(body, formulas)
+        else:
+            refusals[name] = "it is flat, unlike the others"
+    return rows, refusals
+
+
+def _measured(body: Body, formulas: Sequence[str]) -> Values:
     from convexnet.functionals.estimates import measure
 
-    for path in exports:
-        (body if path.suffix.lower() == ".npz" else body.mesh()).save(path)
     limits = body.bounds() if body.dim <= 3 and not _BOUNDED.isdisjoint(formulas) else {}
     if limits:
         limits["surface_area"] = limits["perimeter"]
         limits["area"] = limits["volume" if body.dim == 2 else "perimeter"]
-    found: dict[str, Any] = {}
+    values: Values = {}
     for formula, (value, error) in zip(formulas, measure(body, *formulas), strict=True):
         if math.isnan(value):
             raise InputError(f"{formula} is not defined on this shape; correct it or leave it out")
-        finite = math.isfinite(value + error)
-        found[formula] = (
-            {"value": value, "error": error} if finite else {"value": None, "error": None}
-        )
-        line = f"{formula} = {with_error(value, error) if math.isfinite(value) else value}"
+        found = values[formula] = {"value": value, "error": error}
         if math.isinf(value) and body.is_polytope:
-            reason = "infinite on a polytope, whose curvature lies in its edges and corners"
-            line, found[formula]["note"] = f"{line}: it is {reason}", reason
+            found["note"] = "infinite on a polytope, whose curvature lies in its edges and corners"
         if formula in limits:
-            low, high = limits[formula]
-            found[formula] |= {"lower": low, "upper": high}
-            line += f", certainly between {low:.11g} and {high:.11g}"
-        if not as_json:
-            say(line)
-    if as_json:
-        say(json.dumps(found, indent=2))
+            found["lower"], found["upper"] = limits[formula]
+    return values
+
+
+def _written(found: dict[str, Any]) -> str:
+    value = found["value"]
+    return with_error(value, found["error"]) if math.isfinite(value) else str(value)
+
+
+def _finite(values: Values) -> dict[str, Any]:
+    """JSON has no infinity."""
+    unknown = {"value": None, "error": None}
+    return {
+        formula: found if math.isfinite(found["value"] + found["error"]) else found | unknown
+        for formula, found in values.items()
+    }
+
+
+def _sheet(rows: dict[str, Values], refusals: dict[str, str], formulas: Sequence[str]) -> str:
+    header = ["object", *(name for f in formulas for name in (f, f"{f} error")), "note"]
+    lines = [header]
+    for name, values in rows.items():
+        cells = [values[f][key] if values else "" for f in formulas for key in ("value", "error")]
+        lines.append([name, *cells, refusals.get(name, "")])
+    return as_csv(lines).replace("\r\n", "\n").removesuffix("\n")

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import re
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 from convexnet.errors import InputError
 from convexnet.io.console import say
@@ -20,34 +22,59 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
         "--measurement", choices=("points", "radius", "planes"), help="what a table's rows are"
     )
     parser.add_argument("--skip-nan", action="store_true", help="leave out rows with NaN or a gap")
+    parser.add_argument("--spacing", help="a mask's pixel sizes along x, y and z, such as 1,1,2.5")
+    parser.add_argument(
+        "--object", metavar="NAME", help="one of a file's objects; or all together, or each"
+    )
 
 
-def _in_options(text: str) -> str:
+def in_options(text: str) -> str:
     """The readers' messages name config keys; here those are options."""
-    text = re.sub(r"'problem\.columns=\[(.*?)\]'", r"--columns=\1", text)
+    text = re.sub(r"'problem\.(columns|spacing)=\[(.*?)\]'", r"--\1=\2", text)
     text = text.replace("problem.skip_nan=true", "--skip-nan")
-    return re.sub(r"problem\.(columns|decimal|measurement)", r"--\1", text)
+    text = text.replace("`convexnet measure --object=each`", "--object=each")
+    return re.sub(r"problem\.(columns|decimal|measurement|spacing|object)", r"--\1", text)
+
+
+def reading_keys(options: argparse.Namespace) -> dict[str, Any]:
+    columns = [int(c) if c.isdigit() else c for c in (options.columns or "").split(",") if c]
+    return {
+        "measurement": options.measurement or ("points" if columns else None),
+        "columns": columns,
+        "decimal": options.decimal,
+        "skip_nan": options.skip_nan,
+        "spacing": None if options.spacing is None else _sizes(options.spacing),
+        "object": options.object,
+    }
+
+
+def _sizes(text: str) -> list[float]:
+    try:
+        return [float(size) for size in text.strip("[]").split(",")]
+    except ValueError:
+        raise InputError(f"--spacing takes numbers such as 0.5,0.5,2, not {text!r}") from None
+
+
+@contextlib.contextmanager
+def messages_in_options(options: argparse.Namespace) -> Iterator[None]:
+    from convexnet.io.layouts import NotPoints
+
+    try:
+        yield
+    except NotPoints:
+        raise NotPoints(
+            f"{options.file} seems to hold directions, not points; solve problem=fit or "
+            "problem=minkowski and measure that run, or set --measurement=planes or points"
+        ) from None
+    except InputError as error:
+        raise InputError(in_options(str(error))) from None
 
 
 def body_of_file(options: argparse.Namespace) -> Body:
     from convexnet.bodies.reading import read_body
-    from convexnet.io.points import NotPoints
 
-    path = options.file
-    columns = [int(c) if c.isdigit() else c for c in (options.columns or "").split(",") if c]
-    try:
-        keys = {
-            "measurement": options.measurement or ("points" if columns else None),
-            "skip_nan": options.skip_nan,
-        }
-        body, lines = read_body(path, columns=columns, decimal=options.decimal, **keys)
-    except NotPoints:
-        raise InputError(
-            f"{path} seems to hold directions, not points; solve problem=fit or "
-            "problem=minkowski and measure that run, or set --measurement=planes or points"
-        ) from None
-    except InputError as error:
-        raise InputError(_in_options(str(error))) from None
+    with messages_in_options(options):
+        body, lines = read_body(options.file, **reading_keys(options))
     for line in lines:
-        say(_in_options(line), error=True)
+        say(in_options(line), error=True)
     return body

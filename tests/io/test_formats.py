@@ -46,7 +46,8 @@ def ply(order, faces):
 
 def las():
     head = bytearray(b"LASF".ljust(227, b"\0"))
-    struct.pack_into("<IIBHI", head, 96, 227, 0, 0, 20, N)
+    struct.pack_into("<BB", head, 24, 1, 2)
+    struct.pack_into("<HIIBHI", head, 94, 227, 227, 0, 0, 20, N)
     struct.pack_into("<6d", head, 131, 1e-4, 1e-4, 1e-4, 5e5, 4e6, 0)
     return bytes(head) + b"".join(
         struct.pack("<3i8x", *p) for p in (POINTS * 1e4).round().astype(int)

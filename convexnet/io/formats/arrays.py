@@ -6,20 +6,30 @@ import io
 import math
 import warnings
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from convexnet.errors import InputError
-from convexnet.io.formats.masks import is_mask, mask_cloud
-from convexnet.io.formats.source import Cloud, Source, mesh
+from convexnet.io.formats.source import Source
+from convexnet.io.formats.triangles import mesh
+from convexnet.io.found import Cloud, Objects
+from convexnet.io.masks import levels, objects
+from convexnet.io.memory import claim
 from convexnet.io.tables import Table, parse_table, table_of
 from convexnet.io.text import plain, refuse_large
 from convexnet.settings import FilePath
 
 _POINTS = ("points", "vertices", "xyz", "coordinates", "pts", "v", "p")
 _FACES = ("faces", "triangles", "tri", "f")
+_COLUMNS = ("sigma", "error", "id", "ids", "label", "labels")
+"""Vectors that say something of each row of the points."""
+_PER_NUMBER, _PER_CELL, _PER_XML_BYTE = 48, 40, 8
+"""Bytes of memory."""
+
+Content = Table | objects.Mask | Cloud | Objects
 
 
 def members(source: Source) -> list[str]:
@@ -28,18 +38,25 @@ def members(source: Source) -> list[str]:
         return []
     try:
         with zipfile.ZipFile(io.BytesIO(source.content)) as archive:
-            refuse_large(sum(member.file_size for member in archive.infolist()), source.path)
+            size = sum(member.file_size for member in archive.infolist())
+            refuse_large(size, source.path)
+            sheets = "xl/workbook.xml" in archive.namelist()
+            claim(size * (_PER_XML_BYTE if sheets else 1), source.path)
             return archive.namelist()
     except zipfile.BadZipFile:
         raise source.damaged("ZIP, NPZ or XLSX") from None
 
 
-def of_array(values: np.ndarray, path: FilePath) -> Table | Cloud:
-    masks = values.dtype.kind in "bfiu" and is_mask(values)
-    return mask_cloud(values, path) if masks else table_of(values, path)
+def of_array(values: np.ndarray, path: FilePath) -> Table | objects.Mask:
+    if levels.is_mask(values):
+        return objects.of_array(values, path)
+    if values.ndim == 2:
+        claim(_PER_NUMBER * values.size, path)
+    return table_of(values, path)
 
 
-def read_npy(source: Source) -> Table | Cloud:
+def read_npy(source: Source) -> Content:
+    claim(len(source.content), source.path)
     try:
         values = np.lib.format.read_array(io.BytesIO(source.content), allow_pickle=False)
     except (ValueError, EOFError, MemoryError, SyntaxError):
@@ -49,11 +66,11 @@ def read_npy(source: Source) -> Table | Cloud:
     return of_array(values, source.path)
 
 
-def read_npz(source: Source) -> Table | Cloud:
+def read_npz(source: Source) -> Content:
     try:
         with np.load(io.BytesIO(source.content), allow_pickle=False) as archive:
             arrays = dict(archive)
-    except ValueError:
+    except (ValueError, MemoryError):
         raise InputError(
             f"{source.path} holds no plain arrays; save numbers with numpy.savez"
         ) from None
@@ -64,43 +81,81 @@ def read_npz(source: Source) -> Table | Cloud:
     return _named(arrays, source.path)
 
 
-def read_mat(source: Source) -> Table | Cloud:
+def read_mat(source: Source) -> Content:
     from scipy.io import loadmat, whosmat
 
     listed = whosmat(io.BytesIO(source.content))
-    plain = [
-        (n, shape) for n, shape, kind in listed if kind not in ("cell", "struct", "char", "object")
-    ]
+    nested = [name for name, _, kind in listed if kind in ("cell", "struct", "object", "sparse")]
+    plain = [(name, shape) for name, shape, kind in listed if name not in nested and kind != "char"]
     refuse_large(sum(8 * math.prod(shape) for _, shape in plain), source.path)
+    claim(sum(16 * math.prod(shape) for _, shape in plain), source.path)
     arrays = loadmat(io.BytesIO(source.content), variable_names=[name for name, _ in plain])
-    return _named({name: np.squeeze(arrays[name]) for name, _ in plain}, source.path)
+    given = {name: np.squeeze(arrays[name]) for name, _ in plain}
+    return _named(given | dict.fromkeys(nested, np.empty(3, object)), source.path)
 
 
-def _named(given: Mapping[str, Any], path: FilePath) -> Table | Cloud:
+def _named(given: Mapping[str, Any], path: FilePath) -> Content:
     """Take the one matrix, or the one that is named as points; or vectors as columns."""
-    arrays = {k.lower(): v for k, v in given.items() if v.size > 2 and v.dtype.kind in "bfiuV"}
+    large = {name: values for name, values in given.items() if values.size > 2}
+    arrays = {name: values for name, values in large.items() if values.dtype.kind in "bfiuV"}
     matrices = [name for name, values in arrays.items() if values.ndim > 1 or values.dtype.names]
+    found: Content
     if not matrices and len(arrays) > 1 and len({len(values) for values in arrays.values()}) == 1:
-        table = table_of(np.column_stack(list(arrays.values())), path)
-        table.header = list(arrays)
-        return table
-    name = matrices[0] if len(matrices) == 1 else next((n for n in _POINTS if n in matrices), None)
-    if name is None:
-        raise InputError(
-            f"{path} holds the arrays {', '.join(given) or 'none'}; save the points alone, as a "
-            "matrix, or name them points"
-        )
-    values, faces = (
-        arrays[name],
-        next((arrays[n] for n in _FACES if n in arrays and n != name), None),
-    )
-    if faces is not None and values.shape[1:] == (3,):
-        return mesh(values.astype(float), faces - min(faces.min(), 1), "arrays")
-    found = of_array(
-        values.T if values.ndim == 2 and len(values) <= 3 < values.shape[1] else values, path
-    )
-    found.notes.extend([f"{path}: took the array {name!r}, of {len(arrays)}"] * (len(arrays) > 1))
+        found, used = _table(arrays, path), list(arrays)
+    else:
+        name = matrices[0] if len(matrices) == 1 else _one_of(_POINTS, matrices, path)
+        if name is None:
+            raise InputError(
+                f"{path} holds the arrays {', '.join(given) or 'none'}; save the points alone, as "
+                "a matrix, or name them points"
+            )
+        values, others = arrays[name], [other for other in arrays if other != name]
+        faces = _one_of(_FACES, others, path)
+        if faces and values.shape[1:] == (3,) and arrays[faces].ndim == 2:
+            claim(10 * _PER_NUMBER * arrays[faces].size, path, "simplify the mesh")
+            corners = arrays[faces] - min(arrays[faces].min(), 1)
+            return mesh(values.astype(float), corners, "arrays", path)
+        found, used = _matrix(name, arrays, path)
+    if unused := [name for name in large if name not in used]:
+        found.notes.append(f"{path}: took {', '.join(used)}, and left {', '.join(unused)} out")
     return found
+
+
+def _one_of(wanted: Sequence[str], names: Sequence[str], path: FilePath) -> str | None:
+    """Return the array of the first wanted name, in any letter case."""
+    for word in wanted:
+        alike = [name for name in names if name.lower() == word]
+        if len(alike) > 1:
+            raise InputError(f"{path} holds both {' and '.join(alike)}; save only one of them")
+        if alike:
+            return alike[0]
+    return None
+
+
+def _matrix(
+    name: str, arrays: Mapping[str, np.ndarray], path: FilePath
+) -> tuple[Table | objects.Mask, list[str]]:
+    """Read a matrix with the vectors that belong to its rows, and name the arrays used."""
+    values = arrays[name]
+    if values.ndim == 2 and len(values) <= 3 < values.shape[1]:
+        values = values.T
+    vectors = [other for other in arrays if other != name and arrays[other].shape == (len(values),)]
+    if values.ndim == 2 and name.lower() == "a" and (bound := _one_of(["b"], vectors, path)):
+        columns = {f"a{n}": column for n, column in enumerate(values.T, 1)}
+        return _table(columns | {"b": arrays[bound]}, path), [name, bound]
+    vectors = [vector for vector in vectors if vector.lower() in _COLUMNS]
+    if vectors and values.ndim == 2 and values.shape[1] <= 3:
+        columns = dict(zip("xyz", values.T, strict=False))
+        columns |= {vector.lower().removesuffix("s"): arrays[vector] for vector in vectors}
+        return _table(columns, path), [name, *vectors]
+    return of_array(values, path), [name]
+
+
+def _table(columns: Mapping[str, np.ndarray], path: FilePath) -> Table:
+    claim(_PER_NUMBER * sum(column.size for column in columns.values()), path)
+    table = table_of(np.column_stack(list(columns.values())), path)
+    table.header = list(columns)
+    return table
 
 
 def read_xlsx(source: Source) -> Table:
@@ -113,7 +168,11 @@ def read_xlsx(source: Source) -> Table:
         sheets = {}
         for sheet in book.worksheets:
             sheet.reset_dimensions()
-            lines = ["\t".join(map(_cell, row)) for row in sheet.iter_rows(values_only=True)]
+            lines, width = [], 0
+            for row in sheet.iter_rows(values_only=True):
+                lines.append("\t".join(map(_cell, row)))
+                width = max(width, len(row))
+                claim(_PER_CELL * width * len(lines), source.path, "delete its stray cells")
             if sheet.sheet_state == "visible" and sum(_has_numbers(line) for line in lines) > 2:
                 sheets[sheet.title] = lines
     if not sheets:
@@ -132,6 +191,10 @@ def read_xlsx(source: Source) -> Table:
 
 
 def _cell(value: object) -> str:
+    """A number is written without a decimal mark, so that it holds whichever mark the text has."""
+    if isinstance(value, float) and math.isfinite(value):
+        sign, digits, exponent = Decimal(repr(value)).as_tuple()
+        return f"{'-' if sign else ''}{''.join(map(str, digits))}e{exponent}"
     return "" if value is None else " ".join(plain(str(value)).replace('"', "").split())
 
 

@@ -13,12 +13,16 @@ from typing import Any, NamedTuple
 
 from convexnet.errors import InputError
 from convexnet.io import text
-from convexnet.io.formats import arrays, masks, outlines, plates, ply, scans, surfaces
-from convexnet.io.formats.source import Cloud, Source
+from convexnet.io.formats import arrays, gltf, images, outlines, plates, ply, scans, surfaces, vtk
+from convexnet.io.formats.source import Source
+from convexnet.io.found import Cloud, Objects
+from convexnet.io.masks import levels, objects
+from convexnet.io.memory import claim
 from convexnet.io.tables import Table, parse_table
 from convexnet.settings import FilePath
 
 Sign = Callable[[Source], object]
+Content = Table | objects.Mask | Cloud | Objects
 
 
 class Format(NamedTuple):
@@ -26,7 +30,7 @@ class Format(NamedTuple):
 
     name: str
     sign: Sign
-    read: Callable[[Source], Table | Cloud] | str
+    read: Callable[[Source], Content] | str
 
 
 def _bytes(pattern: bytes) -> Sign:
@@ -53,19 +57,20 @@ FORMATS = (
     Format("MAT 7.3", _bytes(rb"MATLAB 7\.3"), "save it with the option -v7"),
     Format("MAT", _bytes(rb"MATLAB 5"), arrays.read_mat),
     Format("LAS", _bytes(rb"LASF"), scans.read_las),
-    Format("GLB", _bytes(rb"glTF"), surfaces.read_glb),
+    Format("GLB", _bytes(rb"glTF"), gltf.read_glb),
     Format("STL", surfaces.is_stl, surfaces.read_stl),
+    Format("TIFF", _bytes(rb"II[*+]\0|MM\0[*+]"), images.read_tiff),
     Format(
         "image",
-        _bytes(rb"\x89PNG|II\*\0|MM\0\*|GIF8|\xff\xd8\xff|BM.{4}\0\0|P[1245]\s+[#\d]+\s+\d+\s"),
-        masks.read_image,
+        _bytes(rb"\x89PNG|GIF8|\xff\xd8\xff|BM.{4}\0\0|P[1245]\s+[#\d]+\s+\d+\s"),
+        images.read_image,
     ),
     Format(
         "PLY",
         lambda s: _bytes(rb"ply\s+format")(s) or _text(r"ply\s+(format|comment)")(s),
         ply.read_ply,
     ),
-    Format("VTK", _bytes(rb"(\xef\xbb\xbf)?# vtk DataFile"), surfaces.read_vtk),
+    Format("VTK", _bytes(rb"(\xef\xbb\xbf)?# vtk DataFile"), vtk.read_vtk),
     Format("PCD", scans.is_pcd, scans.read_pcd),
     Format("XLS", _bytes(rb"\xd0\xcf\x11\xe0"), "save it as XLSX or CSV"),
     Format("HDF5 or NetCDF", _bytes(rb"\x89HDF|CDF[\1\2]"), "save the points with numpy.save"),
@@ -88,15 +93,16 @@ FORMATS = (
     Format("DXF", _text(r"(999\s.*?)?0\s+SECTION"), "export it as STL, or an outline as CSV"),
     Format("Gmsh", _text(r"\$MeshFormat"), _AS_MESH),
     Format("PDS label", _text(r"PDS_VERSION_ID"), "give the table that it describes"),
-    Format("glTF", _text(r'\{.*"asset"'), "export it as GLB"),
-    Format("GeoJSON", _text(r'\{\s*"|\[\s*[\[{]'), outlines.read_geojson),
+    Format("GeoJSON", _text(r'\{\s*"|\[\s*[\[{]'), outlines.read_json),
     Format("OFF", _text(r"(#[^\n]*\s+)*(ST)?C?N?OFF\s*[#\d]"), surfaces.read_off),
+    Format("OFF in other dimensions", _text(r"(#[^\n]*\s+)*(ST)?C?N?(4n?|n)OFF\s"), _AS_CSV),
     Format("OBJ", surfaces.is_obj, surfaces.read_obj),
     Format("WKT", outlines.is_wkt, outlines.read_wkt),
     Format("PTX", scans.is_ptx, scans.read_ptx),
 )
 _PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _NEVER_TABLES = (".ply", ".obj", ".stl", ".off", ".glb", ".vtk", ".pcd", ".las", ".ptx", ".xlsx")
+_CHUNK = 2**24
 
 
 def opened(path: FilePath, decimal: str | None = None) -> Source:
@@ -104,17 +110,29 @@ def opened(path: FilePath, decimal: str | None = None) -> Source:
     source = Source(path, text.read_bytes(path), Path(path).suffix.lower(), decimal)
     for sign, module in _PACKED.items():
         if source.content.startswith(sign):
-            try:
-                with module.open(io.BytesIO(source.content)) as file:
-                    content = file.read(text.LARGEST_FILE + 1)
-            except Exception:  # Each library has errors of its own.
-                raise source.damaged(module.__name__) from None
-            text.refuse_large(len(content), path)
+            content = _unpacked(source, module)
             return Source(path, content, Path(Path(path).stem).suffix.lower(), decimal)
     return source
 
 
-def recognised(source: Source) -> Table | Cloud | None:
+def _unpacked(source: Source, module: Any) -> bytes:
+    """No header can be trusted for the size, so the limits are tested as it grows."""
+    chunks, size = [], 0
+    try:
+        with module.open(io.BytesIO(source.content)) as file:
+            while chunk := file.read(_CHUNK):
+                chunks.append(chunk)
+                size += len(chunk)
+                text.refuse_large(size, source.path)
+                claim(size + 2 * _CHUNK, source.path)
+    except (InputError, MemoryError):
+        raise
+    except Exception:  # Each library has errors of its own.
+        raise source.damaged(module.__name__) from None
+    return b"".join(chunks)
+
+
+def recognised(source: Source) -> Content | None:
     """Read a file of a known format; return None if it can only be a text table."""
     for name, sign, read in FORMATS:
         if not sign(source):
@@ -123,7 +141,7 @@ def recognised(source: Source) -> Table | Cloud | None:
             raise InputError(f"{source.path} is in a format that is not read ({name}); {read}")
         try:
             return read(source)
-        except InputError:
+        except (InputError, MemoryError):
             raise
         except Exception:  # A damaged file raises errors of every kind.
             raise source.damaged(name) from None
@@ -132,9 +150,11 @@ def recognised(source: Source) -> Table | Cloud | None:
     return None
 
 
-def read_source(source: Source) -> Table | Cloud:
+def read_source(source: Source) -> Content:
     found = recognised(source) or plates.read_plates(source)
     found = found or parse_table(source.lines, source.path, source.decimal)
-    if isinstance(found, Table) and not found.header and masks.is_mask(found.values):
-        return masks.mask_cloud(found.values, source.path)
+    if isinstance(found, Table) and not found.header and levels.is_mask(found.values):
+        mask = objects.of_array(found.values, source.path)
+        mask.notes += found.notes
+        return mask
     return found

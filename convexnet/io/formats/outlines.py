@@ -1,64 +1,162 @@
-"""Polygons from maps: WKT and GeoJSON."""
+"""Polygons from maps: WKT and GeoJSON, through Shapely. Each feature is an object."""
 
 from __future__ import annotations
 
 import json
 import re
+from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from convexnet.errors import InputError
-from convexnet.io.formats.source import Cloud, Source
+from convexnet.io.dialect import uncommented
+from convexnet.io.formats.source import AS_OBJECTS, Source
+from convexnet.io.found import Cloud, Objects, Reading, taken_together
 
-_WKT = re.compile(r"\b(?:MULTI)?(?:POLYGON|POINT|LINESTRING) ?(Z?M?)\s*(\([-+\d\s.,()eE]*\))", re.I)
+_STRAIGHT = r"(?:MULTI)?(?:POLYGON|POINT|LINESTRING)|LINEARRING|GEOMETRYCOLLECTION"
+_OTHER = (
+    r"CIRCULARSTRING|COMPOUNDCURVE|CURVEPOLYGON|MULTICURVE|MULTISURFACE|POLYHEDRALSURFACE|"
+    r"TRIANGLE|TIN|CIRCLE|BOX(?:2D|3D)?|ENVELOPE"
+)
+_GEOMETRY = re.compile(
+    rf"\b({_STRAIGHT}|{_OTHER}) ?Z?M?\s*(?=\([(\s]*(?:[-+.\d][-+.\deE]*\s+[-+.\d]|[A-Z]+ ?Z?M?\s*\())",
+    re.IGNORECASE,
+)
+"""A keyword, followed by two numbers with a blank between them or by another geometry."""
+_NAMES = ("name", "id", "label", "fid")
 
 
 def is_wkt(source: Source) -> bool:
-    return bool(
-        re.search(r"\b(MULTI)?(POLYGON|POINT|LINESTRING) ?Z?M?\s*\([(\s]*[-+\d]", source.head, re.I)
-    )
+    return bool(_GEOMETRY.search("\n".join(map(uncommented, source.head.splitlines()))))
 
 
-def read_wkt(source: Source) -> Cloud:
-    rings = []
-    for extras, text in _WKT.findall(" ".join(source.lines)):
-        if text.count("(") != text.count(")"):
-            raise ValueError("a bracket is missing")
-        for ring in re.findall(r"\(([^()]*)\)", text):
-            rows = np.array([point.split() for point in ring.split(",")], float)
-            rings.append(rows[:, : 2 if extras.upper() == "M" else 3])
-    return _figure(rings, source, "WKT")
+def read_wkt(source: Source) -> Cloud | Objects:
+    """The geometries may stand alone, or in the cells of a table."""
+    import shapely
+
+    source.claim(AS_OBJECTS)
+    text = "\n".join(map(uncommented, source.lines))
+    for keyword in _GEOMETRY.finditer(text):
+        if re.fullmatch(_OTHER, keyword[1], re.IGNORECASE):
+            remedy = "convert it to polygons, as ogr2ogr -nlt CONVERT_TO_LINEAR does"
+            raise source.unread(f"a {keyword[1].upper()}", remedy)
+    geometries, end = [], 0
+    while found := _GEOMETRY.search(text, end):
+        _refuse_remains(text[end : found.start()], source)
+        end = _closing(text, found.end())
+        geometries.append(shapely.from_wkt(text[found.start() : end]))
+    _refuse_remains(text[end:], source)
+    return _objects({str(n): each for n, each in enumerate(geometries, 1)}, source, "WKT")
 
 
-def read_geojson(source: Source) -> Cloud:
-    def rings(item: Any) -> Iterator[np.ndarray]:
-        if isinstance(item, dict):
-            for key in ("features", "geometry", "geometries", "coordinates"):
-                yield from rings(item.get(key))
-        elif item and _flat(item):
-            yield np.atleast_2d(np.array(item, float))[:, :3]
-        else:
-            yield from (ring for part in item or () for ring in rings(part))
+def _closing(text: str, start: int) -> int:
+    """Return the end of the bracket that opens at `start`."""
+    depth = 0
+    for bracket in re.compile(r"[()]").finditer(text, start):
+        depth += 1 if bracket[0] == "(" else -1
+        if not depth:
+            return bracket.end()
+    raise ValueError("a bracket is missing")
 
-    found = list(rings(whole := json.loads("\n".join(source.lines))))
-    if not (found and isinstance(whole, dict)):
+
+def _refuse_remains(between: str, source: Source) -> None:
+    """Coordinates between the geometries belong to one that is mistyped."""
+    if found := re.search(r"\w*\s*\([(\s]*[-+.\d]+ +[-+.\d]+", between):
+        raise source.unread(f"the geometry {found[0].strip()!r}…", "correct or delete it")
+
+
+def read_json(source: Source) -> Cloud | Objects:
+    from shapely.geometry import shape
+
+    source.claim(AS_OBJECTS)
+    tree = json.loads("\n".join(source.lines))
+    keys = tree.keys() if isinstance(tree, dict) else set()
+    if "asset" in keys and "type" not in keys:
+        raise InputError(f"{source.path} is in a format that is not read (glTF); export it as GLB")
+    if "arcs" in keys:
+        raise source.unread("the arcs of TopoJSON", "export it as GeoJSON")
+    if not {"features", "geometry", "geometries", "coordinates"} & keys:
         raise InputError(f"{source.path} is JSON, but no GeoJSON; save the points as a CSV table")
-    return _figure(found, source, "GeoJSON")
+    features = tree.get("features", [tree if "geometry" in keys else {"geometry": tree}])
+    features = [feature for feature in features if feature["geometry"]]
+    geometries = (shape(feature["geometry"]) for feature in features)
+    return _objects(dict(zip(_names(features), geometries, strict=True)), source, "GeoJSON")
 
 
-def _flat(item: list[Any]) -> bool:
-    """Tell whether it is a position, or a list of positions."""
-    first = item[0][0] if isinstance(item[0], list) and item[0] else item[0]
-    return isinstance(first, int | float)
+def _names(features: list[dict[str, Any]]) -> list[str]:
+    """Name the features by a property that tells them all apart, or else by their numbers."""
+    properties = [
+        {"id": feature.get("id")}
+        | {key.lower(): value for key, value in (feature.get("properties") or {}).items()}
+        for feature in features
+    ]
+    for key in _NAMES:
+        names = [str(own[key]) for own in properties if own.get(key) is not None]
+        if len(set(names)) == len(features):
+            return names
+    return [str(number) for number in range(1, len(features) + 1)]
 
 
-def _figure(rings: list[np.ndarray], source: Source, name: str) -> Cloud:
-    points = np.vstack([r[:-1] if len(r) > 1 and (r[0] == r[-1]).all() else r for r in rings])
-    lines = sum(len(ring) > 1 for ring in rings)
-    notes = [f"{source.path}: took its {lines} rings or lines together"] * (lines > 1)
-    if points.shape[1] == 3 and lines == 1:
+def _pieces(geometry: Any) -> Iterator[Any]:
+    """Yield the polygons, lines and points of a geometry."""
+    if hasattr(geometry, "geoms"):
+        for part in geometry.geoms:
+            yield from _pieces(part)
+    elif not geometry.is_empty:
+        yield geometry
+
+
+def _objects(geometries: dict[str, Any], source: Source, name: str) -> Cloud | Objects:
+    """Points are the data if there is nothing else; beside lines or polygons they are markers."""
+    features = {key: list(_pieces(geometry)) for key, geometry in geometries.items()}
+    kinds = Counter(piece.geom_type for pieces in features.values() for piece in pieces)
+    if not kinds:
+        raise InputError(f"{source.path} holds no geometry; export the features again")
+    notes = []
+    if kinds["Point"] == kinds.total():
+        if all(len(pieces) <= 2 for pieces in features.values()):
+            features = {"1": [piece for pieces in features.values() for piece in pieces]}
+    elif kinds["Point"]:
+        notes.append(f"{source.path}: left out {kinds['Point']} marker point(s)")
+        for key, pieces in features.items():
+            features[key] = [piece for piece in pieces if piece.geom_type != "Point"]
+    features = {key: pieces for key, pieces in features.items() if pieces}
+    every = [piece for pieces in features.values() for piece in pieces]
+    figure = partial(_figure, source=source, name=name, notes=notes)
+
+    def parts() -> dict[str, Reading]:
+        return {f"part{n}": partial(figure, [piece]) for n, piece in enumerate(every, 1)}
+
+    def members() -> dict[str, Reading]:
+        return {key: partial(figure, pieces) for key, pieces in features.items()}
+
+    if len(features) > 1:
+        return Objects(partial(figure, every), members, "features")
+    if len(every) > 1 and every[0].geom_type != "Point":
+        return Objects(partial(figure, every), parts)
+    return figure(every)
+
+
+def _figure(pieces: list[Any], source: Source, name: str, notes: list[str]) -> Cloud:
+    import shapely
+
+    notes, rings = list(notes), []
+    heights = all(piece.has_z for piece in pieces)
+    for piece in pieces:
+        ring = shapely.get_coordinates(getattr(piece, "exterior", piece), include_z=heights)
+        closed = len(ring) > 1 and (ring[0] == ring[-1]).all()
+        rings.append(ring[:-1] if closed else ring)
+    points, lines = np.vstack(rings), sum(len(ring) > 1 for ring in rings)
+    if lines > 1:
+        notes.append(taken_together(source.path, f"{lines} polygons or lines"))
+    if holes := sum(len(getattr(piece, "interiors", ())) for piece in pieces):
+        notes.append(f"{source.path}: filled {holes} hole(s)")
+    if not heights and any(piece.has_z for piece in pieces):
+        notes.append(f"{source.path}: only some points have heights, so those are left out")
+    if heights and lines == 1:
         extents = np.linalg.svd(points - points.mean(0), compute_uv=False)
         if extents[-1] > 1e-5 * extents[0]:
             points = points[:, :2]

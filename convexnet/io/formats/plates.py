@@ -1,4 +1,4 @@
-"""Asteroid models of DAMIT and the PDS: a block of vertices, and then one of triangles.
+"""Asteroid models of DAMIT and the PDS: a block of vertices, and then one of faces.
 
 Nothing marks the blocks but their content. Either may have a count, and numbered rows.
 """
@@ -9,17 +9,19 @@ import numpy as np
 
 from convexnet.errors import InputError
 from convexnet.io.dialect import detect, uncommented
-from convexnet.io.formats.source import Cloud, Source, mesh, shared_edges
+from convexnet.io.formats.source import AS_OBJECTS, Source
+from convexnet.io.formats.triangles import mesh, shared_edges
+from convexnet.io.found import Cloud, Objects
 
 _TAIL = 4
 """So many last rows must be whole numbers, before the whole file is looked at."""
 
 
 def _whole(row: list[float]) -> bool:
-    return len(row) in (3, 4) and all(x >= 0 and x % 1 == 0 for x in row)
+    return all(x >= 0 and x % 1 == 0 for x in row)
 
 
-def read_plates(source: Source) -> Cloud | None:
+def read_plates(source: Source) -> Cloud | Objects | None:
     """Return None for a text that has no block of faces."""
     tail = [line for line in map(uncommented, source.lines[-200:]) if any(map(str.isdigit, line))]
     try:
@@ -33,16 +35,21 @@ def read_plates(source: Source) -> Cloud | None:
 
     if sum(map(_whole, rows_of(tail[-_TAIL - 1 : -1]))) < _TAIL - 1:
         return None
+    source.claim(AS_OBJECTS)
     lines = [uncommented(line) for line in source.lines]
     dialect = detect(lines, source.path, source.decimal)
     rows = rows_of(lines)
+    if polyhedron := _polyhedron(rows, source):
+        return polyhedron
+    if not all(len(row) in (3, 4) for row in rows[-_TAIL:-1]):
+        return None
     counts, rows = (
         [int(x) for row in rows if len(row) < 3 for x in row],
         [r for r in rows if len(r) > 2],
     )
     first = next((n + 1 for n in reversed(range(len(rows))) if not _whole(rows[n])), 0)
     for vertices in (*counts[:1], first, (len(rows) + 4) // 3):
-        if max(first, 4) <= vertices <= len(rows) - 4 and (cloud := _model(rows, vertices)):
+        if max(first, 4) <= vertices <= len(rows) - 4 and (cloud := _model(rows, vertices, source)):
             if len(counts) > 1 and counts[0] == vertices and counts[1] != len(rows) - vertices:
                 raise InputError(
                     f"{source.path} announces {counts[1]} faces but holds {len(rows) - vertices}; "
@@ -61,7 +68,32 @@ def read_plates(source: Source) -> Cloud | None:
     return None
 
 
-def _model(rows: list[list[float]], vertices: int) -> Cloud | None:
+def _polyhedron(rows: list[list[float]], source: Source) -> Cloud | Objects | None:
+    """Read two counts, the vertices, and for each face its number of corners and then their
+    indices, on one line or two."""
+    if len(rows) < 9 or len(rows[0]) != 2 or not _whole(rows[0]):
+        return None
+    vertices, faces = map(int, rows[0])
+    points, rest = rows[1 : vertices + 1], rows[vertices + 1 :]
+    if not rest or {len(row) for row in points} != {3} or not all(map(_whole, rest)):
+        return None
+    if len(rest[0]) == 1:
+        rest = [size + corners for size, corners in zip(rest[::2], rest[1::2], strict=False)]
+    elif not all(row[0] == len(row) - 1 > 2 for row in rest):
+        return None
+    if len(rest) != faces or not all(row[0] == len(row) - 1 > 2 for row in rest):
+        raise InputError(
+            f"{source.path} announces {faces} faces, which its rows do not match; "
+            "it may be cut short, so copy it again"
+        )
+    base = min(1, *(min(row[1:]) for row in rest))
+    polygons = [[int(corner - base) for corner in row[1:]] for row in rest]
+    if max(map(max, polygons)) >= vertices:
+        raise source.damaged("polyhedron")
+    return mesh(np.array(points), polygons, "DAMIT polyhedron", source.path)
+
+
+def _model(rows: list[list[float]], vertices: int, source: Source) -> Cloud | Objects | None:
     if len({len(row) for row in rows[:vertices]}) > 1 or len({len(r) for r in rows[vertices:]}) > 1:
         return None
     points, faces = np.array(rows[:vertices]), np.array(rows[vertices:], int)
@@ -73,4 +105,4 @@ def _model(rows: list[list[float]], vertices: int) -> Cloud | None:
     fits = faces.max() < vertices and len(np.unique(faces)) > 0.9 * vertices
     if not (distinct and fits and points.shape[1] == 3 + numbered and shared_edges(faces) > 0.7):
         return None
-    return mesh(points[:, -3:], faces, "plate model" if numbered else "DAMIT model")
+    return mesh(points[:, -3:], faces, "plate model" if numbered else "DAMIT model", source.path)

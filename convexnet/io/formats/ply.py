@@ -8,10 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from convexnet.io.formats.source import Cloud, Source, mesh
+from convexnet.io.formats.source import AS_OBJECTS, Source
+from convexnet.io.formats.triangles import mesh
+from convexnet.io.found import Cloud, Objects
+from convexnet.io.memory import claim
 
 _TYPES = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4"}
 _TYPES |= {"float": "f4", "double": "f8"}
+_CORNERS = ("vertex_indices", "vertex_index")
+_HARMLESS = {"vertex", "face", "edge", "material", "camera", "range_grid", "multi_texture_vertex"}
+_HARMLESS |= {"multi_texture_face", "texture"}
+"""Elements that add no point to the hull."""
+_PER_BYTE, _PER_ROW = 12, 600
+"""Bytes of memory for a binary file, and for each of its rows if they differ in length."""
 
 
 class Property(NamedTuple):
@@ -22,8 +31,10 @@ class Property(NamedTuple):
     counter: np.dtype | None
 
 
-def read_ply(source: Source) -> Cloud:
+def read_ply(source: Source) -> Cloud | Objects:
     text = "format ascii" in source.head[:200]
+    if text:
+        source.claim(AS_OBJECTS)
     content = "\n".join(source.lines).encode() if text else source.content
     header, body = re.split(rb"end_header[ \t]*\r?\n", content, maxsplit=1)
     order: Any = ">" if b"binary_big_endian" in header else "<"
@@ -36,11 +47,19 @@ def read_ply(source: Source) -> Cloud:
                 np.dtype(_TYPES.get(w, w)).newbyteorder(order) for w in words[1:-1] if w != "list"
             ]
             elements[-1][2].append(Property(words[-1], kinds[-1], kinds[0] if kinds[1:] else None))
-    reader = _Text(body) if text else _Binary(body)
+    elements = [element for element in elements if element[1] and element[2]]
+    for name, _, properties in elements:
+        # Whole numbers can only point to the vertices, and so add nothing to their hull.
+        places = any(each.kind.kind == "f" or each.name in ("x", "y", "z") for each in properties)
+        if places and name not in _HARMLESS:
+            raise source.unread(f"the element {name!r}", "export it as vertices and faces")
+    reader = _Text(body) if text else _Binary(body, source)
     found = {name: reader.element(count, properties) for name, count, properties in elements}
+    if len(found) < len(elements) or not reader.finished():
+        raise ValueError("there is more than the header announces")
     points = np.column_stack([found["vertex"][axis] for axis in "xyz"]).astype(float)
-    faces = found.get("face", {})
-    return mesh(points, faces.get("vertex_indices", faces.get("vertex_index", [])), "PLY")
+    polygons = next((found["face"][key] for key in _CORNERS if key in found.get("face", ())), [])
+    return mesh(points, polygons, "PLY", source.path)
 
 
 class _Text:
@@ -55,12 +74,21 @@ class _Text:
                 first = float(next(words))
                 row = [float(next(words)) for _ in range(int(first))] if counter else first
                 columns[name].append(row)
+            if next(words, None) is not None:
+                raise ValueError("a row has more numbers than the header announces")
         return columns
+
+    def finished(self) -> bool:
+        return not any(re.match(rb"\s*[-+.\d]", line) for line in self.lines)
 
 
 class _Binary:
-    def __init__(self, body: bytes) -> None:
-        self.body, self.place = body, 0
+    def __init__(self, body: bytes, source: Source) -> None:
+        claim(_PER_BYTE * len(body), source.path)
+        self.body, self.place, self.path = body, 0, source.path
+
+    def finished(self) -> bool:
+        return not self.body[self.place :].strip(b"\0 \t\r\n")
 
     def _take(self, kind: Any, count: int) -> np.ndarray:
         values = np.frombuffer(self.body, kind, max(count, 0), self.place)
@@ -75,8 +103,8 @@ class _Binary:
 
     def element(self, count: int, properties: list[Property]) -> dict[str, Any]:
         """Read all rows at once if their lists are as long as the first one's."""
-        if not count:
-            return {}
+        if any(each.counter for each in properties):
+            claim(_PER_ROW * min(count, len(self.body)), self.path, "simplify the mesh")
         start, first = self.place, self._row(properties)
         fields: list[Any] = []
         for (name, kind, counter), value in zip(properties, first, strict=True):

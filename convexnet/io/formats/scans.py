@@ -1,14 +1,22 @@
-"""Point clouds from scanners: PCD, LAS and PTX."""
+"""Point clouds from scanners: PCD, LAS and LAZ through laspy, and PTX."""
 
 from __future__ import annotations
 
+import io
+import logging
 import re
-import struct
 
 import numpy as np
 
 from convexnet.errors import InputError
-from convexnet.io.formats.source import Cloud, Source
+from convexnet.io.formats.source import AS_OBJECTS, Source
+from convexnet.io.found import Cloud
+from convexnet.io.memory import claim
+
+_PER_POINT = 100
+"""Bytes of memory, beside the point's own record."""
+_NOISE_CLASSES = (7, 18)
+_CHUNK = 2**18
 
 
 def is_pcd(source: Source) -> bool:
@@ -20,13 +28,19 @@ def read_pcd(source: Source) -> Cloud:
     keys = {w[0]: w[1:] for w in map(str.split, header.decode("latin-1").splitlines()) if w}
     count, names = int(keys["WIDTH"][0]) * int(keys["HEIGHT"][0]), keys["FIELDS"]
     repeats = list(map(int, keys.get("COUNT", ["1"] * len(names))))
+    if int(keys.get("POINTS", [count])[0]) != count:
+        raise ValueError("the header gives two numbers of points")
     if mode == b"ascii":
+        source.claim(AS_OBJECTS)
         columns = np.cumsum([0, *repeats])[[names.index(axis) for axis in "xyz"]]
         points = np.array(body.split(), float).reshape(count, sum(repeats))[:, columns]
     elif mode == b"binary":
         kinds = zip(keys["TYPE"], keys["SIZE"], repeats, strict=True)
         layout = [(f"f{n}", f"<{t.lower()}{size}", (r,)) for n, (t, size, r) in enumerate(kinds)]
         rows = np.frombuffer(body, layout, count)
+        if body[rows.nbytes :].strip(b"\0\r\n"):
+            raise ValueError("there are more points than the header announces")
+        claim(len(body) + _PER_POINT * count, source.path)
         points = np.hstack([rows[f"f{names.index(axis)}"] for axis in "xyz"]).astype(float)
     else:
         raise InputError(
@@ -37,19 +51,34 @@ def read_pcd(source: Source) -> Cloud:
 
 
 def read_las(source: Source) -> Cloud:
-    content = source.content
-    start, _, kind, size, count = struct.unpack_from("<IIBHI", content, 96)
-    if kind >= 64:
-        raise InputError(
-            f"{source.path} is a compressed LAZ file; unpack it to LAS, as with laszip"
-        )
-    if content[25] >= 4:
-        (count,) = struct.unpack_from("<Q", content, 247)
-    scales, offsets = np.frombuffer(content, "<f8", 6, 131).reshape(2, 3)
-    rows = np.frombuffer(content, np.uint8, count * size, start).reshape(count, size)
-    return Cloud(
-        rows[:, :12].copy().view("<i4") * scales + offsets, None, [], f"{count} points, LAS"
-    )
+    """Points that the survey has withheld, or classed as noise, are left out."""
+    import laspy
+
+    logging.getLogger("laspy").setLevel(logging.CRITICAL)
+    blocks, withheld, noise = [], 0, 0
+    # The parallel decoder would start threads, after which the process cannot safely fork.
+    stream, backend = io.BytesIO(source.content), laspy.LazBackend.Lazrs
+    with laspy.open(stream, laz_backend=backend, read_evlrs=False) as file:
+        header = file.header
+        claim(_PER_POINT * header.point_count + _CHUNK * header.point_format.size, source.path)
+        for chunk in file.chunk_iterator(_CHUNK):
+            hidden = np.asarray(chunk.withheld, bool)
+            noisy = np.isin(chunk.classification, _NOISE_CLASSES) & ~hidden
+            withheld, noise = withheld + hidden.sum(), noise + noisy.sum()
+            blocks.append(np.column_stack([chunk.x, chunk.y, chunk.z])[~(hidden | noisy)])
+    points = np.vstack(blocks)
+    if len(points) + withheld + noise != header.point_count:
+        raise ValueError("there are fewer points than the header announces")
+    # Degrees need a far finer step than the height beside them.
+    if header.scales[0] < 1e-3 * header.scales[2] and (np.abs(points[:, :2]) <= [360, 90]).all():
+        raise source.unread("longitudes and latitudes", "project them to metres")
+    notes = []
+    if withheld:
+        notes.append(f"{source.path}: left out {withheld} point(s) that are marked as withheld")
+    if noise:
+        notes.append(f"{source.path}: left out {noise} point(s) that are classed as noise")
+    name = "LAZ" if header.are_points_compressed else "LAS"
+    return Cloud(points, None, notes, f"{len(points)} points, {name}")
 
 
 def is_ptx(source: Source) -> bool:
@@ -59,9 +88,12 @@ def is_ptx(source: Source) -> bool:
 
 def read_ptx(source: Source) -> Cloud:
     """Each scan has its size and its pose, and 0 0 0 where a ray did not return."""
+    source.claim(AS_OBJECTS)
     rows, scans, missing = [row for row in map(str.split, source.lines) if row], [], 0
     while rows:
         count, pose = int(rows[0][0]) * int(rows[1][0]), np.array(rows[6:10], float)
+        if pose[:3, 3].any() or pose[3, 3] != 1:
+            raise source.unread("a pose whose last column is not 0 0 0 1", "export it as LAS")
         points = np.array([row[:3] for row in rows[10 : 10 + count]], float).reshape(count, 3)
         missing += int(np.count_nonzero(~points.any(1)))
         scans.append(points[points.any(1)] @ pose[:3, :3] + pose[3, :3])

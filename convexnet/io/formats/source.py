@@ -1,26 +1,21 @@
-"""What a reader gets, and what it gives."""
+"""What a reader gets."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from convexnet.errors import InputError
+from convexnet.io.memory import claim
 from convexnet.io.text import decode, split_lines
 from convexnet.settings import FilePath
 
-
-class Cloud(NamedTuple):
-    """Points (n, d), the triangles (f, 3) between them if the file has any, remarks, and what they
-    are in words."""
-
-    points: np.ndarray
-    faces: np.ndarray | None
-    notes: list[str]
-    what: str = ""
+_BLOCK = 2**20
+_PER_BYTE, _PER_LINE = 5, 250
+IN_ARRAYS, AS_OBJECTS = 40, 200
+"""The bytes of memory that a number of a text takes, by how its reader holds it."""
 
 
 @dataclass
@@ -34,6 +29,7 @@ class Source:
 
     @cached_property
     def lines(self) -> list[str]:
+        self.claim(IN_ARRAYS)
         return split_lines(decode(self.content, self.path))
 
     @cached_property
@@ -44,36 +40,25 @@ class Source:
         except InputError:
             return ""
 
+    def claim(self, per_word: int) -> None:
+        """Claim the memory for reading it as text."""
+        content = self.content
+        lines = max(content.count(b"\n"), content.count(b"\r"))
+        claim(_PER_BYTE * len(content) + _PER_LINE * lines + per_word * self._words, self.path)
+
+    @cached_property
+    def _words(self) -> int:
+        """Count the words and the cells, also the empty ones."""
+        codes, count = np.frombuffer(self.content, np.uint8), 0
+        for start in range(0, len(codes), _BLOCK):
+            block = codes[start : start + _BLOCK + 1]
+            blank = (block == ord(" ")) | (block == ord("\n"))
+            count += int(np.count_nonzero(blank[1:] & ~blank[:-1]))
+        return count + sum(self.content.count(mark) for mark in b",;|\t[")
+
     def damaged(self, name: str) -> InputError:
         return InputError(f"{self.path} is damaged, cut short or no {name} file; export it again")
 
-
-def mesh(points: np.ndarray, polygons: list[list[int]] | np.ndarray, name: str) -> Cloud:
-    """Return the cloud of a mesh, with each polygon cut into a fan of triangles."""
-    if not len(polygons):
-        return Cloud(points, None, [], f"{len(points)} points, {name}")
-    if isinstance(polygons, np.ndarray):
-        fans = [polygons[:, [0, i, i + 1]] for i in range(1, polygons.shape[1] - 1)]
-        faces = np.vstack(fans).astype(int)
-    else:
-        faces = np.array(
-            [(p[0], p[i], p[i + 1]) for p in polygons for i in range(1, len(p) - 1)], int
-        )
-    if faces.min() < 0 or faces.max() >= len(points):
-        raise ValueError("a face names a vertex that does not exist")
-    if np.isfinite(points).all():
-        points, index = np.unique(points, axis=0, return_inverse=True)
-        faces = index.ravel()[faces]
-    return Cloud(points, faces, [], f"{len(points)} vertices and {len(polygons)} faces, {name}")
-
-
-def sides_of(faces: np.ndarray) -> np.ndarray:
-    """Return the ends (3 f, 2) of the triangles' sides, triangle by triangle."""
-    return np.stack([faces, np.roll(faces, 1, 1)], 2).reshape(-1, 2)
-
-
-def shared_edges(faces: np.ndarray) -> float:
-    """Return the share of the triangles' sides that are a side of another one too."""
-    ends = np.sort(sides_of(faces), 1)
-    counts = np.unique(ends @ [int(faces.max()) + 1, 1], return_counts=True)[1]
-    return float(counts[counts > 1].sum() / counts.sum())
+    def unread(self, feature: str, remedy: str) -> InputError:
+        """Return the refusal of something that bears on the geometry."""
+        return InputError(f"{self.path} has {feature}, which convexnet does not read; {remedy}")

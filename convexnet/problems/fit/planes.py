@@ -8,7 +8,7 @@ from convexnet.bodies.body import Body
 from convexnet.bodies.reading import bounded_by
 from convexnet.bodies.storage import moved
 from convexnet.bodies.structure import structure
-from convexnet.io.facets import Directed
+from convexnet.io.found import Directed
 from convexnet.problems.fit import report
 from convexnet.quadrature.rule import array
 from convexnet.search.method import Method, Proposal

@@ -12,7 +12,7 @@ import torch
 from convexnet.bodies.body import Body, body_of
 from convexnet.bodies.storage import moved
 from convexnet.errors import Inadmissible, InputError
-from convexnet.io.formats.source import Cloud
+from convexnet.io.found import Cloud
 from convexnet.io.points import name_of, read_measurements, refuse_degenerate
 from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet
 from convexnet.problems.declaration import Problem

@@ -1,0 +1,196 @@
+"""The objects of a mask, in the units of its calibration."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from convexnet.errors import InputError
+from convexnet.io.found import Cloud, Objects, Pixels, Reading, taken_together
+from convexnet.io.masks import pixels
+from convexnet.io.masks.levels import Picture, claim_pixels, coloured, has_channels, regions
+from convexnet.settings import FilePath
+
+Box = tuple[slice, ...]
+Spacing = float | Sequence[float] | None
+
+
+class Calibration(NamedTuple):
+    """A pixel's `sizes` along x, y and z, NaN where they are not known, and whose they are. Without
+    sizes, a `doubt` says why lengths in pixels may mislead."""
+
+    sizes: Sequence[float] | None = None
+    unit: str = ""
+    origin: str = ""
+    doubt: str | None = None
+
+
+@dataclass
+class Mask:
+    """An image as it was read. `layers` are its channels and frames, by name."""
+
+    path: FilePath
+    layers: dict[str, Picture]
+    calibration: Calibration = field(default_factory=Calibration)
+    notes: list[str] = field(default_factory=list)
+
+    def objects(self, spacing: Spacing) -> Objects:
+        """Layers that show different things are objects of their own."""
+        filled = {n: p for n, p in self.layers.items() if p.values.min() < p.values.max()}
+        (name, first), *others = (filled or self.layers).items()
+        if all(np.array_equal(first.values, other.values) for _, other in others):
+            notes = list(self.notes)
+            if len(self.layers) > 1:
+                notes.append(f"{self.path}: took {name}; the others are the same, or empty")
+            return self._of_layer(first, spacing, notes)
+
+        def members() -> dict[str, Reading]:
+            found: dict[str, Reading] = {}
+            for layer, picture in filled.items():
+                try:
+                    own = self._of_layer(picture, spacing, self.notes)
+                except InputError as error:
+                    found[layer] = partial(_refuse, str(error))
+                    continue
+                labels = own.each(None) or {"": own.whole}
+                found |= {f"{layer}:{label}".rstrip(":"): each for label, each in labels.items()}
+            return found
+
+        apart = f"{self.path}: channels and frames cannot be taken together; choose one of them"
+        return Objects(partial(_refuse, apart), members, "layers")
+
+    def _of_layer(self, picture: Picture, spacing: Spacing, notes: list[str]) -> Objects:
+        from scipy import ndimage
+
+        numbers, names, remarks = regions(picture, self.path)
+        grid = self._grid(numbers.shape, spacing, notes + remarks)
+        everywhere = tuple(slice(0, size) for size in numbers.shape)
+        if len(names) == 2:
+            chosen = pixels.object_number(numbers, self.path)
+            by_value = {
+                name: partial(grid.cloud, numbers, everywhere, number, f"of value {name}")
+                for number, name in enumerate(names)
+            }
+            said = f"of value {names[chosen]} (not {names[1 - chosen]})"
+            whole = partial(grid.cloud, numbers, everywhere, chosen, said)
+            return Objects(whole, partial(grid.parts, numbers, chosen), None, by_value)
+        border = sum(np.bincount(s.ravel(), minlength=len(names)) for s in pixels.sides(numbers))
+        background = int(np.argmax(border))
+        if "0" in names and (border[names.index("0")] or border[background] < np.sum(border)):
+            background = names.index("0")
+        grid.notes.append(f"{self.path}: took the value {names[background]} for the background")
+        boxes = [everywhere, *ndimage.find_objects(numbers)]
+        labels: dict[str, Reading] = {
+            name: partial(grid.cloud, numbers, boxes[number], number, f"of label {name}")
+            for number, name in enumerate(names)
+        }
+        ground = {names[background]: labels.pop(names[background])}
+
+        def together() -> Cloud:
+            return grid.cloud(numbers != background, everywhere, 1, "of all labels")
+
+        return Objects(together, lambda: labels, "labels", ground)
+
+    def _grid(self, shape: tuple[int, ...], spacing: Spacing, notes: list[str]) -> _Grid:
+        dim, (sizes, unit, origin, doubt) = len(shape), self.calibration
+        example = f"problem.spacing={[0.5, 0.5, 2][:dim]}".replace(" ", "")
+        if spacing is not None:
+            sizes, unit, origin = _checked(spacing, dim, example), "", "as given"
+        elif sizes is None:
+            if doubt:
+                notes = [*notes, f"{doubt}; lengths are in pixels, unless you set '{example}'"]
+            return _Grid(self.path, shape, np.ones(dim), "in pixels", list(notes))
+        elif not all(0 < size < math.inf for size in sizes[:dim]):
+            raise InputError(
+                f"{self.path}: its {origin} calibration lacks a usable size along one axis; "
+                f"give those along x, y and z, as in '{example}'"
+            )
+        listing = " × ".join(f"{size:.6g}" for size in sizes[:dim])
+        scale = f"with pixels of {listing} {unit}".strip() + f" ({origin})"
+        return _Grid(self.path, shape, np.array(sizes[:dim], float), scale, list(notes))
+
+
+def of_array(values: np.ndarray, path: FilePath) -> Mask:
+    claim_pixels(values.size, 0, path)
+    if not has_channels(values):
+        return Mask(path, {"": Picture(values)})
+    if values.dtype == np.uint8 and values.shape[2] > 2:
+        return Mask(path, {"": coloured(values)})
+    channels = np.moveaxis(values, 2, 0)
+    return Mask(path, {f"channel{n}": Picture(each) for n, each in enumerate(channels, 1)})
+
+
+def _checked(spacing: float | Sequence[float], dim: int, example: str) -> list[float]:
+    sizes = list(spacing) if isinstance(spacing, Sequence) else [spacing]
+    numbers = all(isinstance(s, int | float) and 0 < s < math.inf for s in sizes)
+    if not numbers or len(sizes) not in (1, dim):
+        raise InputError(
+            f"problem.spacing must be one positive number, or {dim} for this mask, in the order "
+            f"x, y, z; write for example '{example}'"
+        )
+    return sizes * dim if len(sizes) == 1 else sizes
+
+
+def _refuse(message: str) -> Cloud:
+    raise InputError(message)
+
+
+@dataclass
+class _Grid:
+    """`sizes` are a pixel's along x, y and z, and `scale` says so in words."""
+
+    path: FilePath
+    shape: tuple[int, ...]
+    sizes: np.ndarray
+    scale: str
+    notes: list[str]
+
+    def _points(self, indices: np.ndarray, box: Box) -> np.ndarray:
+        points = (indices + [part.start for part in box])[:, ::-1].astype(float)
+        points[:, 1] = self.shape[-2] - 1 - points[:, 1]
+        return points * self.sizes
+
+    def cloud(self, numbers: np.ndarray, box: Box, number: int, which: str) -> Cloud:
+        """Return the centres that span the hull of the pixels in `box` that have this number."""
+        inside, box = _cropped(numbers[box] == number, box)
+        count, notes = int(np.count_nonzero(inside)), list(self.notes)
+        if (parts := pixels.components(inside, True)[1]) > 1:
+            notes.append(taken_together(self.path, f"the {parts} separate parts {which}"))
+        if any(b.start == 0 or b.stop == size for b, size in zip(box, self.shape, strict=True)):
+            notes.append(f"{self.path}: the object {which} touches the mask's border")
+        size = " × ".join(map(str, self.shape[::-1]))
+        what = f"{count} pixels {which}, {size} mask {self.scale}"
+
+        def outline() -> Cloud:
+            places, axes = pixels.crossings(inside, self.path)
+            axes = inside.ndim - 1 - axes
+            said = f"{len(places)} points on the outline of {what}"
+            along, steps = np.eye(inside.ndim)[axes], self.sizes[axes]
+            return Cloud(self._points(places, box), None, notes, said, along=along, steps=steps)
+
+        centres = self._points(pixels.row_ends(inside, self.path), box)
+        covered = Pixels(count * float(self.sizes.prod()), outline)
+        return Cloud(centres, None, notes, what, pixels=covered)
+
+    def parts(self, numbers: np.ndarray, number: int) -> dict[str, Reading]:
+        from scipy import ndimage
+
+        parts = pixels.components(numbers == number, True)[0]
+        return {
+            f"part{n}": partial(self.cloud, parts, box, n, f"of part {n}")
+            for n, box in enumerate(ndimage.find_objects(parts), 1)
+        }
+
+
+def _cropped(inside: np.ndarray, box: Box) -> tuple[np.ndarray, Box]:
+    """Return the least part of `inside` that holds its pixels, and its place in the whole mask."""
+    from scipy import ndimage
+
+    own = ndimage.find_objects(inside.view(np.uint8))[0]
+    pairs = zip(box, own, strict=True)
+    return inside[own], tuple(slice(b.start + o.start, b.start + o.stop) for b, o in pairs)
