@@ -101,14 +101,14 @@ def measured(table: Table, least: int) -> list[int]:
     and standard deviations, as long as `least` remain."""
     keys = keys_of(table)
     columns = [column for column in numeric(table) if keys[column] not in _LABELS]
-    for reason in (_deviations, _named_colours, _counters, _unnamed_colours):
+    for reason in (deviations_among, _named_colours, _counters, _unnamed_colours):
         dropped = reason(table, columns)
         if len(columns) - len(dropped) >= least:
             columns = [column for column in columns if column not in dropped]
     return columns
 
 
-def _deviations(table: Table, columns: Sequence[int]) -> list[int]:
+def deviations_among(table: Table, columns: Sequence[int]) -> list[int]:
     keys = keys_of(table)
     return [column for column in columns if keys[column] in _DEVIATION]
 
@@ -156,7 +156,7 @@ def with_deviations(table: Table, used: Sequence[int]) -> tuple[np.ndarray, np.n
     """Return the columns `used`, and each row's standard deviation if another column gives it."""
     rows, keys = table.take(used), keys_of(table)
     others = [column for column in numeric(table) if column not in used]
-    found = _deviations(table, others)
+    found = deviations_among(table, others)
     header = table.header or []
     if not found:
         if names := [header[c] for c in others if _AXIS_DEVIATION.fullmatch(keys[c])]:

@@ -9,12 +9,14 @@ from convexnet.io.angles import polar_angle
 from convexnet.io.columns import (
     COORDINATES,
     ambiguous,
+    deviations_among,
     is_unit,
     is_whole,
     keys_of,
     length_units,
     measured,
     named,
+    numeric,
 )
 from convexnet.io.grouping import suspected
 from convexnet.io.tables import Table
@@ -30,7 +32,7 @@ def coordinates(table: Table, dim: int | None, said: bool) -> list[int]:
         used = _by_name(table, by_name, dim)
     else:
         used = _by_content(table, dim, said)
-        if len(used) < table.values.shape[1]:
+        if len(used) + len(deviations_among(table, numeric(table))) < table.values.shape[1]:
             listing = ", ".join(str(column + 1) for column in used)
             table.notes.append(
                 f"{table.path}: took column(s) {listing} for the coordinates; "

@@ -13,8 +13,10 @@ from convexnet.settings import FilePath
 _DELIMITERS = ("\t", ";", "|", ",", None)
 _EXPONENT = r"(?:[eEdD][+-]?\d+)?"
 _NUMBER = {
-    ".": re.compile(rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:[, '’]\d{{3}})+|\d+)\.?\d*|\.\d+){_EXPONENT}"),
-    ",": re.compile(rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:[. '’]\d{{3}})+|\d+),?\d*|,\d+){_EXPONENT}"),
+    ".": re.compile(
+        rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:[, '’]\d{{3}})+|\d+)(?:\.\d*)?|\.\d+){_EXPONENT}"
+    ),
+    ",": re.compile(rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:[. '’]\d{{3}})+|\d+)(?:,\d*)?|,\d+){_EXPONENT}"),
 }
 _PLAIN = {
     ".": str.maketrans("dD", "ee", ", '’"),

@@ -129,11 +129,11 @@ def _rows(
             refusals[name] = str(error)
     if not bodies:
         raise InputError(next(iter(refusals.values())))
-    dim = max(read.body.dim for read in bodies.values())
+    dim = max(body.dim for body, _ in bodies.values())
     say(f"read {len(objects)} objects in {dim}D; --object=all takes them together", error=True)
     owners: dict[str, list[str]] = {}
-    for name, read in bodies.items():
-        for line in read.lines:
+    for name, (_, lines) in bodies.items():
+        for line in lines:
             owners.setdefault(in_options(line), []).append(name)
     for line, names in owners.items():
         prefix = "" if len(names) == len(bodies) else f"object {', '.join(names)}: "

@@ -17,7 +17,6 @@ from scipy.spatial import ConvexHull
 from scipy.spatial.distance import pdist
 
 from convexnet import Fit, InputError, Measurements, hull_of, solve
-from convexnet.bodies.reading import read_body
 from convexnet.io import text
 from convexnet.io.facets import read_facets
 from convexnet.io.points import read_measurements
@@ -113,22 +112,6 @@ FILES = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    """The name tells nothing, so the content must."""
-
-    def call(content, **keys):
-        with open(tmp_path / "data.dat", "wb") as file:
-            if callable(content):
-                content(file)
-            else:
-                file.write(content.encode() if isinstance(content, str) else content)
-        body, said = read_body(tmp_path / "data.dat", **keys)
-        return body.volume().item(), "\n".join(said)
-
-    return call
-
-
 @pytest.mark.parametrize("name", FILES)
 def test_a_format_is_recognised_and_a_cut_file_refused(name, read, tmp_path):
     volume, said = read(FILES[name])
@@ -195,7 +178,7 @@ def test_masks(kind, dark, read):
     mask[4:11, 5:26] = not dark
     savers = {"npy": lambda file: np.save(file, mask), "text": lines(255 * mask)}
     volume, said = read(savers.get(kind, lambda file: Image.fromarray(mask).save(file, kind)))
-    assert volume == pytest.approx(120) and "30 × 20 mask" in said
+    assert volume == pytest.approx(120) and "30 × 20 mask" in said and "147 pixels" in said
 
 
 @pytest.mark.parametrize("header", ["Lat [deg],Lon [deg],R [km]\n", "theta,phi,r\n", ""])

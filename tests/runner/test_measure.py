@@ -1,3 +1,4 @@
+import csv
 import json
 
 import numpy as np
@@ -5,7 +6,7 @@ import pytest
 import trimesh
 
 from convexnet import GaugeBody, InputError, SupportBody, hull_of, measure
-from tests.oracles import box, directions, ellipsoid
+from tests.oracles import box, circle, directions, ellipsoid
 
 
 def test_a_saved_shape_is_measured_within_its_bounds_and_exported(command, tmp_path):
@@ -70,3 +71,26 @@ def test_long_boxes_are_measured_accurately():
 def test_mistakes_in_python_are_input_errors(call):
     with pytest.raises(InputError):
         call()
+
+
+def test_several_objects_get_a_row_each(command, tmp_path):
+    rows = [f"{name},{r * x},{r * y}" for name, r in (("=a", 1), ("b", 2)) for x, y in circle(4)]
+    (tmp_path / "t.csv").write_text("\n".join(["id,x,y", *rows, "speck,9,9"]))
+    lines = command("measure", "t.csv", "area", "diameter", folder=None).out.splitlines()
+    assert lines[1].startswith("object b: area = 8 ± ") and "speck: no value" in lines[2]
+    first, second, speck = csv.DictReader(
+        command("measure", "t.csv", "area", "--csv", folder=None).out.splitlines()
+    )
+    assert first["object"] == "'=a" and float(second["area"]) == pytest.approx(8)
+    assert not speck["area"] and "too few" in speck["note"]
+    found = json.loads(command("measure", "t.csv", "area", "--json", folder=None).out)
+    assert found["objects"]["=a"]["area"]["value"] == pytest.approx(2)
+    assert "area = 8" in command("measure", "t.csv", "area", "--object=b", folder=None).out
+    assert "choose one" in command("measure", "t.csv", "--export=t.svg", folder=None).err
+    assert "problem.object" in command("problem=fit", "problem.data=t.csv").err
+
+
+def test_the_spacing_of_a_mask_is_an_option(command, tmp_path):
+    np.save(tmp_path / "m.npy", np.pad(np.ones((5, 11), bool), 4))
+    assert "area = 60 " in command("measure", "m.npy", "area", "--spacing=0.5,3", folder=None).out
+    assert "--spacing=0.5,0.5" in command("measure", "m.npy", "--spacing=1,2,3", folder=None).err

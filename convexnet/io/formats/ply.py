@@ -58,7 +58,9 @@ def read_ply(source: Source) -> Cloud | Objects:
     if len(found) < len(elements) or not reader.finished():
         raise ValueError("there is more than the header announces")
     points = np.column_stack([found["vertex"][axis] for axis in "xyz"]).astype(float)
-    polygons = next((found["face"][key] for key in _CORNERS if key in found.get("face", ())), [])
+    polygons: Any = next(
+        (found["face"][key] for key in _CORNERS if key in found.get("face", ())), []
+    )
     return mesh(points, polygons, "PLY", source.path)
 
 

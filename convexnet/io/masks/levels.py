@@ -169,7 +169,7 @@ def _are_labels(
 ) -> bool:
     """Blurring leaves thin seams of many values between the two that cover regions."""
     seams = np.count_nonzero(~solid & (counts > 4))
-    if seams > max(2, np.count_nonzero(solid) // 4):
+    if seams > max(2, int(solid.sum()) // 4):
         return False
     middle = np.delete(solid, [shades.argmin(), shades.argmax()])
     small = levels.max() < _FEW_LABELS and not (levels % 1).any()

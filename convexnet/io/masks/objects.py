@@ -72,16 +72,17 @@ class Mask:
         everywhere = tuple(slice(0, size) for size in numbers.shape)
         if len(names) == 2:
             chosen = pixels.object_number(numbers, self.path)
-            by_value = {
+            by_value: dict[str, Reading] = {
                 name: partial(grid.cloud, numbers, everywhere, number, f"of value {name}")
                 for number, name in enumerate(names)
             }
             said = f"of value {names[chosen]} (not {names[1 - chosen]})"
             whole = partial(grid.cloud, numbers, everywhere, chosen, said)
             return Objects(whole, partial(grid.parts, numbers, chosen), None, by_value)
-        border = sum(np.bincount(s.ravel(), minlength=len(names)) for s in pixels.sides(numbers))
-        background = int(np.argmax(border))
-        if "0" in names and (border[names.index("0")] or border[background] < np.sum(border)):
+        border = np.bincount(np.concatenate([side.ravel() for side in pixels.sides(numbers)]))
+        background = int(border.argmax())
+        # The background is 0, unless another value has all of the border.
+        if "0" in names and border[background] < border.sum():
             background = names.index("0")
         grid.notes.append(f"{self.path}: took the value {names[background]} for the background")
         boxes = [everywhere, *ndimage.find_objects(numbers)]
