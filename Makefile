@@ -53,7 +53,7 @@ records: $(READY) ## Find and prove the polytopes of greatest volume with n vert
 proofs: $(READY) ## Find the records again, and prove them
 	$(BIN)/python -m experiments.proofs $(ARGS)
 
-coverage: $(READY) ## Count how often a fit's standard errors cover the true volume
+coverage: $(READY) ## Count how often a fit's standard errors cover the true sizes
 	$(BIN)/python -m experiments.coverage $(ARGS)
 
 bench: $(READY) ## Measure speed and memory, also against the paper's method

@@ -14,6 +14,10 @@ Call = TypeVar("Call")
 _MOVED = {
     "bodies.mesh": "bodies.meshing",
     "functionals.catalogue": "functionals.functional",
+    "problems.fit.hulls": "fitting.hulls",
+    "problems.fit.misfit": "fitting.misfit",
+    "problems.fit.selection": "fitting.selection",
+    "problems.fit.uncertainty": "fitting.uncertainty",
     "problems.functional": "problems.formula search.schedule",
     "problems.least_squares": "search.least_squares",
     "problems.problem": "problems.declaration search.stage",
@@ -39,7 +43,7 @@ _RELEASED_VALUES = {
 }
 """For each class, the keys whose default has changed: today's, and the released one."""
 _ADDED_KEYS: dict[str, dict[str, Any]] = {
-    "convexnet.problems.fit.Fit": {"skip_nan": False},
+    "convexnet.problems.fit.Fit": {"skip_nan": False, "spacing": None, "object": None},
     "convexnet.problems.custom.Custom": {"vertices": None, "facets": None},
     "convexnet.problems.eigenvalue.Eigenvalue": {"vertices": None, "facets": None, "a": 1.0},
 }

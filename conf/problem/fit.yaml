@@ -15,3 +15,5 @@ problem:
   columns: null      # which columns of the data to use, by name or number
   decimal: null      # point or comma, where the data leaves it open
   skip_nan: false    # leave out rows with NaN or a gap
+  spacing: null      # a mask's pixel sizes along x, y and z; null: its calibration, or 1
+  object: null       # which of a file's objects to fit, or all

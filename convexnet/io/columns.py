@@ -83,7 +83,8 @@ def keys_of(table: Table) -> list[str]:
 
 
 def numeric(table: Table) -> list[int]:
-    return np.flatnonzero(np.isfinite(table.values).mean(0) > 0.5).tolist()
+    """Return the columns of numbers, among them those in which many cells are damaged."""
+    return np.flatnonzero(np.isfinite(table.values).mean(0) > 0.15).tolist()
 
 
 def is_whole(table: Table, column: int) -> bool:

@@ -8,6 +8,7 @@ from convexnet.errors import InputError
 from convexnet.io.angles import polar_angle
 from convexnet.io.columns import (
     COORDINATES,
+    DIRECTIONS,
     ambiguous,
     deviations_among,
     is_unit,
@@ -70,6 +71,9 @@ def _by_content(table: Table, dim: int | None, said: bool) -> list[int]:
     used = columns[:3] + [c for c in columns[3:] if _varies(table, c)]
     if dim:
         return used[:dim]
+    normals = named(table, [names[:-1] for names in DIRECTIONS])
+    if len(used) == 2 * len(normals) and _are_normals(table, normals):
+        return [column for column in used if column not in normals]
     for size in (3, 2):
         if len(used) == 2 * size and _are_normals(table, used[size:]):
             return used[:size]

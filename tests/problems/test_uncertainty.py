@@ -5,10 +5,11 @@ import pytest
 import trimesh
 from scipy.spatial.transform import Rotation
 
-from convexnet import Fit, solve
+from convexnet import Fit, InputError, solve
 from convexnet.problems.fit.observations import Points
 from convexnet.status import with_uncertainty
-from experiments.coverage import GAUGES, trial
+from experiments.coverage import STUDIES, trial
+from experiments.specimens import SPECIMENS, Cloud
 from tests.oracles import circle, directions
 
 PI = np.pi
@@ -113,7 +114,90 @@ def test_a_million_points():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", GAUGES)
+@pytest.mark.parametrize("name", ["ellipsoid", "box", "uneven"])
 def test_two_standard_errors_mostly_cover_the_volume(name):
-    errors, stated, _ = np.transpose([trial(name, seed) for seed in range(200, 225)])
+    cloud = Cloud(300, 0.05 / SPECIMENS[name].radius)
+    trials = [trial(name, cloud, seed) for seed in range(200, 225)]
+    errors, stated = np.transpose([(each.errors[0], each.stated[0]) for each in trials])
     assert np.sum(np.abs(errors) < 2 * stated) >= 20 and np.median(stated) < 2 * errors.std()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("study", [name for name in STUDIES if "30000" not in name])
+def test_two_standard_errors_mostly_cover_every_size(study):
+    """At a true rate of 90 %, fewer than 19 of 24 happen in one case of 36."""
+    dim, measurement, _ = STUDIES[study]
+    names = [name for name, body in SPECIMENS.items() if body.dim == dim]
+    trials = [trial(names[seed % len(names)], measurement, seed) for seed in range(300, 324)]
+    covered = [np.abs(each.errors) < 2 * np.array(each.stated) for each in trials]
+    assert np.sum(covered, 0).min() >= 19
+
+
+def test_a_mask_gives_the_object_and_not_its_pixels_centres():
+    """The centres lie half a pixel inside, which would take 60 from the area."""
+    y, x = np.ogrid[:64, :64]
+    found = solve(Fit(data=np.hypot(x - 31.3, y - 32.2) < 20, spacing=2)).metrics
+    assert abs(found["area"] / 4 - 400 * PI) < 3 * found["area_uncertainty"] / 4 < 20
+    assert found["min_width"] == pytest.approx(80, abs=0.6)
+
+
+def test_the_sides_of_an_upright_rectangle_are_known_to_a_pixel_however_long_they_are():
+    found = solve(Fit(data=np.pad(np.ones((30, 90), bool), 5))).metrics
+    assert found["min_width"] == pytest.approx(30, abs=0.1)
+    assert 0.25 < found["min_width_uncertainty"] < 0.7
+
+
+def test_what_lies_beyond_the_chords_is_open(command, tmp_path):
+    heights = np.array([-98, -96, -92, -81, -62, -26, -16, -5, 4, 20, 56, 72])
+    half = 140 * np.sqrt(1 - (heights / 125) ** 2)
+    points = np.column_stack([np.append(half, -half), np.tile(heights, 2)])
+    np.savetxt(tmp_path / "chords.txt", noisy(points, np.array([1.5, 0])))
+    run = command("problem=fit", "problem.data=chords.txt")
+    found = run.result["metrics"]
+    for key, truth in (("area", 140 * 125 * PI), ("min_width", 250)):
+        least, greatest = found[f"{key}_range"]
+        assert least < truth < greatest < 2 * truth and least < found[key] < greatest
+        assert abs(found[key] - truth) < 2 * found[f"{key}_uncertainty"]
+    assert 150 < found["min_width_range"][0] < 170 and "leaves open the area" in run.out + run.err
+
+
+def test_a_range_is_that_of_convexity():
+    """Between the corners of a regular octagon, a body can reach the star that its sides make."""
+    found = solve(Fit(data=circle(8))).metrics
+    tip = np.cos(PI / 8) / np.cos(PI / 4)
+    least, greatest = found["max_width_range"]
+    assert least == pytest.approx(2, abs=0.01) and greatest == pytest.approx(2 * tip, abs=0.02)
+
+
+def test_half_a_cylinder_s_length_has_no_upper_bound(command, tmp_path):
+    sides = [(x, y) for x in np.linspace(0, 3, 20) for y in (-1, 1)]
+    np.savetxt(tmp_path / "u.txt", [*sides, *circle(40)[circle(40)[:, 0] < 0]])
+    run = command("problem=fit", "problem.data=u.txt")
+    least, greatest = run.result["metrics"]["area_range"]
+    assert least == pytest.approx(6 + PI / 2, rel=0.1) and greatest is None
+    assert "no upper bound" in run.out + run.err
+
+
+@pytest.mark.parametrize(("factor", "verdict"), [(1, "agree"), (0.2, "do not"), (5, "do not")])
+def test_rows_are_weighted_by_their_deviations(factor, verdict):
+    """The area's error is that of the 40 precise rows, 2π σ/√40."""
+    sigma = np.where(np.arange(120) % 3, 0.1, 0.002)
+    points = noisy(circle(120), sigma[:, None])
+    solution = solve(Fit(data=np.rec.fromarrays([*points.T, factor * sigma], names="x,y,sigma")))
+    found, error = solution.metrics, 2 * PI * 0.002 / 40**0.5
+    assert abs(found["area"] - PI) < 4 * error and f"the residuals {verdict}" in str(solution)
+    assert 0.7 < found["area_uncertainty"] / (max(factor, 1) * error) < 3
+    assert found["reduced_chi_square"] * factor**2 == pytest.approx(1, abs=0.4)
+
+
+def test_a_deviation_of_zero_is_refused():
+    rows = np.rec.fromarrays([*circle(9).T, np.arange(9.0)], names="x,y,error")
+    with pytest.raises(InputError, match="row 1 .* not positive"):
+        Fit(data=rows)
+
+
+def test_the_axes_of_an_ellipse_are_fitted_and_not_taken_from_the_hull():
+    points = noisy(circle(400) * [2, 1], 0.03)
+    points[0] += [0.2, 0]
+    found = solve(Fit(data=points)).metrics
+    assert (np.abs(np.array(found["semi_axes"]) - [2, 1]) < 0.012).all()

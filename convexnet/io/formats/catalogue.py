@@ -11,6 +11,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from convexnet.errors import InputError
 from convexnet.io import text
 from convexnet.io.formats import arrays, gltf, images, outlines, plates, ply, scans, surfaces, vtk
@@ -153,8 +155,12 @@ def recognised(source: Source) -> Content | None:
 def read_source(source: Source) -> Content:
     found = recognised(source) or plates.read_plates(source)
     found = found or parse_table(source.lines, source.path, source.decimal)
-    if isinstance(found, Table) and not found.header and levels.is_mask(found.values):
-        mask = objects.of_array(found.values, source.path)
-        mask.notes += found.notes
-        return mask
-    return found
+    if not isinstance(found, Table) or found.header:
+        return found
+    # A separator at the end of each line leaves an empty column.
+    values = found.values[:, :-1] if np.isnan(found.values[:, -1]).all() else found.values
+    if not levels.is_mask(values):
+        return found
+    mask = objects.of_array(values, source.path)
+    mask.notes += found.notes
+    return mask

@@ -22,7 +22,8 @@ _OTHER = (
     r"TRIANGLE|TIN|CIRCLE|BOX(?:2D|3D)?|ENVELOPE"
 )
 _GEOMETRY = re.compile(
-    rf"\b({_STRAIGHT}|{_OTHER}) ?Z?M?\s*(?=\([(\s]*(?:[-+.\d][-+.\deE]*\s+[-+.\d]|[A-Z]+ ?Z?M?\s*\())",
+    rf"\b({_STRAIGHT}|{_OTHER}) ?Z?M?\s*"
+    r"(?=\([(\s]*(?:[-+.\d][-+.\deE]*\s+[-+.\d]|[A-Z]+ ?Z?M?\s*\())",
     re.IGNORECASE,
 )
 """A keyword, followed by two numbers with a blank between them or by another geometry."""

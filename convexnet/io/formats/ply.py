@@ -49,9 +49,7 @@ def read_ply(source: Source) -> Cloud | Objects:
             elements[-1][2].append(Property(words[-1], kinds[-1], kinds[0] if kinds[1:] else None))
     elements = [element for element in elements if element[1] and element[2]]
     for name, _, properties in elements:
-        # Whole numbers can only point to the vertices, and so add nothing to their hull.
-        places = any(each.kind.kind == "f" or each.name in ("x", "y", "z") for each in properties)
-        if places and name not in _HARMLESS:
+        if name not in _HARMLESS and _places_something(properties):
             raise source.unread(f"the element {name!r}", "export it as vertices and faces")
     reader = _Text(body) if text else _Binary(body, source)
     found = {name: reader.element(count, properties) for name, count, properties in elements}
@@ -62,6 +60,14 @@ def read_ply(source: Source) -> Cloud | Objects:
         (found["face"][key] for key in _CORNERS if key in found.get("face", ())), []
     )
     return mesh(points, polygons, "PLY", source.path)
+
+
+def _places_something(properties: list[Property]) -> bool:
+    """An element that only lists vertices, or has only whole numbers, adds nothing to the hull."""
+    if any(each.name in ("x", "y", "z", "radius") for each in properties):
+        return True
+    lists = any(each.counter and each.kind.kind != "f" for each in properties)
+    return not lists and any(each.kind.kind == "f" for each in properties)
 
 
 class _Text:

@@ -36,7 +36,7 @@ class Source:
     def head(self) -> str:
         """The text that it begins with; empty if it is binary."""
         try:
-            return decode(self.content[:20_000], self.path).lstrip()
+            return "\n".join(split_lines(decode(self.content[:20_000], self.path))).lstrip()
         except InputError:
             return ""
 

@@ -29,13 +29,14 @@ _BEYOND, _MOST_CUTS = (0.1, 0.02), 30
 class Gaps(NamedTuple):
     """`limits` are points over the gaps, beyond which the body should not reach, and `share` is the
     gaps' part of the surface. `fence` has such points all around, each with the plane
-    {x : plane · (x − center) = 1} of the hull below it."""
+    {x : plane · (x − center) = 1} of the hull below it, and `empty` marks those over a gap."""
 
     limits: np.ndarray
     share: float
     fence: np.ndarray
     planes: np.ndarray
     center: np.ndarray
+    empty: np.ndarray
 
     def cut(self, body: Body, tight: bool) -> Body:
         """Cut off what passes the fence, or if `tight` the hull itself, by the hull's planes. No
@@ -84,4 +85,4 @@ def gaps_of(points: np.ndarray, center: np.ndarray, transform: np.ndarray) -> Ga
     count = max(np.count_nonzero(radii) * len(x) // len(u), 60)
     limits = np.random.default_rng(0).permutation(fence[radii > 0])[:count]
     share = float(areas[radii > 0].sum() / areas.sum())
-    return Gaps(limits, share, fence, planes[facets] @ inverse, center)
+    return Gaps(limits, share, fence, planes[facets] @ inverse, center, radii > 0)

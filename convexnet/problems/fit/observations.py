@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import math
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
@@ -16,6 +16,8 @@ from convexnet.bodies.distance import signed_distance
 from convexnet.bodies.faces import Faces
 from convexnet.bodies.hull import hull, rows_of
 from convexnet.errors import Inadmissible, InputError
+from convexnet.fitting.observations import Observations
+from convexnet.io.found import Cloud, Directed
 from convexnet.networks.jet import Jet
 from convexnet.problems.fit.gaps import Gaps, gaps_of
 from convexnet.problems.fit.outliers import screen_points, screen_supports
@@ -27,25 +29,22 @@ _MOST_PROJECTED = 50_000
 """Of more points, not every one is projected onto the body."""
 
 
+_PRECISE = 2
+"""Rows of up to so many median deviations give the frame, and are screened for outliers."""
+_PLACEMENTS = 32
+"""Of a grid, whose rounding errors are simulated."""
+
+
 @dataclass
-class Observations:
-    """`rows` are in random order, so that any first few are a fair sample.
+class Direct(Observations):
+    """Observations of the boundary itself, each at some distance from the body."""
 
-    They refer to `origin` and `unit`, so that single precision suffices at any offset and scale.
-    `center` and `transform`, in those terms, make the data about as round as the unit ball.
-    Gross `outliers` take no part in these, whatever the loss: they could put the centre outside.
-    """
-
-    kind: ClassVar[str]
-
-    rows: np.ndarray
-    origin: np.ndarray
-    unit: float
-    center: np.ndarray
-    transform: np.ndarray
-    fixed_center: bool = False
-    outliers: bool = False
     gaps: Gaps | None = None
+
+    @property
+    def isotropic(self) -> bool:
+        """Whether the noise is taken to be the same in all directions, for want of knowing."""
+        return False
 
     def overlaid(self, body: Body) -> Body:
         """Return the body if it lies about where the data does. Else map its inertia ellipsoid
@@ -61,42 +60,121 @@ class Observations:
             None, tensor(self.center) - stretch @ surface.drift, stretch @ body.transform
         )
 
-    def residuals(self, body: Body, count: int, paper: bool) -> tuple[Tensor, int, Residual]:
-        """Return the nodes of the first `count` rows, the order of the jet, and the residual."""
-        raise NotImplementedError
-
     def misfits(self, body: Body, rows: np.ndarray) -> tuple[Tensor, Tensor]:
         """Return how far outside the body each row lies, and by how much that may be too large."""
         raise NotImplementedError
 
-    def fence(self, body: Body) -> tuple[Tensor, Tensor]:
-        """Return directions, and the least value that the network should have in each."""
-        raise NotImplementedError
 
-
-class Points(Observations):
+@dataclass
+class Points(Direct):
     """Points y on the boundary. The residual is (p(y) − 1)/|∇p(y)|, their distance to first
-    order, or the paper's p(y) − 1."""
+    order, or the paper's p(y) − 1. `along` and `steps` are those of their `Cloud`."""
 
     kind: ClassVar[str] = "gauge"
 
+    along: np.ndarray | None = None
+    steps: np.ndarray | None = None
+
     @classmethod
-    def normalised(cls, points: np.ndarray, robust: bool, mesh: bool = False) -> Points:
+    def of(cls, cloud: Cloud, robust: bool) -> Points:
+        """Of a mesh, take the vertices and points spread over the faces."""
+        points = cloud.points
+        if cloud.faces is not None:
+            count = max(len(points), 3000)
+            points = np.vstack([points, surface_samples(points, cloud.faces, count)])
+        order = np.random.default_rng(0).permutation(len(points))
+        stated = None if cloud.deviations is None else cloud.deviations[order]
+        whole = cloud.faces is not None or cloud.steps is not None
+        data = cls.normalised(points[order], robust, whole, stated)
+        data.along = None if cloud.along is None else cloud.along[order]
+        if cloud.steps is not None:
+            data.steps = cloud.steps[order] / data.unit
+            data.deviations = data.steps / math.sqrt(12)
+        return data
+
+    @classmethod
+    def normalised(
+        cls,
+        points: np.ndarray,
+        robust: bool,
+        mesh: bool = False,
+        deviations: np.ndarray | None = None,
+    ) -> Points:
         """The points of a `mesh` are known to lie on one surface."""
         origin = np.median(points[:5000], axis=0)
         unit = float(np.median(np.abs(points[:5000] - origin).max(1)) or np.ptp(points))
         rows = (points - origin) / unit
-        core, outliers = screen_points(rows) if robust or not mesh else (rows, False)
-        core = core if robust or outliers else rows[:5000]
+        precise = _precise(rows, deviations)
+        core, outliers = screen_points(precise) if robust or not mesh else (rows, False)
+        core = core if robust or outliers else precise[:5000]
         try:
             frame = _frame(core)
         except Inadmissible:
             frame = _frame(core := rows)  # Most of the points lie on one flat side.
-        gaps = None
+        data = cls(rows, origin, unit, *frame, outliers=outliers)
         # Screening for outliers takes corners off too, and would leave gaps there.
         with contextlib.suppress(Inadmissible):
-            gaps = None if outliers else gaps_of(rows, *frame)
-        return cls(rows, origin, unit, *frame, outliers=outliers, gaps=gaps)
+            data.gaps = None if outliers else gaps_of(rows, *frame)
+        if deviations is not None:
+            data.deviations, data.stated = deviations / unit, True
+        return data
+
+    @property
+    def isotropic(self) -> bool:
+        return self.along is None
+
+    def part(self, index: np.ndarray) -> Self:
+        along, steps = (None if x is None else x[index] for x in (self.along, self.steps))
+        return replace(super().part(index), along=along, steps=steps)
+
+    def exact_at(self, body: Body, u: Tensor) -> Self:
+        return replace(self, rows=array(body(u)), deviations=None, along=None, steps=None)
+
+    def in_gaps(self, body: Body, u: np.ndarray) -> np.ndarray:
+        from scipy.spatial import KDTree
+
+        if self.gaps is None or len(body.group) > 1:
+            return super().in_gaps(body, u)
+        fence = body.center.new_tensor(self.gaps.fence) - body.center
+        posts = array(directions_of(fence @ body.inverse_transform.mT))
+        return self.gaps.empty[KDTree(posts).query(u)[1]]
+
+    def _feet(self, body: Body, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the boundary's points about nearest to the first rows, and its normals there."""
+        u, rows = directions_of(self._reference(body, count)), self.rows[:count]
+        normals = array(body.normals(u))
+        feet = rows - (normals * (rows - array(body(u)))).sum(1)[:, None] * normals
+        u = directions_of((body.center.new_tensor(feet) - body.center) @ body.inverse_transform.mT)
+        return array(body(u)), array(body.normals(u))
+
+    def simulated(self, body: Body, deviation: float, pairs: int) -> Self | None:
+        """The noise is the same in all directions, unless it is known to lie `along` one. The
+        errors of a grid are too small a part of a resolved radius to give a bias."""
+        if self.steps is not None:
+            return None
+        index = np.arange(pairs) % len(self.rows)
+        feet, normals = (part[index] for part in self._feet(body, pairs))
+        errors = np.random.default_rng(0).standard_normal(feet.shape)
+        if self.along is not None:
+            along = self.along[index]
+            errors = errors[:, :1] * along / np.sqrt(np.mean((along * normals).sum(1) ** 2))
+        errors *= deviation / self.weights(pairs)[index, None]
+        rows = np.vstack([feet + errors, feet - errors])
+        return replace(self.part(np.tile(index, 2)), rows=rows)
+
+    def rounded_otherwise(self, body: Body, count: int) -> np.ndarray | None:
+        """A point is the boundary's crossing with a line of the grid, rounded to the middle of a
+        step. So as the grid moves, its distance from the boundary is a sawtooth. The boundary is
+        moved outwards too, since a fitted width may be a whole number of steps only by rounding."""
+        if self.steps is None or self.along is None:
+            return None
+        feet, normals = self._feet(body, count)
+        periods = np.abs((normals * self.along[:count]).sum(1)) * self.steps[:count] + 1e-300
+        cell = (self.along * self.steps[:, None]).max(0)
+        shifts, growths = cell * np.random.default_rng(0).random((2, _PLACEMENTS, body.dim))
+        moves = shifts @ normals.T + growths @ (normals**2).T
+        distances = (normals * (self.rows[:count] - feet)).sum(1) + moves
+        return distances - periods * np.round(distances / periods)
 
     def _reference(self, body: Body, count: int) -> Tensor:
         points = body.center.new_tensor(self.rows[:count])
@@ -173,16 +251,27 @@ class Points(Observations):
         return torch.cat([u, directions_of(limits)]), torch.cat([least, 1 / limits.norm(dim=1)])
 
 
-class Supports(Observations):
+class Supports(Direct):
     """Rows (n, h): the body reaches as far as h in the unit direction n."""
 
     kind: ClassVar[str] = "support"
 
     @classmethod
-    def normalised(cls, rows: np.ndarray, robust: bool) -> Supports:
+    def of(cls, found: Directed, robust: bool) -> Supports:
+        order = np.random.default_rng(0).permutation(len(found.values))
+        rows = np.column_stack([found.directions, found.values])[order]
+        deviations = None if found.deviations is None else found.deviations[order]
+        data = cls.normalised(rows, robust, deviations)
+        data.copies = found.copies
+        return data
+
+    @classmethod
+    def normalised(
+        cls, rows: np.ndarray, robust: bool, deviations: np.ndarray | None = None
+    ) -> Supports:
         from scipy.optimize import linprog
 
-        core, outliers = screen_supports(rows)
+        core, outliers = screen_supports(_precise(rows, deviations))
         sample = core if outliers else rows[:3000]
         normals, values = sample[:, :-1], sample[:, -1]
         design = np.column_stack([normals, np.ones(len(values))])
@@ -210,7 +299,15 @@ class Supports(Observations):
         frame = _frame(ball.x[:-1] - planes[:, :-1] / planes[:, -1:])
         frame = _nearest_ellipsoid(normals, heights, *frame)
         scaled = np.column_stack([rows[:, :-1], (rows[:, -1] - rows[:, :-1] @ origin) / unit])
-        return cls(scaled, origin, unit, *frame, outliers=outliers)
+        data = cls(scaled, origin, unit, *frame, outliers=outliers)
+        if deviations is not None:
+            data.deviations, data.stated = deviations / unit, True
+        return data
+
+    def exact_at(self, body: Body, u: Tensor) -> Self:
+        points, normals = body(u), body.normals(u)
+        rows = torch.cat([normals, (points * normals).sum(1, keepdim=True)], 1)
+        return replace(self, rows=array(rows), deviations=None)
 
     def residuals(self, body: Body, count: int, paper: bool) -> tuple[Tensor, int, Residual]:
         rows = body.center.new_tensor(self.rows[:count])
@@ -230,6 +327,13 @@ class Supports(Observations):
     def fence(self, body: Body) -> tuple[Tensor, Tensor]:
         u = body.center.new_tensor(spread(body.dim, 20 * body.dim))
         return u, torch.full_like(u[:, 0], 0.05)
+
+
+def _precise(rows: np.ndarray, deviations: np.ndarray | None) -> np.ndarray:
+    """A row that is known to be imprecise is no outlier, however far it lies."""
+    if deviations is None:
+        return rows
+    return rows[deviations <= _PRECISE * np.median(deviations)]
 
 
 def _nearest_ellipsoid(

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from convexnet.problems.fit.hulls import hull_gauge
+from convexnet.fitting.hulls import hull_gauge
+from convexnet.fitting.observations import GROSS
 
 _SAMPLE = 1500  # Rows that stand for the data; the most extreme of the others join them.
 _PROBES = 40  # Points tested of each sort; each costs a small linear program.
-GROSS = 0.2  # Of the body's radius, beyond the noise: as in the notes on a finished fit.
 _NEIGHBOURS = 8  # Enough that the distance to the last varies little in a random sample.
 _SPARSE = 1.5  # Times the median of that distance: such a point may be off the surface.
 _GOOD = 0.7  # The share of the rows that is taken to be good: room for a quarter of outliers.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -12,17 +13,20 @@ import torch
 from convexnet.bodies.body import Body, body_of
 from convexnet.bodies.storage import moved
 from convexnet.errors import Inadmissible, InputError
+from convexnet.fitting.bias import added_volume, noise_bias
+from convexnet.fitting.ellipsoid import ball_in
+from convexnet.fitting.linearised import Linearised
+from convexnet.fitting.misfit import SHARPEST
+from convexnet.fitting.selection import Fitter
+from convexnet.fitting.uncertainty import agreement, standard_errors
 from convexnet.io.found import Cloud
 from convexnet.io.points import name_of, read_measurements, refuse_degenerate
 from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet
 from convexnet.problems.declaration import Problem
 from convexnet.problems.fit import report, targets
 from convexnet.problems.fit.gaps import Gaps
-from convexnet.problems.fit.misfit import SHARPEST
-from convexnet.problems.fit.observations import Observations, Points, Supports, surface_samples
+from convexnet.problems.fit.observations import Direct, Points, Supports
 from convexnet.problems.fit.planes import Intersection
-from convexnet.problems.fit.selection import Fitter
-from convexnet.problems.fit.uncertainty import Linearised, standard_errors
 from convexnet.problems.picture import Panel, paintable_mesh, plain, visible_mesh
 from convexnet.quadrature.rule import array
 from convexnet.search.method import Method
@@ -32,7 +36,6 @@ from convexnet.settings import Array, FilePath, setting
 
 _CLEAN_POINTS = 100_000
 _CUTTABLE = 150  # The sharpness, and the number of units, of a network that planes can cut.
-_MOST_BIAS = 0.1  # Beyond this share of the volume, the first-order estimate of it fails.
 _FIXED_STEPS = 1500  # A network of a given size gets no training while it is chosen.
 
 
@@ -66,37 +69,42 @@ class Fit(Problem):
     columns: list[Any] | None = None
     decimal: str | None = setting(None, among=("point", "comma"))
     skip_nan: bool = False
+    spacing: float | list[float] | None = None
+    object: str | int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._file: Observations | None = None
+        self._file: Direct | None = None
         self._planes: Intersection | None = None
-        self._drawn: dict[int, Observations] = {}
+        self._drawn: dict[int, Direct] = {}
         if self.data is None:
             self.dim = self.dim or 3
             return
-        found = read_measurements(
-            self.data, self.measurement, self.dim, self.columns, self.decimal, self.skip_nan
+        keys = self.measurement, self.dim, self.columns, self.decimal, self.skip_nan
+        found, path = (
+            read_measurements(self.data, *keys, self.spacing, self.object),
+            name_of(self.data),
         )
-        self.dim, self._notes = found[0].shape[1], found.notes
-        self._what = found.what
-        robust, random = self.loss == "robust", np.random.default_rng(0)
+        if isinstance(found, Cloud) and found.pixels:
+            refuse_degenerate(found.points, path, found.points.shape[1] + 1)
+            found = found.pixels.outline()
+        self.dim, self._notes, self._what = found[0].shape[1], found.notes, found.what
+        if found.deviations is not None:
+            _refuse_deviations(found.deviations, path)
+            self._what += ", weighted by their standard deviations"
         if isinstance(found, Cloud):
-            self._rows = rows = found.points
+            self._rows = found.points
             least = 2 * self.dim + 2 if found.faces is None else self.dim + 1
-            refuse_degenerate(rows, name_of(self.data), least)
-            if found.faces is not None:
-                rows = np.vstack([rows, surface_samples(rows, found.faces, max(len(rows), 3000))])
-            mesh = found.faces is not None
-            self._file = Points.normalised(random.permutation(rows), robust, mesh)
+            refuse_degenerate(found.points, path, least)
+            self._file = Points.of(found, self.loss == "robust")
         elif found.planes:
-            self._planes = Intersection(found, name_of(self.data))
+            self._planes = Intersection(found, path)
         else:
             if self.loss == "paper":
                 raise InputError("problem.loss=paper is for points; use distance or robust")
             self._rows = np.column_stack([found.directions, found.values])
-            refuse_degenerate(found.directions, name_of(self.data), self.dim + 1)
-            self._file = Supports.normalised(random.permutation(self._rows), robust)
+            refuse_degenerate(found.directions, path, self.dim + 1)
+            self._file = Supports.of(found, self.loss == "robust")
 
     def method(self) -> Method:
         return self._planes or self
@@ -124,7 +132,7 @@ class Fit(Problem):
         reasons = {"quadrature": "a fit evaluates the network at its data"}
         if self.data is None:
             keys, reason = (
-                ["measurement", "columns", "decimal", "skip_nan"],
+                ["measurement", "columns", "decimal", "skip_nan", "spacing", "object"],
                 "it applies to problem.data",
             )
         else:
@@ -141,7 +149,7 @@ class Fit(Problem):
             reasons |= dict.fromkeys(idle, "planes bound one polytope, and need no fit")
         return reasons | {f"problem.{key}": reason for key in keys}
 
-    def observations(self, setup: Setup) -> Observations:
+    def observations(self, setup: Setup) -> Direct:
         if self._file is None and setup.seed not in self._drawn:
             random, dim = np.random.default_rng([setup.seed, 0]), self.dimension
             points = targets.sample(self.target, dim, self.samples, self.noise, random)
@@ -163,11 +171,7 @@ class Fit(Problem):
         first = body_of(setup.kind, setup.ball(setup.units(units), seed, 0.5).network, *frame)
         if setup.parametrization.units or first.network.averaged:
             return fitter.train(first, 200) if self._loss == "robust" else first
-        round_ = first.replace(
-            SublinearNet.from_weights(
-                0 * first.network.weight, 1 / math.log(len(first.network.units)), setup.group, True
-            )
-        )
+        round_ = ball_in(first, *frame)
         if self._loss != "robust" and not data.outliers:
             first = fitter.train(first, 40, "paper")
         return self._selected(first, [fitter.train(round_, 60)], setup)
@@ -223,7 +227,8 @@ class Fit(Problem):
         A dilation takes away the volume that noise adds."""
         data, bias = self.observations(setup), 0.0
         if fit := self._linearised(body, setup) if data.kind == "gauge" else None:
-            bias = float(np.clip(fit.volume_bias(), -_MOST_BIAS, _MOST_BIAS))
+            with contextlib.suppress(Inadmissible, torch.linalg.LinAlgError):
+                bias = added_volume(noise_bias(fit))
             if data.gaps and len(body.group) == 1 and not setup.parametrization.units:
                 body = self._cut(body, data.gaps, fit.dented, setup)
         network = body.network
@@ -283,11 +288,16 @@ class Fit(Problem):
                 estimate.metrics |= report.geometry(body)
                 gaps = data.gaps.share if data.gaps and len(body.group) == 1 else None
                 estimate.metrics |= {} if gaps is None else {"unsupported": gaps}
+                # A row that is known to be imprecise is judged by that.
+                weights = data.weights(len(misfits))
+                misfits = misfits * misfits.new_tensor(weights).clamp_max(1)
                 estimate.notes += report.warnings(
                     working, nodes, misfits, self._loss == "robust", gaps
                 )
                 if fit := self._linearised(working, setup):
-                    estimate.metrics |= standard_errors(fit)
+                    estimate.metrics |= standard_errors(fit, estimate.metrics)
+                    estimate.metrics |= agreement(fit) if data.stated else {}
+                    estimate.notes += report.doubts(estimate.metrics, data.isotropic)
             except Inadmissible as error:
                 estimate.error, estimate.finding = math.inf, f"the fit cannot be measured: {error}"
         return estimate
@@ -328,3 +338,13 @@ class Fit(Problem):
             array(fit.on_boundary(body.center.new_tensor(mesh.directions))) * fit.fitter.data.unit
         )
         return [plain(body, "Uncertainty", mesh, colours=errors, label="standard error from noise")]
+
+
+def _refuse_deviations(deviations: np.ndarray, path: FilePath) -> None:
+    usable = np.isfinite(deviations) & (deviations > 0)
+    if not usable.all():
+        raise InputError(
+            f"{path}: the standard deviation of row {usable.argmin() + 1} is missing or not "
+            f"positive ({np.count_nonzero(~usable)} in all); correct it, or give the column "
+            "another name to weight all rows alike"
+        )

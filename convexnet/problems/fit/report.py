@@ -14,6 +14,9 @@ from convexnet.quadrature.sphere import default_nodes, spread
 from convexnet.solvers.solver import Solver
 from convexnet.status import with_error, with_uncertainty
 
+_UNLIKELY = 0.01
+"""Residuals disagree with the given deviations if their χ² has a smaller probability."""
+
 
 def geometry(body: Body) -> dict[str, Any]:
     """The principal axes are those of the ellipsoid with the body's inertia, longest first."""
@@ -46,9 +49,12 @@ def lines(metrics: dict[str, Any]) -> list[str]:
 
     def size(key: str, index: int | None = None) -> str:
         """A fit's sizes come with their standard errors, and exact ones with those of computing."""
-        value, error = metrics[key], metrics.get(f"{key}_uncertainty")
+        found: list[Any] = [metrics.get(key + end) for end in ("", "_uncertainty", "_range")]
+        value, error, limits = found
         if index is not None:
-            value, error = value[index], error and error[index]
+            value, error, limits = (each and each[index] for each in (value, error, limits))
+        if limits:
+            return f"{_roughly(value, error)} (open)"
         if error is not None:
             return with_uncertainty(value, math.hypot(error, metrics.get(f"{key}_error", 0)))
         return (
@@ -61,16 +67,69 @@ def lines(metrics: dict[str, Any]) -> list[str]:
     names = ("area", "perimeter") if dim == 2 else ("volume", "surface area")
     axes = enumerate(np.round(metrics["principal_axes"], 3).tolist())
     known = metrics.get("max_width_uncertainty") or 1e-10 * metrics["max_width"]
+    known = min(known, metrics["max_width"])
     place = 1 - math.floor(math.log10(known))
+    legend = " (each ± is one standard error)" if "volume_uncertainty" in metrics else ""
     return [
-        f"{names[0]} {size('volume')}, {names[1]} {size('perimeter')}"
-        + " (each ± is one standard error)" * ("volume_uncertainty" in metrics),
+        f"{names[0]} {size('volume')}, {names[1]} {size('perimeter')}{legend}",
         f"centroid {vector(np.round(metrics['centroid'], place).tolist(), 12)}",
         f"widths from {size('min_width')} to {size('max_width')}",
         "semi-axes "
         + ", ".join(f"{size('semi_axes', n)} along {vector(axis)}" for n, axis in axes),
         f"largest distance {metrics['max_distance']:.4g}",
+        *_agreement(metrics),
     ]
+
+
+def _roughly(value: float, error: float) -> str:
+    return with_uncertainty(value, error) if error < value else f"{value:.3g}"
+
+
+def _between(least: float, greatest: float) -> str:
+    least, greatest = (float(f"{end:.3g}") for end in (least, greatest))
+    if greatest == math.inf:
+        return f"at least {least:g}, with no upper bound"
+    return f"{least:g} to {greatest:g}"
+
+
+def _agreement(metrics: dict[str, Any]) -> list[str]:
+    if "reduced_chi_square" not in metrics:
+        return []
+    verb = "agree" if metrics["chi_square_probability"] >= _UNLIKELY else "do not agree"
+    ratio = f"χ² per degree of freedom is {metrics['reduced_chi_square']:.3g}"
+    return [f"the residuals {verb} with the given standard deviations: {ratio}"]
+
+
+def doubts(metrics: dict[str, Any], isotropic: bool) -> list[str]:
+    """Say what the data leaves open, and which assumptions on its noise matter."""
+    notes, plane = [], len(metrics["centroid"]) == 2
+    volume = "area" if plane else "volume"
+    names = {"volume": volume, "perimeter": "perimeter" if plane else "surface area"}
+    names |= {"min_width": "least width", "max_width": "greatest width"}
+    ranges = [
+        f"the {name} ({_between(*metrics[f'{key}_range'])})"
+        for key, name in names.items()
+        if f"{key}_range" in metrics
+    ]
+    if ranges:
+        notes.append(
+            f"the data leaves open {', '.join(ranges)}: convexity allows about these ranges, and "
+            "the saved body is one guess within them; measure where the data is sparse"
+        )
+    if metrics.get("chi_square_probability", 1) < _UNLIKELY:
+        factor = math.sqrt(metrics["reduced_chi_square"])
+        basis = "the residuals" if factor > 1 else "the given deviations"
+        notes.append(
+            f"the residuals are {factor:.2g} times as large as the given standard deviations; the "
+            f"standard errors rest on {basis}, which are larger"
+        )
+    added = metrics.get("noise_bias", 0)
+    if isotropic and abs(added) * metrics["volume"] > metrics["volume_uncertainty"]:
+        notes.append(
+            f"noise that is the same in all directions adds {added:.2g} of the {volume}, which was "
+            "taken away; if yours lies across the surface alone, add that share back"
+        )
+    return notes
 
 
 def choice(loss: str, outliers: bool) -> list[str]:
@@ -131,8 +190,7 @@ def warnings(body: Body, u: Tensor, misfits: Tensor, robust: bool, gaps: float |
     if gaps is not None and gaps > 0.02:
         notes.append(
             f"the data covers only part of the surface: about {gaps:.0%} of it has none nearby. "
-            "There the body stays near the data's hull, which is a guess that the standard errors "
-            "leave out"
+            "There the body stays near the data's hull, which is a guess"
         )
     elif bare > 0.05:
         notes.append(

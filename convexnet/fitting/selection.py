@@ -16,10 +16,10 @@ from torch import Tensor
 
 from convexnet.bodies.body import Body
 from convexnet.errors import Inadmissible
+from convexnet.fitting.misfit import Misfit
+from convexnet.fitting.observations import Observations
 from convexnet.networks.resizing import pruned, split
 from convexnet.optimizers.lm import LevenbergMarquardt
-from convexnet.problems.fit.misfit import Misfit
-from convexnet.problems.fit.observations import Observations
 from convexnet.quadrature.rule import array
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Stage
@@ -123,7 +123,7 @@ class Fitter:
         )
         # A larger network is judged on more rows. Trained on all, each would owe less to noise.
         eased = 1 - leverage.mean() * (1 - count / len(self.data.rows))
-        squares = eased * count * (values[:count] / (1 - leverage)) ** 2 / objective.weights
+        squares = eased * count * (values[:count] / (1 - leverage)) ** 2 / objective.trust
         size = float(leverage.sum()) + 0.05 * len(gram)
         return Model(body, squares + values[count:].square().sum(), size)
 
@@ -139,14 +139,20 @@ class Fitter:
         return other if self.judge(other).beats(self.judge(usual)) else usual
 
     def _exact(self, model: Model) -> bool:
-        return float(model.squares.mean()) < (3 * self.accuracy) ** 2
+        """Tell whether a model needs no improving. If a grid's rounding explains its residuals, a
+        larger one would only follow the steps."""
+        square, count = float(model.squares.mean()), len(model.squares)
+        if square < (3 * self.accuracy) ** 2:
+            return True
+        rounded = self.data.rounded_otherwise(model.body, count)
+        if rounded is None:
+            return False
+        return square <= ((rounded * self.data.weights(count)) ** 2).mean(1).max()
 
     def select(self, first: Body, others: list[Body], most_units: int) -> Body:
         """Grow `first` while that helps, then prune it; `others` compete as they are."""
         rows = len(self.data.rows)
-        # They owe their shape to the frame, which came from the same data.
-        framed = first.dim * (first.dim + 3) / 2 * (not self.data.fixed_center)
-        models = [model._replace(size=model.size + framed) for model in map(self.judge, others)]
+        models = [self.judge(other) for other in others]
         best = self._fitted(first, 200)
         if best is None:
             return (

@@ -10,11 +10,11 @@ from torch import Tensor
 from convexnet.bodies.body import Body
 from convexnet.bodies.coordinates import Coordinates
 from convexnet.errors import Inadmissible
+from convexnet.fitting.ellipsoid import is_ellipsoid
+from convexnet.fitting.hulls import hull_gauge
+from convexnet.fitting.observations import GROSS, Observations
 from convexnet.networks.jet import Jet
 from convexnet.networks.sublinear import SublinearNet
-from convexnet.problems.fit.hulls import hull_gauge
-from convexnet.problems.fit.observations import Observations
-from convexnet.problems.fit.outliers import GROSS
 from convexnet.quadrature.rule import array
 from convexnet.search.least_squares import Pointwise
 
@@ -52,11 +52,13 @@ def _reach(body: Body, posts: Tensor, enough: float) -> float:
 class Misfit(Pointwise):
     """The first `count` residuals are the data's. The robust loss is Geman and McClure's,
     r²/(1 + r²/c²), with c five times the typical residual at `body`, and at least `floor`.
-    It is minimised by reweighting: the `weights` of the residuals are fixed at `body`, so that the
-    outliers add no constant to the loss, which would hide the progress on the rest.
+    It is minimised by reweighting: the `trust` in each row is fixed at `body`, so that the
+    outliers add no constant to the loss, which would hide the progress on the rest. The `weights`
+    of the residuals are that, times those of the rows' own deviations.
 
     A step that takes the body beyond a wall behind the fence is inadmissible.
-    A symmetric network cannot move, so with it the centre is trained too.
+    A symmetric network cannot move, so with it the centre is trained too. An ellipsoid has its
+    axes in the frame, so with it the stretch is.
     """
 
     def __init__(self, data: Observations, body: Body, count: int, loss: str, floor: float) -> None:
@@ -64,22 +66,27 @@ class Misfit(Pointwise):
         self.posts, self.least = data.fence(body)
         self.thickness = torch.linalg.svdvals(body.transform)[-1]
         super().__init__(body, self._place(body), self.order, self._residual, SHARPEST)
-        self.weights = (
-            self._weights(body, floor) if loss == "robust" else self.posts.new_ones(self.count)
-        )
+        self.weights = self.posts.new_tensor(data.weights(self.count))
+        self.trust = self._trust(body, floor) if loss == "robust" else torch.ones_like(self.weights)
+        self.weights = self.weights * self.trust
         wall = _WALL / float(self.least.min())
         reach = _reach(body, self.posts, wall)
         self.wall, self.bounded = max(wall, 1.01 * reach), reach < _WALL * wall
-        self.moving = len(body.group) > 1 and not data.fixed_center
-        self.coordinates = Coordinates(body, shift=self.moving)
+        shift = len(body.group) > 1 and not data.fixed_center
+        self.stretch = is_ellipsoid(body) and not data.fixed_center
+        own = len(self.coordinates.start)
+        self.coordinates = Coordinates(body, shift=shift, stretch=self.stretch)
+        self.moving = len(self.coordinates.start) - own
+        """How many of the coordinates, the last ones, move the frame and so the nodes."""
 
-    def _weights(self, body: Body, floor: float) -> Tensor:
+    def _trust(self, body: Body, floor: float) -> Tensor:
         """The typical residual is the median, or that around the row if it is larger: a small
         misfit that neighbours share is the body's fault, like a blunt corner."""
         from scipy.spatial import KDTree
 
         jet = body.jet(self.nodes[: self.count], self.order)
-        sizes, part = self.plain(jet, slice(None)).abs(), slice(min(self.count, _LOCAL_ROWS))
+        sizes = self.plain(jet, slice(None)).abs() * self.weights
+        part = slice(min(self.count, _LOCAL_ROWS))
         relative = self.data.residuals(body, self.count, True)[2](jet, slice(None)).abs()
         u = array(self.nodes[part])
         near = KDTree(u).query(u, min(_NEIGHBOURS, len(u)))[1]
@@ -106,6 +113,8 @@ class Misfit(Pointwise):
         body = self.coordinates(x)
         if body.sharpness <= self.sharpest and _reach(body, self.posts, self.wall) > self.wall:
             raise Inadmissible("the body reaches far beyond the data")
+        if self.stretch:
+            self.posts, self.least = self.data.fence(body)
         if self.moving:
             self.nodes = self._place(body)
         return super()._residuals(x)
@@ -114,10 +123,10 @@ class Misfit(Pointwise):
         if not self.moving:
             yield from super()._rows(x)
             return
-        step, dim = torch.finfo(x.dtype).eps ** 0.5, self.posts.shape[1]
-        shifts = torch.nn.functional.pad(x.new_full((dim,), step).diag(), (len(x) - dim, 0))
+        step, count = torch.finfo(x.dtype).eps ** 0.5, self.moving
+        shifts = torch.nn.functional.pad(x.new_full((count,), step).diag(), (len(x) - count, 0))
         shifted = torch.stack([self._residuals(x + shift) for shift in shifts], 1)
-        by_center, done = (shifted - self._residuals(x)[:, None]) / step, 0
+        by_frame, done = (shifted - self._residuals(x)[:, None]) / step, 0
         for values, rows in super()._rows(x):
-            yield values, torch.cat([rows, by_center[done : done + len(rows)]], 1)
+            yield values, torch.cat([rows, by_frame[done : done + len(rows)]], 1)
             done += len(rows)

@@ -1,0 +1,1 @@
+"""Least squares on residuals: the network's size, outliers and standard errors."""

@@ -1,0 +1,56 @@
+"""The bias that noise gives to a fit, which more data does not reduce.
+
+Noise along a curved surface moves points out of it: with the deviation σ in every direction, by
+σ² (κ₁ + κ₂ + …)/2 on average. Edges have a bias of the same order. To find it for any body and any
+loss, the network is fitted again to observations that are simulated around the fitted body. These
+come in pairs with opposite errors, so that the part that is linear in the noise cancels.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from convexnet.fitting.linearised import Linearised, powers_of_length, sizes_of
+
+_PAIRS = 2500
+_MATTERS = 0.2
+"""A bias of fewer standard errors is neither sought nor corrected."""
+_MOST = 0.1
+"""Beyond this share of the volume, the expansion in σ² fails."""
+_DOUBT = (0.05, 0.5)
+"""The least and the greatest share of the bias that counts as uncertain: the sampling error of the
+simulation, and what a sharp edge leaves. `make coverage` tests them on large clouds."""
+
+
+def noise_bias(fit: Linearised, ends: Tensor | None = None) -> Tensor | None:
+    """Return the relative bias of each of the body's sizes, unless it is too small to matter."""
+    dim, data = fit.body.dim, fit.fitter.data
+    sizes, slopes = fit.sizes(ends)
+    error = float(fit.share * fit.variances(slopes[:1])) ** 0.5 / float(sizes[0])
+    of_a_ball = dim * (dim - 1) / 2 * (fit.noise / float(fit.misfit.thickness)) ** 2
+    if of_a_ball < _MATTERS * error:
+        return None
+    simulated = data.simulated(fit.body, fit.noise, _PAIRS)
+    if simulated is None:
+        return None
+    return sizes_of(fit.fitted_to(simulated), ends) / sizes - 1
+
+
+def added_volume(bias: Tensor | None) -> float:
+    """Return the share of the volume that a dilation takes away."""
+    return 0.0 if bias is None else float(bias[0].clamp(-_MOST, _MOST))
+
+
+def variances_after_dilation(fit: Linearised, bias: Tensor) -> Tensor:
+    """Return the relative variances that are left.
+
+    A dilation suits the volume alone. And the simulation starts from the fitted body, which noise
+    has rounded: that errs by the next order in σκ, with κ the largest curvature.
+    """
+    body = fit.body
+    removed = added_volume(bias) * bias.new_tensor(powers_of_length(body.dim)) / body.dim
+    axes = torch.linalg.svdvals(body.transform)
+    curvature = (1 + body.sharpness) * float(axes[0] / axes[-1] ** 2)
+    doubt = min(max(fit.noise * curvature, _DOUBT[0]), _DOUBT[1])
+    return (bias - removed) ** 2 + (doubt * torch.maximum(bias.abs(), removed.abs())) ** 2
