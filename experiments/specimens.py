@@ -119,7 +119,8 @@ class UnequalCloud:
         sigma = body.radius * np.exp(random.uniform(np.log(0.003), np.log(0.1), self.count))
         points = body.points(self.count, random)
         points += sigma[:, None] * random.standard_normal(points.shape)
-        return {"data": np.rec.fromarrays([*points.T, sigma], names=[*"xyz"[: body.dim], "sigma"])}
+        columns = [(name, float) for name in (*"xyz"[: body.dim], "sigma")]
+        return {"data": np.rec.fromarrays([*points.T, sigma], dtype=columns)}
 
 
 @dataclass(frozen=True)

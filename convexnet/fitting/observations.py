@@ -13,6 +13,7 @@ from convexnet.search.least_squares import Residual
 
 GROSS = 0.2
 """A misfit of this share of the body's radius, beyond the noise, is no noise."""
+_MOST_PRECISE = 2e-3
 
 
 @dataclass
@@ -49,6 +50,13 @@ class Observations:
     def typical_deviation(self) -> float:
         """That of a row of weight 1. The squares of the weights have the mean 1."""
         return 1.0 if self.deviations is None else float(np.mean(self.deviations**-2.0) ** -0.5)
+
+    def state(self, deviations: np.ndarray | None) -> None:
+        """Take the user's deviations, in their units. One row of far more weight than all others
+        would leave those to rounding, so none counts as more precise than a share of the median."""
+        if deviations is not None:
+            least = _MOST_PRECISE * np.median(deviations)
+            self.deviations, self.stated = deviations.clip(least) / self.unit, True
 
     def weights(self, count: int) -> np.ndarray:
         """Return the factors of the first `count` residuals."""

@@ -35,9 +35,9 @@ _HALVINGS = 6
 _ROUNDED_ROWS, _COMPARED_ROWS = 100_000, 30_000
 _FEW = 10
 """With more observations than so many for each parameter, luck does not decide."""
-_OPEN = 0.05
+_OPEN, _UNKNOWN = 0.05, 0.25
 """A size is open if what lies between the observations gives it a standard error of this share
-of its value, and more than all else does."""
+of its value, and more than all else does; or if all else gives it the share `_UNKNOWN`."""
 _REFUSALS = (Inadmissible, torch.linalg.LinAlgError)
 
 
@@ -64,8 +64,8 @@ def standard_errors(fit: Linearised, values: dict[str, Any]) -> dict[str, Any]:
         reaches = np.full((2, 2, len(sizes)), math.inf)
     if reaches is not None:
         between = reaches[0].max(0) / 2
-        limits = sizes + [[-1], [1]] * (reaches[1] + 2 * errors)
-        open_ = between > np.maximum(errors, _OPEN * sizes)
+        limits = sizes + [[-1], [1]] * reaches[1]
+        open_ = (between > np.maximum(errors, _OPEN * sizes)) | (errors > _UNKNOWN * sizes)
         found = [
             pair if o else None for pair, o in zip(limits.clip(0).T.tolist(), open_, strict=True)
         ]

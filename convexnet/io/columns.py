@@ -15,7 +15,7 @@ Names = Sequence[Sequence[str]]
 COORDINATES = (
     ("x", "x1", "easting", "east"),
     ("y", "x2", "northing", "north"),
-    ("z", "x3", "elevation", "height", "altitude"),
+    ("z", "x3", "elevation", "elev", "height", "altitude", "alt", "depth", "rl"),
     ("w", "x4"),
     *((f"x{i}",) for i in range(5, 13)),
 )
@@ -34,7 +34,8 @@ _LABELS |= {"pointid", "unnamed0"}
 _COLOURS = ((("r", "g", "b"), ("a", "alpha")), (("red", "green", "blue"), ("alpha",)))
 """Names that are a colour only all together, and those of its opacity."""
 _ANGLES = {"angle", "theta", "phi", "θ", "φ", "azimuth", "lon", "longitude"}
-_LENGTH = re.compile(r"[(\[_/ ](nm|[uµμ]m|mm|cm|dm|m|km|ft|in|px)[)\]]?\s*$")
+_UNIT = re.compile(r"[(\[]\s*([^\W\d]+)\s*[)\]]\s*$|[_/ ](nm|[uµμ]m|mm|cm|dm|m|km|ft|px)\s*$")
+_SPELLINGS = {"um": "µm", "μm": "µm", "micron": "µm", "microns": "µm", "pixels": "px"}
 
 
 def key_of(name: str) -> str:
@@ -180,8 +181,8 @@ def length_units(table: Table, columns: Sequence[int]) -> set[str]:
     """Return the units of length that these columns' names end in."""
     if not table.header:
         return set()
-    found = (_LENGTH.search(table.header[column].lower()) for column in columns)
-    return {re.sub("[uμ]", "µ", unit[1]) for unit in found if unit}
+    found = (_UNIT.search(table.header[column].lower()) for column in columns)
+    return {_SPELLINGS.get(name, name) for name in (unit[1] or unit[2] for unit in found if unit)}
 
 
 def ambiguous(table: Table, columns: Sequence[int], what: str) -> InputError:
@@ -193,10 +194,19 @@ def ambiguous(table: Table, columns: Sequence[int], what: str) -> InputError:
 
 
 def inequalities(table: Table) -> list[int]:
-    """Return the columns a1, a2, … and b of a system A x ≤ b, or none."""
-    matrix = named(table, [(f"a{index}",) for index in range(1, 13)])
+    """Return the columns a1, a2, … and b of a system A x ≤ b, or none. They may begin with a0."""
+    keys = keys_of(table)
+    matrix = named(table, [(f"a{index}",) for index in range(0 if "a0" in keys else 1, 13)])
     bound = named(table, [("b", "rhs")]) if len(matrix) > 1 else []
-    return matrix + bound if bound else []
+    if not bound:
+        return []
+    for column, key in enumerate(keys):
+        if key and key not in _LABELS and column not in matrix + bound:
+            raise InputError(
+                f"{table.path}: cannot tell what the column {key!r} means beside A x ≤ b; write "
+                "every row as ≤, and delete that column"
+            )
+    return matrix + bound
 
 
 def directed(table: Table, value_names: Sequence[str], choice: Sequence[Any] | None) -> list[int]:

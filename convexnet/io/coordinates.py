@@ -19,7 +19,7 @@ from convexnet.io.columns import (
     named,
     numeric,
 )
-from convexnet.io.grouping import suspected
+from convexnet.io.grouping import looks_like_an_id
 from convexnet.io.tables import Table
 
 _TELLING = 50
@@ -80,25 +80,33 @@ def _by_content(table: Table, dim: int | None, said: bool) -> list[int]:
     if len(used) <= 3:
         return used
     first, whole = table.take(used[:3]), table.take(used)
-    if len(np.unique(first[:5000], axis=0)) >= _TELLING and _on_a_surface(first):
+    if _on_a_surface(first):
         # One further number, such as an intensity, is usual in a scan without a header.
-        if len(used) == 4 and not table.header:
+        if len(used) == 4 and not table.header and len(np.unique(first[:5000], axis=0)) >= _TELLING:
             return used[:3]
-    elif len(whole) >= _TELLING and _on_a_surface(whole):
+    elif _on_a_surface(whole):
         return used
-    raise ambiguous(table, columns, "the coordinates")
+    raise ambiguous(table, columns, f"the coordinates, or whether all {len(used)} are")
 
 
 def _refuse_numbers_of_rows(table: Table, columns: list[int]) -> None:
-    """A first column of whole numbers may count the rows, or the objects."""
-    if len(columns) < 2 or not is_whole(table, columns[0]):
+    """A first column of whole numbers may count the rows, or the objects. A last one is more often
+    the height of a slice."""
+    if len(columns) < 2:
         return
     first = table.values[:, columns[0]]
-    if len(first) > 7 and (np.diff(first) == 1).all():
+    if len(first) > 7 and is_whole(table, columns[0]) and (np.diff(first) == 1).all():
         raise ambiguous(table, columns, "coordinates, since the first one counts the rows")
-    alone = len(columns) > 2 and not any(is_whole(table, column) for column in columns[1:])
-    if alone and suspected(table, columns[:1]):
+    if len(columns) == 2:
+        return
+    ids = [column for column in (columns[0], columns[-1]) if looks_like_an_id(table, column)]
+    if columns[0] in ids and not any(is_whole(table, column) for column in columns[1:]):
         raise ambiguous(table, columns, "coordinates, since the first one may be an id of objects")
+    if ids:
+        table.notes.append(
+            f"{table.path}: took column {ids[0] + 1} for a coordinate; if it tells objects apart, "
+            "name it id in a header"
+        )
 
 
 def _varies(table: Table, column: int) -> bool:

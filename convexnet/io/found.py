@@ -74,7 +74,8 @@ class Objects:
         return None
 
     def one(self, choice: str | None, path: FilePath) -> Cloud | Directed:
-        if choice == ALL or (choice is None and not self.declares):
+        named_all = choice == ALL and self.declares and ALL in self.members()
+        if (choice == ALL and not named_all) or (choice is None and not self.declares):
             return self.whole()
         if choice in self.alternatives:
             return self.alternatives[choice]()

@@ -57,9 +57,9 @@ class Layout:
             return Objects(partial(self.read, table), members, groups.title(table))
         # Where the coordinates are named, any other column may mark objects.
         unused = [column for column in range(table.values.shape[1]) if column not in spared]
-        if len(spared) > 1 and (groups := grouping.suspected(table, unused)):
+        if groups := grouping.suspected(table, unused if len(spared) > 1 else []):
             members = partial(self._members, table.part(np.arange(len(table.rows))), groups)
-            blocks = f"the {len(groups.rows)} blocks of rows by {groups.title(table)}"
+            blocks = f"the {len(groups.rows)} groups of rows by {groups.title(table)}"
             table.notes.append(taken_together(table.path, blocks))
             return Objects(partial(self.read, table), members)
         return self.read(table)
@@ -69,6 +69,11 @@ class Layout:
 
     def read(self, table: Table) -> Cloud | Directed:
         measurement, columns = self.measurement, self.columns
+        if not columns and {"ra", "dec"} <= set(keys_of(table)):
+            raise InputError(
+                f"{table.path} gives places on the sky; name its columns longitude and latitude, "
+                "in degrees beside a radius, or project them to a plane"
+            )
         if measurement == "planes" or (not (measurement or columns) and are_planes(table)):
             return read_planes(table, columns)
         cartesian = max(len(named(table, names)) for names in (COORDINATES, DIRECTIONS)) > 1

@@ -12,13 +12,13 @@ from convexnet.errors import InputError
 from convexnet.io.columns import (
     DIRECTIONS,
     SUPPORT,
-    ambiguous,
     directed,
     inequalities,
     is_unit,
     keys_of,
     measured,
     named,
+    numeric,
 )
 from convexnet.io.facets import normalised
 from convexnet.io.found import Directed
@@ -27,8 +27,7 @@ from convexnet.io.tables import Table
 _MILLER = (("h",), ("k",), ("l",))
 _ENERGIES = ("gamma", "γ", "energy", "surfaceenergy", "growthrate")
 _OFFSETS = ("d", "b", "rhs")
-_LATTICE = {"i", "a", "b", "c", "ca", "alpha", "beta"}
-"""A fourth index, or the constants of a lattice, which a cubic crystal does not need."""
+_NO_VALUES = {"a", "b", "c", "alpha", "beta", "multiplicity", "id", "index", "no", "nr"}
 _MOST_FACES, _HIGHEST_INDEX = 200, 6
 """A longer table, or one with other directions, is taken for samples of a support function."""
 _SIGNS = np.array(list(itertools.product((1, -1), repeat=3)))
@@ -40,6 +39,8 @@ _TETRAHEDRAL = np.array(
 
 
 def are_planes(table: Table) -> bool:
+    if "hkl" in keys_of(table):
+        raise InputError(f"{table.path}: write the Miller indices in three columns h, k and l")
     if len(named(table, _MILLER)) == 3 or inequalities(table):
         return True
     normals = named(table, [names[:-1] for names in DIRECTIONS])
@@ -75,12 +76,20 @@ def _of_a_crystal(table: Table, indices: list[int]) -> Directed:
     """The rows are all the planes of a cubic crystal if they bound a body; else each stands for
     its whole family."""
     keys = keys_of(table)
-    if others := sorted(_LATTICE.intersection(keys)):
-        raise _not_cubic(table, f"it has a column {others[0]}")
-    remaining = [column for column in measured(table, 4) if column not in indices]
-    value = named(table, [(*_ENERGIES, "d", "sigma", "distance")]) or remaining
-    if len(value) != 1:
-        raise ambiguous(table, indices + remaining, "the indices and the distance")
+    _refuse_lattice(table)
+    remaining = [c for c in numeric(table) if c not in indices and keys[c] not in _NO_VALUES]
+    value = named(table, [(*_ENERGIES, "distance")])
+    if not value:
+        # Beside another number, d may be the planes' spacing, and sigma an error.
+        value = [
+            column for column in remaining if column in measured(table, 4) or len(remaining) > 1
+        ]
+        if len(value) != 1:
+            raise InputError(
+                f"{table.path}: cannot tell which column holds the planes' distances; name it "
+                "gamma or distance"
+            )
+        table.notes.append(f"{table.path}: took the column {keys[value[0]]} for the distances")
     rows = table.take(indices + value)
     if (rows[:, :3] % 1).any():
         raise _not_cubic(table, "its indices are not whole numbers")
@@ -98,6 +107,17 @@ def _of_a_crystal(table: Table, indices: list[int]) -> Directed:
         _refuse_unequal(table, normals, values, _TETRAHEDRAL)
     what = f"{len(values)} planes, by the Miller indices of a cubic crystal"
     return Directed(normals, values, table.notes, what, planes=True)
+
+
+def _refuse_lattice(table: Table) -> None:
+    """Refuse a fourth index, and lattice constants that are not those of a cube."""
+    columns = dict(zip(keys_of(table), table.values.T, strict=True))
+    edges = [columns[key] for key in "abc" if key in columns]
+    angles = [columns[key] for key in ("alpha", "beta") if key in columns]
+    if "i" in columns:
+        raise _not_cubic(table, "they have a fourth index i")
+    if (edges and np.nanmax(edges) > np.nanmin(edges)) or not np.allclose(angles, 90):
+        raise _not_cubic(table, "its lattice constants differ from a cube's")
 
 
 def _surround(normals: np.ndarray) -> bool:

@@ -143,6 +143,13 @@ READ = {
     "normals that are not unit": (table("nx,ny,nz,h", SIMPLEX), 1 / 6),
     "those in the plane": (table("nx,ny,support", DIAMOND), 2),
     "arrays A and b": (lambda f: np.savez(f, A=np.array(SIMPLEX)[:, :3], b=[0, 0, 0, 1]), 1 / 6),
+    "a0 first": (table("a0,a1,a2,b", SIMPLEX), 1 / 6),
+    "a cubic lattice constant": ("h,k,l,gamma,a\n1,0,0,1,4.05", 8),
+    "a name that only ends in id": (
+        table("x,y,valid", [[*p, n % 2] for n, p in enumerate(RING[:, :2])]),
+        9,
+    ),
+    "a ring that is not closed": (WKT.replace(", 0 0))", "))"), 100),
     "energies by direction": (table("nx,ny,nz,gamma", TETRAHEDRON), 8 * 3**0.5),
     "all planes of a crystal": (table("h,k,l,gamma", TETRAHEDRON), 8 * 3**0.5),
     "a negative index": ("h,k,l,gamma\n1,0,0,1\n1,-1,0,9", 8),
@@ -180,6 +187,10 @@ REFUSED = {
     "few rows of four": (table("", list(itertools.product((0, 1), repeat=4))), "columns"),
     "ends of chords": (table("x1,y1,x2,y2", RING), "several points"),
     "two units": (table("x [mm],y [mm],z [m]", BLOB), "m and mm"),
+    "a sense beside A x <= b": ("a1,a2,sense,b\n1,0,>=,1\n0,1,<=,1\n-1,-1,<=,1", "sense"),
+    "bounds beside A and b": (lambda f: np.savez(f, A=RING[:, 2:], b=[1] * 12, lb=[0, 0]), "lb"),
+    "two numbers beside indices": ("h,k,l,E,sigma\n1,0,0,1,0.01", "name it gamma"),
+    "places on the sky": (table("ra,dec,distance", np.abs(BLOB)), "sky"),
     "a hexagonal crystal": ("h,k,i,l,gamma\n0,0,0,1,1.2\n1,0,-1,0,1", "Cartesian"),
     "a tetragonal one": ("h,k,l,gamma\n1,0,0,1\n0,0,1,2", "lines 2 and 3.*Cartesian"),
     "all its planes": (
@@ -250,6 +261,8 @@ def rings(*names):
     "content",
     [
         table("id,x,y", np.array(rings(1, 2))),
+        'name,WKT\nLot #1,"POLYGON ((1 0, 0 1, -1 0, 0 -1, 1 0))"\n'
+        '#2,"POLYGON ((2 0, 0 2, -2 0, 0 -2, 2 0))"',
         table("Grain ID,p,q", rings("1", "2")),
         table("label,x,y", np.array(rings("1", "2"))[[0, 4, 1, 5, 2, 6, 3, 7]]),
         table("name,x,y", [["" if n % 4 else r[0], *r[1:]] for n, r in enumerate(rings("1", "2"))]),
@@ -272,6 +285,8 @@ def test_several_objects_are_never_merged_in_silence(content, read, volumes):
     [
         (obj(CUBE) + obj(2 * CUBE + [5, 0, 0], before=8), ["part1", "part2"]),
         ("o lid\n" + obj(CUBE) + "o box\n" + obj(2 * CUBE, before=8), ["lid", "box"]),
+        (table("", CUBE) + "\n" + table("", 2 * CUBE), ["part1", "part2"]),
+        (table("x,y,z,class", [[*n * p, n] for p in CUBE for n in (1, 2)]), ["1", "2"]),
         (table("x,y,z,batch", [[*n * p, f"b{n}"] for n in (1, 2) for p in CUBE]), ["b1", "b2"]),
     ],
 )

@@ -24,6 +24,7 @@ from convexnet.settings import FilePath
 
 _POINTS = ("points", "vertices", "xyz", "coordinates", "pts", "v", "p")
 _FACES = ("faces", "triangles", "tri", "f")
+_SYSTEMS = (("A", "b"), ("a", "b"), ("H", "h"), ("G", "h"), ("normals", "offsets"))
 _COLUMNS = ("sigma", "error", "id", "ids", "label", "labels")
 """Vectors that say something of each row of the points."""
 _PER_NUMBER, _PER_CELL, _PER_XML_BYTE = 48, 40, 8
@@ -84,30 +85,35 @@ def read_npz(source: Source) -> Content:
 def read_mat(source: Source) -> Content:
     from scipy.io import loadmat, whosmat
 
-    listed = whosmat(io.BytesIO(source.content))
+    listed = [row for row in whosmat(io.BytesIO(source.content)) if row[2] != "char"]
     nested = [name for name, _, kind in listed if kind in ("cell", "struct", "object", "sparse")]
-    plain = [(name, shape) for name, shape, kind in listed if name not in nested and kind != "char"]
-    refuse_large(sum(8 * math.prod(shape) for _, shape in plain), source.path)
-    claim(sum(16 * math.prod(shape) for _, shape in plain), source.path)
-    arrays = loadmat(io.BytesIO(source.content), variable_names=[name for name, _ in plain])
-    given = {name: np.squeeze(arrays[name]) for name, _ in plain}
-    return _named(given | dict.fromkeys(nested, np.empty(3, object)), source.path)
+    sizes = {name: math.prod(shape) for name, shape, _ in listed if name not in nested}
+    refuse_large(8 * sum(sizes.values()), source.path)
+    claim(16 * sum(sizes.values()), source.path)
+    arrays = loadmat(io.BytesIO(source.content), variable_names=list(sizes))
+    return _named({name: arrays[name] for name in sizes}, source.path, nested)
 
 
-def _named(given: Mapping[str, Any], path: FilePath) -> Content:
-    """Take the one matrix, or the one that is named as points; or vectors as columns."""
-    large = {name: values for name, values in given.items() if values.size > 2}
-    arrays = {name: values for name, values in large.items() if values.dtype.kind in "bfiuV"}
+def _named(given: Mapping[str, Any], path: FilePath, unread: Sequence[str] = ()) -> Content:
+    """Take the one matrix, or the one that is named as points; or vectors as columns. A note names
+    all others, and the `unread` ones."""
+    arrays = {
+        name: np.squeeze(values)
+        for name, values in given.items()
+        if values.size > 2 and values.dtype.kind in "bfiuV"
+    }
     matrices = [name for name, values in arrays.items() if values.ndim > 1 or values.dtype.names]
     found: Content
     if not matrices and len(arrays) > 1 and len({len(values) for values in arrays.values()}) == 1:
         found, used = _table(arrays, path), list(arrays)
+    elif system := _inequalities(arrays, [*given, *unread], path):
+        return system
     else:
         name = matrices[0] if len(matrices) == 1 else _one_of(_POINTS, matrices, path)
         if name is None:
             raise InputError(
-                f"{path} holds the arrays {', '.join(given) or 'none'}; save the points alone, as "
-                "a matrix, or name them points"
+                f"{path} holds the arrays {', '.join([*given, *unread]) or 'none'}; save the "
+                "points alone, as a matrix, or name them points"
             )
         values, others = arrays[name], [other for other in arrays if other != name]
         faces = _one_of(_FACES, others, path)
@@ -116,9 +122,26 @@ def _named(given: Mapping[str, Any], path: FilePath) -> Content:
             corners = arrays[faces] - min(arrays[faces].min(), 1)
             return mesh(values.astype(float), corners, "arrays", path)
         found, used = _matrix(name, arrays, path)
-    if unused := [name for name in large if name not in used]:
+    if unused := [name for name in (*given, *unread) if name not in used]:
         found.notes.append(f"{path}: took {', '.join(used)}, and left {', '.join(unused)} out")
     return found
+
+
+def _inequalities(
+    arrays: Mapping[str, np.ndarray], names: Sequence[str], path: FilePath
+) -> Table | None:
+    """Return the table of a system A x ≤ b, which must have nothing beside it."""
+    for matrix, bound in _SYSTEMS:
+        if not {matrix, bound} <= arrays.keys() or arrays[matrix].shape[:-1] != arrays[bound].shape:
+            continue
+        if others := [name for name in names if name not in (matrix, bound)]:
+            raise InputError(
+                f"{path}: cannot tell what {', '.join(others)} means beside {matrix} x ≤ {bound}; "
+                "save those two alone, with every condition as one of their rows"
+            )
+        columns = {f"a{n}": column for n, column in enumerate(arrays[matrix].T, 1)}
+        return _table(columns | {"b": arrays[bound]}, path)
+    return None
 
 
 def _one_of(wanted: Sequence[str], names: Sequence[str], path: FilePath) -> str | None:
@@ -140,9 +163,6 @@ def _matrix(
     if values.ndim == 2 and len(values) <= 3 < values.shape[1]:
         values = values.T
     vectors = [other for other in arrays if other != name and arrays[other].shape == (len(values),)]
-    if values.ndim == 2 and name.lower() == "a" and (bound := _one_of(["b"], vectors, path)):
-        columns = {f"a{n}": column for n, column in enumerate(values.T, 1)}
-        return _table(columns | {"b": arrays[bound]}, path), [name, bound]
     vectors = [vector for vector in vectors if vector.lower() in _COLUMNS]
     if vectors and values.ndim == 2 and values.shape[1] <= 3:
         columns = dict(zip("xyz", values.T, strict=False))

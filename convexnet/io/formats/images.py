@@ -23,6 +23,8 @@ _METRES |= {"mm": 1e-3, "millimeter": 1e-3, "cm": 1e-2, "m": 1.0, "meter": 1.0, 
 _UNCALIBRATED = ("", "pixel", "inch", "in")
 """ImageJ takes a printer's resolution for a calibration in inches."""
 _LAYERS = {"C": "channel", "S": "sample", "T": "frame"}
+_CENTIMETRE, _FINEST_PRINT = 3, 2400
+"""TIFF's code for that unit, and the dots per inch that printers hardly exceed."""
 _GEOTIFF = (33550, 34264)
 _AS_STACK = "save one stack of slices alone"
 
@@ -148,6 +150,10 @@ def _calibration(file: Any, source: Source) -> Calibration:
         return Calibration(doubt=f"{source.path} has the scale of a map, which is not read")
     if imagej.get("spacing", 1) != 1:
         return Calibration(doubt=f"{source.path} gives the slices' spacing, but no unit of length")
+    described = re.search("spacing|pixel_?size|voxel_?size", page.description, re.IGNORECASE)
+    per_inch = across * (2.54 if page.resolutionunit == _CENTIMETRE else 1)
+    if (described and not imagej) or per_inch > _FINEST_PRINT:
+        return Calibration(doubt=f"{source.path} seems to have a scale that is not ImageJ's or OME")
     return _by_resolution(across, down, source)
 
 

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from convexnet.errors import InputError
-from convexnet.io.dialect import uncommented
 from convexnet.io.formats.source import AS_OBJECTS, Source
 from convexnet.io.found import Cloud, Objects, Reading, taken_together
 
@@ -31,7 +30,12 @@ _NAMES = ("name", "id", "label", "fid")
 
 
 def is_wkt(source: Source) -> bool:
-    return bool(_GEOMETRY.search("\n".join(map(uncommented, source.head.splitlines()))))
+    return bool(_GEOMETRY.search(_without_comments(source.head.splitlines())))
+
+
+def _without_comments(lines: list[str]) -> str:
+    """Only a whole line is a comment, since a feature's name may have a # in it."""
+    return "\n".join(line for line in lines if not re.match(r"\s*(#(?!\d+[,;\t])|//|%)", line))
 
 
 def read_wkt(source: Source) -> Cloud | Objects:
@@ -39,7 +43,7 @@ def read_wkt(source: Source) -> Cloud | Objects:
     import shapely
 
     source.claim(AS_OBJECTS)
-    text = "\n".join(map(uncommented, source.lines))
+    text = _without_comments(source.lines)
     for keyword in _GEOMETRY.finditer(text):
         if re.fullmatch(_OTHER, keyword[1], re.IGNORECASE):
             remedy = "convert it to polygons, as ogr2ogr -nlt CONVERT_TO_LINEAR does"
@@ -48,8 +52,10 @@ def read_wkt(source: Source) -> Cloud | Objects:
     while found := _GEOMETRY.search(text, end):
         _refuse_remains(text[end : found.start()], source)
         end = _closing(text, found.end())
-        geometries.append(shapely.from_wkt(text[found.start() : end]))
+        geometries.append(shapely.from_wkt(text[found.start() : end], on_invalid="fix"))
     _refuse_remains(text[end:], source)
+    if any(geometry is None for geometry in geometries):
+        raise ValueError("a geometry is damaged")
     return _objects({str(n): each for n, each in enumerate(geometries, 1)}, source, "WKT")
 
 
@@ -74,6 +80,12 @@ def read_json(source: Source) -> Cloud | Objects:
 
     source.claim(AS_OBJECTS)
     tree = json.loads("\n".join(source.lines))
+    if (
+        isinstance(tree, list)
+        and tree
+        and all(isinstance(f, dict) and "geometry" in f for f in tree)
+    ):
+        tree = {"features": tree}
     keys = tree.keys() if isinstance(tree, dict) else set()
     if "asset" in keys and "type" not in keys:
         raise InputError(f"{source.path} is in a format that is not read (glTF); export it as GLB")
@@ -163,7 +175,7 @@ def _figure(pieces: list[Any], source: Source, name: str, notes: list[str]) -> C
             points = points[:, :2]
             notes.append(f"{source.path}: the outline is not plane, so its heights are left out")
     if (np.abs(points[:, :2]) <= [180, 90]).all() and (
-        name == "GeoJSON" or np.ptp(points[:, 0]) < 1
+        name == "GeoJSON" or "SRID=4326" in source.head.upper() or np.ptp(points[:, 0]) < 1
     ):
         notes.append(
             f"{source.path}: if these are longitudes and latitudes, the results are in degrees and "

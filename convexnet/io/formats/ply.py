@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from convexnet.io.formats.source import AS_OBJECTS, Source
 from convexnet.io.formats.triangles import mesh
-from convexnet.io.found import Cloud, Objects
+from convexnet.io.found import Cloud, Objects, Reading, taken_together
 from convexnet.io.memory import claim
 
 _TYPES = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4"}
 _TYPES |= {"float": "f4", "double": "f8"}
+_LABELS = ("instance", "object", "label", "segment", "class", "scalar_label")
 _CORNERS = ("vertex_indices", "vertex_index")
 _HARMLESS = {"vertex", "face", "edge", "material", "camera", "range_grid", "multi_texture_vertex"}
 _HARMLESS |= {"multi_texture_face", "texture"}
@@ -59,7 +61,23 @@ def read_ply(source: Source) -> Cloud | Objects:
     polygons: Any = next(
         (found["face"][key] for key in _CORNERS if key in found.get("face", ())), []
     )
+    labels = next((found["vertex"][key] for key in _LABELS if key in found["vertex"]), ())
+    if len(np.unique(labels)) > 1 and not len(polygons):
+        return _labelled(points, np.asarray(labels), source)
     return mesh(points, polygons, "PLY", source.path)
+
+
+def _labelled(points: np.ndarray, labels: np.ndarray, source: Source) -> Objects:
+    """The labels of a scan may mark objects, or only kinds of surface."""
+
+    def cloud(rows: np.ndarray, notes: list[str]) -> Cloud:
+        return Cloud(rows, None, notes, f"{len(rows)} points, PLY")
+
+    def members() -> dict[str, Reading]:
+        return {f"{n:.15g}": partial(cloud, points[labels == n], []) for n in np.unique(labels)}
+
+    note = taken_together(source.path, f"the points of {len(np.unique(labels))} labels")
+    return Objects(partial(cloud, points, [note]), members)
 
 
 def _places_something(properties: list[Property]) -> bool:

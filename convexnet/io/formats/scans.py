@@ -72,7 +72,12 @@ def read_las(source: Source) -> Cloud:
     # Degrees need a far finer step than the height beside them.
     if header.scales[0] < 1e-3 * header.scales[2] and (np.abs(points[:, :2]) <= [360, 90]).all():
         raise source.unread("longitudes and latitudes", "project them to metres")
-    notes = []
+    if header.point_count and not len(points):
+        raise InputError(f"{source.path}: all its points are withheld or noise; class them anew")
+    notes, places = [], points[:, :2]
+    distant = np.ptp(places, axis=0).max() < 0.1 * np.abs(places).max()
+    if header.scales[0] <= 1e-6 and distant and (np.abs(places) <= [360, 90]).all():
+        notes.append(f"{source.path}: if x and y are in degrees, project them to metres first")
     if withheld:
         notes.append(f"{source.path}: left out {withheld} point(s) that are marked as withheld")
     if noise:
@@ -98,7 +103,6 @@ def read_ptx(source: Source) -> Cloud:
         missing += int(np.count_nonzero(~points.any(1)))
         scans.append(points[points.any(1)] @ pose[:3, :3] + pose[3, :3])
         rows = rows[10 + count :]
-    points, notes = np.vstack(scans), [f"{source.path}: left out {missing} ray(s) without a return"]
-    return Cloud(
-        points, None, notes[:missing], f"{len(points)} points in {len(scans)} scan(s), PTX"
-    )
+    points = np.vstack(scans)
+    notes = [f"{source.path}: left out {missing} ray(s) without a return"] if missing else []
+    return Cloud(points, None, notes, f"{len(points)} points in {len(scans)} scan(s), PTX")

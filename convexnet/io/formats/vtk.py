@@ -65,6 +65,8 @@ class _Sections:
 def read_vtk(source: Source) -> Cloud | Objects:
     sections = _Sections(source)
     line = sections.find(rb"POINTS +(\d+) +(\w+)")
+    if not line and sections.find(rb"DATASET +(POLYDATA|UNSTRUCTURED_GRID)"):
+        raise ValueError("the points have no line of their own")
     if not line:
         raise InputError(
             f"{source.path} is a VTK grid without points; save a contour of it instead"

@@ -140,8 +140,10 @@ def regions(picture: Picture, path: FilePath) -> Regions:
     refusal = InputError(
         f"{path} is neither a binary mask nor a label image; threshold it to two values"
     )
-    if levels is None or not np.isfinite(levels).all():
+    if levels is None:
         raise refusal
+    if not np.isfinite(levels).all():
+        raise InputError(f"{path} has pixels that are NaN or infinite; set the background to 0")
     if len(levels) == 1:
         raise InputError(f"{path} has the same value everywhere; give a mask with a background")
     names = [picture.name(level) for level in levels.tolist()]

@@ -10,6 +10,8 @@ from convexnet.settings import FilePath
 _PER_POINT = 200
 """Bytes of memory for a point of an outline."""
 _PROBED_ROWS, _PROBES = 200, 2000
+_DRAW = 0.05
+"""Shares of pixels that differ by less are alike."""
 _REMEDY = "crop the mask, or remove its specks"
 
 
@@ -67,9 +69,10 @@ def object_number(numbers: np.ndarray, path: FilePath) -> int:
     if not all(touched):
         return touched.index(0)
     held = [_share_in_hull(numbers != n, path) for n in (0, 1)]
-    if abs(held[0] - held[1]) > 0.05:
+    if abs(held[0] - held[1]) > _DRAW:
         return int(np.argmin(held))
-    if max(held) < 0.5 and touched[0] == 2 * numbers.ndim > touched[1]:
+    both_convex = max(held) < 0.5
+    if both_convex and touched[0] == 2 * numbers.ndim > touched[1]:
         return 0
     return 1
 

@@ -115,8 +115,7 @@ class Points(Direct):
         # Screening for outliers takes corners off too, and would leave gaps there.
         with contextlib.suppress(Inadmissible):
             data.gaps = None if outliers else gaps_of(rows, *frame)
-        if deviations is not None:
-            data.deviations, data.stated = deviations / unit, True
+        data.state(deviations)
         return data
 
     @property
@@ -300,8 +299,7 @@ class Supports(Direct):
         frame = _nearest_ellipsoid(normals, heights, *frame)
         scaled = np.column_stack([rows[:, :-1], (rows[:, -1] - rows[:, :-1] @ origin) / unit])
         data = cls(scaled, origin, unit, *frame, outliers=outliers)
-        if deviations is not None:
-            data.deviations, data.stated = deviations / unit, True
+        data.state(deviations)
         return data
 
     def exact_at(self, body: Body, u: Tensor) -> Self:

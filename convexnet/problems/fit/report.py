@@ -159,6 +159,8 @@ def warnings(body: Body, u: Tensor, misfits: Tensor, robust: bool, gaps: float |
     relative = array(misfits / (offsets * normals).sum(1))
     notes, tree, dim = [], KDTree(array(u)), body.dim
     wild = np.abs(relative) > max(10 * np.median(np.abs(relative)), 0.2)
+    # Where the centre is near the boundary, a small misfit is a large share of its distance.
+    wild &= array(misfits.abs()) > 0.1 * np.linalg.svd(array(body.transform), compute_uv=False)[-1]
     if wild.any():
         remedy = "they were given little weight" if robust else "try problem.loss=robust"
         notes.append(f"{wild.mean():.1%} of the data lie far from the boundary; {remedy}")
@@ -198,5 +200,5 @@ def warnings(body: Body, u: Tensor, misfits: Tensor, robust: bool, gaps: float |
             "none nearby, and there the body, with its volume and widths, is a guess"
         )
     if len(u) < 12 * dim:
-        notes.append(f"{len(u)} observations leave a {dim}D shape open; this is a simple one")
+        notes.append(f"so few observations leave a {dim}D shape open; this is a simple one")
     return notes
