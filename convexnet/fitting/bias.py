@@ -49,8 +49,11 @@ def variances_after_dilation(fit: Linearised, bias: Tensor) -> Tensor:
     has rounded: that errs by the next order in σκ, with κ the largest curvature.
     """
     body = fit.body
-    removed = added_volume(bias) * bias.new_tensor(powers_of_length(body.dim)) / body.dim
+    powers = bias.new_tensor(powers_of_length(body.dim))
+    removed = added_volume(bias) * powers / body.dim
     axes = torch.linalg.svdvals(body.transform)
     curvature = (1 + body.sharpness) * float(axes[0] / axes[-1] ** 2)
     doubt = min(max(fit.noise * curvature, _DOUBT[0]), _DOUBT[1])
-    return (bias - removed) ** 2 + (doubt * torch.maximum(bias.abs(), removed.abs())) ** 2
+    # Parts of opposite signs may cancel in the simulation, so a ball's bias counts at least.
+    of_a_ball = (body.dim - 1) / 2 * fit.noise**2 * (axes**-2).mean() * powers
+    return (bias - removed) ** 2 + (doubt * bias.abs().maximum(of_a_ball)) ** 2

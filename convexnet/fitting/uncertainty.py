@@ -55,6 +55,8 @@ def standard_errors(fit: Linearised, values: dict[str, Any]) -> dict[str, Any]:
             left = bias.variances_after_dilation(fit, shares)
             variances = variances + left * sizes_of(fit.body, ends) ** 2
             metrics["noise_bias"] = bias.added_volume(shares)
+    with contextlib.suppress(*_REFUSALS):
+        variances[-1] = variances[-1].clamp_min(_from_the_tips(fit, ends))
     scales = fit.fitter.data.unit ** np.array(powers_of_length(dim), float)
     errors, sizes = array(variances.sqrt()) * scales, _in_order(values)
     try:
@@ -168,6 +170,22 @@ def _from_the_ellipsoid(fit: Linearised, sizes: Tensor) -> Tensor:
     rival = Linearised(fit.fitter, trained(fit.fitter, start, fit.count), fit.count)
     weight = sizes.new_tensor((_akaike(fit) - _akaike(rival)) / 2).sigmoid()
     return weight * (sizes_of(rival.body, width_ends(rival.body)) - sizes) ** 2
+
+
+def _from_the_tips(fit: Linearised, ends: Tensor) -> float:
+    """A network rounds off a tip that the noise hides. Return the least variance that this leaves
+    to the greatest width.
+
+    A tip of height a on a radius of curvature ρ is about √(2ρa) wide. With m points on a unit of
+    the boundary, it hides while a² m (2ρa)^((d − 1)/2) is below 4σ².
+    """
+    body, dim = fit.body, fit.body.dim
+    if body.kind != "gauge" or is_ellipsoid(body):
+        return 0.0
+    hidden = 4 * fit.noise**2 * float(sizes_of(body, None)[1]) / len(fit.fitter.data.rows)
+    curvatures = array(body.gauss_curvature(ends[0, 1::2])).clip(0)
+    heights = (hidden * np.sqrt(curvatures / 2 ** (dim - 1))) ** (2 / (dim + 3))
+    return float(heights.clip(max=hidden ** (1 / (dim + 1))).sum() / 3) ** 2
 
 
 def _akaike(fit: Linearised) -> float:
