@@ -1,5 +1,6 @@
 from .bodies.body import Body as Body
 from .bodies.coordinates import Coordinates as Coordinates
+from .bodies.derived.polyhedron import Polyhedron as Polyhedron
 from .bodies.gauge import GaugeBody as GaugeBody
 from .bodies.pieces import Pieces as Pieces
 from .bodies.polytope import Polytope as Polytope
@@ -8,6 +9,8 @@ from .bodies.storage import load as load
 from .bodies.support import SupportBody as SupportBody
 from .errors import InputError as InputError
 from .figures.showing import plot as plot
+from .functionals.derived.constructions import construction as construction
+from .functionals.derived.sets import ConvexSet as ConvexSet
 from .functionals.estimates import measure as measure
 from .functionals.functional import functional as functional
 from .functionals.measurements import Measurements as Measurements

@@ -20,8 +20,8 @@ Term = tuple[str, Any]
 
 _LONGEST = 2000
 _DEEPEST = 200
-_CONSTANTS = {"pi": math.pi, "e": math.e}
-_OPERATORS: dict[type, Callable[..., Any]] = {
+CONSTANTS = {"pi": math.pi, "e": math.e}
+OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -32,7 +32,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 }
 _UNARY = "sin cos tan asin acos atan sinh cosh tanh exp log log10 sqrt abs erf"
 # name -> (tensor method, number of arguments)
-_FUNCTIONS = {name: (name, 1) for name in _UNARY.split()} | {
+FUNCTIONS = {name: (name, 1) for name in _UNARY.split()} | {
     "min": ("minimum", 2),
     "max": ("maximum", 2),
     "atan2": ("atan2", 2),
@@ -112,15 +112,15 @@ class Formula:
                 return like.new_full((), float(node.value))  # type: ignore[arg-type]
             if isinstance(node, ast.Name):
                 known = node.id in self._names
-                return lookup(node.id, None) if known else like.new_full((), _CONSTANTS[node.id])
+                return lookup(node.id, None) if known else like.new_full((), CONSTANTS[node.id])
             if isinstance(node, ast.UnaryOp):
-                return _OPERATORS[type(node.op)](visit(node.operand))
+                return OPERATORS[type(node.op)](visit(node.operand))
             if isinstance(node, ast.BinOp):
-                return _OPERATORS[type(node.op)](visit(node.left), visit(node.right))
+                return OPERATORS[type(node.op)](visit(node.left), visit(node.right))
             if node in self._calls:
                 return lookup(*self._calls[node])
             first, *others = map(visit, node.args)
-            return getattr(first, _FUNCTIONS[node.func.id][0])(*others)
+            return getattr(first, FUNCTIONS[node.func.id][0])(*others)
 
         return visit(self.tree)
 
@@ -137,9 +137,9 @@ class Formula:
                 raise self.refusal("a number in it is too large; rescale the problem")
         elif isinstance(node, ast.Name):
             self._admit_name(node.id)
-        elif isinstance(node, ast.UnaryOp) and type(node.op) in _OPERATORS:
+        elif isinstance(node, ast.UnaryOp) and type(node.op) in OPERATORS:
             children = [node.operand]
-        elif isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
+        elif isinstance(node, ast.BinOp) and type(node.op) in OPERATORS:
             children = [node.left, node.right]
         elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and not node.keywords:
             children = self._admit_call(node, node.func.id, node.args)
@@ -155,7 +155,7 @@ class Formula:
             example = self._indexed[name].example
             what = "an index" if example.isdigit() else "arguments"
             raise self.refusal(f"{name} needs {what}, as in {name}({example})")
-        elif name not in _CONSTANTS:
+        elif name not in CONSTANTS:
             raise self.refusal(self._unknown(name, "name"))
 
     def _unknown(self, word: str, kind: str) -> str:
@@ -164,7 +164,7 @@ class Formula:
             if match and meant[0].partition("(")[0] in (*self._names, *self._indexed):
                 listing = " or ".join(meant).replace("(k)", f"({match[1] or 1})")
                 return f"unknown {kind} {word!r}; did you mean {listing}?"
-        known = _FUNCTIONS if kind == "function" else [*self._names, *_CONSTANTS]
+        known = FUNCTIONS if kind == "function" else [*self._names, *CONSTANTS]
         return f"unknown {kind} {word!r}; {nearest(word, [*known, *self._indexed])}"
 
     def _admit_call(self, node: ast.AST, name: str, arguments: list[ast.expr]) -> list[ast.expr]:
@@ -174,10 +174,10 @@ class Formula:
             return []
         if name in self._names:
             raise self.refusal(f"{name} takes no argument; write it without brackets")
-        if name not in _FUNCTIONS:
+        if name not in FUNCTIONS:
             raise self.refusal(self._unknown(name, "function"))
-        if len(arguments) != _FUNCTIONS[name][1]:
-            raise self.refusal(f"{name} takes {_FUNCTIONS[name][1]} argument(s)")
+        if len(arguments) != FUNCTIONS[name][1]:
+            raise self.refusal(f"{name} takes {FUNCTIONS[name][1]} argument(s)")
         return arguments
 
 

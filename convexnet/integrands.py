@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import ast
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 from convexnet.errors import InputError
@@ -27,16 +27,23 @@ class Integrand:
 
     source: str | Callable[..., Tensor]
     formula: Formula | None = field(default=None, compare=False)
+    numbers: tuple[tuple[str, Tensor], ...] = ()
+    """The values of the formula's further names."""
 
     @classmethod
-    def of(cls, given: object, key: str, boundary: bool) -> Integrand:
+    def of(cls, given: object, key: str, boundary: bool, numbers: Sequence[str] = ()) -> Integrand:
         if isinstance(given, Integrand):
             return given
         if callable(given):
             return cls(given)
-        names = [*_COORDINATES, *([*_NORMALS, *CURVATURES] if boundary else [])]
+        names = [*_COORDINATES, *([*_NORMALS, *CURVATURES] if boundary else []), *numbers]
         formula = Formula(str(given), key, names)
         return cls(formula.text, formula)
+
+    def at(self, variables: Mapping[str, Tensor]) -> Integrand:
+        """Return it with these values of its further names."""
+        names = self.names - {*_COORDINATES, *_NORMALS, *CURVATURES}
+        return replace(self, numbers=tuple((name, variables[name]) for name in sorted(names)))
 
     def __repr__(self) -> str:
         return self.source if isinstance(self.source, str) else "f"
@@ -52,6 +59,8 @@ class Integrand:
         def lookup(name: str, _: object) -> Tensor:
             if name in _COORDINATES:
                 return points[..., _COORDINATES[name]]
+            if name in dict(self.numbers):
+                return dict(self.numbers)[name]
             source = normals if name in _NORMALS else curvatures
             assert source is not None
             return source[..., _NORMALS[name] if name in _NORMALS else CURVATURES.index(name)]

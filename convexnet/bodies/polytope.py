@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from convexnet.bodies import meshing
-from convexnet.bodies.body import Body
+from convexnet.bodies.body import Body, body_of
 from convexnet.bodies.duality import best_match
 from convexnet.bodies.faces import Faces
 from convexnet.bodies.gauge import GaugeBody
@@ -19,6 +19,7 @@ from convexnet.bodies.support import SupportBody
 from convexnet.bodies.surface import Surface
 from convexnet.errors import Inadmissible
 from convexnet.networks.jet import Jet
+from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet
 from convexnet.quadrature.rule import Rule, array, simplex_rule
 
 
@@ -129,3 +130,10 @@ class SupportPolytope(Polytope, SupportBody):
 
     def reference_vertices(self) -> Tensor:
         return self.units
+
+
+def polytope(kind: str, units: Tensor, center: Tensor, scale: float = 1.0) -> Body:
+    """Return center + scale · K, from K's vertices or planes."""
+    sharpness = POLYTOPE_SHARPNESS / 2.0 ** round(np.log2(float(units.detach().abs().max())))
+    network = SublinearNet.from_weights(units * sharpness, 1 / sharpness)
+    return body_of(kind, network, center, center.new_full(center.shape, scale).diag())

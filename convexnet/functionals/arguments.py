@@ -8,8 +8,11 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 from convexnet.errors import InputError
-from convexnet.formulas import Formula, Reader, index_of, number_of
+from convexnet.formulas import Formula, index_of, number_of
 from convexnet.integrands import Integrand
+
+Arguments = Callable[[Callable[[ast.expr], Any], Mapping[str, Any]], tuple[Any, ...]]
+"""Gives a functional's arguments, from a way to evaluate a piece and from the bound variables."""
 
 
 class Argument:
@@ -23,6 +26,20 @@ class Argument:
     def given(self, values: Sequence[Any], name: str, dim: int) -> Hashable:
         if not (len(values) == 1 and isinstance(values[0], int) and values[0] >= 1):
             raise InputError(f"{name} takes a whole number from 1 up, as in {name}(1)")
+        return values[0]
+
+    def symbolic(
+        self, nodes: Sequence[ast.expr], formula: Any, name: str, bound: Mapping[str, str]
+    ) -> Arguments:
+        """As `read`, where the arguments may use derived bodies and the `bound` variables."""
+        fixed = self.read(nodes, formula, name)
+        return lambda evaluate, variables: (fixed,)
+
+
+class Marker(Argument):
+    """What a hidden functional is given stays as it is."""
+
+    def given(self, values: Sequence[Any], name: str, dim: int) -> Hashable:
         return values[0]
 
 
@@ -41,6 +58,20 @@ class IndexAndCoefficient(Argument):
             raise InputError(f"{name} takes an index and a coefficient, as in {name}(1, 0.5)")
         return super().given(values[:1], name, dim), values[1]
 
+    def symbolic(
+        self, nodes: Sequence[ast.expr], formula: Any, name: str, bound: Mapping[str, str]
+    ) -> Arguments:
+        if len(nodes) != 2:
+            return super().symbolic(nodes, formula, name, bound)
+        index = index_of(nodes[:1], formula, name)
+        formula.expect(nodes[1], bound, "number")
+
+        def arguments(evaluate: Callable[[ast.expr], Any], variables: Any) -> tuple[Any, ...]:
+            coefficient = evaluate(nodes[1])
+            return index, lambda shape: coefficient
+
+        return arguments
+
 
 class Direction(Argument):
     written, example = "a, b, …", "1, 0"
@@ -53,6 +84,13 @@ class Direction(Argument):
             example = ", ".join(["1"] + ["0"] * (dim - 1))
             raise InputError(f"{name} takes a direction of {dim} numbers, as in {name}({example})")
         return tuple(map(float, values))
+
+    def symbolic(
+        self, nodes: Sequence[ast.expr], formula: Any, name: str, bound: Mapping[str, str]
+    ) -> Arguments:
+        point = nodes[0] if len(nodes) == 1 else ast.Tuple(list(nodes), ast.Load())
+        formula.expect(point, bound, "point")
+        return lambda evaluate, variables: (evaluate(point),)
 
 
 class Density(Argument):
@@ -73,6 +111,16 @@ class Density(Argument):
         integrand.refuse(dim)
         return integrand
 
+    def symbolic(
+        self, nodes: Sequence[ast.expr], formula: Any, name: str, bound: Mapping[str, str]
+    ) -> Arguments:
+        if len(nodes) != 1:
+            return super().symbolic(nodes, formula, name, bound)
+        numbers = [variable for variable, kind in bound.items() if kind == "number"]
+        key = f"{formula.key}: {name}"
+        integrand = Integrand.of(ast.unparse(nodes[0]), key, self.boundary, numbers)
+        return lambda evaluate, variables: (integrand.at(variables),)
+
 
 ARGUMENTS = {
     "index": Argument(),
@@ -80,15 +128,5 @@ ARGUMENTS = {
     "direction": Direction(),
     "density": Density(boundary=False),
     "boundary density": Density(boundary=True),
+    "marker": Marker(),
 }
-
-
-def formula_in(kinds: Mapping[str, str | None]) -> Callable[[Any, str], Formula]:
-    """Return a maker of formulas in these functionals, each with the kind of its arguments."""
-    plain = [name for name, kind in kinds.items() if not kind]
-    readers = {
-        name: Reader(ARGUMENTS[kind].read, ARGUMENTS[kind].example)
-        for name, kind in kinds.items()
-        if kind
-    }
-    return lambda text, key: Formula(text, key, plain, readers)

@@ -48,7 +48,10 @@ def ladder(
         return makers()[rung]()
 
     rules = enumerate(unseen_rules(body.dim, nodes, body.center, rungs))
-    return [Measurements(body, rule, functools.partial(pde, i), 0.0, terms) for i, rule in rules]
+    shapes = [Measurements(body, rule, functools.partial(pde, i), 0.0, terms) for i, rule in rules]
+    for rung, shape in enumerate(reversed(shapes)):
+        shape.scope.rung = rung
+    return shapes
 
 
 def estimated(function: ShapeFunction, rungs: Sequence[Measurements]) -> Measured:
@@ -57,8 +60,10 @@ def estimated(function: ShapeFunction, rungs: Sequence[Measurements]) -> Measure
     The errors of a formula's functionals might cancel on one rung and not on the next, so what
     each of them contributes counts as well.
     """
+    fine = rungs[-1]
+    fine.scope.doubt = 0.0
     values = [float(function(shape)) for shape in rungs]
-    fine, parts = rungs[-1], 0.0
+    parts = fine.scope.doubt * abs(values[-1])
     for term in list(fine.values):
         known = [float(shape.values.get(term, fine.values[term])) for shape in rungs]
         doubt = _error(known) + _floor(fine, term[0]) * abs(known[-1]) + fine.slack.get(term, 0)

@@ -14,6 +14,8 @@ from torch import Tensor
 from convexnet.errors import InputError
 from convexnet.formulas import Term
 from convexnet.functionals.arguments import ARGUMENTS
+from convexnet.functionals.derived.grammar import COMPOSITE
+from convexnet.functionals.derived.scope import Use
 from convexnet.integrands import Integrand
 
 Value = TypeVar("Value")
@@ -148,13 +150,24 @@ class functional:
 
 
 def used_in(terms: Iterable[Term]) -> list[Functional[Any]]:
-    """Return the functionals of these terms. An integral of a curvature is of the second order."""
-    return [
-        dataclasses.replace(functional_named(name), order=2)
-        if isinstance(argument, Integrand) and argument.curved
-        else functional_named(name)
-        for name, argument in terms
-    ]
+    """Return the functionals of these terms. An integral of a curvature is of the second order.
+    One that is taken of a derived body says nothing of K's centre or place."""
+    used = []
+    for name, argument in terms:
+        if isinstance(argument, Use):
+            inner = used_in([(argument.name or name, argument.argument)])[0]
+            facts: Any = {"centred": False, "located": False, "batched": False, "prefers": None}
+            used.append(dataclasses.replace(inner, **facts))
+        elif isinstance(argument, Integrand) and argument.curved:
+            used.append(dataclasses.replace(functional_named(name), order=2))
+        elif name != COMPOSITE:
+            used.append(functional_named(name))
+    return used
+
+
+def uses_in(terms: Iterable[Term]) -> list[Use]:
+    """Return what these terms ask of derived bodies and inner searches."""
+    return [argument for _, argument in terms if isinstance(argument, Use)]
 
 
 def integrands(terms: Iterable[Term]) -> list[Integrand]:
@@ -175,6 +188,8 @@ def abilities(terms: Iterable[Term]) -> set[str]:
 def label(term: Term) -> str:
     """Return the term as a formula writes it."""
     name, argument = term
+    if name == COMPOSITE:
+        return str(argument)
     parts = argument if isinstance(argument, tuple) else [argument]
     texts = (
         f"{part:g}" if isinstance(part, float) else getattr(part, "__name__", part)

@@ -22,6 +22,7 @@ from convexnet.bodies.body import Body
 from convexnet.bodies.gauge import GaugeBody
 from convexnet.errors import Inadmissible
 from convexnet.formulas import Term
+from convexnet.functionals.derived.scope import INSIDE_A_DEVICE
 from convexnet.functionals.functional import BUILT_IN, abilities, functional_named, integrands
 from convexnet.functionals.measurements import Measurements, ShapeFunction
 from convexnet.functionals.tracing import traced
@@ -34,6 +35,8 @@ _ELONGATIONS = (1.3, 3.0)
 _SIZES = (1.7, 0.31, 23.0, 0.013, 1e4, 1e-4, 1e9, 1e-9)
 _SOFTNESS = 1e-3
 """Maxima are taken as in training, which is quick, and scales as the exact ones do."""
+_CORNERS = 19
+"""Of the polytope that stands for a sample in derived bodies, and has the same invariances."""
 _SAME = 1e-9
 """Values that are this close, relative, are the same."""
 _BRANCHING = {"abs", "maximum", "minimum", "max", "min", "relu", "clamp", "clamp_min", "clamp_max"}
@@ -52,7 +55,10 @@ def invariances(functions: Sequence[ShapeFunction], dim: int) -> Invariances:
     terms = set().union(*(traced(function, dim) for function in functions))
     if any(integrand.local for integrand in integrands(terms)):
         return Invariances(False, False, False)
-    samples = [sample(dim, terms, elongation) for elongation in _ELONGATIONS]
+    try:
+        samples = [sample(dim, terms, elongation) for elongation in _ELONGATIONS]
+    except Inadmissible:
+        return Invariances(False, False, False)
 
     def ignored(changes: Callable[[Measurements], Iterator[Measurements]]) -> bool:
         families = [[shape, *changes(shape)] for shape in samples]
@@ -76,10 +82,18 @@ def sample(dim: int, terms: Collection[Term], elongation: float = _ELONGATIONS[0
     def pde() -> Any:
         return SOLVERS[serving(abilities(terms) or {"torsion"}, dim)[0]]().discretize(body)
 
-    shape = Measurements(body, rule, functools.cache(pde), _SOFTNESS, terms)
-    for term in terms:
-        shape(*term)
-    return shape
+    def measured() -> Measurements:
+        shape = Measurements(body, rule, functools.cache(pde), _SOFTNESS, terms)
+        shape.scope.corners = _CORNERS
+        for term in terms:
+            shape(*term)
+        return shape
+
+    with contextlib.suppress(Inadmissible):
+        return measured()
+    # A polar, a section or an intersection may need the body near the origin.
+    body = body.replace(center=body.center / 10)
+    return measured()
 
 
 def _resized(shape: Measurements) -> Iterator[Measurements]:
@@ -102,6 +116,7 @@ def _moved(shape: Measurements, body: Body) -> Measurements:
     """Return those of a congruent body. The built-in functionals that ignore the place are
     kept, and all others are computed again."""
     other = Measurements(body, shape.rule, lambda: shape.pde, shape.softness, shape.terms)
+    other.scope.corners = shape.scope.corners
     for term, value in shape.values.items():
         functional = functional_named(term[0])
         if functional is BUILT_IN.get(functional.name) and not functional.located:
@@ -137,7 +152,9 @@ class _BothBranches(TorchFunctionMode):
     ) -> Any:
         result = function(*args, **(kwargs or {}))
         chooses = getattr(function, "__name__", "") in _BRANCHING
-        if not (chooses and isinstance(result, Tensor) and result.ndim == 0):
+        if INSIDE_A_DEVICE.get() or not (
+            chooses and isinstance(result, Tensor) and result.ndim == 0
+        ):
             return result
         for number, option in enumerate([*args, *(kwargs or {}).values()]):
             if isinstance(option, Tensor) and option.is_floating_point():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
@@ -13,16 +13,20 @@ from convexnet.bodies.faces import Faces
 from convexnet.compat import with_released_support
 from convexnet.errors import InputError, nearest
 from convexnet.formulas import Term
-from convexnet.functionals.arguments import formula_in
+from convexnet.functionals.derivations import Derivations
+from convexnet.functionals.derived.constructions import signatures
+from convexnet.functionals.derived.grammar import formula_in
+from convexnet.functionals.derived.scope import Use
 from convexnet.functionals.extremal import Extremes
 from convexnet.functionals.functional import BUILT_IN, FUNCTIONALS, built_in_name, functional_named
 from convexnet.functionals.integrals import Integrals
 from convexnet.functionals.pde import Solutions
 from convexnet.functionals.weighted import Weighted
+from convexnet.quadrature.rule import Rule
 from convexnet.solvers.solver import Discretization
 
 
-class Measurements(Integrals, Extremes, Solutions, Weighted):
+class Measurements(Integrals, Extremes, Solutions, Weighted, Derivations):
     """`Measurements(body).volume`, `.diameter`, `.dirichlet(2)`, ...: differentiable tensors.
 
     Each is computed once, and they share their work. The other arguments are those of `Sampling`.
@@ -34,12 +38,29 @@ class Measurements(Integrals, Extremes, Solutions, Weighted):
 
     @with_released_support
     def __call__(self, name: str, *arguments: Any) -> Tensor:
-        name = built_in_name(name) if self._means_built_in else name
-        term = name, functional_named(name).term(arguments, self.dim)[1]
+        if name == "support" and isinstance(arguments[0] if arguments else None, Tensor):
+            return self.K(name, *arguments)
+        term = self.term(name, arguments, self.dim)
+        if self.scope.depth and not isinstance(term[1], int | None):
+            # Such an argument may change with the bound variables, so the value is not kept.
+            if self.scope.uses is not None:
+                self.scope.uses.add(Use(*term))
+            return self.computed(term)
         if term not in self.values:
             value = self.substitute(term) if self.substitute else None
             self.values[term] = self.computed(term) if value is None else value
         return self.values[term]
+
+    def term(self, name: str, arguments: Sequence[Any], dim: int) -> Term:
+        """Return a functional with its arguments, for a body of this dimension, or refuse it."""
+        name = built_in_name(name) if self._means_built_in else name
+        return name, functional_named(name).term(arguments, dim)[1]
+
+    def of_another(
+        self, body: Body, rule: Rule | None, pde: Callable[[], Discretization], terms: list[Term]
+    ) -> Measurements:
+        """Return the exact ones of a derived body."""
+        return Measurements(body, rule, pde, 0.0, terms)
 
     def computed(self, term: Term) -> Tensor:
         """Return the body's own closed form if it has one, else the sampled functional."""
@@ -68,7 +89,7 @@ class Measurements(Integrals, Extremes, Solutions, Weighted):
         known already only changes by a power."""
         body = self.body.scaled(factor).replace(center=center)
         other = Measurements(body, self.rule, lambda: self.pde, self.softness, self.values)
-        other._jet, other._order = self._jet, self._order
+        other._jet, other._order, other.scope.corners = self._jet, self._order, self.scope.corners
         for term, value in self.values.items():
             functional = functional_named(term[0])
             if functional.power is not None and not functional.located:
@@ -91,13 +112,14 @@ class Measurements(Integrals, Extremes, Solutions, Weighted):
             if name.startswith("__"):  # Python asks for these at every copy, and needs no hint.
                 raise AttributeError(name)
             if name not in FUNCTIONALS:
-                hint = nearest(name, FUNCTIONALS)
+                hint = nearest(name, [each for each in FUNCTIONALS if not each.startswith("_")])
                 raise AttributeError(f"there is no functional {name!r}; {hint}")
             return FUNCTIONALS[name].__get__(self)
 
 
 class DeferredMeasurements(Measurements):
-    """Those of a body that is only made if a functional asks for it. `make` must cache it."""
+    """Those of a polytope that is only made if a functional asks for it. `make` must cache it, and
+    `points` gives points that span it."""
 
     def __init__(
         self,
@@ -105,8 +127,9 @@ class DeferredMeasurements(Measurements):
         like: Tensor,
         pde: Callable[[], Discretization],
         terms: Iterable[Term],
+        points: Callable[[], Tensor],
     ) -> None:
-        self._make = make
+        self._make, self._points = make, points
         self._begin(like, None, pde, 0.0, terms)
 
     @property
@@ -116,6 +139,13 @@ class DeferredMeasurements(Measurements):
     @property
     def faces(self) -> Faces | None:  # type: ignore[override]
         return self.body.faces
+
+    @property
+    def is_polytope(self) -> bool:
+        return True
+
+    def corners(self) -> Tensor:
+        return self._points()
 
 
 ShapeFunction = Callable[[Measurements], Tensor]
@@ -135,5 +165,6 @@ def shape_function(given: Any, key: str) -> ShapeFunction:
 
     if callable(given):
         return checked
-    formula = formula_in({name: each.kind for name, each in FUNCTIONALS.items()})(given, key)
+    kinds = {name: each.kind for name, each in FUNCTIONALS.items()}
+    formula = formula_in(kinds, signatures())(given, key)
     return lambda shape: formula(shape, shape.like)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from convexnet.formulas import Formula
-from convexnet.functionals.arguments import formula_in
+from convexnet.functionals.derived.grammar import Signature, formula_in
 
 
 @functools.cache
@@ -22,6 +22,26 @@ def functional_names() -> dict[str, str | None]:
     return names
 
 
+@functools.cache
+def construction_signatures() -> dict[str, Signature]:
+    tree = ast.parse((Path(__file__).parent / "derived" / "constructions.py").read_bytes())
+    signatures = {}
+    for node in tree.body:
+        if isinstance(node, ast.FunctionDef) and "construction" in map(
+            ast.unparse, node.decorator_list
+        ):
+            parameters = [(each.arg, each.annotation) for each in node.args.args]
+            if node.args.vararg:
+                parameters.append((f"*{node.args.vararg.arg}", node.args.vararg.annotation))
+            texts = [
+                (name, ast.unparse(annotation)) for name, annotation in parameters if annotation
+            ]
+            signatures[node.name] = Signature.of(
+                node.name, texts, ast.unparse(node.returns or node)
+            )
+    return signatures
+
+
 def checked_formula(text: Any, key: str) -> Formula:
     """Read a formula in the built-in functionals, to refuse a mistake early."""
-    return formula_in(functional_names())(text, key)
+    return formula_in(functional_names(), construction_signatures())(text, key)

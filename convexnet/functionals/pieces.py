@@ -20,6 +20,8 @@ from convexnet.errors import Inadmissible
 from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread
 
+_ONE_BY_ONE = 3
+"""So few gradients are not worth a batch."""
 _CLUSTER = 0.1
 """Eigenvalues that are this close, relative, may meet in one step."""
 
@@ -67,6 +69,20 @@ def gradients(value: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]:
         found = torch.autograd.grad(value, inputs, retain_graph=True, allow_unused=True)
     pairs = zip(found, inputs, strict=True)
     return [torch.zeros_like(given) if part is None else part for part, given in pairs]
+
+
+def jacobians(values: Tensor, inputs: list[Tensor]) -> list[np.ndarray]:
+    """Return the derivatives (m, ...) of values (m,) in each input."""
+    if len(values) <= _ONE_BY_ONE or not values.requires_grad:
+        rows = [[array(part) for part in gradients(value, inputs)] for value in values]
+        return [np.array(column) for column in zip(*rows, strict=True)]
+    rows_ = torch.ones_like(values).diag()
+    keys = {"retain_graph": True, "allow_unused": True, "is_grads_batched": True}
+    found = torch.autograd.grad(values, inputs, rows_, **keys)
+    return [
+        np.zeros((len(values), *given.shape)) if part is None else array(part)
+        for part, given in zip(found, inputs, strict=True)
+    ]
 
 
 def geometric(

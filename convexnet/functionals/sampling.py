@@ -12,6 +12,7 @@ from torch import Tensor
 from convexnet.bodies.body import Body
 from convexnet.bodies.surface import Surface
 from convexnet.formulas import Formula, Term
+from convexnet.functionals.derived.scope import Scope
 from convexnet.functionals.functional import index_in, used_in
 from convexnet.networks.jet import Jet
 from convexnet.quadrature.rule import Rule, sphere_area, unit
@@ -63,6 +64,7 @@ class Sampling:
         """Where maxima were found. Training hands them on from body to body."""
         self._jet, self._order = Jet(like), -1
         self.spectra: dict[tuple[str, Any], Spectrum] = {}
+        self.scope = Scope()
 
     @cached_property
     def rule(self) -> Rule:

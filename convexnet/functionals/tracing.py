@@ -11,6 +11,7 @@ from torch import Tensor
 from convexnet.bodies.body import Body
 from convexnet.bodies.gauge import GaugeBody
 from convexnet.formulas import Term
+from convexnet.functionals.derived.grammar import COMPOSITE
 from convexnet.functionals.measurements import Measurements
 from convexnet.networks.sublinear import SublinearNet
 from convexnet.quadrature.sphere import unseen_rule
@@ -30,8 +31,11 @@ class _TracingShape(Measurements):
     def __init__(self, dim: int) -> None:
         body = GaugeBody(SublinearNet(dim, 4 * dim, sharpness=1.0))
         super().__init__(body, unseen_rule(dim, 64, body.center), _Unsolved)
+        self.scope.uses = set()
 
     def computed(self, term: Term) -> Tensor:
+        if term[0] == COMPOSITE:
+            super().computed(term)
         # An argument may be a formula in further functionals, as Robin's coefficient is.
         for part in term[1] if isinstance(term[1], tuple) else ():
             if callable(part):
@@ -44,4 +48,4 @@ def traced(function: Callable[[Measurements], Any], dim: int) -> set[Term]:
     """Return the functionals that a function of a shape uses."""
     shape = _TracingShape(dim)
     function(shape)
-    return set(shape.values)
+    return {*shape.values, *(("_derived", use) for use in shape.scope.uses or ())}

@@ -68,6 +68,8 @@ class Check:
         metrics["functionals"] = [label(term) for term in fine.values if term in problem.terms]
         free = problem.scale_free, problem.translation_free, problem.rotation_free
         metrics["ignores"] = list(itertools.compress(("size", "position", "rotation"), free))
+        if fine.scope.optima:
+            metrics["inner_optima"] = fine.scope.optima
         metrics["sharpness"] = fine.body.sharpness
         if spectra := list(fine.spectra.values()):
             metrics["eigenvalues"] = spectra[0].values.tolist()

@@ -16,6 +16,7 @@ from convexnet.functionals.functional import (
     functional_named,
     index_in,
     used_in,
+    uses_in,
 )
 from convexnet.functionals.invariance import sample
 from convexnet.functionals.measurements import ShapeFunction
@@ -81,7 +82,12 @@ class Description:
 
     @cached_property
     def tuning(self) -> Tuning:
-        return tuning_for(self.dim, bool(self.abilities), bool(self.limit))
+        return tuning_for(self.dim, bool(self.abilities), bool(self.limit), self.derived)
+
+    @property
+    def derived(self) -> bool:
+        """Whether bodies are made from the unknown one, or a variable is bound."""
+        return bool(uses_in(self.terms))
 
     @property
     def has_polytopes(self) -> bool:

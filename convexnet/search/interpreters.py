@@ -21,6 +21,7 @@ import torch
 
 from convexnet import threads
 from convexnet.forks import in_one_line
+from convexnet.functionals.derived.sets import CONSTRUCTIONS
 from convexnet.functionals.functional import BUILT_IN, FUNCTIONALS
 
 _MOST_INTERPRETERS = 8
@@ -88,8 +89,9 @@ class Interpreters:
 
         batch = Batch(count, tell)
         own = {name: each for name, each in FUNCTIONALS.items() if each is not BUILT_IN.get(name)}
+        made = {n: f for n, f in CONSTRUCTIONS.items() if not f.__module__.startswith("convexnet.")}
         try:
-            batch.parcel = cloudpickle.dumps((work, own))
+            batch.parcel = cloudpickle.dumps((work, own, made))
             if not self._processes:
                 for _ in range(min(workers, _MOST_INTERPRETERS)):
                     self._start()
@@ -167,8 +169,9 @@ def serve() -> None:
                 parcel, work = order[_WIDTH:], None
             try:
                 if work is None:
-                    work, own = pickle.loads(parcel)  # noqa: S301
+                    work, own, made = pickle.loads(parcel)  # noqa: S301
                     FUNCTIONALS.update(own)
+                    CONSTRUCTIONS.update(made)
                 reply = pickle.dumps((True, work(int.from_bytes(order[:_WIDTH]))))
             except Exception as error:
                 reply = pickle.dumps((False, in_one_line(error)))

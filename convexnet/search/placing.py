@@ -10,7 +10,8 @@ import torch
 
 from convexnet.bodies.body import Body
 from convexnet.errors import Inadmissible, InputError
-from convexnet.functionals.functional import integrands
+from convexnet.functionals.derived.scope import Use
+from convexnet.functionals.functional import integrands, uses_in
 from convexnet.functionals.measurements import Measurements
 from convexnet.quadrature.sphere import spread
 from convexnet.search.description import Description
@@ -18,7 +19,7 @@ from convexnet.search.description import Description
 _SIZES = 10 ** np.linspace(-9, 9, 145)
 """Among which a size is chosen: any unit of length, in steps of a third."""
 _SOLVED_SIZES = 10 ** np.linspace(-3, 3, 19)
-"""Those, where each takes a PDE."""
+"""The sizes that are tried where each takes a PDE or an inner search."""
 _DISTANCES, _LANDMARKS = 2.0 ** np.arange(-1, 27), 300
 """Of the places that are tried, in radii; and how many are made of the formulas' own numbers."""
 
@@ -27,14 +28,17 @@ class Placing:
     def __init__(self, description: Description) -> None:
         self.description, used = description, description.functionals
         self.moves = any(each.located for each in used) and not description.translation_free
-        self.sizes = _SOLVED_SIZES if any(f.power is None and f.needs for f in used) else _SIZES
+        uses = uses_in(description.terms)
+        dear = any(f.needs and (f.power is None or uses) for f in used) or Use(None) in uses
+        self.sizes = _SOLVED_SIZES if dear else _SIZES
         self._center: np.ndarray | None = None
 
     def __call__(self, shape: Measurements) -> Body:
         """Return the body, which has about the unit ball's size, dilated and moved. The place is
         looked for once, and serves all starts."""
         for term in self.description.terms:
-            shape(*term)
+            with contextlib.suppress(Inadmissible):  # It may have a value at another size.
+                shape(*term)
         if self.moves and self._center is None:
             center = np.zeros(shape.dim)
             for scan in (True, False):
@@ -76,8 +80,11 @@ class Placing:
 
         def merit(place: np.ndarray) -> float:
             other = self._moved(shape, size, place)
-            total = problem.sense * math.asinh(float(problem.objective(other)) / unit)
-            total += 100 * sum(math.log1p(c.violation(other)) for c in problem.constraints)
+            try:
+                total = problem.sense * math.asinh(float(problem.objective(other)) / unit)
+                total += 100 * sum(math.log1p(c.violation(other)) for c in problem.constraints)
+            except Inadmissible:
+                return math.inf
             return round(total, 11) if math.isfinite(total) else math.inf
 
         if scan:

@@ -98,9 +98,9 @@ class Tuning:
     """Of the further training by which a network is tested."""
 
 
-def tuning_for(dim: int, solves: bool, limited: bool = False) -> Tuning:
-    """Return the numbers for this dimension, for whether a PDE is solved, and for whether there is
-    a limit on the units."""
+def tuning_for(dim: int, solves: bool, limited: bool = False, derived: bool = False) -> Tuning:
+    """Return the numbers for this dimension, for whether a PDE is solved, for whether there is a
+    limit on the units, and for whether the formula has derived bodies or inner searches."""
     tuning = Tuning()
     if limited and not solves:
         tuning = replace(tuning, same_value=1e-7)
@@ -118,6 +118,15 @@ def tuning_for(dim: int, solves: bool, limited: bool = False) -> Tuning:
             race_planes=500,
             least_angle=2e-2,
             memory=0,
+        )
+    if derived:
+        # Their pieces are dense in the vertices, so only hundreds of facets can be afforded.
+        tuning = replace(
+            tuning,
+            tolerance=max(tuning.tolerance, 3e-5),
+            own_planes=150 if dim == 2 else 500,
+            most_planes=700 if dim == 2 else 2000,
+            race_planes=50 if dim == 2 else 200,
         )
     if solves:
         tuning = replace(

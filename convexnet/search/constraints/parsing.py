@@ -34,7 +34,7 @@ def parse(given: Any, dim: int) -> list[Constraint]:
     if match := re.fullmatch(r"(inside|contains)(?: ?\((.*)\)| (.*))", text):
         kind = Inside if match[1] == "inside" else Contains
         return [kind(text, region_of(match[2] or match[3], dim))]
-    parts = re.split(r" ?(<=|>=|==|<|>|=) ?", text)
+    parts = _split(text)
     if len(parts) < 3:
         raise InputError(
             f"{KEY}: cannot read {text!r}; write a comparison such as diameter <= 1, or "
@@ -44,6 +44,17 @@ def parse(given: Any, dim: int) -> list[Constraint]:
         _comparison(parts[i], parts[i + 1][0], parts[i + 2], dim)
         for i in range(0, len(parts) - 2, 2)
     ]
+
+
+def _split(text: str) -> list[str]:
+    """Return the formulas and the signs between them. An = within brackets binds a variable."""
+    parts, start = [], 0
+    for sign in re.finditer(r" ?(<=|>=|==|<|>|=) ?", text):
+        before = text[: sign.start()]
+        if before.count("(") <= before.count(")"):
+            parts += [text[start : sign.start()], sign[1]]
+            start = sign.end()
+    return [*parts, text[start:]]
 
 
 def _built_in(name: str, shape: Measurements) -> Tensor:

@@ -13,9 +13,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from torch import Tensor
 
-from convexnet.bodies.body import Body, body_of
+from convexnet.bodies.body import Body
 from convexnet.bodies.hull import centroid, distinct, hull
-from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet
+from convexnet.bodies.polytope import polytope
 from convexnet.search.tuning import Tuning
 
 _STEP = 1e-6
@@ -134,10 +134,3 @@ class Form:
             units = units[hull(units).vertices]
             units = units / (1 - units @ (center - self.origin) / self.scale)[:, None]
         return polytope(self.kind, like.new_tensor(units), like.new_tensor(center), self.scale)
-
-
-def polytope(kind: str, units: Tensor, center: Tensor, scale: float = 1.0) -> Body:
-    """Return center + scale · K, from K's vertices or planes."""
-    sharpness = POLYTOPE_SHARPNESS / 2.0 ** round(np.log2(float(units.detach().abs().max())))
-    network = SublinearNet.from_weights(units * sharpness, 1 / sharpness)
-    return body_of(kind, network, center, center.new_full(center.shape, scale).diag())

@@ -20,9 +20,10 @@ from convexnet.bodies.body import Body
 from convexnet.bodies.hull import centroid, shifted, triangulated
 from convexnet.bodies.pieces import LocalGeometry, Pieces
 from convexnet.formulas import Term
+from convexnet.functionals.derived.scope import Kinked
 from convexnet.functionals.functional import functional_named
 from convexnet.functionals.measurements import DeferredMeasurements
-from convexnet.functionals.pieces import LocalModel, LocalPolytope, gradients
+from convexnet.functionals.pieces import LocalModel, LocalPolytope, gradients, jacobians
 from convexnet.optimizers.sqp import LOSS, VIOLATION, Model
 from convexnet.quadrature.rule import array
 from convexnet.search.description import Description
@@ -33,6 +34,7 @@ from convexnet.solvers.solver import Discretization
 
 _MOST_DENSE = 600
 """For so few coordinates, dense slopes are cheaper than the bookkeeping of sparse ones."""
+_KINK = "kink of a derived body"
 _SIDES = np.array([1.0, -1.0])
 
 
@@ -106,7 +108,9 @@ def local_polytope(
         return pde
 
     origin = like.new_zeros(description.dim)
-    polytope.shape = DeferredMeasurements(body, origin, discretized, description.terms)
+    parts = origin, discretized, description.terms, lambda: polytope.points
+    polytope.shape = DeferredMeasurements(body, *parts)
+    polytope.shape.scope.least_gain, polytope.shape.scope.level = max(least_gain, 1e-14), level
     return polytope
 
 
@@ -116,11 +120,13 @@ class Linearisation:
     def __init__(self, description: Description, size: float) -> None:
         self.description, self.size = description, size
         self._scales: dict[Term, float] | None = None
+        self._hints: dict[Any, Any] = {}
 
     @torch.enable_grad()
     def __call__(self, polytope: LocalPolytope, motion: Motion) -> tuple[Model, float]:
         """Return the model, and the objective."""
         problem, functionals = self.description, _Functionals(polytope, motion, self._scales)
+        functionals.shape.hints = self._hints
         value = problem.objective(functionals.shape)
         formulas = [c for c in problem.constraints if c.is_formula]
         excesses = [constraint.formula(functionals.shape) for constraint in formulas]
@@ -177,6 +183,29 @@ class _Functionals:
         self.variables: dict[Term, Tensor] = {}
         self.shape = copy.copy(polytope.shape)
         self.shape.values, self.shape.substitute = {}, self._variable
+        self.shape.scope.kink = self._kink
+
+    def _kink(self, value: float, pieces: Callable[[bool], Kinked]) -> Tensor:
+        """The same for a derived body's functional or an inner optimum. These come in the same
+        order at every point, and are told apart by that."""
+        term = _KINK, sum(name == _KINK for name, _ in self.models)
+        if self._scales is not None and term not in self._scales:
+            return pieces(True).values.max()
+        self.models[term] = LocalModel(value, lambda above: self._differentiated(pieces(above)))
+        variable = self.polytope.like.new_full((), value).requires_grad_()
+        return self.variables.setdefault(term, variable)
+
+    def _differentiated(self, kinked: Kinked) -> Pieces:
+        """Pieces may depend on earlier variables too, which then follow their own best piece."""
+        terms = list(self.variables)
+        *pulls, slopes = jacobians(kinked.values, [*self.variables.values(), self.polytope.points])
+        slopes = slopes.reshape(len(slopes), -1)
+        for term, pull in zip(terms, pulls, strict=True):
+            if pull.any() and term not in self.motion.known:
+                own = self.models[term].pieces(False)
+                best = own.only([own.values.argmin()]).slopes
+                slopes = slopes + pull[:, None] * (np.ones(1) @ best)
+        return Pieces(array(kinked.values), slopes, kinked.free)
 
     def _variable(self, term: Term) -> Tensor | None:
         model, known = functional_named(term[0]).model, self.motion.known.get(term)
@@ -203,8 +232,9 @@ class _Functionals:
     def _scale(self, term: Term) -> float:
         """Return a functional's order of magnitude. One that can change its sign may be next to 0
         by chance, and then its slopes tell."""
-        functional, size = functional_named(term[0]), abs(self.models[term].value)
-        if functional.located or functional.power is None:
+        size = abs(self.models[term].value)
+        functional = None if term[0] == _KINK else functional_named(term[0])
+        if functional is None or functional.located or functional.power is None:
             size = max(size, float(abs(self.pieces(term, True).slopes).sum(1).max()))
         return size or 1.0
 

@@ -1,0 +1,90 @@
+"""A shape's derived bodies and inner searches, and what those need to know of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from convexnet.errors import InputError
+from convexnet.functionals.derived.evaluation import Evaluation
+from convexnet.functionals.derived.grammar import COMPOSITE, Composite
+from convexnet.functionals.derived.inner import optimum_over
+from convexnet.functionals.derived.sets import ConvexSet, unknown_of
+from convexnet.functionals.functional import functional
+from convexnet.functionals.sampling import Sampling
+from convexnet.quadrature.rule import array
+
+
+class Derivations(Sampling):
+    @cached_property
+    def K(self) -> ConvexSet:
+        """The body as a set, from which others are made: `(shape.K - shape.K).volume`."""
+        return unknown_of(self)
+
+    def min(self, function: Callable[..., Tensor], **spaces: str) -> Tensor:
+        """Return the least value of a function over its variables, as in
+        `shape.min(lambda u: shape.K.shadow(u).volume, u="direction")`. A variable ranges over a
+        "number", "point", "direction" or "rotation", and is handed over as a tensor."""
+        return optimum_over(self, function, spaces, 1)
+
+    def max(self, function: Callable[..., Tensor], **spaces: str) -> Tensor:
+        """Return the greatest value, as `min` does the least."""
+        return optimum_over(self, function, spaces, -1)
+
+    @functional(None, takes="marker", located=True, batched=False)
+    def _composite(self, piece: Composite) -> Tensor:
+        """A piece of a formula, with the error that its own devices know of."""
+        outer, self.scope.doubt = self.scope.doubt, 0.0
+        value = Evaluation(piece, self)(piece.tree, {})
+        if self.scope.doubt:
+            self.slack[COMPOSITE, piece] = self.scope.doubt * abs(value.item())
+        self.scope.doubt = outer
+        return value
+
+    @functional(None, takes="marker", batched=False)
+    def _derived(self, use: Any) -> Tensor:
+        """It stands among a problem's terms for what is asked of a derived body."""
+        return self.like.new_zeros(())
+
+    def tensor(self, given: Any) -> Tensor:
+        """Return numbers on the shape's device, with their graph."""
+        if isinstance(given, Tensor):
+            return given.to(self.like)
+        if isinstance(given, list | tuple) and any(isinstance(x, Tensor) for x in given):
+            return torch.stack([self.tensor(x) for x in given])
+        try:
+            return self.like.new_tensor(given)
+        except (TypeError, ValueError, RuntimeError):
+            raise InputError(f"{given!r} stands where a number or a point belongs") from None
+
+    @property
+    def training(self) -> bool:
+        """Whether the values only steer an optimiser, and are not reported."""
+        return bool(self.softness or self.scope.least_gain)
+
+    @property
+    def given_nodes(self) -> int | None:
+        """The size of the rule, with the images of its nodes, if one was given."""
+        if self._rule is None:
+            return None
+        return len(self._rule) * (1 if self._rule.group is None else len(self._rule.group))
+
+    @property
+    def is_polytope(self) -> bool:
+        return self.faces is not None
+
+    def corners(self) -> Tensor | None:
+        """Return points (n, d) that span a polytope, or None for a curved body."""
+        return None if self.faces is None else self.faces.points + self.body.center
+
+    def orientation(self) -> np.ndarray:
+        """Return the orthogonal part of a curved body's transform."""
+        if self.is_polytope:
+            return np.eye(self.dim)
+        left, _, right = np.linalg.svd(array(self.body.transform))
+        return left @ right

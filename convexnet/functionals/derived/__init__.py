@@ -1,0 +1,1 @@
+"""Bodies made from bodies, and minimisations inside a formula."""

@@ -1,0 +1,89 @@
+"""The value of a formula's `Composite` piece, by the same calls that a user would write."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from convexnet.formulas import CONSTANTS, FUNCTIONS, OPERATORS
+from convexnet.functionals.derived.constructions import CONSTRUCTIONS
+from convexnet.functionals.derived.grammar import Composite
+from convexnet.functionals.derived.inner import optimum_over
+from convexnet.functionals.derived.sets import ConvexSet
+
+Variables = Mapping[str, Tensor]
+
+
+class Evaluation:
+    def __init__(self, composite: Composite, shape: Any) -> None:
+        self.formula, self.shape = composite.formula, shape
+        self._fixed: dict[ast.AST, Any] = {}
+
+    def __call__(self, node: ast.expr, variables: Variables) -> Any:
+        """A search computes the pieces that have no variable only once."""
+        if not self.shape.scope.searching or node in self.formula.varying:
+            return self._computed(node, variables)
+        if node not in self._fixed:
+            self._fixed[node] = self._computed(node, variables)
+        return self._fixed[node]
+
+    def _computed(self, node: Any, variables: Variables) -> Any:
+        if isinstance(node, ast.Constant):
+            return self.shape.like.new_full((), node.value)
+        if isinstance(node, ast.Name):
+            return self._named(node.id, variables)
+        if isinstance(node, ast.Tuple):
+            return torch.stack([self(coordinate, variables) for coordinate in node.elts])
+        if isinstance(node, ast.UnaryOp):
+            operand = self(node.operand, variables)
+            value = -operand if isinstance(node.op, ast.USub) else operand
+        elif isinstance(node, ast.BinOp):
+            value = self._combined(node, self(node.left, variables), self(node.right, variables))
+        else:
+            value = self._called(node, node.func.id, variables)
+        return value.named(self.formula.texts[node]) if isinstance(value, ConvexSet) else value
+
+    def _named(self, name: str, variables: Variables) -> Any:
+        if name in variables:
+            return variables[name]
+        if name in ("K", "centroid"):
+            return self.shape.K if name == "K" else self.shape.K.middle()
+        if name in CONSTANTS:
+            return self.shape.like.new_full((), CONSTANTS[name])
+        return self.shape(name)
+
+    def _combined(self, node: ast.BinOp, left: Any, right: Any) -> Any:
+        points = [x for x in (left, right) if isinstance(x, Tensor) and x.ndim]
+        if len(points) == 2 and len(left) != len(right):
+            raise self.formula.refusal(
+                f"{self.formula.texts[node]} has points of {len(left)} and {len(right)} numbers"
+            )
+        return OPERATORS[type(node.op)](left, right)
+
+    def _called(self, node: ast.Call, name: str, variables: Variables) -> Any:
+        formula = self.formula
+        if node.keywords:
+
+            def function(**bound: Tensor) -> Tensor:
+                return self(node.args[0], {**variables, **bound})
+
+            spaces = {str(each.arg): formula.texts[each.value] for each in node.keywords}
+            sign = 1 if name == "min" else -1
+            return optimum_over(self.shape, function, spaces, sign, formula.texts[node])
+        if name in formula.constructions:
+            arguments = [
+                each.value if each in formula.counts else self(each, variables)  # type: ignore[attr-defined]
+                for each in node.args
+            ]
+            unknown = [self.shape.K] if formula.constructions[name].unknown else []
+            return CONSTRUCTIONS[name](*unknown, *arguments)
+        if node not in formula.functionals:
+            first, *others = (self(each, variables) for each in node.args)
+            return getattr(first, FUNCTIONS[name][0])(*others)
+        body, arguments_of = formula.functionals[node]
+        subject = self.shape.K if body is None else self(body, variables)
+        return subject(name, *arguments_of(lambda piece: self(piece, variables), variables))

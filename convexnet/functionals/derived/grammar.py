@@ -1,0 +1,301 @@
+"""Formulas with bodies, points and bound variables: their kinds are checked without PyTorch.
+
+Each largest piece that is a number and needs one of these becomes one term, a `Composite`.
+"""
+
+from __future__ import annotations
+
+import ast
+import difflib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from convexnet.errors import nearest
+from convexnet.formulas import CONSTANTS, FUNCTIONS, Formula, Reader
+from convexnet.functionals.arguments import ARGUMENTS, Arguments
+
+NUMBER, POINT, ROTATION, BODY, COUNT = "number", "point", "rotation", "body", "whole number"
+COMPOSITE = "_composite"
+SPACES = {"number": NUMBER, "point": POINT, "direction": POINT, "rotation": ROTATION}
+MOST_BINDINGS, _MOST_LAYERS = 2, 8
+"""Of searches inside each other, and of bodies made from bodies."""
+_DEEPEST = 60
+_ANNOTATIONS = {"ConvexSet": BODY, "Point": POINT, "Tensor": POINT, "Rotation": ROTATION}
+_ANNOTATIONS |= {"Number": NUMBER, "float": NUMBER, "int": COUNT}
+_ARITHMETIC = {
+    (ast.Add, ast.Sub): {
+        (POINT, POINT): POINT,
+        (BODY, BODY): BODY,
+        (BODY, POINT): BODY,
+        (POINT, BODY): BODY,
+    },
+    (ast.Mult,): {
+        (NUMBER, POINT): POINT,
+        (POINT, NUMBER): POINT,
+        (NUMBER, BODY): BODY,
+        (BODY, NUMBER): BODY,
+    },
+    (ast.Div,): {(POINT, NUMBER): POINT, (BODY, NUMBER): BODY},
+}
+_SIGNS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
+
+Bound = Mapping[str, str]
+"""The kind of each variable that is bound."""
+
+
+class Signature(NamedTuple):
+    """The kinds that each argument of a construction may have; with `variadic` the last repeats.
+    With `unknown`, K comes first without being written."""
+
+    takes: list[tuple[str, ...]]
+    gives: str
+    variadic: bool
+    unknown: bool
+    written: str
+
+    @classmethod
+    def of(cls, name: str, parameters: Sequence[tuple[str, str]], gives: str) -> Signature:
+        """Read names and annotations as text; a name that begins with * repeats."""
+
+        def kinds(annotation: str) -> tuple[str, ...]:
+            words = (word.strip(" '\"").rpartition(".")[2] for word in annotation.split("|"))
+            return tuple(_ANNOTATIONS.get(word, BODY) for word in words)
+
+        unknown = bool(parameters) and parameters[0][1] == "Unknown"
+        parameters = parameters[1:] if unknown else parameters
+        variadic = bool(parameters) and parameters[-1][0].startswith("*")
+        names = ", ".join(f"{p[1:]}…" if p.startswith("*") else p for p, _ in parameters)
+        takes = [kinds(annotation) for _, annotation in parameters]
+        return cls(takes, kinds(gives)[0], variadic, unknown, f"{name}({names})")
+
+
+@dataclass(frozen=True)
+class Composite:
+    """A number that is computed from derived bodies or by an inner search."""
+
+    text: str
+    tree: ast.expr = field(compare=False, repr=False)
+    formula: ShapeFormula = field(compare=False, repr=False)
+
+    def __str__(self) -> str:
+        return self.text
+
+
+def written(node: ast.AST) -> str:
+    return ast.unparse(node).replace(" ** ", "^")
+
+
+class ShapeFormula(Formula):
+    """A formula in the functionals, of K or of bodies that the `constructions` make from it.
+    `kinds` has the kind of each functional's arguments."""
+
+    def __init__(
+        self,
+        text: str | float,
+        key: str,
+        kinds: Mapping[str, str | None],
+        constructions: Mapping[str, Signature],
+    ) -> None:
+        self.kinds = {name: kind for name, kind in kinds.items() if not name.startswith("_")}
+        self.constructions = constructions
+        self.functionals: dict[ast.AST, tuple[ast.expr | None, Arguments]] = {}
+        """For each call of a functional its body, if that is written, and its other arguments."""
+        self.texts: dict[ast.AST, str] = {}
+        self.varying: set[ast.AST] = set()
+        """The pieces that depend on a bound variable."""
+        self.counts: set[ast.AST] = set()
+        """The numbers that stand for whole ones."""
+        plain = [name for name, kind in self.kinds.items() if not kind]
+        readers = {
+            name: Reader(ARGUMENTS[kind].read, ARGUMENTS[kind].example)
+            for name, kind in self.kinds.items()
+            if kind
+        }
+        super().__init__(text, key, plain, readers)
+
+    def part(self, node: ast.expr) -> Formula:
+        return ShapeFormula(ast.unparse(node), self.key, self.kinds, self.constructions)
+
+    def _admit(self, node: ast.expr, depth: int) -> None:
+        if depth == 0 and self._is_derived(node):
+            self._refuse_nesting(node)
+            self.expect(node, {}, NUMBER)
+        name = getattr(getattr(node, "func", None), "id", None)
+        plain_function = name in FUNCTIONS and not getattr(node, "keywords", None)
+        if name is None or plain_function or not self._is_derived(node):
+            return super()._admit(node, depth)
+        assert isinstance(node, ast.Call)
+        self._calls[node] = COMPOSITE, Composite(self.texts[node], node, self)
+        if name in self.kinds and written(node.args[-1]) == "K":
+            # A functional of K itself is the plain term.
+            own = node.args[:-1]
+            if not any(map(self._is_derived, own)):
+                argument = self._indexed[name].read(own, self, name) if own else None
+                self._calls[node] = name, argument
+        self.terms.add(self._calls[node])
+
+    def _is_derived(self, node: ast.expr) -> bool:
+        """Tell whether a piece has anything in it that is no number."""
+        for part in ast.walk(node):
+            name = getattr(part, "id", None)
+            if isinstance(part, ast.Tuple | ast.keyword) or name in ("K", *self.constructions):
+                return True
+            if isinstance(part, ast.Call) and len(part.args) == 1:
+                takes_no_number = written(part.func) in (*self._names, "support")
+                if takes_no_number and not isinstance(part.args[0], ast.Constant):
+                    return True
+        return False
+
+    def _refuse_nesting(self, node: ast.expr) -> None:
+        def deepest(counts: Callable[[Any], object]) -> int:
+            depths, pending = [], [(node, 0)]
+            while pending:
+                part, depth = pending.pop()
+                depths.append(depth + 1 if counts(part) else depth)
+                pending += [(child, depths[-1]) for child in ast.iter_child_nodes(part)]  # type: ignore[misc]
+            return max(depths)
+
+        if deepest(lambda part: True) > _DEEPEST:
+            raise self.refusal("it is nested too deeply; simplify it")
+        if deepest(lambda part: getattr(part, "keywords", None)) > MOST_BINDINGS:
+            raise self.refusal(
+                f"more than {MOST_BINDINGS} searches stand inside each other; bind several "
+                "variables in one, as in max(F, p=point, u=direction)"
+            )
+        if (
+            deepest(lambda p: isinstance(p, ast.Call) and written(p.func) in self.constructions)
+            > _MOST_LAYERS
+        ):
+            raise self.refusal(
+                f"more than {_MOST_LAYERS} constructions stand inside each other; simplify it"
+            )
+
+    def _unknown(self, word: str, kind: str) -> str:
+        message = super()._unknown(word, kind)
+        if kind == "function" and (close := difflib.get_close_matches(word, self.constructions)):
+            return f"unknown function {word!r}; did you mean {close[0]}?"
+        return message
+
+    # The kinds.
+
+    def expect(self, node: ast.expr, bound: Bound, *wanted: str) -> str:
+        """Return a piece's kind, and refuse one that is not wanted."""
+        if COUNT in wanted and type(getattr(node, "value", None)) is int:
+            self.counts.add(node)
+            return COUNT
+        kind, text = self._kind(node, bound), written(node)
+        if kind in wanted:
+            return kind
+        remedies = {
+            (BODY, NUMBER): f"take a functional of it, such as volume({text})",
+            (POINT, NUMBER): f"take norm({text}), or its dot with another point",
+            (NUMBER, POINT): "write a point as (1, 0), or bind one with u=direction",
+            (NUMBER, BODY): "write K, or a body such as ball(1)",
+        }
+        remedy = remedies.get((kind, wanted[0]), "correct it")
+        raise self.refusal(f"{text} is a {kind} where a {wanted[0]} belongs; {remedy}")
+
+    def _kind(self, node: ast.expr, bound: Bound) -> str:
+        self.texts[node] = written(node)
+        if any(getattr(part, "id", None) in bound for part in ast.walk(node)):
+            self.varying.add(node)
+        if isinstance(node, ast.Name):
+            return self._kind_of_name(node.id, bound)
+        if isinstance(node, ast.Tuple) and len(node.elts) > 1:
+            for coordinate in node.elts:
+                self.expect(coordinate, bound, NUMBER)
+            return POINT
+        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
+            return self.expect(node.operand, bound, NUMBER, POINT, BODY)
+        if isinstance(node, ast.BinOp) and type(node.op) in _SIGNS:
+            return self._kind_of_arithmetic(node, bound)
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+            return self._kind_of_call(node, node.func.id, bound)
+        super()._admit(node, 1)
+        return NUMBER
+
+    def _kind_of_name(self, name: str, bound: Bound) -> str:
+        if name in bound or name == "K":
+            return bound.get(name, BODY)
+        if name == "centroid":
+            return POINT
+        if name in self.constructions:
+            raise self.refusal(f"{name} needs arguments, as in {self.constructions[name].written}")
+        if name not in self._names and name not in CONSTANTS:
+            if len(name) == 1:
+                raise self.refusal(f"{name} is not bound; bind it as in max(…, {name}=point)")
+            self._admit_name(name)
+        return NUMBER
+
+    def _kind_of_arithmetic(self, node: ast.BinOp, bound: Bound) -> str:
+        kinds = self._kind(node.left, bound), self._kind(node.right, bound)
+        if kinds == (NUMBER, NUMBER):
+            return NUMBER
+        for operators, results in _ARITHMETIC.items():
+            if isinstance(node.op, operators) and kinds in results:
+                return results[kinds]
+        if NUMBER in kinds and isinstance(node.op, ast.Add | ast.Sub | ast.Div | ast.Pow):
+            self.expect(node.right if kinds[0] == NUMBER else node.left, bound, NUMBER)
+        operation = f"a {kinds[0]} {_SIGNS[type(node.op)]} a {kinds[1]}"
+        raise self.refusal(f"{written(node)} is {operation}, which has no meaning")
+
+    def _kind_of_call(self, node: ast.Call, name: str, bound: Bound) -> str:
+        if node.keywords:
+            inner = self._bound_by(node, bound)
+            self.expect(node.args[0], inner, NUMBER)
+        elif name in self.constructions:
+            return self._kind_of_construction(node, self.constructions[name], bound)
+        elif name in self.kinds:
+            self._check_functional(node, name, bound)
+        else:
+            for argument in self._admit_call(node, name, node.args):
+                self.expect(argument, bound, NUMBER)
+        return NUMBER
+
+    def _bound_by(self, node: ast.Call, bound: Bound) -> Bound:
+        if written(node.func) not in ("min", "max") or len(node.args) != 1:
+            raise self.refusal("only min and max bind variables, as in max(F, p=point)")
+        inner = dict(bound)
+        used = {part.id for part in ast.walk(node.args[0]) if isinstance(part, ast.Name)}
+        for keyword in node.keywords:
+            variable = keyword.arg or ""
+            space = self.texts[keyword.value] = written(keyword.value)
+            if space not in SPACES:
+                raise self.refusal(
+                    f"{variable} cannot range over {space}; {nearest(space, SPACES)}"
+                )
+            if variable in (*inner, "K", *CONSTANTS, *FUNCTIONS, *self.constructions, *self.kinds):
+                raise self.refusal(f"{variable} has a meaning already; bind another name")
+            if variable not in used:
+                raise self.refusal(f"{variable} is bound but not used; use it, or leave it out")
+            inner[variable] = SPACES[space]
+        return inner
+
+    def _kind_of_construction(self, node: ast.Call, signature: Signature, bound: Bound) -> str:
+        takes, extra = signature.takes, len(node.args) - len(signature.takes)
+        if extra < 0 or (extra and not signature.variadic):
+            raise self.refusal(f"{written(node.func)} is written as {signature.written}")
+        for argument, kinds in zip(node.args, takes + takes[-1:] * extra, strict=True):
+            self.expect(argument, bound, *kinds)
+        return signature.gives
+
+    def _check_functional(self, node: ast.Call, name: str, bound: Bound) -> None:
+        """Its own arguments come first, and then perhaps a body."""
+        own, kind = list(node.args), self.kinds[name]
+        if kind is None:
+            if len(own) != 1:
+                raise self.refusal(f"{name} takes no argument, or one body as in {name}(K - K)")
+            self.expect(own[0], bound, BODY)
+            self.functionals[node] = own[0], lambda evaluate, variables: ()
+            return
+        # A first argument is never the body, and may be in other names, as an integrand is.
+        body = own.pop() if len(own) > 1 and self._kind(own[-1], bound) == BODY else None
+        self.functionals[node] = body, ARGUMENTS[kind].symbolic(own, self, name, bound)
+
+
+def formula_in(
+    kinds: Mapping[str, str | None], constructions: Mapping[str, Signature]
+) -> Callable[[Any, str], Formula]:
+    """Return a maker of formulas in these functionals and constructions."""
+    return lambda text, key: ShapeFormula(text, key, kinds, constructions)

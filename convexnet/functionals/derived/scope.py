@@ -1,0 +1,89 @@
+"""What the derived bodies and the inner searches of one shape have in common."""
+
+from __future__ import annotations
+
+import contextlib
+import contextvars
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+INSIDE_A_DEVICE = contextvars.ContextVar("inside a device", default=False)
+"""True while a derived body is measured, whose maxima are no branches of the user's formula."""
+
+
+class Kinked(NamedTuple):
+    """Smooth pieces (m,) with their graphs, and their slopes in what else may move."""
+
+    values: Tensor
+    free: np.ndarray | None = None
+
+
+Kink = Callable[[float, Callable[[bool], Kinked]], Tensor]
+"""Takes a value, and a function that gives the pieces whose maximum models it from above or whose
+minimum models it from below. It returns what stands for the value in the formula."""
+
+
+@dataclass(frozen=True)
+class Use:
+    """A functional that is taken of a derived body; None for an inner search."""
+
+    name: str | None
+    argument: Any = None
+
+
+@dataclass
+class Scope:
+    """Training sets the first fields; the others collect what an evaluation has met."""
+
+    least_gain: float = 0.0
+    """A smaller relative change does not matter. With 0, inner searches are thorough."""
+    level: float | None = None
+    """That of the PDE solver on derived bodies, if it is not the one for measuring."""
+    rung: int = 0
+    """By so many steps the solver is coarser than that."""
+    corners: int | None = None
+    """A curved body is simply replaced by a polytope of so many corners, if this is given."""
+    kink: Kink | None = None
+    uses: set[Use] | None = None
+    """While a formula is only traced, this is what it has asked for."""
+
+    doubt: float = 0.0
+    """The largest relative error that no finer rule would show."""
+    optima: dict[str, dict[str, Any]] = field(default_factory=dict)
+    measured: dict[str, Any] = field(default_factory=dict)
+    """The inner optimisers, and the sets whose functionals were taken there, by their names."""
+    depth: int = 0
+    directions: list[np.ndarray] = field(default_factory=list)
+    """How many inner searches are under way, and the directions that they have bound."""
+    searching: bool = False
+    """Whether one of them is only trying a place."""
+    sampled: bool = False
+    """Whether a curved body has been replaced by a polytope."""
+    calls: Counter[Any] = field(default_factory=Counter)
+
+    def extreme(self, values: Tensor, sign: int, softness: float) -> Tensor:
+        """Return the least of the smooth values (m,) for the sign +1, and the greatest for −1."""
+        best = values[int((sign * values).argmin())] if len(values) > 1 else values[0]
+        if self.kink and not self.depth:
+            # On its smooth side, the best piece bounds the extreme.
+            return self.kink(
+                best.item(), lambda above: Kinked(best[None] if above == (sign > 0) else values)
+            )
+        if not softness or len(values) == 1 or self.depth or not best.item():
+            return best
+        width = softness * best.detach().abs()
+        return -sign * width * (-sign * values / width).logsumexp(0)
+
+
+@contextlib.contextmanager
+def inside_a_device(inside: bool = True) -> Iterator[None]:
+    token = INSIDE_A_DEVICE.set(inside)
+    try:
+        yield
+    finally:
+        INSIDE_A_DEVICE.reset(token)

@@ -1,0 +1,129 @@
+"""A proximal bundle method with a BFGS metric, for a function of a few numbers that may have kinks.
+
+A step minimises the maximum of the recent linearisations, plus a quadratic. Their multipliers mix
+the gradients to 0 at a minimum, also at a kink. The same mixture of the derivatives in any
+parameter is the derivative of the minimum, which no single point would give there.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from convexnet.optimizers.sqp import damped
+
+Result = TypeVar("Result")
+
+_STEEPEST = 200.0
+"""A gradient that changes faster than this along a step has crossed a kink."""
+_FLATTEST = 1e-2
+"""A smaller curvature would leave the steps at a kink to rounding."""
+_LOCALITY = 0.3
+"""A linearisation from the distance r is lowered by at least this times r²."""
+_FIRST_RADIUS, _LEAST_RADIUS = 0.3, 1e-13
+
+
+@dataclass
+class Probe(Generic[Result]):
+    """The function at x, where both are of the order of 1, with what else the caller keeps."""
+
+    x: np.ndarray
+    value: float
+    slope: np.ndarray
+    result: Result
+
+
+class Descent(NamedTuple):
+    """The `best` point, the `mixture` of probes that makes it stationary, what the model still
+    `promised`, and the metric for a later descent nearby."""
+
+    best: Probe
+    mixture: list[tuple[float, Probe]]
+    promised: float
+    curvature: np.ndarray
+
+
+def descend(
+    probe: Callable[[np.ndarray], Probe | None],
+    start: Probe,
+    enough: Callable[[Probe, float], bool],
+    steps: int,
+    curvature: np.ndarray | None = None,
+) -> Descent:
+    """`probe` gives None where the function has no value. The descent ends when the best point
+    and the promised gain are `enough`."""
+    size, here, bundle, radius = len(start.x), start, [start], _FIRST_RADIUS
+    curvature = np.eye(size) if curvature is None else curvature
+    for step in range(steps + 1):
+        slopes = np.array([each.slope for each in bundle])
+        offsets = here.x - np.array([each.x for each in bundle])
+        errors = here.value - np.array([each.value for each in bundle]) - (slopes * offsets).sum(1)
+        errors = np.maximum(np.abs(errors), _LOCALITY * (offsets * offsets).sum(1))
+        images = np.linalg.solve(curvature, slopes.T).T
+        shares = _mixture(slopes @ images.T, errors)
+        d = -shares @ images
+        promised = float(shares @ errors - shares @ slopes @ d)
+        active = [(float(s), each) for s, each in zip(shares, bundle, strict=True) if s > 0]
+        if step == steps or radius < _LEAST_RADIUS or enough(here, promised):
+            break
+        length = math.sqrt(d @ d)
+        there = probe(here.x + d * min(radius / (length or 1.0), 1.0))
+        length = min(length, radius)
+        if there is None:
+            radius = length / 4
+            continue
+        curvature = _updated(curvature, [here, *(each for _, each in active)], there)
+        if there.value < here.value:
+            here, radius = there, max(radius, 3 * length)
+        elif there.value - there.slope @ (there.x - here.x) > here.value + promised / 10:
+            # The function is concave along the step, so this cut would not shorten the next one.
+            radius = length / 2
+        kept = [each for _, each in active] + [here, there] + bundle[-size - 1 :]
+        bundle = list({id(each): each for each in kept}.values())
+    return Descent(here, active, promised, curvature)
+
+
+def _updated(curvature: np.ndarray, known: list[Probe], new: Probe) -> np.ndarray:
+    """Learn from the known probe that is most likely on the same smooth piece."""
+    twin = min(known, key=lambda each: float(np.abs(each.slope - new.slope).sum()))
+    step, change = new.x - twin.x, new.slope - twin.slope
+    if not step @ step > 1e-18 or change @ change > _STEEPEST**2 * (step @ step):
+        return curvature
+    image = curvature @ step
+    change, found = damped(change, image, step @ image, step @ change)
+    curvature = (
+        curvature + np.outer(change, change / found) - np.outer(image, image / (step @ image))
+    )
+    values, axes = np.linalg.eigh(curvature)
+    return axes * values.clip(_FLATTEST, _STEEPEST) @ axes.T
+
+
+def _mixture(gram: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Minimise ½ λ · gram λ + errors · λ over λ ≥ 0 with Σλ = 1, by an active-set method."""
+    shares = np.zeros(len(errors))
+    active = [int((gram.diagonal() / 2 + errors).argmin())]
+    shares[active] = 1
+    for _ in range(3 * len(errors)):
+        prices = gram @ shares + errors
+        entering, level = int(prices.argmin()), shares @ prices
+        if entering in active or prices[entering] > level * (1 - 1e-6):
+            break
+        active.append(entering)
+        while True:
+            block = gram[np.ix_(active, active)]
+            scale = block.diagonal().max() or 1.0
+            system = np.ones((len(active) + 1,) * 2)
+            system[:-1, :-1], system[-1, -1] = block / scale + 1e-15 * np.eye(len(active)), 0
+            wanted = np.linalg.solve(system, np.append(-errors[active] / scale, 1))[:-1]
+            own = shares[active]
+            if (wanted > 0).all():
+                shares[active] = wanted
+                break
+            reach = np.where(wanted > 0, np.inf, own / (own - wanted).clip(1e-300))
+            shares[active] = (own + reach.min() * (wanted - own)).clip(0)
+            shares[active.pop(int(reach.argmin()))] = 0
+    return shares / shares.sum()
