@@ -12,6 +12,10 @@ class Inadmissible(ArithmeticError):
     """These parameters describe no body, or none that can be solved on. Optimisers back off."""
 
 
+class Undefined(Inadmissible):
+    """A formula has no value on this body, as the polar about a point outside has none."""
+
+
 def nearest(word: str, known: Iterable[str]) -> str:
     """Return the part of a message that suggests what a mistyped word should have been."""
     names = sorted(known)

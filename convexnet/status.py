@@ -2,6 +2,8 @@
 
 import enum
 import math
+from collections.abc import Mapping
+from typing import Any
 
 
 class Status(enum.StrEnum):
@@ -54,3 +56,24 @@ def known_digits(value: float, error: float) -> str:
     if -10 < place <= 0:
         return f"{value:.{-place}f}"
     return f"{value:.{math.floor(math.log10(abs(value))) - place}e}"
+
+
+def optima_in_words(optima: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    """Write a line for each inner optimiser: `at` holds its numbers by name, and `places` how many
+    equally good ones were found."""
+
+    def largest(numbers: Any) -> float:
+        return max(map(largest, numbers)) if isinstance(numbers, list) else abs(numbers)
+
+    def written(numbers: Any, size: float) -> str:
+        if isinstance(numbers, list):
+            return "(" + ", ".join(written(each, size) for each in numbers) + ")"
+        return f"{numbers:.5g}" if abs(numbers) > 1e-6 * size else "0"
+
+    lines = []
+    for name, found in optima.items():
+        values = ", ".join(f"{key} = {written(x, largest(x))}" for key, x in found["at"].items())
+        others = found.get("places", 1) - 1
+        ties = f"; {others} other place(s) were found to be as good" if others else ""
+        lines.append(f"{name} has {values}{ties}")
+    return lines

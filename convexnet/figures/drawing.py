@@ -19,6 +19,7 @@ from convexnet.io.meshes import face_normals
 from convexnet.problems.picture import Panel
 
 _LIGHT = np.array([-0.35, 0.5, 0.79]) @ CAMERA
+_CURVES = (ACCENT, "#4c8c2b", "#7a4fa3", "#a08000", "#555555")
 
 
 def draw(axes: Axes, panel: Panel) -> None:
@@ -69,12 +70,12 @@ def _plane(axes: Axes, panel: Panel, scale: Any) -> None:
         label = "corner" if len(panel.corners) else None
         axes.plot(*panel.corners.T, "o", color=ACCENT, markersize=6, label=label, zorder=5)
     for number, (name, curve) in enumerate(panel.curves.items()):
-        axes.plot(
-            *curve.T, color=(ACCENT, "#4c8c2b", "#7a4fa3")[number % 3], linestyle="--", label=name
-        )
+        colour = _CURVES[number % len(_CURVES)]
+        axes.plot(*curve.T, color=colour, linestyle="--", label=name, zorder=4 - number / 10)
     if axes.get_legend_handles_labels()[0]:
         below: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 3.2}
-        axes.legend(ncols=3, frameon=False, **below)
+        longest = max(map(len, axes.get_legend_handles_labels()[1]))
+        axes.legend(ncols=3 if longest < 18 else 2 if longest < 28 else 1, frameon=False, **below)
     if panel.points is not None:
         _dots(axes, panel, panel.points, np.ones(len(panel.points), bool), scale)
     axes.set(xlabel=panel.axes[0], ylabel=panel.axes[1])

@@ -3,12 +3,12 @@
 import functools
 import math
 from collections.abc import Callable, Collection, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
 from convexnet.bodies.body import Body
-from convexnet.errors import InputError
+from convexnet.errors import InputError, Undefined
 from convexnet.formulas import Term
 from convexnet.functionals.functional import abilities, functional_named
 from convexnet.functionals.measurements import Measurements, ShapeFunction, shape_function
@@ -82,22 +82,35 @@ def _floor(shape: Measurements, name: str) -> float:
     return shape.doubts.get(name, 0.0) + (_ITERATED if functional_named(name).needs else _ROUNDING)
 
 
-@torch.no_grad()
 def measure(body: Body, *formulas: str | Callable[[Measurements], torch.Tensor]) -> list[Measured]:
     """Evaluate formulas such as "volume" or "dirichlet(1) * volume" on three discretisations.
 
     The value is that of the finest one, and the error is estimated from their differences.
     """
+    try:
+        return measured_with_optima(body, formulas)[0]
+    except Undefined as error:
+        raise InputError(f"measure: {error}") from None
+
+
+@torch.no_grad()
+def measured_with_optima(
+    body: Body, formulas: Sequence[str | Callable[[Measurements], torch.Tensor]]
+) -> tuple[list[Measured], list[dict[str, Any]]]:
+    """As `measure`, with each formula's inner optimisers."""
     if not isinstance(body, Body):
         raise InputError(f"measure takes a body, not {type(body).__name__}; use load or hull_of")
     functions = [shape_function(formula, "measure") for formula in formulas]
     used = [traced(function, body.dim) for function in functions]
     ladders: dict[str, list[Measurements]] = {}
-    results = []
+    results, optima = [], []
     for function, terms in zip(functions, used, strict=True):
         solver = most_accurate(body, abilities(terms))
         if solver.name not in ladders:
             level, every = solver.measuring_level(body.dim), set().union(*used)
             ladders[solver.name] = ladder(body, body.fine_nodes(), solver, level, every, 3)
+        fine = ladders[solver.name][-1]
+        known = set(fine.scope.optima)
         results.append(estimated(function, ladders[solver.name]))
-    return results
+        optima.append({name: at for name, at in fine.scope.optima.items() if name not in known})
+    return results, optima

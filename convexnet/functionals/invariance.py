@@ -22,6 +22,7 @@ from convexnet.bodies.body import Body
 from convexnet.bodies.gauge import GaugeBody
 from convexnet.errors import Inadmissible
 from convexnet.formulas import Term
+from convexnet.functionals.derived.grammar import COMPOSITE
 from convexnet.functionals.derived.scope import INSIDE_A_DEVICE
 from convexnet.functionals.functional import BUILT_IN, abilities, functional_named, integrands
 from convexnet.functionals.measurements import Measurements, ShapeFunction
@@ -35,7 +36,7 @@ _ELONGATIONS = (1.3, 3.0)
 _SIZES = (1.7, 0.31, 23.0, 0.013, 1e4, 1e-4, 1e9, 1e-9)
 _SOFTNESS = 1e-3
 """Maxima are taken as in training, which is quick, and scales as the exact ones do."""
-_CORNERS = 19
+_CORNERS = {2: 7, 3: 12}
 """Of the polytope that stands for a sample in derived bodies, and has the same invariances."""
 _SAME = 1e-9
 """Values that are this close, relative, are the same."""
@@ -75,7 +76,7 @@ def sample(dim: int, terms: Collection[Term], elongation: float = _ELONGATIONS[0
     tensor = network.weight.new_tensor
     axes = np.diag(np.geomspace(1, elongation, dim))
     center = np.sqrt(np.arange(2.0, dim + 2)) - 1
-    body = GaugeBody(network, tensor(center), tensor(rotation(dim, 2) @ axes))
+    body: Body = GaugeBody(network, tensor(center), tensor(rotation(dim, 2) @ axes))
     # An integral is invariant only as far as its rule is accurate.
     rule = unseen_rule(dim, 3000 if integrands(terms) else 100 * dim, body.center)
 
@@ -84,7 +85,7 @@ def sample(dim: int, terms: Collection[Term], elongation: float = _ELONGATIONS[0
 
     def measured() -> Measurements:
         shape = Measurements(body, rule, functools.cache(pde), _SOFTNESS, terms)
-        shape.scope.corners = _CORNERS
+        shape.scope.corners = _CORNERS.get(dim, 5 * dim)
         for term in terms:
             shape(*term)
         return shape
@@ -125,19 +126,39 @@ def _moved(shape: Measurements, body: Body) -> Measurements:
 
 
 def _is_constant(function: ShapeFunction, families: list[list[Measurements]]) -> bool:
-    """Tell whether the function is the same throughout each family, and finite on one at least."""
+    """Tell whether the function is the same throughout each family, and finite on one at least.
+
+    The plain pass computes the functionals, so that the second sees the formula alone.
+    """
     for mode in (contextlib.nullcontext, _BothBranches):
-        values = np.array([[_value(function, s, mode) for s in family] for family in families])
-        defined = values[np.isfinite(values).any(1)]
-        if not len(defined) or not np.allclose(defined, defined[:, :1], rtol=_SAME, atol=0):
+        value = functools.cache(functools.partial(_value, function, mode))
+        for first, *others in families:
+            if not all(_agree(value, first, other) for other in others):
+                return False
+        if not any(math.isfinite(value(first, first.scope.thorough)) for first, *_ in families):
             return False
     return True
 
 
-def _value(function: ShapeFunction, shape: Measurements, mode: Callable[[], Any]) -> float:
-    """The first call computes the functionals, so that the mode sees the formula alone."""
+def _agree(
+    value: Callable[[Measurements, bool], float], first: Measurements, second: Measurements
+) -> bool:
+    """A quick inner search may have missed its optimum, so a difference is looked into again."""
+    a, b = (value(shape, shape.scope.thorough) for shape in (first, second))
+    if not (math.isfinite(a) or math.isfinite(b)) or np.isclose(a, b, rtol=_SAME, atol=0):
+        return True
+    quick = [shape for shape in (first, second) if shape.scope.calls and not shape.scope.thorough]
+    for shape in quick:
+        shape.scope.thorough = True
+        shape.values = {term: x for term, x in shape.values.items() if term[0] != COMPOSITE}
+    return bool(quick) and _agree(value, first, second)
+
+
+def _value(
+    function: ShapeFunction, mode: Callable[[], Any], shape: Measurements, thorough: bool
+) -> float:
+    """`thorough` only tells the cached values of one shape apart."""
     try:
-        function(shape)
         with mode():
             return float(function(shape))
     except (Inadmissible, torch.linalg.LinAlgError):

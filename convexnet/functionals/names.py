@@ -19,7 +19,7 @@ def functional_names() -> dict[str, str | None]:
             if isinstance(call, ast.Call) and ast.unparse(call.func) == "functional":
                 takes = (ast.literal_eval(k.value) for k in call.keywords if k.arg == "takes")
                 names[node.name] = next(takes, "index" if node.args.args[1:] else None)
-    return names
+    return {name: kind for name, kind in names.items() if not name.startswith("_")}
 
 
 @functools.cache

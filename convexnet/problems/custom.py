@@ -13,12 +13,14 @@ from convexnet.errors import InputError
 from convexnet.functionals.invariance import Invariances, invariances
 from convexnet.functionals.measurements import Measurements, shape_function
 from convexnet.functionals.tracing import traced
+from convexnet.problems.derived import with_derived_bodies
 from convexnet.problems.formula import FunctionalProblem, limit_of
 from convexnet.problems.picture import Panel, outline, plain
 from convexnet.search.constraints.containment import Containment
 from convexnet.search.description import Description
 from convexnet.search.setup import Setup
 from convexnet.settings import FormulaText, setting
+from convexnet.status import optima_in_words
 
 
 @dataclass(kw_only=True)
@@ -87,9 +89,9 @@ class Custom(FunctionalProblem):
     def details(self, metrics: dict[str, Any]) -> list[str]:
         values = [f"{name} = {metrics[name]:.8g}" for name in metrics.get("functionals", ())]
         violations = metrics.get("violations", {}).items()
-        return [", ".join(values)] * bool(values) + [
-            f"{text}: violated by {gap:.1e}, relative" for text, gap in violations
-        ]
+        lines = [", ".join(values)] if values else []
+        lines += optima_in_words(metrics.get("inner_optima", {}))
+        return lines + [f"{text}: violated by {gap:.1e}, relative" for text, gap in violations]
 
     def panels(self, body: Body, setup: Setup) -> list[Panel]:
         curves = {
@@ -97,4 +99,8 @@ class Custom(FunctionalProblem):
             for constraint in self.engine.description.constraints
             if isinstance(constraint, Containment) and self.dim == 2
         }
-        return [plain(body, "Optimal shape", curves=curves)]
+        description = self.engine.description
+        if not description.derived:
+            return [plain(body, "Optimal shape", curves=curves)]
+        functions = [self.objective, *(constraint.exact for constraint in description.constraints)]
+        return with_derived_bodies(body, functions, curves)

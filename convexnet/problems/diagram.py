@@ -150,16 +150,18 @@ class Diagram(Problem):
         # A gauge body's support function takes a search for each body.
         used = used_in(self.terms)
         batched = all(f.batched for f in used) and (body.by_normals or not self._by_normals)
+        hints: list[dict[Any, Any]] = [{} for _ in range(self.shapes)]
 
         def measured(x: Tensor) -> tuple[Measurements, Tensor]:
             batch = Measurements(coordinates(x), rule, None, softness, self.terms)
             if batched:
                 return batch, self._point(batch)
-            singles = (
-                Measurements(member, rule, lambda i=i: pdes[i], softness, self.terms)  # type: ignore[misc]
-                for i, member in enumerate(self.members(batch.body))
-            )
-            return batch, torch.stack([self._point(shape) for shape in singles])
+            points = []
+            for i, member in enumerate(self.members(batch.body)):
+                shape = Measurements(member, rule, lambda i=i: pdes[i], softness, self.terms)  # type: ignore[misc]
+                shape.hints = hints[i]
+                points.append(self._point(shape))
+            return batch, torch.stack(points)
 
         first = measured(coordinates.start)[1]
         if not first.isfinite().all():

@@ -12,7 +12,7 @@ import torch
 from convexnet.bodies.body import Body
 from convexnet.bodies.device import placed
 from convexnet.bodies.storage import load
-from convexnet.errors import InputError, nearest
+from convexnet.errors import InputError, Undefined, nearest
 from convexnet.io.progress import Progress
 from convexnet.networks.groups import symmetry_group
 from convexnet.networks.sublinear import SublinearNet
@@ -85,7 +85,10 @@ class Prepared(Search):
         )
 
     def run(self, state: State | None = None) -> Solution:
-        solution, problem = super().run(state), self.problem
+        try:
+            solution, problem = super().run(state), self.problem
+        except Undefined as error:
+            raise InputError(f"the formula has no value on the first shapes: {error}") from None
         return dataclasses.replace(
             solution,
             problem=problem.name or type(problem).__name__,

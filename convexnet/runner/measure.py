@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from convexnet.errors import Inadmissible, InputError
+from convexnet.errors import Inadmissible, InputError, Undefined
 from convexnet.functionals.names import checked_formula
 from convexnet.io.console import say
 from convexnet.io.sheets import as_csv
@@ -19,7 +19,7 @@ from convexnet.runner.reading import (
     messages_in_options,
     reading_keys,
 )
-from convexnet.status import with_error
+from convexnet.status import optima_in_words, with_error
 
 if TYPE_CHECKING:
     from convexnet.bodies.body import Body
@@ -29,7 +29,7 @@ _USUAL = "volume perimeter diameter min_width mean_width inradius circumradius i
 _BOUNDED = {"volume", "perimeter", "area", "surface_area", "polar_volume"}
 
 Values = dict[str, dict[str, Any]]
-"""For each formula its `value` and `error`, and perhaps `lower`, `upper` and a `note`."""
+"""For each formula its `value` and `error`, and what else is known of it."""
 
 
 def main(arguments: Sequence[str]) -> None:
@@ -93,6 +93,8 @@ def _report_one(read: Read, formulas: Sequence[str], options: argparse.Namespace
             if "lower" in found:
                 line += f", certainly between {found['lower']:.11g} and {found['upper']:.11g}"
             say(line)
+            for line in optima_in_words(found.get("inner_optima", {})):
+                say(f"  {line}")
 
 
 def _report_several(
@@ -140,27 +142,33 @@ def _rows(
         say(prefix + line, error=True)
     rows: dict[str, Values] = {name: {} for name in objects}
     for name, (body, _) in bodies.items():
-        if body.dim == dim:
-            rows[name] = _measured(body, formulas)
-        else:
+        if body.dim != dim:
             refusals[name] = "it is flat, unlike the others"
+            continue
+        try:
+            rows[name] = _measured(body, formulas)
+        except Undefined as error:
+            refusals[name] = str(error)
     return rows, refusals
 
 
 def _measured(body: Body, formulas: Sequence[str]) -> Values:
-    from convexnet.functionals.estimates import measure
+    from convexnet.functionals.estimates import measured_with_optima
 
     limits = body.bounds() if body.dim <= 3 and not _BOUNDED.isdisjoint(formulas) else {}
     if limits:
         limits["surface_area"] = limits["perimeter"]
         limits["area"] = limits["volume" if body.dim == 2 else "perimeter"]
     values: Values = {}
-    for formula, (value, error) in zip(formulas, measure(body, *formulas), strict=True):
+    results = measured_with_optima(body, formulas)
+    for formula, (value, error), optima in zip(formulas, *results, strict=True):
         if math.isnan(value):
             raise InputError(f"{formula} is not defined on this shape; correct it or leave it out")
         found = values[formula] = {"value": value, "error": error}
         if math.isinf(value) and body.is_polytope:
             found["note"] = "infinite on a polytope, whose curvature lies in its edges and corners"
+        if optima:
+            found["inner_optima"] = optima
         if formula in limits:
             found["lower"], found["upper"] = limits[formula]
     return values

@@ -41,6 +41,7 @@ QUICK = {
     "region": (cn.Custom, {"maximize": "volume", "subject_to": "inside box(1)"}, {}),
     "width": (cn.Custom, {"minimize": "volume", "subject_to": "width == 1"}, {}),
     "diagram": (cn.Diagram, {"shapes": 6}, {}),
+    "derived": (cn.Custom, {"minimize": "area(inscribed(K - K, 3)) / area"}, {}),
 }
 SLOW = {
     "minkowski 3D": (cn.Minkowski, {"curvature": "1+z*z"}, {"optimizer": LM(steps=2)}),
@@ -61,11 +62,18 @@ SLOW = {
     "integral": (cn.Custom, {"minimize": "integral((x-3)^2 + y^2 - 1)"}, {}),
     "dirichlet 3D": (cn.Eigenvalue, {"dim": 3, "k": 1}, {}),
     "width 3D": (cn.Custom, {"dim": 3, "minimize": "volume", "subject_to": "width == 1"}, {}),
+    "inner": (cn.Custom, {"minimize": "max(area(intersection(K, p-K)), p=point) / area"}, {}),
+    "derived 3D": (cn.Custom, {"dim": 3, "maximize": "volume(K - K) / volume(john(K))"}, {}),
     "cheeger": (cn.Custom, {"minimize": "cheeger * inradius", "subject_to": "inside box(1)"}, {}),
     "torsion max": (cn.Custom, {"maximize": "torsion_max", "subject_to": "diameter <= 1"}, {}),
 }
 EXAMPLES = {None: "", "index": "(1)", "index and coefficient": "(1,2)", "direction": "(1,2)"}
 EVERY = [name + EXAMPLES.get(kind, "(exp(x))") for name, kind in functional_names().items()]
+EVERY += [
+    "area(hull(polar(K - centroid), turned(john(K), 1)) + box(1)) * diameter(loewner(K) - K)",
+    "area(inscribed(K, 3)) * area(circumscribed(intersection(K, cylinder(9, 9)), 4))",
+    "min(volume(shadow(mirrored(K, u), (1, 0))) + volume(section(K - centroid, u)), u=direction)",
+]
 CASES = QUICK | SLOW
 NAMES = [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)]
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")

@@ -5,8 +5,8 @@ Both maximise log det S over a symmetric matrix S and a vector t, where for each
     |S a + β t| + γ a · t ≤ b.
 
 John's is t + S · ball, with the planes as rows, β = 0 and γ = 1. Löwner's is {x : |S x + t| ≤ 1},
-with the corners as rows, b = β = 1 and γ = 0. A primal–dual interior-point method solves this on the
-host. One more Newton step, in which only the rows carry a graph, gives the derivatives.
+with the corners as rows, b = β = 1 and γ = 0. A primal–dual interior-point method solves this on
+the host. One more Newton step, in which only the rows carry a graph, gives the derivatives.
 """
 
 from __future__ import annotations
@@ -83,7 +83,7 @@ def _interior_point(
     maps: np.ndarray, linear: np.ndarray, basis: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Return x, the multipliers, their ratios to the slacks, and the inverse of Newton's matrix."""
-    (count, dim, size), entries = maps.shape, len(basis)
+    (count, dim, _), entries = maps.shape, len(basis)
     x = np.append(basis.trace(axis1=1, axis2=2), np.zeros(dim))
     x *= 0.7 / np.linalg.norm(maps @ x, axis=1).max()
     slacks, multipliers = 1 - np.linalg.norm(maps @ x, axis=1), np.full(count, dim / count)

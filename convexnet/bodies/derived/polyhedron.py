@@ -18,7 +18,7 @@ from convexnet.bodies.balls import lowest_peak
 from convexnet.bodies.body import Body
 from convexnet.bodies.hull import facets, hull, polar_vertices, rows_of, triangulated
 from convexnet.bodies.polytope import polytope
-from convexnet.errors import Inadmissible
+from convexnet.errors import Inadmissible, Undefined
 from convexnet.quadrature.rule import array
 
 Planes = tuple[Tensor, Tensor]
@@ -143,7 +143,7 @@ class Polyhedron:
         """Return the image under an invertible matrix."""
         sign = np.linalg.det(host := array(matrix))
         if not abs(sign) > 0:
-            raise Inadmissible("a body is scaled by 0, or by a number that is not finite")
+            raise Undefined("a body is scaled by 0, or by a number that is not finite")
 
         def corners() -> Tensor:
             images = self.corners @ matrix.mT
@@ -188,19 +188,24 @@ def _apart(points: np.ndarray, ring: np.ndarray) -> np.ndarray:
 def _interior_point(
     normals: np.ndarray, offsets: np.ndarray, near: np.ndarray | None, name: str
 ) -> np.ndarray:
-    lengths = np.sqrt((normals * normals).sum(1)).clip(1e-300)
+    lengths = np.sqrt((normals * normals).sum(1))
     start = np.zeros(normals.shape[1]) if near is None else near
     # A plane that a section is parallel to is as good as infinitely far away.
-    lengths = lengths.clip(_THINNEST * lengths.max()) if near is None else lengths
-    room = (offsets - normals @ start) / lengths
-    size = np.sort(np.abs(room))[len(room) // 2] if len(room) > 6 else np.abs(room).min()
+    cutting = lengths > _THINNEST * lengths.max()
+    empty = Undefined(f"{name} is empty, or flat; move the bodies so that they overlap")
+    if not (offsets[~cutting] > 0).all():
+        raise empty
+    units = normals[cutting] / lengths[cutting, None]
+    room = offsets[cutting] / lengths[cutting] - units @ start
+    size = np.sort(np.abs(room))[len(room) // 2]
     if room.min() > _WELL_INSIDE * size:
         return start
-    rows = room < size / _THINNEST**0.5
-    units = normals[rows] / lengths[rows, None]
-    shift = -lowest_peak(units, -room[rows], tolerance=1e-10)[0]
-    if not (room[rows] - units @ shift).min() > _THINNEST * size:
-        raise Inadmissible(f"{name} is empty, or flat; move the bodies so that they overlap")
+    try:
+        shift = -lowest_peak(units, -room - size, tolerance=1e-10)[0]
+    except Inadmissible:
+        raise empty from None
+    if not (room - units @ shift).min() > _THINNEST * size:
+        raise empty
     return start + shift
 
 
@@ -214,7 +219,7 @@ def _merged_sides(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]
         starts.append(int((turns - np.roll(turns, 1)).argmin()))
         angles.append(np.maximum.accumulate(np.roll(turns, -starts[-1])))
     from_a = np.argsort(np.concatenate(angles), kind="stable") < len(a)
-    taken = np.cumsum(from_a) - from_a
+    taken: np.ndarray = np.cumsum(from_a) - from_a.astype(int)
     return (starts[0] + taken) % len(a), (starts[1] + np.arange(len(from_a)) - taken) % len(b)
 
 

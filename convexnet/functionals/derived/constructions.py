@@ -19,14 +19,16 @@ from torch import Tensor
 from convexnet.bodies.derived import ellipsoids, polygons
 from convexnet.bodies.derived.polyhedron import Polyhedron
 from convexnet.bodies.surface import tangent_basis
-from convexnet.errors import Inadmissible, InputError
+from convexnet.errors import InputError, Undefined
 from convexnet.functionals.derived.grammar import Signature
 from convexnet.functionals.derived.sets import CONSTRUCTIONS, ConvexSet, ellipsoid_of
 from convexnet.functionals.derived.solids import BestPolygon, as_polyhedron
 from convexnet.quadrature.rule import array
 
 Unknown = ConvexSet
-Point = Number = Rotation = Tensor
+Point = Tensor
+Number = Tensor
+Rotation = Tensor
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _SEARCHED_SIDES = (40, 200)
@@ -101,7 +103,7 @@ def polar(A: ConvexSet) -> ConvexSet:
         normals, offsets = a.planes
         distances = array(offsets) / np.linalg.norm(array(normals), axis=1)
         if not distances.min() > 1e-9 * distances.max():
-            raise Inadmissible(
+            raise Undefined(
                 f"the origin is not inside {A}, so its polar is unbounded; move it first, as in "
                 "polar(K - centroid(K))"
             )
@@ -257,7 +259,7 @@ def norm(p: Point) -> Number:
 def _unit(A: ConvexSet, u: Any) -> Tensor:
     u = A.point(u)
     if not (length := u.norm()) > 0:
-        raise Inadmissible("a direction is 0; give one that is not")
+        raise Undefined("a direction is 0; give one that is not")
     return u / length
 
 
@@ -270,7 +272,7 @@ def _across(A: ConvexSet, u: Any) -> Tensor:
 
 def _positive(sizes: Tensor) -> Tensor:
     if not (sizes > 0).all():
-        raise Inadmissible("a ball, box or cylinder has a size that is not positive; correct it")
+        raise Undefined("a ball, box or cylinder has a size that is not positive; correct it")
     return sizes
 
 

@@ -8,6 +8,7 @@ then looks for new ones; a reported value is always searched for afresh.
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Hashable, Mapping
@@ -20,10 +21,11 @@ import torch
 from torch import Tensor
 
 from convexnet.bodies.faces import Faces
-from convexnet.errors import Inadmissible, InputError, nearest
+from convexnet.errors import Inadmissible, InputError, Undefined, nearest
 from convexnet.functionals.derived.grammar import MOST_BINDINGS
 from convexnet.functionals.derived.scope import Use, inside_a_device
 from convexnet.functionals.derived.spaces import SPACES, Chart, Direction, Frame
+from convexnet.functionals.pieces import gradients
 from convexnet.optimizers.bundle import Descent, Probe, descend
 from convexnet.quadrature.rule import array
 
@@ -44,7 +46,7 @@ _RESCAN = 8
 """Training scans anew at every so many bodies."""
 _NEAR, _MOST_FOLLOWED = 0.1, 30
 """Optimisers within this share of the best value are followed, up to so many."""
-_SAME_PLACE = 3e-3
+_SAME_PLACE, _SAME_SLOPE = 3e-3, 1e-2
 _TIE = 1e-7
 _REMEASURED, _MISPLACED = 3, 0.1
 """Of the optimisers; and the share of the change on measuring again that a wrong place may cost."""
@@ -88,8 +90,8 @@ def optimum_over(
             )
     if not spaces or scope.depth >= MOST_BINDINGS:
         raise InputError(
-            f"{word} must bind a variable, as in p='point', and at most {MOST_BINDINGS} such searches may "
-            "stand inside each other; bind several variables in one"
+            f"{word} must bind a variable, as in p='point', and at most {MOST_BINDINGS} such "
+            "searches may stand inside each other; bind several variables in one"
         )
     key: Hashable = name or getattr(function, "__code__", word)
     search = InnerSearch(shape, function, spaces, sign, name or f"{word} over {', '.join(spaces)}")
@@ -103,7 +105,7 @@ def optimum_over(
         scope.depth -= 1
     with inside_a_device():
         values = torch.stack([optimum.value for optimum in optima])
-        return scope.extreme(values, sign, shape.softness)
+        return scope.extreme(values, sign)
 
 
 class InnerSearch:
@@ -123,14 +125,16 @@ class InnerSearch:
         self.spaces = [SPACES[spaces[variable]] for variable in self.variables]
         self.keeps_graph = torch.is_grad_enabled()
         self.training = shape.training
-        self.tolerance = max(1e-13, 1e-3 * self.scope.least_gain, 1e-6 * shape.softness**2)
+        self.thorough = self.scope.thorough or not self.training
+        self.tolerance = max(1e-13, 1e-2 * self.scope.least_gain, 1e-6 * shape.softness**2)
         self.unit = 0.0
+        self._like: list[Chart] = []
         self.refusal: Inadmissible | None = None
 
     def traced(self) -> Tensor:
         dim = self.shape.dim
         frame = Frame(np.zeros(dim), np.eye(dim))
-        regions = [space.regions(frame, 0)[0] for space in self.spaces]
+        regions = [space.regions(frame, False)[0] for space in self.spaces]
         charts = self._drawn(np.full(sum(s.draws(dim) for s in self.spaces), 0.3), regions, frame)
         if (freedoms := sum(chart.size for chart in charts)) > _MOST_FREEDOMS:
             raise InputError(
@@ -138,7 +142,7 @@ class InnerSearch:
                 f"{_MOST_FREEDOMS} can be trusted; bind fewer variables"
             )
         self.scope.uses.add(Use(None))
-        return self._called([self.shape.tensor(chart.base) for chart in charts])
+        return self._called(self._bases(charts), charts)
 
     def run(self, key: Hashable) -> list[Optimum]:
         """Return the near-best optimisers, the best first."""
@@ -152,14 +156,15 @@ class InnerSearch:
             with torch.enable_grad():
                 optima = self._descended(memory.followed, [])
                 if not optima or memory.bodies % _RESCAN == 0:
-                    effort = _NESTED if nested else _TRAINING if self.training else _THOROUGH
+                    effort = _NESTED if nested else _THOROUGH if self.thorough else _TRAINING
                     seed = memory.bodies + (0 if self.training else self.shape.given_nodes or 0)
                     optima = self._descended(self._basins(effort, seed), optima)
+                    optima = self._without_images(optima) if self.training else optima
         finally:
             scope.searching = searching
         if not optima:
             cause = f", as {self.refusal}" if self.refusal else "; correct it"
-            raise Inadmissible(f"{self.name} has no value wherever it was tried{cause}")
+            raise Undefined(f"{self.name} has no value wherever it was tried{cause}")
         optima.sort(key=lambda optimum: optimum.loss)
         bar = optima[0].loss + _NEAR * max(abs(optima[0].loss), self.unit)
         optima = [optimum for optimum in optima if optimum.loss <= bar][:_MOST_FOLLOWED]
@@ -182,24 +187,38 @@ class InnerSearch:
             best = optima[int(np.argmin(values))]
         change = self._measured(best) - best.value.detach()
         scope.doubt = max(scope.doubt, _MISPLACED * abs(change.item()) / size)
-        places = zip(self.variables, best.charts, strict=True)
-        at = {variable: chart.base.tolist() for variable, chart in places}
+        variables = self._variables(self._bases(best.charts), best.charts)[0]
+        at = {name: array(value).tolist() for name, value in variables.items()}
         scope.optima[self.name] = {"at": at, "places": ties}
         return [best._replace(value=best.value + change)]
 
     @torch.no_grad()
     def _measured(self, optimum: Optimum) -> Tensor:
-        values = [self.shape.tensor(chart.base) for chart in optimum.charts]
-        return self._called(values, optimum.charts)
+        return self._called(self._bases(optimum.charts), optimum.charts)
 
-    def _called(self, values: list[Tensor], charts: list[Chart] | None = None) -> Tensor:
-        outer = self.scope.directions
-        bound = [chart.base for chart in charts or () if isinstance(chart, Direction)]
-        self.scope.directions = outer + bound
+    def _variables(
+        self, values: list[Tensor], charts: list[Chart]
+    ) -> tuple[dict[str, Tensor], Tensor | None]:
+        """Return the variables for these values of the charts, and the last direction."""
+        variables, direction = {}, self.scope.direction
+        for name, value, chart in zip(self.variables, values, charts, strict=True):
+            if isinstance(chart, Direction):
+                direction = value
+            elif chart.anchor is not None and direction is not None:
+                value = value + direction @ direction.new_tensor(chart.anchor)
+            variables[name] = value
+        return variables, direction
+
+    def _bases(self, charts: list[Chart]) -> list[Tensor]:
+        return [self.shape.tensor(chart.base) for chart in charts]
+
+    def _called(self, values: list[Tensor], charts: list[Chart]) -> Tensor:
+        outer = self.scope.direction
+        variables, self.scope.direction = self._variables(values, charts)
         try:
-            value = self.function(**dict(zip(self.variables, values, strict=True)))
+            value = self.function(**variables)
         finally:
-            self.scope.directions = outer
+            self.scope.direction = outer
         if not (isinstance(value, Tensor) and value.is_floating_point() and value.ndim == 0):
             raise InputError(f"the function of {self.name} must return one number, as a tensor")
         return value
@@ -223,13 +242,9 @@ class InnerSearch:
         return Frame(array(corners.mean(0) + faces.centroid()), axes * np.sqrt(values) @ axes.T)
 
     def _drawn(self, uniform: np.ndarray, regions: Any, frame: Frame) -> list[Chart]:
-        charts, directions, dim = [], list(self.scope.directions), self.shape.dim
-        parts = np.split(uniform, np.cumsum([space.draws(dim) for space in self.spaces]))
-        for space, part, region in zip(self.spaces, parts, regions, strict=False):
-            charts.append(space.drawn(part, region, frame, directions))
-            if space is Direction:
-                directions.append(charts[-1].base)
-        return charts
+        parts = np.split(uniform, np.cumsum([space.draws(self.shape.dim) for space in self.spaces]))
+        triples = zip(self.spaces, parts, regions, strict=False)
+        return [space.drawn(part, region, frame) for space, part, region in triples]
 
     def _basins(self, effort: Effort, seed: int) -> list[tuple[list[Chart], Any]]:
         """Return the points of a scan that are better than their neighbours, the best first.
@@ -237,8 +252,8 @@ class InnerSearch:
         A third of it goes to all kinds of starts, and the rest to those that did well.
         """
         frame, random = self.frame, np.random.default_rng(seed)
-        bound = len(self.scope.directions) + self.spaces.count(Direction)
-        kinds = list(itertools.product(*(space.regions(frame, bound) for space in self.spaces)))
+        directed = self.scope.direction is not None or Direction in self.spaces
+        kinds = list(itertools.product(*(space.regions(frame, directed) for space in self.spaces)))
         draws = sum(space.draws(self.shape.dim) for space in self.spaces)
         freedoms = sum(chart.size for chart in self._drawn(np.full(draws, 0.3), kinds[0], frame))
         count = round(min(effort.samples * effort.growth ** (freedoms - 1), _MOST_SAMPLES))
@@ -254,7 +269,7 @@ class InnerSearch:
             charts = self._drawn(
                 (shifts[kind] + taken[kind] * _golden(draws)) % 1, kinds[kind], frame
             )
-            value = self._tried([self.shape.tensor(chart.base) for chart in charts], charts)
+            value = self._tried(self._bases(charts), charts)
             if value is not None:
                 samples.append((self.sign * value.item(), kind, charts))
         if not samples:
@@ -273,7 +288,15 @@ class InnerSearch:
         return [(samples[rank][2], None) for rank in peaks]
 
     def _place(self, charts: list[Chart]) -> np.ndarray:
-        return np.concatenate([chart.place(chart.base, self.frame) for chart in charts])
+        """Places are in the terms of the first charts that are asked for, which are good ones."""
+        self._like = self._like or charts
+        directions = [chart.base for chart in charts if isinstance(chart, Direction)]
+        if not directions and self.scope.direction is not None:
+            directions = [array(self.scope.direction)]
+        last = directions[-1] if directions else None
+        return np.concatenate(
+            [c.place(like, last) for c, like in zip(charts, self._like, strict=True)]
+        )
 
     # The descents.
 
@@ -290,6 +313,29 @@ class InnerSearch:
             if all(found.loss < twin.loss - self.tolerance * self.unit for twin in twins):
                 optima = [o for o in optima if all(o is not twin for twin in twins)] + [found]
         return optima
+
+    def _without_images(self, optima: list[Optimum]) -> list[Optimum]:
+        """Keep one of the optimisers that are the same function of the body, as the shadows along u
+        and −u are. They have the same value and the same gradient."""
+        K = self.shape.K
+        corners = K.polyhedron(K.corner_count()).corners
+
+        @functools.cache
+        def gradient(index: int) -> np.ndarray:
+            return array(gradients(optima[index].value, [corners])[0])
+
+        def same(first: int, second: int) -> bool:
+            gap = abs(optima[first].loss - optima[second].loss) / self.unit
+            if gap > 3 * (optima[first].promised + optima[second].promised + self.tolerance):
+                return False
+            difference = np.linalg.norm(gradient(first) - gradient(second))
+            return bool(difference < _SAME_SLOPE * np.linalg.norm(gradient(first)))
+
+        kept: list[int] = []
+        for index in range(len(optima)):
+            if not (corners.requires_grad and any(same(other, index) for other in kept)):
+                kept.append(index)
+        return [optima[index] for index in kept]
 
     def _from(self, charts: list[Chart], curvature: Any, known: list[Optimum]) -> Optimum | None:
         cuts = np.cumsum([chart.size for chart in charts])
@@ -322,7 +368,7 @@ class InnerSearch:
                 return True
             # One that cannot be the best needs fewer digits, and none once it joins a known one.
             behind = here.value - best / self.unit
-            if promised < max(self.tolerance * max(abs(here.value), 1), 1e-3 * behind):
+            if promised < max(self.tolerance * max(abs(here.value), 1), 1e-2 * behind):
                 return True
             if not behind > 0:
                 return False
@@ -348,7 +394,7 @@ class InnerSearch:
     def _refuse_endless(self, descent: Descent, charts: list[Chart], best: float) -> None:
         end = descent.best
         if np.abs(end.x).max() > _FARTHEST and end.value * self.unit < best:
-            raise Inadmissible(
+            raise Undefined(
                 f"{self.name} is not attained, as the value improves without end while a variable "
                 "runs away; bound it, as sin(t) bounds t"
             )

@@ -48,6 +48,8 @@ class Scope:
     """By so many steps the solver is coarser than that."""
     corners: int | None = None
     """A curved body is simply replaced by a polytope of so many corners, if this is given."""
+    thorough: bool = False
+    """Whether inner searches are thorough all the same."""
     kink: Kink | None = None
     uses: set[Use] | None = None
     """While a formula is only traced, this is what it has asked for."""
@@ -58,15 +60,15 @@ class Scope:
     measured: dict[str, Any] = field(default_factory=dict)
     """The inner optimisers, and the sets whose functionals were taken there, by their names."""
     depth: int = 0
-    directions: list[np.ndarray] = field(default_factory=list)
-    """How many inner searches are under way, and the directions that they have bound."""
+    direction: Tensor | None = None
+    """How many inner searches are under way, and the last direction that they have bound."""
     searching: bool = False
     """Whether one of them is only trying a place."""
     sampled: bool = False
     """Whether a curved body has been replaced by a polytope."""
     calls: Counter[Any] = field(default_factory=Counter)
 
-    def extreme(self, values: Tensor, sign: int, softness: float) -> Tensor:
+    def extreme(self, values: Tensor, sign: int, softness: float = 0.0) -> Tensor:
         """Return the least of the smooth values (m,) for the sign +1, and the greatest for −1."""
         best = values[int((sign * values).argmin())] if len(values) > 1 else values[0]
         if self.kink and not self.depth:
@@ -74,7 +76,7 @@ class Scope:
             return self.kink(
                 best.item(), lambda above: Kinked(best[None] if above == (sign > 0) else values)
             )
-        if not softness or len(values) == 1 or self.depth or not best.item():
+        if not softness or len(values) == 1 or self.depth or self.corners or not best.item():
             return best
         width = softness * best.detach().abs()
         return -sign * width * (-sign * values / width).logsumexp(0)

@@ -212,7 +212,7 @@ class ConvexSet:
             return self._traced(Use("volume"))
 
         def height(solid: Solid) -> Tensor:
-            return scope.extreme(solids.support_of(solid, direction), -1, 0.0)
+            return scope.extreme(solids.support_of(solid, direction), -1)
 
         return self._extrapolated(height, self.corner_count())
 
@@ -242,10 +242,13 @@ class ConvexSet:
         """An inscribed polytope errs by about count^(−2/(d − 1)). For a reported value, a third
         size tells how regularly it does so."""
         scope, dim = self.shape.scope, max(self.shape.dim, 2)
-        if shown and not scope.searching and self is not self.shape.K:
+        reported = shown and not (scope.searching or self.shape.training)
+        if reported and self is not self.shape.K:
             scope.measured[self.name] = self
         with inside_a_device():
             fine = function(self.solid(count))
+            if reported and self.operands and (found := solids.optimiser(self.solid(count))):
+                scope.optima[self.name] = {"at": found}
             scope.sampled |= self.sampled
             if not self.sampled or scope.corners or (scope.searching and not self.shape.training):
                 return fine

@@ -31,7 +31,7 @@ _TRAINED_NODES = 150
 
 
 class BestPolygon(Polyhedron):
-    """The first of the `rivals` (m, n, 2): that of least area for the `sign` +1, else of greatest."""
+    """The first of the `rivals` (m, n, 2): the smallest for the `sign` +1, else the largest."""
 
     def __init__(self, rivals: Tensor, sign: int) -> None:
         best = Polyhedron.of_points(rivals[0])
@@ -115,6 +115,16 @@ def _with_pieces(solid: Polyhedron, term: Term, measurements: Any, shape: Any) -
         return Kinked(values, np.pad(found.free, ((0, 0), (0, shape.dim - solid.dim))))
 
     return shape.scope.kink(float(local.value), pieces)
+
+
+def optimiser(solid: Solid) -> dict[str, Any] | None:
+    """Describe a best polygon or an ellipsoid."""
+    if isinstance(solid, BestPolygon):
+        return {"corners": array(solid.corners).tolist()}
+    if isinstance(solid, Body) and not solid.sharpness:
+        axes = np.linalg.svd(array(solid.transform), compute_uv=False)
+        return {"centre": array(solid.center).tolist(), "semi-axes": axes.tolist()}
+    return None
 
 
 def centroid_of(solid: Solid) -> Tensor:

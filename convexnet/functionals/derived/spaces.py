@@ -36,6 +36,8 @@ class Chart:
 
     base: np.ndarray
     scale: Any = 1.0
+    anchor: np.ndarray | None = None
+    """The variable is the chart's value plus this · u, for the last direction u that is bound."""
 
     @property
     def size(self) -> int:
@@ -51,15 +53,16 @@ class Chart:
         return np.array([(self.at(s).imag * gradient).sum() for s in steps]) / _COMPLEX_STEP
 
     def around(self, z: np.ndarray) -> Chart:
-        return type(self)(self.at(z), self.scale)
+        return type(self)(self.at(z), self.scale, self.anchor)
 
-    def place(self, value: np.ndarray, frame: Frame) -> np.ndarray:
-        """Return a vector by whose distances values can be compared."""
-        return value.ravel()
+    def place(self, like: Chart, direction: np.ndarray | None) -> np.ndarray:
+        """Return a vector by whose distances bases can be compared, in the terms of a chart `like`
+        it. `direction` is the last one that is bound."""
+        return self.base.ravel()
 
     @classmethod
-    def regions(cls, frame: Frame, directions: int) -> list[Any]:
-        """Return the kinds of starts, given how many directions are bound already."""
+    def regions(cls, frame: Frame, directed: bool) -> list[Any]:
+        """Return the kinds of starts, given whether a direction is bound too."""
         return [None]
 
     @classmethod
@@ -68,9 +71,7 @@ class Chart:
         return dim
 
     @classmethod
-    def drawn(
-        cls, uniform: np.ndarray, region: Any, frame: Frame, directions: list[np.ndarray]
-    ) -> Chart:
+    def drawn(cls, uniform: np.ndarray, region: Any, frame: Frame) -> Chart:
         raise NotImplementedError
 
 
@@ -88,16 +89,17 @@ class Number(Chart):
     def at(self, z: np.ndarray) -> np.ndarray:
         return self.base + self.scale * z[0]
 
-    def place(self, value: np.ndarray, frame: Frame) -> np.ndarray:
-        return value.reshape(1) / self.scale
+    def place(self, like: Chart, direction: np.ndarray | None) -> np.ndarray:
+        own, other = (0.0 if c.anchor is None else c.anchor @ direction for c in (self, like))
+        return (self.base.reshape(1) + own - other) / like.scale
 
     @classmethod
-    def regions(cls, frame: Frame, directions: int) -> list[Any]:
+    def regions(cls, frame: Frame, directed: bool) -> list[Any]:
         far = frame.radius + float(np.linalg.norm(frame.center))
         scales = [frame.radius]
         scales += [s for s in (1.0, 2 * far) if not 1 / 3 < s / frame.radius < 3]
         regions = [(scale, 0) for scale in scales]
-        if directions and len(frame.multiples) > 1:
+        if directed and len(frame.multiples) > 1:
             regions += [(frame.radius, k) for k in frame.multiples if k]
         return regions
 
@@ -106,13 +108,11 @@ class Number(Chart):
         return 1
 
     @classmethod
-    def drawn(
-        cls, uniform: np.ndarray, region: Any, frame: Frame, directions: list[np.ndarray]
-    ) -> Chart:
+    def drawn(cls, uniform: np.ndarray, region: Any, frame: Frame) -> Chart:
         scale, multiple = region
-        middle = multiple * frame.center @ directions[-1] if multiple else 0.0
         # Cauchy's distribution keeps most starts near the middle, and takes a few far from it.
-        return cls(np.array(middle + 0.4 * scale * math.tan(3 * (uniform[0] - 0.5))), scale)
+        offset = 0.4 * scale * math.tan(3 * (uniform[0] - 0.5))
+        return cls(np.array(offset), scale, multiple * frame.center if multiple else None)
 
 
 class Point(Chart):
@@ -128,17 +128,15 @@ class Point(Chart):
     def slopes(self, z: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         return gradient @ self.scale
 
-    def place(self, value: np.ndarray, frame: Frame) -> np.ndarray:
-        return np.linalg.solve(frame.axes, value - frame.center)
+    def place(self, like: Chart, direction: np.ndarray | None) -> np.ndarray:
+        return np.linalg.solve(like.scale, self.base - like.base)
 
     @classmethod
-    def regions(cls, frame: Frame, directions: int) -> list[Any]:
+    def regions(cls, frame: Frame, directed: bool) -> list[Any]:
         return list(frame.multiples)
 
     @classmethod
-    def drawn(
-        cls, uniform: np.ndarray, region: Any, frame: Frame, directions: list[np.ndarray]
-    ) -> Chart:
+    def drawn(cls, uniform: np.ndarray, region: Any, frame: Frame) -> Chart:
         return cls(region * frame.center + 0.6 * frame.axes @ _normal(uniform), frame.axes)
 
 
@@ -149,7 +147,7 @@ class Direction(Chart):
     def size(self) -> int:
         return len(self.base) - 1
 
-    def __init__(self, base: np.ndarray, scale: Any = 1.0) -> None:
+    def __init__(self, base: np.ndarray, scale: Any = 1.0, anchor: None = None) -> None:
         super().__init__(base / np.linalg.norm(base), scale)
         dim = len(base)
         mirror = self.base + np.eye(dim)[-1] * (1 if self.base[-1] >= 0 else -1)
@@ -161,7 +159,7 @@ class Direction(Chart):
         return ((1 - square) * self.base + z @ self._tangents) / (1 + square)
 
     @classmethod
-    def regions(cls, frame: Frame, directions: int) -> list[Any]:
+    def regions(cls, frame: Frame, directed: bool) -> list[Any]:
         return [0, 1, -1] if np.linalg.cond(frame.axes) > 2.5 else [0]
 
     @classmethod
@@ -169,9 +167,7 @@ class Direction(Chart):
         return dim - 1 if dim <= 3 else dim
 
     @classmethod
-    def drawn(
-        cls, uniform: np.ndarray, region: Any, frame: Frame, directions: list[np.ndarray]
-    ) -> Chart:
+    def drawn(cls, uniform: np.ndarray, region: Any, frame: Frame) -> Chart:
         dim, angle = len(frame.center), 2 * math.pi * uniform[0]
         u = np.array([math.cos(angle), math.sin(angle)])
         if dim == 3:
@@ -197,17 +193,15 @@ class Rotation(Chart):
         skew = skew - skew.T
         return self.base @ np.linalg.solve(np.eye(dim) - skew, np.eye(dim) + skew)
 
-    def place(self, value: np.ndarray, frame: Frame) -> np.ndarray:
-        return value.ravel() / math.sqrt(2)
+    def place(self, like: Chart, direction: np.ndarray | None) -> np.ndarray:
+        return self.base.ravel() / math.sqrt(2)
 
     @classmethod
     def draws(cls, dim: int) -> int:
         return 1 if dim == 2 else dim * dim
 
     @classmethod
-    def drawn(
-        cls, uniform: np.ndarray, region: Any, frame: Frame, directions: list[np.ndarray]
-    ) -> Chart:
+    def drawn(cls, uniform: np.ndarray, region: Any, frame: Frame) -> Chart:
         dim = len(frame.center)
         if dim == 2:
             cosine, sine = math.cos(2 * math.pi * uniform[0]), math.sin(2 * math.pi * uniform[0])
@@ -224,4 +218,4 @@ SPACES: dict[str, type[Chart]] = {
     "point": Point,
     "number": Number,
 }
-"""Variables are drawn in this order, since a number's starts may depend on a direction."""
+"""Variables are kept in this order, since a number may be anchored to a direction."""
