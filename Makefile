@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 LOWEST := .venv-lowest
 
-.PHONY: help install run test test-slow test-lowest lint format paper optima calibration records proofs coverage bench
+.PHONY: help install run test test-slow test-lowest lint format paper optima calibration records derived proofs coverage bench
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## /{printf "  make %-12s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -49,6 +49,9 @@ calibration: $(READY) ## Compare the remaining gain that runs report with their 
 
 records: $(READY) ## Find and prove the polytopes of greatest volume with n vertices
 	$(BIN)/python -m experiments.records $(ARGS)
+
+derived: $(READY) ## Solve classical problems with derived bodies, and print gap and time
+	$(BIN)/python -m experiments.derived $(ARGS)
 
 proofs: $(READY) ## Find the records again, and prove them
 	$(BIN)/python -m experiments.proofs $(ARGS)

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from convexnet.functionals.derived.sets import CONSTRUCTIONS
 from convexnet.functionals.measurements import FUNCTIONALS
 from tests.oracles import directions
 
@@ -61,6 +62,15 @@ def test_every_other_command_is_accepted(arguments, command, monkeypatch):
     run = command(*(a for a in arguments if not re.match("hydra.launcher|device=", a)), folder=None)
     searches = arguments[0] not in ("measure", "--help")
     assert "reached the search" in run.out + run.err if searches else run.code == 0
+
+
+def test_the_code_of_the_derived_bodies_runs(tmp_path, monkeypatch):
+    monkeypatch.setitem(CONSTRUCTIONS, "midpoints", None)  # so that it is removed again
+    (text,) = (
+        text for language, _, text in blocks(ROOT / "docs/derived.md") if language == "python"
+    )
+    (tmp_path / "block.py").write_text(text, encoding="utf-8")
+    assert runpy.run_path(str(tmp_path / "block.py"))["quarter"].error < 1e-9
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

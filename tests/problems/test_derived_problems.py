@@ -8,28 +8,20 @@ import pytest
 from scipy.spatial import ConvexHull
 
 import convexnet as cn
+from experiments.derived import CLASSICS
 
 PI = math.pi
 OVERLAP = "max(area(intersection(K, p - K)), p=point) / area"
-CLASSICS = {
-    "Rogers and Shephard": ({"maximize": "volume(K - K) / volume"}, "auto", 6, 1e-6),
-    "the same in space": ({"maximize": "volume(K - K) / volume", "dim": 3}, "auto", 20, 1e-6),
-    "Kovner and Besicovitch": ({"minimize": OVERLAP}, "auto", 2 / 3, 1e-6),
-    "John": ({"maximize": "area / area(john(K))"}, "auto", 27**0.5 / PI, 1e-6),
-    "John, symmetric": ({"maximize": "area / area(john(K))"}, "central", 4 / PI, 1e-6),
-    "Blaschke": ({"minimize": "area(inscribed(K, 3)) / area"}, "auto", 27**0.5 / 4 / PI, 1e-4),
-    "triangles around": ({"maximize": "area(circumscribed(K, 3)) / area"}, "auto", 2, 1e-6),
-    "quadrilaterals": ({"maximize": "area(circumscribed(K, 4)) / area"}, "auto", 3 / 5**0.5, 1e-6),
-}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("name", CLASSICS)
 def test_the_classical_optima_are_reached(name, seed):
-    keys, symmetry, value, gap = CLASSICS[name]
-    solution = cn.solve(cn.Custom(**keys), symmetry=symmetry, seed=seed)
-    assert solution.value == pytest.approx(value, rel=gap) and solution.status.value == "converged"
+    classic = CLASSICS[name]
+    solution = classic.solved(seed)
+    assert solution.value == pytest.approx(classic.optimum, rel=classic.gap)
+    assert solution.status.value == "converged"
 
 
 def test_the_value_is_that_of_the_saved_shape_and_the_figure_shows_the_derived_body():
