@@ -42,7 +42,7 @@ class Integrand:
 
     def at(self, variables: Mapping[str, Tensor]) -> Integrand:
         """Return it with these values of its further names."""
-        names = self.names - {*_COORDINATES, *_NORMALS, *CURVATURES}
+        names = self.names - self.own_names
         return replace(self, numbers=tuple((name, variables[name]) for name in sorted(names)))
 
     def __repr__(self) -> str:
@@ -70,6 +70,11 @@ class Integrand:
     @property
     def names(self) -> set[str]:
         return {name for name, _ in self.formula.terms} if self.formula else set()
+
+    @property
+    def own_names(self) -> set[str]:
+        """Those that are coordinates, components of the normal or curvatures."""
+        return self.names & {*_COORDINATES, *_NORMALS, *CURVATURES}
 
     @property
     def curved(self) -> bool:

@@ -1,4 +1,4 @@
-"""`make derived`: classical problems with derived bodies, their gaps and times, and their picture."""
+"""`make derived`: classical problems with derived bodies, their gaps, times and picture."""
 
 import argparse
 import dataclasses

@@ -119,6 +119,10 @@ class Density(Argument):
         numbers = [variable for variable, kind in bound.items() if kind == "number"]
         key = f"{formula.key}: {name}"
         integrand = Integrand.of(ast.unparse(nodes[0]), key, self.boundary, numbers)
+        if taken := sorted(integrand.own_names & {*bound}):
+            raise formula.refusal(
+                f"{taken[0]} has a meaning of its own inside {name}; bind another name, such as t"
+            )
         return lambda evaluate, variables: (integrand.at(variables),)
 
 

@@ -21,7 +21,7 @@ Result = TypeVar("Result")
 _STEEPEST = 200.0
 """A gradient that changes faster than this along a step has crossed a kink."""
 _FLATTEST = 1e-2
-"""A smaller curvature would leave the steps at a kink to rounding."""
+"""Times the slopes. A smaller curvature would leave the steps at a kink to rounding."""
 _LOCALITY = 0.3
 """A linearisation from the distance r is lowered by at least this times r²."""
 _FIRST_RADIUS, _LEAST_RADIUS = 0.3, 1e-13
@@ -45,6 +45,8 @@ class Descent(NamedTuple):
     mixture: list[tuple[float, Probe]]
     promised: float
     curvature: np.ndarray
+    blocked: bool
+    """Whether a step went to where the function has no value."""
 
 
 def descend(
@@ -57,6 +59,7 @@ def descend(
     """`probe` gives None where the function has no value. The descent ends when the best point
     and the promised gain are `enough`."""
     size, here, bundle, radius = len(start.x), start, [start], _FIRST_RADIUS
+    blocked = False
     curvature = np.eye(size) if curvature is None else curvature
     for step in range(steps + 1):
         slopes = np.array([each.slope for each in bundle])
@@ -74,17 +77,25 @@ def descend(
         there = probe(here.x + d * min(radius / (length or 1.0), 1.0))
         length = min(length, radius)
         if there is None:
-            radius = length / 4
+            radius, blocked = length / 4, True
             continue
         curvature = _updated(curvature, [here, *(each for _, each in active)], there)
         if there.value < here.value:
             here, radius = there, max(radius, 3 * length)
-        elif there.value - there.slope @ (there.x - here.x) > here.value + promised / 10:
-            # The function is concave along the step, so this cut would not shorten the next one.
+        elif not _cuts_off(here, there, promised):
             radius = length / 2
         kept = [each for _, each in active] + [here, there] + bundle[-size - 1 :]
         bundle = list({id(each): each for each in kept}.values())
-    return Descent(here, active, promised, curvature)
+    return Descent(here, active, promised, curvature, blocked)
+
+
+def _cuts_off(here: Probe, there: Probe, promised: float) -> bool:
+    """Tell whether a step that failed will be shortened by its own linearisation. It is not if the
+    function is concave along it, or if it was long."""
+    step = there.x - here.x
+    rise = there.value - here.value
+    error = max(abs(there.slope @ step - rise), _LOCALITY * step @ step)
+    return bool(there.slope @ step - error > -promised / 2)
 
 
 def _updated(curvature: np.ndarray, known: list[Probe], new: Probe) -> np.ndarray:
@@ -99,7 +110,8 @@ def _updated(curvature: np.ndarray, known: list[Probe], new: Probe) -> np.ndarra
         curvature + np.outer(change, change / found) - np.outer(image, image / (step @ image))
     )
     values, axes = np.linalg.eigh(curvature)
-    return axes * values.clip(_FLATTEST, _STEEPEST) @ axes.T
+    steepest = max(float(np.abs(each.slope).max()) for each in (new, *known))
+    return axes * values.clip(min(_FLATTEST * steepest, _STEEPEST) + 1e-12, _STEEPEST) @ axes.T
 
 
 def _mixture(gram: np.ndarray, errors: np.ndarray) -> np.ndarray:

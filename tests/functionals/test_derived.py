@@ -59,6 +59,10 @@ def on_all(function, shape):
         (TRIANGLE, "min(support(u) + support(-u), u=direction) / min_width", 1),
         (TRIANGLE, "max(area(intersection(K, turned(K, r))), r=rotation)", 6),
         (TRIANGLE, "min(integral((x - a)^2), a=number)", 13 / 3),
+        (SQUARE, "min(area(hull(K + p, box(4, 4) + (100, 0))), p=point)", 16),
+        (SQUARE, "min(1000 + (t - 300)^2 / 1000, t=number) + area", 1004),
+        (cn.hull_of(np.eye(3, 2) / 100), "min(area(t * K) + 1 / area(t * K), t=number)", 2),
+        (SQUARE, "max(area(intersection(K + p, box(3, 3) + (7, 0))), p=point)", 4),
         (CUBE, "min(area(shadow(K, u)), u=direction)", 1),
         (CUBE, "max(area(shadow(K, u)), u=direction)", ROOT3),
     ],
@@ -66,7 +70,9 @@ def on_all(function, shape):
 def test_values_are_exact_on_polytopes(body, formula, value):
     (found,) = cn.measure(body, formula)
     assert (
-        abs(found.value - value) <= found.error + 1e-14 < (1e-6 if "dirichlet" in formula else 1e-8)
+        abs(found.value - value)
+        <= found.error + 1e-14
+        < (1e-6 if "dirichlet" in formula else 1e-8 * value)
     )
 
 
@@ -80,7 +86,7 @@ def test_values_are_exact_on_polytopes(body, formula, value):
         (ELLIPSE, "min(volume(shadow(K, u)), u=direction)", 2, 1e-3),
         (SQUARE, "area(K + ball(1))", 12 + PI, 1e-4),
         (CUBE, "volume(intersection(K, cylinder(0.5, 3)))", PI / 4, 1e-4),
-        (CUBE, "area(intersection(shadow(K, (0, 0, 1)), ball(0.5)))", PI / 4, 1e-4),
+        (CUBE, "area(intersection(shadow(K, (0, 0, 1)), -ball(1) / 2))", PI / 4, 1e-4),
         (ellipsoid(cn.SupportBody, [2.0, 1.0, 1.0]), "volume(polar(K))", 2 * PI / 3, 1e-3),
     ],
 )
@@ -237,6 +243,8 @@ def test_the_devices_serve_a_user_s_own_constructions(monkeypatch):
         ("max(area, p=point)", "not used"),
         ("max(area(K + p), p=place)", "cannot range over place"),
         ("max(area(K + area), area=point)", "has a meaning already"),
+        ("min(integral((x - y)^2), y=number)", "meaning of its own"),
+        ("dirichlet(K - K)", r"dirichlet\(1, K - K\)"),
         ("sqrt(area, p=point)", "only min and max"),
         ("area(K * K)", "no meaning"),
         ("area(jon(K))", "did you mean john"),
@@ -260,6 +268,11 @@ def test_a_mistake_is_refused_before_any_number_is_computed(formula, words):
         (SQUARE, "area(polar(K + (1, 0)))", "origin is not inside"),
         (SQUARE, "volume(section(K + (0, 2), (0, 1)))", "section of .* is empty"),
         (SQUARE, "max(area(t * K), t=number)", "not attained"),
+        (SQUARE, "min(t * area, t=number)", "runs away"),
+        (SQUARE, "min(area / (1 + t^2), t=number)", "runs away"),
+        (SQUARE, "max(area(polar(K - p)), p=point)", "up to where the formula has none"),
+        (SQUARE, "area(K / 0)", "not finite"),
+        (SQUARE, "area(john(0 * john(K)))", "scaled by 0"),
         (SQUARE, "area(shadow(K, (1, 0)))", "is a segment"),
         (SQUARE, "area(K + (1, 0, 0))", "dimension 2"),
         (SQUARE, "area(ball(-1))", "not positive"),

@@ -87,3 +87,12 @@ def test_a_diagram_of_derived_bodies():
     x, y = np.transpose(cn.solve(problem).metrics["points"])
     assert 4 - 1e-4 < x.min() < 4.1 and x.max() == pytest.approx(6, rel=1e-6)
     assert 1 - 1e-4 < y.min() < 1.1 and y.max() == pytest.approx(27**0.5 / PI, rel=1e-6)
+
+
+def test_the_search_does_not_exploit_a_basin_that_opens_on_the_way():
+    """A quadrilateral's shortest chord through the origin moves to another side as it changes."""
+    chords = "min(volume(section(K, u)), u=direction) >= 1"
+    problem = cn.Custom(minimize="perimeter", subject_to=chords, vertices=4)
+    solution = cn.solve(problem, restarts=1, optimizer=cn.BFGS(steps=60))
+    assert solution.status.ok and PI < solution.value < 3.99
+    assert solution.value == pytest.approx(solution.training_value, rel=1e-6)

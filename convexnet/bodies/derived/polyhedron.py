@@ -141,9 +141,8 @@ class Polyhedron:
 
     def mapped(self, matrix: Tensor) -> Polyhedron:
         """Return the image under an invertible matrix."""
-        sign = np.linalg.det(host := array(matrix))
-        if not abs(sign) > 0:
-            raise Undefined("a body is scaled by 0, or by a number that is not finite")
+        host = array(matrix)
+        sign = np.linalg.slogdet(host)[0]
 
         def corners() -> Tensor:
             images = self.corners @ matrix.mT

@@ -39,12 +39,13 @@ def construction(function: Function) -> Function:
     """Decorate a function of `ConvexSet`s to give it a name in formulas, and as their method.
 
     An argument without an annotation is a body. Annotate a number as `float`, a whole one as `int`,
-    and a point or a direction as `Tensor`. A formula hands numbers over as tensors.
+    and a point or a direction as `Tensor`. A formula hands numbers over as tensors. A function that
+    returns a number or a point must say so in the same way.
     """
 
     @functools.wraps(function)
-    def named(*arguments: Any) -> Any:
-        made = function(*arguments)
+    def named(*arguments: Any, **keys: Any) -> Any:
+        made = function(*arguments, **keys)
         if isinstance(made, ConvexSet) and all(made is not given for given in arguments):
             parts = (str(each) for each in arguments if isinstance(each, ConvexSet | int))
             made.named(f"{function.__name__}({', '.join(parts)})")
@@ -75,8 +76,12 @@ def signatures() -> dict[str, Signature]:
 
 
 @construction
-def hull(A: ConvexSet, B: ConvexSet | Point) -> ConvexSet:
+def hull(A: ConvexSet | Point, B: ConvexSet | Point) -> ConvexSet:
     """The convex hull of two bodies, or of a body and a point."""
+    if not isinstance(A, ConvexSet):
+        if not isinstance(B, ConvexSet):
+            raise InputError("the hull of two points is no body; give at least one body")
+        return hull(B, A)
     if not isinstance(B, ConvexSet):
         point = A.point(B)
         return A.derived(lambda a: Polyhedron.of_points(torch.cat([a.corners, point[None]])))
@@ -199,6 +204,11 @@ class _Ball(ConvexSet):
         super().__init__(K.shape, dim, make, "ball", curved=dim > 1)
         self.radius = radius
 
+    def __mul__(self, factor: Any) -> ConvexSet:
+        return _Ball(self.shape.K, self.dim, self.radius * self.shape.tensor(factor).abs())
+
+    __rmul__ = __mul__
+
     def in_dimension(self, dim: int) -> ConvexSet:
         return self if dim == self.dim else _Ball(self.shape.K, dim, self.radius).named(self.name)
 
@@ -239,7 +249,7 @@ def cylinder(K: Unknown, r: Number, h: Number) -> ConvexSet:
 @construction
 def centroid(A: ConvexSet) -> Point:
     """The centre of mass of A."""
-    return A.middle()
+    return A.centroid
 
 
 @construction
@@ -279,5 +289,5 @@ def _positive(sizes: Tensor) -> Tensor:
 def _refuse_polygon(name: str, A: ConvexSet, n: int) -> None:
     if A.dim != 2:
         raise InputError(f"{name} takes a body in the plane, but {A} has dimension {A.dim}")
-    if not (isinstance(n, int) and 3 <= n <= 50):
+    if not (isinstance(n, int | np.integer) and 3 <= n <= 50):
         raise InputError(f"{name} takes a whole number of corners from 3 to 50, not {n}")

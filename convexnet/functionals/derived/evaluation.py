@@ -11,7 +11,7 @@ from torch import Tensor
 
 from convexnet.formulas import CONSTANTS, FUNCTIONS, OPERATORS
 from convexnet.functionals.derived.constructions import CONSTRUCTIONS
-from convexnet.functionals.derived.grammar import Composite
+from convexnet.functionals.derived.grammar import BODY, Composite
 from convexnet.functionals.derived.inner import optimum_over
 from convexnet.functionals.derived.sets import ConvexSet
 
@@ -51,7 +51,7 @@ class Evaluation:
         if name in variables:
             return variables[name]
         if name in ("K", "centroid"):
-            return self.shape.K if name == "K" else self.shape.K.middle()
+            return self.shape.K if name == "K" else self.shape.K.centroid
         if name in CONSTANTS:
             return self.shape.like.new_full((), CONSTANTS[name])
         return self.shape(name)
@@ -80,7 +80,13 @@ class Evaluation:
                 for each in node.args
             ]
             unknown = [self.shape.K] if formula.constructions[name].unknown else []
-            return CONSTRUCTIONS[name](*unknown, *arguments)
+            made = CONSTRUCTIONS[name](*unknown, *arguments)
+            if isinstance(made, ConvexSet) != (formula.constructions[name].gives == BODY):
+                raise formula.refusal(
+                    f"{name} returns something else than it says; annotate a number as -> float, "
+                    "and a point as -> Tensor"
+                )
+            return made
         if node not in formula.functionals:
             first, *others = (self(each, variables) for each in node.args)
             return getattr(first, FUNCTIONS[name][0])(*others)

@@ -224,7 +224,9 @@ class ShapeFormula(Formula):
             raise self.refusal(f"{name} needs arguments, as in {self.constructions[name].written}")
         if name not in self._names and name not in CONSTANTS:
             if len(name) == 1:
-                raise self.refusal(f"{name} is not bound; bind it as in max(…, {name}=point)")
+                raise self.refusal(
+                    f"{name} is not bound; bind it as in max(…, {name}=point), or write K"
+                )
             self._admit_name(name)
         return NUMBER
 
@@ -235,6 +237,11 @@ class ShapeFormula(Formula):
         for operators, results in _ARITHMETIC.items():
             if isinstance(node.op, operators) and kinds in results:
                 return results[kinds]
+        if set(kinds) == {NUMBER, BODY} and isinstance(node.op, ast.Add | ast.Sub):
+            raise self.refusal(
+                f"{written(node)} has a body where a number belongs, or the reverse; add numbers "
+                "such as volume(K), or to a body add ball(1) or a point (1, 0)"
+            )
         if NUMBER in kinds and isinstance(node.op, ast.Add | ast.Sub | ast.Div | ast.Pow):
             self.expect(node.right if kinds[0] == NUMBER else node.left, bound, NUMBER)
         operation = f"a {kinds[0]} {_SIGNS[type(node.op)]} a {kinds[1]}"
@@ -290,6 +297,13 @@ class ShapeFormula(Formula):
             self.functionals[node] = own[0], lambda evaluate, variables: ()
             return
         # A first argument is never the body, and may be in other names, as an integrand is.
+        if (
+            own
+            and any(getattr(part, "id", None) == "K" for part in ast.walk(own[0]))
+            and kind != "direction"
+        ):
+            example = f"{name}({self._indexed[name].example}, K - K)"
+            raise self.refusal(f"{name} takes its own arguments first and the body last: {example}")
         body = own.pop() if len(own) > 1 and self._kind(own[-1], bound) == BODY else None
         self.functionals[node] = body, ARGUMENTS[kind].symbolic(own, self, name, bound)
 

@@ -9,7 +9,6 @@ then looks for new ones; a reported value is always searched for afresh.
 from __future__ import annotations
 
 import functools
-import itertools
 import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
@@ -23,54 +22,81 @@ from torch import Tensor
 from convexnet.bodies.faces import Faces
 from convexnet.errors import Inadmissible, InputError, Undefined, nearest
 from convexnet.functionals.derived.grammar import MOST_BINDINGS
+from convexnet.functionals.derived.local import Local
+from convexnet.functionals.derived.scan import Effort, Scan, peaks
 from convexnet.functionals.derived.scope import Use, inside_a_device
 from convexnet.functionals.derived.spaces import SPACES, Chart, Direction, Frame
 from convexnet.functionals.pieces import gradients
-from convexnet.optimizers.bundle import Descent, Probe, descend
+from convexnet.optimizers.bundle import Probe
 from convexnet.quadrature.rule import array
+from convexnet.quadrature.sphere import spread
 
 _MOST_FREEDOMS = 8
 
 
-class Effort(NamedTuple):
-    """The scan has `samples` · growth^(freedoms − 1) points, and so many `descents` follow it."""
-
-    samples: int
-    growth: float
-    descents: int
-
-
 _THOROUGH, _TRAINING, _NESTED = Effort(120, 3.0, 40), Effort(30, 2.2, 12), Effort(14, 2.0, 3)
-_MOST_SAMPLES = 3000
-_RESCAN = 8
-"""Training scans anew at every so many bodies."""
-_NEAR, _MOST_FOLLOWED = 0.1, 30
+_WIDENINGS = (1, 4, 16, 64)
+_RESCAN, _MOVED = 8, 0.04
+"""Training scans anew at every so many bodies. If there are several basins, it also does once the
+body has moved by this share of its width, since a new one may have opened."""
+_NEAR, _MOST_FOLLOWED = 0.5, 30
 """Optimisers within this share of the best value are followed, up to so many."""
-_SAME_PLACE, _SAME_SLOPE = 3e-3, 1e-2
-_TIE = 1e-7
-_REMEASURED, _MISPLACED = 3, 0.1
-"""Of the optimisers; and the share of the change on measuring again that a wrong place may cost."""
-_STEPS, _FARTHEST = 150, 1e4
-"""A descent that goes further, in radii, has found no optimum."""
+_SAME_PLACE, _SAME_SLOPE, _TIE = 3e-3, 1e-2, 1e-7
+_ROUGHER = 1e-2
+"""An optimiser that is behind is found to this share of its distance from the best."""
+_FAR, _ROUNDS = 8.0, 16
+"""A descent leaves its charts at so many of their units; in all its rounds it can go 10⁹ radii."""
+_STUCK, _UNSETTLED = 1e-9, 1e-6
+"""A round that gains less than the first share is the last. If more than the second is promised
+then, the optimum was not found."""
+_REMEASURED = 3
+"""Of the best optimisers, with fine polytopes."""
+_MISPLACED = 0.1
+"""The share of what that changes which a place found on coarse ones may still cost."""
+_RUNS_AWAY = (
+    "is not attained, as the value improves without end while a variable runs away; bound it, as "
+    "sin(t) bounds t"
+)
+_AT_THE_EDGE = (
+    "is not attained, as the value improves up to where the formula has none; check whether min or "
+    "max is meant, or keep the variables from there"
+)
+_UNFINISHED = "was not found, as its descent did not settle; rescale its variables"
+
+Start = tuple[list[Chart], np.ndarray | None]
+"""Charts around a place, and the metric of an earlier descent there."""
 
 
 class Optimum(NamedTuple):
-    """Where a descent ended, with `charts` around it. `value` has the graph to the body."""
+    """Where a descent ended, with `charts` around it. `value` has the graph to the body, `unit` is
+    the order of the loss, and `promised` what was left to gain. A `flaw` says why it is none."""
 
     charts: list[Chart]
     place: np.ndarray
     loss: float
+    unit: float
     value: Tensor
     promised: float
-    curvature: np.ndarray
+    curvature: np.ndarray | None
+    flaw: str | None = None
 
 
 @dataclass
 class Memory:
     """What training hands on from body to body: the charts and metrics of the optimisers."""
 
-    followed: list[tuple[list[Chart], np.ndarray]] = field(default_factory=list)
+    followed: list[Start] = field(default_factory=list)
     bodies: int = 0
+    scanned: np.ndarray | None = None
+    """The support values (2, m) of the body of the last scan, in opposite directions."""
+    rugged: bool = False
+    """Whether a scan has found several basins."""
+
+    def wants_a_scan(self, supports: np.ndarray) -> bool:
+        if self.scanned is None or self.bodies % _RESCAN == 0:
+            return True
+        moved = np.abs(supports - self.scanned) / supports.sum(0)
+        return self.rugged and bool(moved.max() > _MOVED)
 
 
 def optimum_over(
@@ -127,15 +153,12 @@ class InnerSearch:
         self.training = shape.training
         self.thorough = self.scope.thorough or not self.training
         self.tolerance = max(1e-13, 1e-2 * self.scope.least_gain, 1e-6 * shape.softness**2)
-        self.unit = 0.0
         self._like: list[Chart] = []
         self.refusal: Inadmissible | None = None
 
     def traced(self) -> Tensor:
         dim = self.shape.dim
-        frame = Frame(np.zeros(dim), np.eye(dim))
-        regions = [space.regions(frame, False)[0] for space in self.spaces]
-        charts = self._drawn(np.full(sum(s.draws(dim) for s in self.spaces), 0.3), regions, frame)
+        charts = Scan(self.spaces, Frame(np.zeros(dim), np.eye(dim)), False, 0).example()
         if (freedoms := sum(chart.size for chart in charts)) > _MOST_FREEDOMS:
             raise InputError(
                 f"{self.name} has {freedoms} degrees of freedom, and no search over more than "
@@ -155,19 +178,27 @@ class InnerSearch:
         try:
             with torch.enable_grad():
                 optima = self._descended(memory.followed, [])
-                if not optima or memory.bodies % _RESCAN == 0:
+                supports = self._supports()
+                if not optima or memory.wants_a_scan(supports):
                     effort = _NESTED if nested else _THOROUGH if self.thorough else _TRAINING
                     seed = memory.bodies + (0 if self.training else self.shape.given_nodes or 0)
-                    optima = self._descended(self._basins(effort, seed), optima)
+                    optima = self._descended(self._starts(effort, seed), optima)
                     optima = self._without_images(optima) if self.training else optima
+                    memory.scanned, memory.rugged = supports, memory.rugged or len(optima) > 1
         finally:
             scope.searching = searching
         if not optima:
-            cause = f", as {self.refusal}" if self.refusal else "; correct it"
-            raise Undefined(f"{self.name} has no value wherever it was tried{cause}")
+            cause = f" ({str(self.refusal).partition(';')[0]})" if self.refusal else ""
+            raise Undefined(
+                f"{self.name} has no value wherever it was tried{cause}; shift its variables, so "
+                "that it has one near 0"
+            )
         optima.sort(key=lambda optimum: optimum.loss)
-        bar = optima[0].loss + _NEAR * max(abs(optima[0].loss), self.unit)
-        optima = [optimum for optimum in optima if optimum.loss <= bar][:_MOST_FOLLOWED]
+        if optima[0].flaw:
+            raise Undefined(f"{self.name} {optima[0].flaw}")
+        bar = optima[0].loss + _NEAR * max(abs(optima[0].loss), optima[0].unit)
+        optima = [optimum for optimum in optima if optimum.loss <= bar and not optimum.flaw]
+        optima = optima[:_MOST_FOLLOWED]
         memory.followed = [(optimum.charts, optimum.curvature) for optimum in optima]
         memory.bodies += 1
         return optima
@@ -178,9 +209,9 @@ class InnerSearch:
         scope, best = self.scope, optima[0]
         if self.training or scope.searching:
             return optima
-        ties = sum(optimum.loss - best.loss <= _TIE * self.unit for optimum in optima)
-        size = abs(best.loss) or self.unit
-        scope.doubt = max(scope.doubt, 10 * best.promised * self.unit / size)
+        ties = sum(optimum.loss - best.loss <= _TIE * best.unit for optimum in optima)
+        size = abs(best.loss) or best.unit
+        scope.doubt = max(scope.doubt, 10 * best.promised / size)
         if scope.sampled and len(optima) > 1:
             # Coarse polytopes may have ranked the places wrongly.
             values = [self.sign * self._measured(each).item() for each in optima[:_REMEASURED]]
@@ -231,8 +262,6 @@ class InnerSearch:
             return None
         return value if math.isfinite(value.item()) else None
 
-    # The scan.
-
     @cached_property
     def frame(self) -> Frame:
         K = self.shape.K
@@ -241,51 +270,26 @@ class InnerSearch:
         values, axes = np.linalg.eigh((K.dim + 2) * faces.covariance().numpy())
         return Frame(array(corners.mean(0) + faces.centroid()), axes * np.sqrt(values) @ axes.T)
 
-    def _drawn(self, uniform: np.ndarray, regions: Any, frame: Frame) -> list[Chart]:
-        parts = np.split(uniform, np.cumsum([space.draws(self.shape.dim) for space in self.spaces]))
-        triples = zip(self.spaces, parts, regions, strict=False)
-        return [space.drawn(part, region, frame) for space, part, region in triples]
+    def _supports(self) -> np.ndarray:
+        K = self.shape.K
+        heights = array(K.polyhedron(K.corner_count()).corners) @ _probes(K.dim).T
+        return np.array([heights.max(0), -heights.min(0)])
 
-    def _basins(self, effort: Effort, seed: int) -> list[tuple[list[Chart], Any]]:
-        """Return the points of a scan that are better than their neighbours, the best first.
+    def _loss(self, charts: list[Chart]) -> float | None:
+        value = self._tried(self._bases(charts), charts)
+        return None if value is None else self.sign * value.item()
 
-        A third of it goes to all kinds of starts, and the rest to those that did well.
-        """
-        frame, random = self.frame, np.random.default_rng(seed)
+    def _starts(self, effort: Effort, seed: int) -> list[Start]:
+        """Return the points of a scan that are better than their neighbours, the best first. A scan
+        that finds no value at all is repeated more widely."""
         directed = self.scope.direction is not None or Direction in self.spaces
-        kinds = list(itertools.product(*(space.regions(frame, directed) for space in self.spaces)))
-        draws = sum(space.draws(self.shape.dim) for space in self.spaces)
-        freedoms = sum(chart.size for chart in self._drawn(np.full(draws, 0.3), kinds[0], frame))
-        count = round(min(effort.samples * effort.growth ** (freedoms - 1), _MOST_SAMPLES))
-        first = min(max(count // 3, 4 * len(kinds)), _MOST_SAMPLES)
-        samples: list[tuple[float, int, list[Chart]]] = []
-        shifts, taken = random.random((len(kinds), draws)), np.zeros(len(kinds), int)
-        for number in range(first + 2 * count // 3):
-            if number == first:
-                samples.sort(key=lambda sample: sample[0])
-                good = [kind for _, kind, _ in samples[: max(len(samples) // 3, 2)]]
-            kind = good[number % len(good)] if number >= first and good else number % len(kinds)
-            taken[kind] += 1
-            charts = self._drawn(
-                (shifts[kind] + taken[kind] * _golden(draws)) % 1, kinds[kind], frame
-            )
-            value = self._tried(self._bases(charts), charts)
-            if value is not None:
-                samples.append((self.sign * value.item(), kind, charts))
-        if not samples:
-            return []
-        samples.sort(key=lambda sample: sample[0])
-        losses = np.array([loss for loss, _, _ in samples])
-        self.unit = self.unit or float(np.abs(losses[: len(losses) // 4 + 1]).max())
-        places = np.array([self._place(charts) for _, _, charts in samples])
-        peaks = []
-        for rank, place in enumerate(places):
-            neighbours = np.argsort(((places - place) ** 2).sum(1))[: 2 * freedoms + 1]
-            if neighbours.min() >= rank:
-                peaks.append(rank)
-            if len(peaks) == effort.descents:
-                break
-        return [(samples[rank][2], None) for rank in peaks]
+        for widening in _WIDENINGS:
+            frame = Frame(self.frame.center, widening * self.frame.axes)
+            samples = Scan(self.spaces, frame, directed, seed).sorted(self._loss, effort)
+            if samples:
+                places = np.array([self._place(charts) for charts in samples])
+                return [(samples[rank], None) for rank in peaks(places, samples[0], effort)]
+        return []
 
     def _place(self, charts: list[Chart]) -> np.ndarray:
         """Places are in the terms of the first charts that are asked for, which are good ones."""
@@ -294,15 +298,10 @@ class InnerSearch:
         if not directions and self.scope.direction is not None:
             directions = [array(self.scope.direction)]
         last = directions[-1] if directions else None
-        return np.concatenate(
-            [c.place(like, last) for c, like in zip(charts, self._like, strict=True)]
-        )
+        pairs = zip(charts, self._like, strict=True)
+        return np.concatenate([chart.place(like, last) for chart, like in pairs])
 
-    # The descents.
-
-    def _descended(
-        self, starts: list[tuple[list[Chart], Any]], known: list[Optimum]
-    ) -> list[Optimum]:
+    def _descended(self, starts: list[Start], known: list[Optimum]) -> list[Optimum]:
         """Return the known optimisers, with the new ones that these starts lead to."""
         optima = list(known)
         for charts, curvature in starts:
@@ -310,9 +309,43 @@ class InnerSearch:
             if found is None:
                 continue
             twins = [o for o in optima if np.abs(o.place - found.place).max() < _SAME_PLACE]
-            if all(found.loss < twin.loss - self.tolerance * self.unit for twin in twins):
+            if all(found.loss < twin.loss - self.tolerance * found.unit for twin in twins):
                 optima = [o for o in optima if all(o is not twin for twin in twins)] + [found]
         return optima
+
+    def _from(self, charts: list[Chart], curvature: Any, known: list[Optimum]) -> Optimum | None:
+        """Descend in rounds. After going far, or running out of steps, it begins in new charts."""
+        found, before = None, math.inf
+        for _ in range(_ROUNDS):
+            local = Local(charts, self._tried, self.shape.tensor, self.sign, self.keeps_graph)
+            descent = local.descended(curvature, functools.partial(self._enough, local, known))
+            if descent is None:
+                break
+            end, promised = descent.best, descent.promised * local.unit
+            far, loss = np.abs(end.x).max() > _FAR, end.value * local.unit
+            charts, curvature = local.moved(end.x, widened=far), None
+            value, metric = local.value(descent), None if far else descent.curvature
+            found = Optimum(charts, self._place(charts), loss, local.unit, value, promised, metric)
+            if not far and self._enough(local, known, end, descent.promised):
+                return found
+            if not far and before - loss <= _STUCK * local.unit:
+                # Only rounding, or the edge of where there is a value, holds a descent up.
+                if descent.promised < _UNSETTLED:
+                    return found
+                return found._replace(flaw=_AT_THE_EDGE if descent.blocked else _UNFINISHED)
+            before = loss
+        return found and found._replace(flaw=_RUNS_AWAY if far else _UNFINISHED)
+
+    def _enough(self, local: Local, known: list[Optimum], here: Probe, promised: float) -> bool:
+        """One that cannot be the best needs fewer digits, and none once it joins a known one."""
+        loss = here.value * local.unit
+        behind = (loss - min((optimum.loss for optimum in known), default=math.inf)) / local.unit
+        if np.abs(here.x).max() > _FAR or promised < max(self.tolerance, _ROUGHER * behind):
+            return True
+        if not behind > 0:
+            return False
+        place = self._place(local.moved(here.x))
+        return any(o.loss <= loss and np.abs(o.place - place).max() < _SAME_PLACE for o in known)
 
     def _without_images(self, optima: list[Optimum]) -> list[Optimum]:
         """Keep one of the optimisers that are the same function of the body, as the shadows along u
@@ -325,8 +358,8 @@ class InnerSearch:
             return array(gradients(optima[index].value, [corners])[0])
 
         def same(first: int, second: int) -> bool:
-            gap = abs(optima[first].loss - optima[second].loss) / self.unit
-            if gap > 3 * (optima[first].promised + optima[second].promised + self.tolerance):
+            a, b = optima[first], optima[second]
+            if abs(a.loss - b.loss) > 3 * (a.promised + b.promised + self.tolerance * a.unit):
                 return False
             difference = np.linalg.norm(gradient(first) - gradient(second))
             return bool(difference < _SAME_SLOPE * np.linalg.norm(gradient(first)))
@@ -337,72 +370,7 @@ class InnerSearch:
                 kept.append(index)
         return [optima[index] for index in kept]
 
-    def _from(self, charts: list[Chart], curvature: Any, known: list[Optimum]) -> Optimum | None:
-        cuts = np.cumsum([chart.size for chart in charts])
-        best = min((optimum.loss for optimum in known), default=math.inf)
 
-        def probe(z: np.ndarray) -> Probe[Tensor] | None:
-            parts = np.split(z, cuts[:-1])
-            pairs = list(zip(charts, parts, strict=True))
-            values = [self.shape.tensor(chart.at(part)).requires_grad_() for chart, part in pairs]
-            value = self._tried(values, charts)
-            if value is None:
-                return None
-            self.unit = self.unit or abs(value.item()) or 1.0
-            found: Any = [None] * len(values)
-            if value.requires_grad:
-                found = torch.autograd.grad(value, values, retain_graph=True, allow_unused=True)
-            slopes = [
-                np.zeros(len(part)) if gradient is None else chart.slopes(part, array(gradient))
-                for (chart, part), gradient in zip(pairs, found, strict=True)
-            ]
-            slope, factor = np.nan_to_num(np.concatenate(slopes)), self.sign / self.unit
-            result = value if self.keeps_graph else value.detach()
-            return Probe(z, factor * value.item(), factor * slope, result)
-
-        def moved(z: np.ndarray) -> list[Chart]:
-            return [c.around(part) for c, part in zip(charts, np.split(z, cuts[:-1]), strict=True)]
-
-        def enough(here: Probe[Tensor], promised: float) -> bool:
-            if np.abs(here.x).max() > _FARTHEST:
-                return True
-            # One that cannot be the best needs fewer digits, and none once it joins a known one.
-            behind = here.value - best / self.unit
-            if promised < max(self.tolerance * max(abs(here.value), 1), 1e-2 * behind):
-                return True
-            if not behind > 0:
-                return False
-            place = self._place(moved(here.x))
-            return any(
-                np.abs(optimum.place - place).max() < _SAME_PLACE
-                and optimum.loss <= here.value * self.unit
-                for optimum in known
-            )
-
-        start = probe(np.zeros(cuts[-1]))
-        if start is None:
-            return None
-        descent = descend(probe, start, enough, _STEPS, curvature)
-        self._refuse_endless(descent, charts, best)
-        end = descent.best
-        pulled = sum(share * each.result for share, each in descent.mixture)
-        value = end.result.detach() + (pulled - pulled.detach())  # type: ignore[union-attr]
-        charts = moved(end.x)
-        loss, promised = end.value * self.unit, descent.promised
-        return Optimum(charts, self._place(charts), loss, value, promised, descent.curvature)
-
-    def _refuse_endless(self, descent: Descent, charts: list[Chart], best: float) -> None:
-        end = descent.best
-        if np.abs(end.x).max() > _FARTHEST and end.value * self.unit < best:
-            raise Undefined(
-                f"{self.name} is not attained, as the value improves without end while a variable "
-                "runs away; bound it, as sin(t) bounds t"
-            )
-
-
-def _golden(size: int) -> np.ndarray:
-    """Return the steps of a sequence that fills the unit cube evenly at every length."""
-    root = 2.0
-    for _ in range(30):
-        root = (1 + root) ** (1 / (size + 1))
-    return root ** -np.arange(1.0, size + 1)
+@functools.cache
+def _probes(dim: int) -> np.ndarray:
+    return spread(dim, 5 * dim**2 + 1)

@@ -57,16 +57,19 @@ class Scope:
     doubt: float = 0.0
     """The largest relative error that no finer rule would show."""
     optima: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """The inner optimisers, by the names of their searches."""
     measured: dict[str, Any] = field(default_factory=dict)
-    """The inner optimisers, and the sets whose functionals were taken there, by their names."""
+    """The sets whose functionals were taken there, by their names."""
     depth: int = 0
+    """How many inner searches are under way."""
     direction: Tensor | None = None
-    """How many inner searches are under way, and the last direction that they have bound."""
+    """The last direction that they have bound."""
     searching: bool = False
     """Whether one of them is only trying a place."""
     sampled: bool = False
     """Whether a curved body has been replaced by a polytope."""
     calls: Counter[Any] = field(default_factory=Counter)
+    """How often each search has run, which tells apart those that share a function."""
 
     def extreme(self, values: Tensor, sign: int, softness: float = 0.0) -> Tensor:
         """Return the least of the smooth values (m,) for the sign +1, and the greatest for −1."""

@@ -1,7 +1,8 @@
 """The first device: a convex set that is made from the unknown body, and has all its functionals.
 
 On polytopes everything is exact. A curved body stays what it is under an affine map. For anything
-else it is replaced by inscribed polytopes of two sizes, and the values are extrapolated from those.
+else it is replaced by inscribed polytopes. Two sizes give an extrapolated value, and a third its
+error.
 """
 
 from __future__ import annotations
@@ -11,17 +12,19 @@ import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from convexnet.bodies.body import Body, body_of
 from convexnet.bodies.derived.polyhedron import Polyhedron
-from convexnet.errors import InputError, nearest
+from convexnet.errors import InputError, Undefined, nearest
 from convexnet.functionals.derived import solids
 from convexnet.functionals.derived.scope import Use, inside_a_device
 from convexnet.functionals.derived.solids import Solid
 from convexnet.functionals.functional import FUNCTIONALS, used_in
 from convexnet.networks.sublinear import SublinearNet
+from convexnet.quadrature.rule import array
 
 CONSTRUCTIONS: dict[str, Callable[..., Any]] = {}
 """All that were defined, by name."""
@@ -92,7 +95,12 @@ class ConvexSet:
         sampled = any(each.sampled or each.curved for each in operands)
 
         def make(count: int) -> Solid:
-            return function(*(each.polyhedron(count) for each in operands))
+            made = function(*(each.polyhedron(count) for each in operands))
+            if not isinstance(made, Polyhedron):
+                raise InputError(
+                    "derived takes a function that returns a Polyhedron; use of_points"
+                )
+            return made
 
         dim = dim or operands[0].dim
         return ConvexSet(self.shape, dim, make, "a derived body", operands, sampled=sampled)
@@ -112,6 +120,11 @@ class ConvexSet:
 
         def make(count: int) -> Solid:
             solid = self.solid(count)
+            numbers = [array(part) for part in (matrix, shift) if part is not None]
+            if not all(np.isfinite(part).all() for part in numbers):
+                raise Undefined(f"{self.name} is moved or scaled by a number that is not finite")
+            if matrix is not None and not np.linalg.slogdet(numbers[0])[0]:
+                raise Undefined(f"{self.name} is scaled by 0, which leaves no body")
             if isinstance(solid, Polyhedron):
                 solid = solid if matrix is None else solid.mapped(matrix)
                 return solid if shift is None else solid.moved(shift)
@@ -198,8 +211,8 @@ class ConvexSet:
         count = self.corner_count(solved=bool(functional.needs))
         return self._extrapolated(lambda solid: solids.value_of(solid, term, self.shape), count)
 
-    def middle(self) -> Tensor:
-        """Return its centroid."""
+    @property
+    def centroid(self) -> Tensor:
         if self.shape.scope.uses is not None:
             return self._traced(Use("volume")).expand(self.dim)
         if self is self.shape.K:
@@ -276,6 +289,9 @@ class ConvexSet:
 
 def _alike(sets: list[ConvexSet]) -> list[ConvexSet]:
     """Return the sets in one dimension, or refuse them."""
+    for each in sets:
+        if not isinstance(each, ConvexSet):
+            raise InputError(f"{each!r} stands where a body belongs; give a set made from shape.K")
     dim = min(each.dim for each in sets)
     sets = [each.in_dimension(dim) for each in sets]
     if any(each.dim != dim for each in sets):

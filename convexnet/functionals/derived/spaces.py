@@ -55,6 +55,10 @@ class Chart:
     def around(self, z: np.ndarray) -> Chart:
         return type(self)(self.at(z), self.scale, self.anchor)
 
+    def widened(self, z: np.ndarray) -> Chart:
+        """As `around`, for a descent that has gone further than the chart was made for."""
+        return self.around(z)
+
     def place(self, like: Chart, direction: np.ndarray | None) -> np.ndarray:
         """Return a vector by whose distances bases can be compared, in the terms of a chart `like`
         it. `direction` is the last one that is bound."""
@@ -88,6 +92,9 @@ class Number(Chart):
 
     def at(self, z: np.ndarray) -> np.ndarray:
         return self.base + self.scale * z[0]
+
+    def widened(self, z: np.ndarray) -> Chart:
+        return Number(self.at(z), self.scale * max(abs(z[0]) / 2, 1), self.anchor)
 
     def place(self, like: Chart, direction: np.ndarray | None) -> np.ndarray:
         own, other = (0.0 if c.anchor is None else c.anchor @ direction for c in (self, like))
@@ -127,6 +134,9 @@ class Point(Chart):
 
     def slopes(self, z: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         return gradient @ self.scale
+
+    def widened(self, z: np.ndarray) -> Chart:
+        return Point(self.at(z), self.scale + np.linalg.norm(self.scale @ z) / 2 * np.eye(len(z)))
 
     def place(self, like: Chart, direction: np.ndarray | None) -> np.ndarray:
         return np.linalg.solve(like.scale, self.base - like.base)
