@@ -3,9 +3,12 @@
 import csv
 import json
 import math
+from pathlib import Path
 
+import laspy
 import numpy as np
 import pytest
+import tifffile
 
 import convexnet as cn
 from tests.oracles import directions
@@ -67,6 +70,20 @@ def test_points_are_fitted_and_the_mesh_is_read_and_measured(command):
     assert command("measure", "run", "volume", "--export", "body.stl", folder=None).code == 0
     found = json.loads(command("measure", "body.stl", "volume", "--json", folder=None).out)
     assert found["volume"]["value"] == pytest.approx(8 * math.pi, rel=5e-2)
+
+
+def test_a_stack_a_survey_and_an_outline_are_read(command):
+    stack = np.zeros((9, 9, 9), np.uint8)
+    stack[1:4, 2:6, 3:8] = 255
+    tifffile.imwrite("stack.tif", stack, compression="lzw")
+    survey = laspy.create(point_format=0)
+    survey.x, survey.y, survey.z = np.array([[0, 2, 0, 0], [0, 0, 3, 0], [0, 0, 0, 4.0]])
+    survey.write("survey.laz")
+    Path("outline.wkt").write_text("POLYGON ((0 0, 2 0, 0 3, 0 0))", encoding="utf-8")
+    for name, volume in {"stack.tif": 2 * 3 * 4, "survey.laz": 4, "outline.wkt": 3}.items():
+        run = command("measure", name, "volume", "--json", folder=None)
+        assert run.code == 0, run.err
+        assert json.loads(run.out)["volume"]["value"] == pytest.approx(volume)
 
 
 def test_the_square_is_measured():
