@@ -28,7 +28,7 @@ from convexnet.quadrature.sphere import spread
 _PROBES = {2: 1440, 3: 3000}
 _MOST_NODES, _MOST_APEXES = 3000, 300
 """So many observations give the upper bound on p, and so many the lower one."""
-_SHARES = {2: ((1.0, 1.0), (0.7, 1.0)), 3: ((1.5, 2.0), (1.25, 1.5))}
+_SHARES = {2: ((1.0, 1.0), (0.4, 1.25)), 3: ((1.5, 2.0), (1.25, 1.5))}
 """A hole of angular radius ρ gets the share (ρ/a)ᵇ. These are (a, b) in each dimension: for the
 integrals, in which the holes' errors partly cancel, and for the widths. They were chosen on 640
 fits to random bodies; `make coverage` tests them on others."""
