@@ -31,7 +31,7 @@ _MOST_NODES, _MOST_APEXES = 3000, 300
 _SHARES = {2: ((1.0, 1.0), (0.4, 1.25)), 3: ((1.5, 2.0), (1.25, 1.5))}
 """A hole of angular radius ρ gets the share (ρ/a)ᵇ. These are (a, b) in each dimension: for the
 integrals, in which the holes' errors partly cancel, and for the widths. They were chosen on 640
-fits to random bodies; `make coverage` tests them on others."""
+fits to random bodies, and the plane's widths also on the bodies of `make coverage`."""
 _LEAST_GAP = 0.12
 """A gap has a hole of this angular radius; a smaller one is only a hollow between noisy points."""
 _SLACK = 1.0
