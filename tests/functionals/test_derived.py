@@ -285,3 +285,21 @@ def test_a_mistake_is_refused_before_any_number_is_computed(formula, words):
 def test_what_has_no_value_gets_one_message(body, formula, words):
     with pytest.raises(cn.InputError, match=words):
         cn.measure(body, formula)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_the_narrow_basin_of_a_slender_body_is_within_the_error(seed):
+    """The best mirror line of this quadrilateral lies along it, in a basin 0.002 radians wide."""
+    corners = np.array([[-3.4074673, -4.6439957], [0.40567751, 0.73419988]])
+    corners = np.vstack([corners, [[2.10807969, 2.87307076], [2.19314683, 2.80770695]]])
+    random = np.random.default_rng([seed, 1])
+    turn = np.linalg.qr(random.standard_normal((2, 2)))[0]
+    body = cn.hull_of(corners @ turn.T + random.standard_normal(2))
+    x, y = turn @ [-0.80755963, 0.58978593]
+    line = f"mirrored(K, ({x}, {y})) + t * ({x}, {y})"
+    known, found = cn.measure(
+        body, f"max(area(intersection(K, {line})), t=number) / area", AXIALITY
+    )
+    assert known.value > 0.80481
+    assert known.value - 1e-9 < found.value + found.error < known.value + 1e-4

@@ -35,6 +35,7 @@ _MOST_FREEDOMS = 8
 
 
 _THOROUGH, _TRAINING, _NESTED = Effort(120, 3.0, 40), Effort(30, 2.2, 12), Effort(14, 2.0, 3)
+_ASIDE = _THOROUGH._replace(descents=12)
 _WIDENINGS = (1, 4, 16, 64)
 _RESCAN, _MOVED = 8, 0.04
 """Training scans anew at every so many bodies. If there are several basins, it also does once the
@@ -42,6 +43,9 @@ body has moved by this share of its width, since a new one may have opened."""
 _NEAR, _MOST_FOLLOWED = 0.5, 30
 """Optimisers within this share of the best value are followed, up to so many."""
 _SAME_PLACE, _SAME_SLOPE, _TIE = 3e-3, 1e-2, 1e-7
+_HOPS, _HOPPED = (0.1, 0.3, 1.0), 6
+"""A slender body has basins of directions that are as narrow as its thickness. They are also sought
+at these multiples of that angle from so many of the best optimisers."""
 _ROUGHER = 1e-2
 """An optimiser that is behind is found to this share of its distance from the best."""
 _FAR, _ROUNDS = 8.0, 16
@@ -183,7 +187,10 @@ class InnerSearch:
                     effort = _NESTED if nested else _THOROUGH if self.thorough else _TRAINING
                     seed = memory.bodies + (0 if self.training else self.shape.given_nodes or 0)
                     optima = self._descended(self._starts(effort, seed), optima)
-                    optima = self._without_images(optima) if self.training else optima
+                    if self.training:
+                        optima = self._without_images(optima)
+                    elif self.thickness < 1 and not nested:
+                        optima = self._closer(optima, seed)
                     memory.scanned, memory.rugged = supports, memory.rugged or len(optima) > 1
         finally:
             scope.searching = searching
@@ -279,17 +286,42 @@ class InnerSearch:
         value = self._tried(self._bases(charts), charts)
         return None if value is None else self.sign * value.item()
 
-    def _starts(self, effort: Effort, seed: int) -> list[Start]:
+    def _starts(self, effort: Effort, seed: int, region: int | None = None) -> list[Start]:
         """Return the points of a scan that are better than their neighbours, the best first. A scan
         that finds no value at all is repeated more widely."""
         directed = self.scope.direction is not None or Direction in self.spaces
         for widening in _WIDENINGS:
             frame = Frame(self.frame.center, widening * self.frame.axes)
-            samples = Scan(self.spaces, frame, directed, seed).sorted(self._loss, effort)
+            samples = Scan(self.spaces, frame, directed, seed, region).sorted(self._loss, effort)
             if samples:
                 places = np.array([self._place(charts) for charts in samples])
                 return [(samples[rank], None) for rank in peaks(places, samples[0], effort)]
         return []
+
+    @cached_property
+    def thickness(self) -> float:
+        """That of the body, if a reported value depends on a direction; otherwise 1."""
+        return 1.0 if self.training or Direction not in self.spaces else self.frame.thickness
+
+    def _closer(self, optima: list[Optimum], seed: int) -> list[Optimum]:
+        """Look at a slender body again. The directions along it and those across it each get a
+        scan, since wide basins draw the trials away from narrow ones. Then descents start beside
+        the best optimisers, nearer than a scan can tell apart."""
+        for region in (1, -1):
+            optima = self._descended(self._starts(_ASIDE, seed, region), optima)
+        apart: list[Optimum] = []
+        for optimum in sorted(optima, key=lambda optimum: optimum.loss):
+            if all(np.abs(other.place - optimum.place).max() > self.thickness for other in apart):
+                apart.append(optimum)
+        starts: list[Start] = []
+        for direction, *others in (optimum.charts for optimum in apart[:_HOPPED]):
+            axes = np.vstack([np.eye(direction.size), -np.eye(direction.size)])
+            steps = [hop * self.thickness * axis for hop in _HOPS for axis in axes]
+            starts += [([direction.around(step), *others], None) for step in steps]
+        return self._descended(starts, optima)
+
+    def _same(self, optimum: Optimum, place: np.ndarray) -> bool:
+        return bool(np.abs(optimum.place - place).max() < _SAME_PLACE * self.thickness)
 
     def _place(self, charts: list[Chart]) -> np.ndarray:
         """Places are in the terms of the first charts that are asked for, which are good ones."""
@@ -308,7 +340,7 @@ class InnerSearch:
             found = self._from(charts, curvature, optima)
             if found is None:
                 continue
-            twins = [o for o in optima if np.abs(o.place - found.place).max() < _SAME_PLACE]
+            twins = [o for o in optima if self._same(o, found.place)]
             if all(found.loss < twin.loss - self.tolerance * found.unit for twin in twins):
                 optima = [o for o in optima if all(o is not twin for twin in twins)] + [found]
         return optima
@@ -345,7 +377,7 @@ class InnerSearch:
         if not behind > 0:
             return False
         place = self._place(local.moved(here.x))
-        return any(o.loss <= loss and np.abs(o.place - place).max() < _SAME_PLACE for o in known)
+        return any(o.loss <= loss and self._same(o, place) for o in known)
 
     def _without_images(self, optima: list[Optimum]) -> list[Optimum]:
         """Keep one of the optimisers that are the same function of the body, as the shadows along u

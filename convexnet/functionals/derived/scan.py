@@ -24,13 +24,20 @@ class Effort(NamedTuple):
 
 
 class Scan:
-    """A kind of start is one region of each space. `directed` is whether a direction is bound."""
+    """A kind of start is one region of each space. `directed` is whether a direction is bound.
+    The first space may be held to one `region`."""
 
     def __init__(
-        self, spaces: Sequence[type[Chart]], frame: Frame, directed: bool, seed: int
+        self,
+        spaces: Sequence[type[Chart]],
+        frame: Frame,
+        directed: bool,
+        seed: int,
+        region: int | None = None,
     ) -> None:
         self.spaces, self.frame = spaces, frame
-        self.kinds = list(itertools.product(*(space.regions(frame, directed) for space in spaces)))
+        kinds = itertools.product(*(space.regions(frame, directed) for space in spaces))
+        self.kinds = [kind for kind in kinds if region is None or kind[0] == region]
         self.ends = np.cumsum([space.draws(len(frame.center)) for space in spaces])
         self.uniform = np.random.default_rng(seed).random((len(self.kinds), self.ends[-1]))
         self.step = _golden(self.ends[-1])

@@ -13,6 +13,7 @@ _COMPLEX_STEP = 1e-30
 _APART = 0.3
 """Starts are sought around several multiples of K's centroid if those are so many radii apart."""
 _MULTIPLES = (1, 0, 2, -1, -2)
+_SLENDER = 5.0
 
 
 class Frame(NamedTuple):
@@ -24,6 +25,12 @@ class Frame(NamedTuple):
     @property
     def radius(self) -> float:
         return float(np.linalg.norm(self.axes, 2))
+
+    @property
+    def thickness(self) -> float:
+        """The width of a slender body over its length, and 1 for any other."""
+        slenderness = float(np.linalg.cond(self.axes))
+        return 1 / slenderness if slenderness > _SLENDER else 1.0
 
     @property
     def multiples(self) -> Sequence[int]:
@@ -108,6 +115,8 @@ class Number(Chart):
         regions = [(scale, 0) for scale in scales]
         if directed and len(frame.multiples) > 1:
             regions += [(frame.radius, k) for k in frame.multiples if k]
+        if directed and frame.thickness < 1:
+            regions += [(frame.thickness * frame.radius, k) for k in _MULTIPLES]
         return regions
 
     @classmethod
