@@ -166,5 +166,8 @@ def shape_function(given: Any, key: str) -> ShapeFunction:
     if callable(given):
         return checked
     kinds = {name: each.kind for name, each in FUNCTIONALS.items()}
-    formula = formula_in(kinds, signatures())(given, key)
+    # A user's functional keeps a name that a construction has too.
+    own = kinds.keys() - BUILT_IN.keys()
+    constructions = {name: each for name, each in signatures().items() if name not in own}
+    formula = formula_in(kinds, constructions)(given, key)
     return lambda shape: formula(shape, shape.like)

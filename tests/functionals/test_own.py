@@ -72,7 +72,9 @@ def test_an_integrand_and_a_coefficient_reach_the_users_function():
     assert value == pytest.approx(2 / 3**0.5, rel=1e-7)
 
 
-@pytest.mark.parametrize("name", ["diameter", "volume", "inertia", "points", "centroid"])
+@pytest.mark.parametrize(
+    "name", ["diameter", "volume", "inertia", "points", "centroid", "polar", "K"]
+)
 def test_the_users_functional_keeps_a_name_that_is_taken(name):
     def own(shape):
         return shape.perimeter**2 / shape.area + 0 * shape.volume + 1

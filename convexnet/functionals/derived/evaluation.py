@@ -50,7 +50,7 @@ class Evaluation:
     def _named(self, name: str, variables: Variables) -> Any:
         if name in variables:
             return variables[name]
-        if name in ("K", "centroid"):
+        if name in self.formula.given:
             return self.shape.K if name == "K" else self.shape.K.centroid
         if name in CONSTANTS:
             return self.shape.like.new_full((), CONSTANTS[name])

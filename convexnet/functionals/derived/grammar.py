@@ -99,6 +99,8 @@ class ShapeFormula(Formula):
     ) -> None:
         self.kinds = {name: kind for name, kind in kinds.items() if not name.startswith("_")}
         self.constructions = constructions
+        self.given = {n: kind for n, kind in (("K", BODY), ("centroid", POINT)) if n not in kinds}
+        """The names that are no numbers, unless a user's functional has taken them."""
         self.functionals: dict[ast.AST, tuple[ast.expr | None, Arguments]] = {}
         """For each call of a functional its body, if that is written, and its other arguments."""
         self.texts: dict[ast.AST, str] = {}
@@ -139,7 +141,10 @@ class ShapeFormula(Formula):
         """Tell whether a piece has anything in it that is no number."""
         for part in ast.walk(node):
             name = getattr(part, "id", None)
-            if isinstance(part, ast.Tuple | ast.keyword) or name in ("K", *self.constructions):
+            if isinstance(part, ast.Tuple | ast.keyword) or name in (
+                *self.given,
+                *self.constructions,
+            ):
                 return True
             if isinstance(part, ast.Call) and len(part.args) == 1:
                 takes_no_number = written(part.func) in (*self._names, "support")
@@ -216,10 +221,8 @@ class ShapeFormula(Formula):
         return NUMBER
 
     def _kind_of_name(self, name: str, bound: Bound) -> str:
-        if name in bound or name == "K":
-            return bound.get(name, BODY)
-        if name == "centroid":
-            return POINT
+        if name in bound or name in self.given:
+            return {**self.given, **bound}[name]
         if name in self.constructions:
             raise self.refusal(f"{name} needs arguments, as in {self.constructions[name].written}")
         if name not in self._names and name not in CONSTANTS:
