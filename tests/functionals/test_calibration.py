@@ -59,6 +59,7 @@ def test_every_functional_has_a_closed_form_here():
         "support",
     }  # test_weighted
     elsewhere |= {"steklov", "robin"}  # test_spectra
+    elsewhere |= {"_composite", "_derived"}  # test_derived
     assert {formula.split("(")[0] for formula in values} == set(FUNCTIONALS) - elsewhere
 
 

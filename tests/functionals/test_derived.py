@@ -104,7 +104,7 @@ def test_the_thin_triangle_of_least_axiality():
 def test_a_search_inside_a_search():
     formula = "min(max(support(u) - dot(p, u), u=direction), p=point) / circumradius"
     value = on_all(formula, cn.Measurements(cn.hull_of(circle(3) + 0.1)))
-    assert float(value) == pytest.approx(1, abs=1e-7)
+    assert value.item() == pytest.approx(1, abs=1e-7)
 
 
 def polygon(count, seed):

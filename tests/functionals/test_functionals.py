@@ -69,7 +69,7 @@ def test_every_functional_has_its_gradient_and_its_power(kind, dim, softness):
     rule = Gauss().rule(dim, 256, coordinates.start)
     pde = Spectral(0.6).discretize(coordinates.origin)
     for name, functional in FUNCTIONALS.items():
-        if name == "cheeger" and dim > 2:
+        if name.startswith("_") or (name == "cheeger" and dim > 2):
             continue
         given = ARGUMENTS.get(name, [2] if functional.kind else [])
         given = given[:dim] if name == "support" else given

@@ -1,6 +1,7 @@
 import pytest
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
+from convexnet.functionals.derived.sets import CONSTRUCTIONS
 from convexnet.functionals.measurements import FUNCTIONALS
 from convexnet.runner.quoting import quoted
 
@@ -49,6 +50,9 @@ def test_constraints_between_commas_get_a_remedy(command):
 
 
 def test_every_functional_is_listed(command):
-    lines = command("functionals", folder=None).out.splitlines()[1:]
-    assert [line.split()[0].partition("(")[0] for line in lines] == list(FUNCTIONALS)
-    assert all(len(line.split()) > 3 for line in lines)
+    tables = command("functionals", folder=None).out.split("\n\n")
+    public = [name for name in FUNCTIONALS if not name.startswith("_")]
+    for table, names in zip(tables, (public, list(CONSTRUCTIONS)), strict=True):
+        lines = table.splitlines()[1:]
+        assert [line.split()[0].partition("(")[0] for line in lines] == names
+        assert all(len(line.split()) > 3 for line in lines)
