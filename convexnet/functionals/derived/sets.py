@@ -273,7 +273,7 @@ class ConvexSet:
                 rough = coarse + factor * (
                     coarse - function(self.solid(max(count // step**2, 4 * dim)))
                 )
-                scope.doubt = max(scope.doubt, float((value - rough).abs() / value.abs()) / _FALL)
+                scope.doubt = max(scope.doubt, ((value - rough) / value).abs().item() / _FALL)
             return value
 
     if not TYPE_CHECKING:  # A type checker should refuse a name that is misspelt.
