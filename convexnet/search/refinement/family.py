@@ -59,7 +59,15 @@ class RefinedPolytopes(PolytopeFamily):
         finishing = [functools.partial(self._proposal, each) for each in optima]
         if self.setup.dim > 2 and len(field[0].planes) <= tuning.first_planes:
             finishing.append(functools.partial(self._with_new_vertices, field[0]))
-        return list(search.side_by_side(finishing))
+        return [self._or_leader(each, leaders[0]) for each in list(search.side_by_side(finishing))]
+
+    def _or_leader(self, found: Proposal, leader: LocalOptimum) -> Proposal:
+        """One that has degenerated for no gain has only drifted along a family of equal optima."""
+        search = self.search
+        if not found.finding or found.value is None:
+            return found
+        gain = search.score(leader) - search.merit(found.value, 0.0)
+        return self.proposal(search.polished(leader)) if abs(gain) < self.tuning.noise else found
 
     def tested(self, body: Body, goal: Goal) -> Proposal | None:
         """A coarse polytope is quick to refine. But if it ends clearly behind the body, it has left
