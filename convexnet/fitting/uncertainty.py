@@ -45,18 +45,19 @@ def standard_errors(fit: Linearised, values: dict[str, Any]) -> dict[str, Any]:
     """Return metrics in the user's units. `values` holds the body's own sizes."""
     dim, ends = fit.body.dim, width_ends(fit.body)
     variances = _from_noise(fit, ends) * _widening(fit) ** 2
+    own = sizes_of(fit.body, ends)
     metrics: dict[str, Any] = {}
     with contextlib.suppress(*_REFUSALS):
         variances = variances + _from_the_network(fit, ends)
     with contextlib.suppress(*_REFUSALS):
-        variances = variances + _from_the_ellipsoid(fit, sizes_of(fit.body, ends))
+        variances = variances + _from_the_ellipsoid(fit, own)
     with contextlib.suppress(*_REFUSALS):
         if (shares := bias.noise_bias(fit, ends)) is not None:
             left = bias.variances_after_dilation(fit, shares)
-            variances = variances + left * sizes_of(fit.body, ends) ** 2
+            variances = variances + left * own**2
             metrics["noise_bias"] = bias.added_volume(shares)
     with contextlib.suppress(*_REFUSALS):
-        variances[-1] = variances[-1].clamp_min(_from_the_tips(fit, ends))
+        variances[-1] = variances[-1].clamp_min(_from_the_tips(fit, ends, float(own[1])))
     scales = fit.fitter.data.unit ** np.array(powers_of_length(dim), float)
     errors, sizes = array(variances.sqrt()) * scales, _in_order(values)
     try:
@@ -172,7 +173,7 @@ def _from_the_ellipsoid(fit: Linearised, sizes: Tensor) -> Tensor:
     return weight * (sizes_of(rival.body, width_ends(rival.body)) - sizes) ** 2
 
 
-def _from_the_tips(fit: Linearised, ends: Tensor) -> float:
+def _from_the_tips(fit: Linearised, ends: Tensor, perimeter: float) -> float:
     """A network rounds off a tip that the noise hides. Return the least variance that this leaves
     to the greatest width.
 
@@ -182,7 +183,7 @@ def _from_the_tips(fit: Linearised, ends: Tensor) -> float:
     body, dim = fit.body, fit.body.dim
     if body.kind != "gauge" or is_ellipsoid(body):
         return 0.0
-    hidden = 4 * fit.noise**2 * float(sizes_of(body, None)[1]) / len(fit.fitter.data.rows)
+    hidden = 4 * fit.noise**2 * perimeter / len(fit.fitter.data.rows)
     curvatures = array(body.gauss_curvature(ends[0, 1::2])).clip(0)
     heights = (hidden * np.sqrt(curvatures / 2 ** (dim - 1))) ** (2 / (dim + 3))
     return float(heights.clip(max=hidden ** (1 / (dim + 1))).sum() / 3) ** 2
