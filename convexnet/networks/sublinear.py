@@ -156,3 +156,8 @@ class SublinearNet(nn.Module):
             None if gradient is None else beta[..., None] * gradient,
             None if hessian is None else beta[..., None, None] * hessian,
         )
+
+
+def round_network(dim: int, like: Tensor) -> SublinearNet:
+    """Return the Euclidean norm: with all weights 0 a network is exactly round."""
+    return SublinearNet.from_weights(like.new_zeros(2, dim), 1 / math.log(2))

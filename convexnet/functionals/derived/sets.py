@@ -23,7 +23,7 @@ from convexnet.functionals.derived import solids
 from convexnet.functionals.derived.scope import Use, inside_a_device
 from convexnet.functionals.derived.solids import Solid
 from convexnet.functionals.functional import FUNCTIONALS, used_in
-from convexnet.networks.sublinear import SublinearNet
+from convexnet.networks.sublinear import round_network
 from convexnet.quadrature.rule import array
 
 CONSTRUCTIONS: dict[str, Callable[..., Any]] = {}
@@ -304,8 +304,7 @@ def ellipsoid_of(center: Tensor, matrix: Tensor) -> Solid:
     """Return center + matrix · ball."""
     if len(center) == 1:
         return Polyhedron.of_points(center + matrix * matrix.new_tensor([[-1.0], [1.0]]))
-    network = SublinearNet.from_weights(center.new_zeros(2, len(center)), 1 / math.log(2))
-    return body_of("gauge", network, center, matrix)
+    return body_of("gauge", round_network(len(center), center), center, matrix)
 
 
 def unknown_of(shape: Any) -> ConvexSet:

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 
 from convexnet.bodies.body import Body, body_of
-from convexnet.networks.sublinear import SublinearNet
+from convexnet.networks.sublinear import round_network
 from convexnet.quadrature.sphere import spread
 from convexnet.search.exact.family import Family
 from convexnet.search.exact.local_search import LocalOptimum, LocalSearch
@@ -61,8 +60,7 @@ def _counted(
 
 def ball(setup: Setup, radius: float = 1.0) -> Body:
     """Return the network's other limit: with all weights 0 it is exactly round."""
-    network = SublinearNet.from_weights(setup.like.new_zeros(2, setup.dim), 1 / math.log(2))
-    return body_of(setup.kind, network).scaled(radius)
+    return body_of(setup.kind, round_network(setup.dim, setup.like)).scaled(radius)
 
 
 def _radii(body: Body) -> Tensor:
