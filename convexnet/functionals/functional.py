@@ -30,6 +30,7 @@ class Facts(TypedDict, total=False):
     order: int
     prefers: str
     errs: Literal[-1, 0, 1]
+    seconded: bool
     thinnest: float
     centred: bool
     batched: bool
@@ -69,6 +70,8 @@ class Functional(Generic[Value]):
     model: Callable[[Any, Any], Any] | None = None
     """Maps a `LocalPolytope` and the arguments to a `LocalModel`. Without one it is differentiated
     as it is written, and the functionals that it calls bring their own."""
+    seconded: bool = False
+    """Whether a second method recomputes it in space too, where that is slow."""
 
     @property
     def name(self) -> str:

@@ -29,7 +29,7 @@ from convexnet.functionals.measurements import Measurements, ShapeFunction
 from convexnet.functionals.tracing import traced
 from convexnet.networks.sublinear import SublinearNet
 from convexnet.quadrature.sphere import rotation, spread, unseen_rule
-from convexnet.solvers.catalogue import SOLVERS, serving
+from convexnet.solvers.catalogue import automatic
 
 _ELONGATIONS = (1.3, 3.0)
 """Of the sample bodies."""
@@ -81,7 +81,7 @@ def sample(dim: int, terms: Collection[Term], elongation: float = _ELONGATIONS[0
     rule = unseen_rule(dim, 3000 if integrands(terms) else 100 * dim, body.center)
 
     def pde() -> Any:
-        return SOLVERS[serving(abilities(terms) or {"torsion"}, dim)[0]]().discretize(body)
+        return automatic(abilities(terms) or {"torsion"}, dim).discretize(body)
 
     def measured() -> Measurements:
         shape = Measurements(body, rule, functools.cache(pde), _SOFTNESS, terms)

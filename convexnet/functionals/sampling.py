@@ -77,6 +77,14 @@ class Sampling:
         solver = most_accurate(self.body, ABILITIES if self.dim < 4 else ["torsion"])
         return solver.discretize(self.body, solver.measuring_level(self.dim) - 1)
 
+    def solved(self, ability: str, *arguments: Any) -> Any:
+        """Return what the solver's method of this name gives for the body and these arguments."""
+        if self._pde:
+            return self.pde.method(ability)(self.body, *arguments)
+        solver = most_accurate(self.body, [ability])
+        pde = solver.discretize(self.body, solver.measuring_level(self.dim) - 1)
+        return pde.method(ability)(self.body, *arguments)
+
     def jet(self, order: int) -> Jet:
         if order > self._order:
             # A support body's area element in space takes the Hessian.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -57,6 +58,10 @@ class Declaration(Settings):
     def choices(self, group: str) -> tuple[str, ...]:
         """Return the parametrizations, optimizers or solvers that work with these settings."""
         return getattr(self, group + "s")
+
+    def abilities(self) -> Collection[str]:
+        """Return those that further solvers must supply, where the chosen one lacks them."""
+        return ()
 
     def require(self, solver: Solver) -> None:
         """Refuse a solver of the user's own that cannot serve this problem."""

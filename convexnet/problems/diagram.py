@@ -101,9 +101,12 @@ class Diagram(Problem):
 
     def choices(self, group: str) -> tuple[str, ...]:
         if group == "solver":
-            return serving(abilities(self.terms), self.dim)
+            return serving(self.abilities(), self.dim)
         swapped = group == "parametrization" and self._by_normals
         return super().choices(group)[:: -1 if swapped else 1]
+
+    def abilities(self) -> set[str]:
+        return abilities(self.terms)
 
     def unused(self) -> dict[str, str]:
         reason = "a diagram starts from many random shapes, with tied units"

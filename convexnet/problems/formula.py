@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -106,6 +106,9 @@ class FunctionalProblem(Declaration, ReleasedHooks):
         if group == "solver":
             return serving(self.engine.description.abilities, self.dim)
         return self.engine.kinds() if group == "parametrization" else super().choices(group)
+
+    def abilities(self) -> Collection[str]:
+        return self.engine.description.abilities
 
     def require(self, solver: Solver) -> None:
         solver.require(self.dim)

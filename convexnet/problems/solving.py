@@ -28,7 +28,8 @@ from convexnet.search.solution import Solution
 from convexnet.search.state import State
 from convexnet.search.trainer import Observer, Silent, Trainer
 from convexnet.settings import FilePath, check_value, refuse_choice
-from convexnet.solvers.catalogue import SOLVERS
+from convexnet.solvers.catalogue import SOLVERS, completed
+from convexnet.solvers.combined import members_of
 from convexnet.solvers.solver import Solver
 
 _BY_NAME: dict[str, dict[str, Any]] = {
@@ -78,7 +79,7 @@ class Prepared(Search):
         super().__init__(problem.method(), setup, problem.sense, restarts, init, *known)
         self.problem = problem
         # A user's class may keep what it learns on itself, which would be lost in a worker.
-        parts = map(type, (problem, setup.solver, setup.optimizer, setup.quadrature))
+        parts = map(type, (problem, *members_of(setup.solver), setup.optimizer, setup.quadrature))
         self.forks = all(
             kind.__module__.startswith("convexnet.") or vars(kind).get("independent")
             for kind in parts
@@ -185,7 +186,7 @@ def prepare(
         dim,
         parametrization,
         quadrature,
-        _chosen(problem, "solver", solver),
+        completed(_chosen(problem, "solver", solver), problem.abilities(), dim),
         Trainer(_chosen(problem, "optimizer", optimizer), observer or Silent()),
         group,
         like,
@@ -231,7 +232,7 @@ def _chosen(problem: Declaration, group: str, choice: Any) -> Any:
         name, keys = _allowed(problem, group, "auto"), dataclasses.asdict(choice)
         if name == "none" and choice != type(choice)():
             raise InputError("solver.resolution has no effect, as no PDE is solved; leave it out")
-        return Solver() if name == "none" else SOLVERS[name](**keys)
+        return SOLVERS[name](**keys) if choice != type(choice)() else SOLVERS[name]()
     if choice.name in _BY_NAME[group]:
         _allowed(problem, group, choice.name)
     elif group == "solver":

@@ -42,7 +42,8 @@ class Check:
         checker, step = setup.solver.checker(), _STEP[body.dim > 2]
         top = plan.level + (checker is not setup.solver) + 2 * step
         if body.faces and self.description.abilities:
-            checker, top, step = polytope_solver(), _POLYTOPE_LEVEL[body.dim > 2], 1.3
+            checker = polytope_solver(self.description.abilities, body.dim)
+            top, step = _POLYTOPE_LEVEL[body.dim > 2], 1.3
         return ladder(body, _MORE_NODES * plan.nodes, checker, top, self.description.terms, 2, step)
 
     def finished(self, body: Body, setup: Setup, plan: Plan) -> Body:
@@ -97,7 +98,9 @@ class Check:
         def quantity(pde: Discretization) -> Tensor:
             return problem.objective(Measurements(body, rule, lambda: pde, 0.0, problem.terms))
 
-        first = polytope_solver() if body.faces else setup.solver.checker()
+        first = setup.solver.checker()
+        if body.faces:
+            first = polytope_solver(problem.abilities, body.dim)
         return seconded(problem, body, estimate, first, quantity)
 
     def accuracy(self, setup: Setup) -> float:

@@ -46,7 +46,7 @@ def seconded(
     quantity: Callable[[Discretization], Tensor],
 ) -> Estimate:
     """Recompute the value by another method: always in the plane, and in space for a record, or
-    where the problem asks for it, or the optimiser may have gained from the first one's errors.
+    where the problem or a functional asks for it, or the optimiser may have gained from the first one's errors.
 
     What the two differ by, beyond the second one's own error, counts as error.
     """
@@ -54,7 +54,8 @@ def seconded(
     lead = problem.sense * (reference.value - estimate.value) if reference else 0.0
     record = lead > max(estimate.error, 1e-9 * abs(estimate.value))
     suspect = problem.gains_from_errors and estimate.error > _RESOLVED * abs(estimate.value)
-    if body.dim > 2 and not (record or suspect or problem.seconded):
+    wanted = problem.seconded or any(each.seconded for each in problem.functionals)
+    if body.dim > 2 and not (record or suspect or wanted):
         return estimate
     value = error = None
     for second, level in second_methods(first, problem.abilities, body.dim):

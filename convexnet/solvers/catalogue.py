@@ -1,15 +1,16 @@
-"""The built-in solvers by name, and which of them can serve a need."""
+"""The solvers by name, and which of them can serve a need."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import torch
 
 from convexnet.bodies.body import Body
 from convexnet.errors import InputError
+from convexnet.solvers.combined import combined, members_of
 from convexnet.solvers.cones.solver import Cones
 from convexnet.solvers.fem.solver import FEM
 from convexnet.solvers.mfs.solver import MFS
@@ -21,7 +22,8 @@ from convexnet.solvers.spectral.solver import Spectral
 SOLVERS: dict[str, type[Solver]] = {
     kind.name: kind for kind in (Solver, Spectral, MFS, FEM, RBF, PINN)
 }
-
+_FOR_POLYTOPES: list[type[Solver]] = [Cones]
+"""They take the place of the others on a polytope, as far as their abilities go."""
 _SECOND_METHODS: dict[type[Solver], tuple[float, float]] = {
     MFS: (3, 1.5),
     FEM: (3, 1.7),
@@ -31,6 +33,8 @@ _SECOND_METHODS: dict[type[Solver], tuple[float, float]] = {
 _MOST_SIDES = 2000
 """A polygon of more sides is better solved as the curved body that it stands for."""
 
+Kind = TypeVar("Kind", bound=type[Solver])
+
 
 @dataclass
 class Automatic(SizedSolver):
@@ -39,36 +43,85 @@ class Automatic(SizedSolver):
     name: ClassVar[str] = "auto"
 
 
+def register_solver(kind: Kind) -> Kind:
+    """Decorate a `Solver` class, to have it chosen for the `abilities` that no earlier one has, and
+    as a second method for the others."""
+    if not (kind.abilities and kind.dims) or kind.name in ("none", "auto"):
+        raise InputError(
+            f"{kind.__name__} cannot be registered; give it a name, abilities and dims"
+        )
+    if (earlier := SOLVERS.get(kind.name)) and earlier.__module__.startswith("convexnet."):
+        raise InputError(f"there is a solver {kind.name!r} already; give yours another name")
+    _SECOND_METHODS.pop(earlier or kind, None)
+    SOLVERS[kind.name] = kind
+    _SECOND_METHODS[kind] = (kind().measuring_level(2) - 1, kind().measuring_level(3) - 1)
+    return kind
+
+
+def _able(
+    kinds: Iterable[type[Solver]], abilities: Collection[str], dim: int, checking: bool = False
+) -> list[type[Solver]]:
+    """Return those that can do the most of this, if any can do a part."""
+
+    def share(kind: type[Solver]) -> int:
+        own = {*kind.abilities, *(kind.checks if checking else ())}
+        return len(own.intersection(abilities)) if dim in kind.dims else 0
+
+    most = max(map(share, kinds), default=0)
+    return [kind for kind in kinds if share(kind) == most > 0]
+
+
 def serving(abilities: Collection[str], dim: int) -> tuple[str, ...]:
-    """Return the solvers that can do all of this, the best first."""
+    """Return the solvers that can do all of this, the best first. If none can, return those that
+    can do the most, and leave the rest to `completed`."""
     if not abilities:
         return ("none",)
-    names = [
-        name
-        for name, kind in SOLVERS.items()
-        if dim in kind.dims and set(abilities) <= set(kind.abilities)
-    ]
-    if not names:
-        wanted = " and ".join(ABILITIES[ability] for ability in sorted(abilities))
+    for ability in sorted(abilities):
+        if not any(ability in kind.abilities for kind in SOLVERS.values()):
+            raise InputError(f"no solver has the ability {ability!r}; add one by register_solver")
+    if lacking := [each for each in sorted(abilities) if not _able(SOLVERS.values(), [each], dim)]:
+        wanted = " and ".join(ABILITIES.get(ability, ability) for ability in lacking)
         raise InputError(f"no solver gives {wanted} in dimension {dim}; use dimension 2 or 3")
+    names = [kind.name for kind in _able(SOLVERS.values(), abilities, dim)]
     return tuple(sorted(names, key=lambda name: name != "mfs" or "slope" not in abilities))
+
+
+def completed(solver: Solver, abilities: Collection[str], dim: int) -> Solver:
+    """Return the solver, together with the best ones for what it cannot do."""
+    members = list(members_of(solver))
+    while lacking := set(abilities).difference(*(member.abilities for member in members)):
+        members.append(SOLVERS[serving(lacking, dim)[0]]())
+    return combined(members)
+
+
+def automatic(abilities: Collection[str], dim: int) -> Solver:
+    """Return what `solver=auto` stands for."""
+    return completed(SOLVERS[serving(abilities, dim)[0]](), abilities, dim)
 
 
 def second_methods(
     first: Solver, abilities: Collection[str], dim: int
 ) -> list[tuple[Solver, float]]:
     """Return the other solvers that can recompute a value, the best first, with their levels."""
-    return [
-        (kind(), levels[dim > 2])
-        for kind, levels in _SECOND_METHODS.items()
-        if kind.name != first.name
-        and dim in kind.dims
-        and set(abilities) <= {*kind.abilities, *kind.checks}
-    ]
+    taken = {member.name for member in members_of(first)}
+    others = [kind for kind in _SECOND_METHODS if kind.name not in taken]
+    found = []
+    for leader in _able(others, abilities, dim, checking=True):
+        kinds, lacking = [leader], set(abilities) - {*leader.abilities, *leader.checks}
+        while able := _able(others, lacking, dim, checking=True):
+            kinds.append(able[0])
+            lacking -= {*able[0].abilities, *able[0].checks}
+        if not lacking:
+            level = min(_SECOND_METHODS[kind][dim > 2] for kind in kinds)
+            found.append((combined([kind() for kind in kinds]), level))
+    return found
 
 
-def polytope_solver() -> Solver:
-    return Cones()
+def polytope_solver(abilities: Collection[str], dim: int) -> Solver:
+    members = [kind() for kind in _FOR_POLYTOPES if _able([kind], abilities, dim)]
+    if members:
+        return completed(combined(members), abilities, dim)
+    return automatic(abilities, dim) if abilities else Cones()
 
 
 def most_accurate(body: Body, abilities: Collection[str]) -> Solver:
@@ -76,7 +129,8 @@ def most_accurate(body: Body, abilities: Collection[str]) -> Solver:
     slowly at edges; and a long body's rays graze its sides, so sources go along its normals."""
     names = serving(abilities, body.dim)
     if body.faces and (body.dim > 2 or len(body.faces.corners) < _MOST_SIDES):
-        return Cones()
+        return polytope_solver(abilities, body.dim)
+    first: Solver = Spectral() if {"spectral", "none"} & {*names} else SOLVERS[names[0]]()
     if body.dim > 2 and "mfs" in names:
-        return MFS(placement="normal" if torch.linalg.cond(body.transform) > 2 else "dilation")
-    return Spectral()
+        first = MFS(placement="normal" if torch.linalg.cond(body.transform) > 2 else "dilation")
+    return completed(first, abilities, body.dim)

@@ -11,7 +11,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
@@ -34,6 +34,7 @@ ABILITIES = {
     "steklov": "Steklov eigenvalues",
     "robin": "Robin eigenvalues",
 }
+"""Those that `poisson` and `spectrum` serve. Any other is a method of the `Discretization`."""
 
 
 class Field:
@@ -83,10 +84,19 @@ class Discretization:
 
     def poisson(self, body: Body, source: Source | None = None) -> Field:
         """Solve with the given source; None stands for 1, the torsion problem."""
-        raise NotImplementedError
+        raise InputError("this solver solves no Poisson problem; use solver=spectral")
 
     def spectrum(self, body: Body, count: int, boundary: Boundary = "dirichlet") -> Spectrum:
         raise InputError("this solver gives no eigenvalues; use solver=spectral")
+
+    def method(self, ability: str) -> Callable[..., Any]:
+        """Return the method that has the ability's name. Its first argument is a body."""
+        if not hasattr(self, ability):
+            raise InputError(
+                f"this solver has no ability {ability!r}; use solver=auto, and give a functional "
+                f"of your own needs={ability!r}"
+            )
+        return getattr(self, ability)
 
 
 @dataclass

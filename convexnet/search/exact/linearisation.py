@@ -103,7 +103,7 @@ def local_polytope(
         return made[0]
 
     def discretized() -> Discretization:
-        pde = polytope_solver().discretize(body(), level)
+        pde = polytope_solver(description.abilities, description.dim).discretize(body(), level)
         pde.relax(Need(1e-3 * least_gain, description.dim))
         return pde
 
