@@ -47,6 +47,7 @@ from .search.stage import Reference as Reference
 from .search.stage import Stage as Stage
 from .settings import setting as setting
 from .solvers.catalogue import register_solver as register_solver
+from .solvers.energies.trials import TrialFunction as TrialFunction
 from .solvers.fem import FEM as FEM
 from .solvers.mfs import MFS as MFS
 from .solvers.pinn import PINN as PINN

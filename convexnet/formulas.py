@@ -116,6 +116,8 @@ class Formula:
             if isinstance(node, ast.UnaryOp):
                 return OPERATORS[type(node.op)](visit(node.operand))
             if isinstance(node, ast.BinOp):
+                if isinstance(node.op, ast.Pow) and isinstance(node.right, ast.Constant):
+                    return visit(node.left) ** float(node.right.value)  # type: ignore[arg-type]
                 return OPERATORS[type(node.op)](visit(node.left), visit(node.right))
             if node in self._calls:
                 return lookup(*self._calls[node])

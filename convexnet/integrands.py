@@ -6,7 +6,8 @@ import ast
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 from convexnet.errors import InputError
 from convexnet.formulas import Formula, coordinate_names
@@ -18,6 +19,10 @@ _MOST_DIMS = 12
 _COORDINATES = coordinate_names(_MOST_DIMS)
 _NORMALS = {"n" + name.removeprefix("x" * (len(name) > 1)): i for name, i in _COORDINATES.items()}
 CURVATURES = ("mean_curvature", "gauss_curvature")
+AXES = "xyz"
+"""A bound function's name and one of these is the name of a derivative."""
+SPATIAL_NAMES = {*_COORDINATES, *_NORMALS, *CURVATURES} - {"w", "nw"}
+"""What no function may be called. It lives in the plane or in space, so w is free."""
 _HOMOGENEOUS = ("sqrt", "abs")
 
 
@@ -27,23 +32,44 @@ class Integrand:
 
     source: str | Callable[..., Tensor]
     formula: Formula | None = field(default=None, compare=False)
-    numbers: tuple[tuple[str, Tensor], ...] = ()
-    """The values of the formula's further names."""
+    numbers: tuple[tuple[str, Any], ...] = ()
+    """The values of the formula's further names: tensors, and bound functions."""
+    functions: frozenset[str] = frozenset()
+    """The names in use of bound functions and of their derivatives."""
 
     @classmethod
-    def of(cls, given: object, key: str, boundary: bool, numbers: Sequence[str] = ()) -> Integrand:
+    def of(
+        cls,
+        given: object,
+        key: str,
+        boundary: bool,
+        numbers: Sequence[str] = (),
+        functions: Sequence[str] = (),
+    ) -> Integrand:
         if isinstance(given, Integrand):
             return given
         if callable(given):
             return cls(given)
         names = [*_COORDINATES, *([*_NORMALS, *CURVATURES] if boundary else []), *numbers]
-        formula = Formula(str(given), key, names)
-        return cls(formula.text, formula)
+        formula = Formula(str(given), key, [*names, *functions])
+        used = frozenset(name for name, _ in formula.terms if name in functions)
+        return cls(formula.text, formula, functions=used)
 
-    def at(self, variables: Mapping[str, Tensor]) -> Integrand:
+    def at(self, variables: Mapping[str, Any]) -> Integrand:
         """Return it with these values of its further names."""
-        names = self.names - self.own_names
-        return replace(self, numbers=tuple((name, variables[name]) for name in sorted(names)))
+
+        def meaning(name: str) -> Any:
+            if name in variables:
+                return variables[name]
+            return partial(variables[name[:-1]].derivative, axis=AXES.index(name[-1]))
+
+        names = sorted(self.names - self.own_names)
+        return replace(self, numbers=tuple((name, meaning(name)) for name in names))
+
+    @property
+    def varies(self) -> bool:
+        """Whether it may use a bound function."""
+        return self.formula is None or bool(self.functions)
 
     def __repr__(self) -> str:
         return self.source if isinstance(self.source, str) else "f"
@@ -57,6 +83,8 @@ class Integrand:
             return self.source(points) if normals is None else self.source(points, normals)
 
         def lookup(name: str, _: object) -> Tensor:
+            if name in self.functions:
+                return dict(self.numbers)[name](points)
             if name in _COORDINATES:
                 return points[..., _COORDINATES[name]]
             if name in dict(self.numbers):
@@ -74,15 +102,17 @@ class Integrand:
     @property
     def own_names(self) -> set[str]:
         """Those that are coordinates, components of the normal or curvatures."""
-        return self.names & {*_COORDINATES, *_NORMALS, *CURVATURES}
+        return (self.names & {*_COORDINATES, *_NORMALS, *CURVATURES}) - self.functions
 
     @property
     def curved(self) -> bool:
         return not self.names.isdisjoint(CURVATURES)
 
     def refuse(self, dim: int) -> None:
-        for name in sorted(self.names):
-            if {**_COORDINATES, **_NORMALS}.get(name, 0) >= dim:
+        axes = {name: (_COORDINATES | _NORMALS).get(name, 0) for name in self.own_names}
+        axes |= {name: x.keywords["axis"] for name, x in self.numbers if isinstance(x, partial)}
+        for name in sorted(axes):
+            if axes[name] >= dim:
                 raise InputError(
                     f"{self!r} uses {name}, which does not exist in dimension {dim}; "
                     "leave it out, or raise problem.dim"

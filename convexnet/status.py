@@ -60,7 +60,7 @@ def known_digits(value: float, error: float) -> str:
 
 def optima_in_words(optima: Mapping[str, Mapping[str, Any]]) -> list[str]:
     """Write a line for each inner optimiser: `at` holds its numbers by name, and `places` how many
-    equally good ones were found."""
+    equally good ones were found. A minimum over functions tells of its `starts` instead."""
 
     def largest(numbers: Any) -> float:
         return max(map(largest, numbers)) if isinstance(numbers, list) else abs(numbers)
@@ -72,6 +72,12 @@ def optima_in_words(optima: Mapping[str, Mapping[str, Any]]) -> list[str]:
 
     lines = []
     for name, found in optima.items():
+        if "at" not in found:
+            lines.append(
+                f"{name} may have several local optima; {found['reached']} of {found['starts']} "
+                "starts reached the best that was found"
+            )
+            continue
         values = ", ".join(f"{key} = {written(x, largest(x))}" for key, x in found["at"].items())
         others = found.get("places", 1) - 1
         ties = f"; {others} other place(s) were found to be as good" if others else ""

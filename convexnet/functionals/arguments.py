@@ -11,6 +11,8 @@ from convexnet.errors import InputError
 from convexnet.formulas import Formula, index_of, number_of
 from convexnet.integrands import Integrand
 
+FUNCTION = "function"
+"""The kind of a variable that ranges over H1 or H10, and of its derivatives."""
 Arguments = Callable[[Callable[[ast.expr], Any], Mapping[str, Any]], tuple[Any, ...]]
 """Gives a functional's arguments, from a way to evaluate a piece and from the bound variables."""
 
@@ -118,7 +120,10 @@ class Density(Argument):
             return super().symbolic(nodes, formula, name, bound)
         numbers = [variable for variable, kind in bound.items() if kind == "number"]
         key = f"{formula.key}: {name}"
-        integrand = Integrand.of(ast.unparse(nodes[0]), key, self.boundary, numbers)
+        functions = [variable for variable, kind in bound.items() if kind == FUNCTION]
+        integrand = Integrand.of(ast.unparse(nodes[0]), key, self.boundary, numbers, functions)
+        if integrand.functions and integrand.curved:
+            raise formula.refusal("an integrand cannot have both a bound function and a curvature")
         if taken := sorted(integrand.own_names & {*bound}):
             raise formula.refusal(
                 f"{taken[0]} has a meaning of its own inside {name}; bind another name, such as t"

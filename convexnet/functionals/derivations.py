@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -13,11 +13,26 @@ from torch import Tensor
 from convexnet.errors import InputError
 from convexnet.functionals.derived.evaluation import Evaluation
 from convexnet.functionals.derived.grammar import COMPOSITE, Composite
-from convexnet.functionals.derived.inner import optimum_over
 from convexnet.functionals.derived.sets import ConvexSet, unknown_of
-from convexnet.functionals.functional import functional
+from convexnet.functionals.functional import FUNCTIONALS, functional
 from convexnet.functionals.sampling import Sampling
+from convexnet.functionals.variational import Variation, key_of, optimum
+from convexnet.integrands import Integrand
 from convexnet.quadrature.rule import array
+from convexnet.solvers.energies.grid import BOUNDARY, INSIDE
+
+_ENERGY: Any = {"needs": "energy", "errs": 1, "located": True, "batched": False, "seconded": True}
+
+Method = TypeVar("Method", bound=Callable[..., Tensor])
+
+
+def _unless_taken(method: Method) -> Method:
+    """A functional of the user's keeps a name that this method has too."""
+
+    def chosen(shape: Any) -> Any:
+        return FUNCTIONALS.get(method.__name__, method).__get__(shape)
+
+    return cast(Method, property(chosen, doc=method.__doc__))
 
 
 class Derivations(Sampling):
@@ -29,21 +44,63 @@ class Derivations(Sampling):
     def min(self, function: Callable[..., Tensor], **spaces: str) -> Tensor:
         """Return the least value of a function over its variables, as in
         `shape.min(lambda u: shape.K.shadow(u).volume, u="direction")`. A variable ranges over a
-        "number", "point", "direction" or "rotation", and is handed over as a tensor."""
-        return optimum_over(self, function, spaces, 1)
+        "number", "point", "direction" or "rotation", and is handed over as a tensor; or over "H1"
+        or "H10", and is handed over as a `TrialFunction`."""
+        return optimum(self, function, spaces, 1)
 
     def max(self, function: Callable[..., Tensor], **spaces: str) -> Tensor:
         """Return the greatest value, as `min` does the least."""
-        return optimum_over(self, function, spaces, -1)
+        return optimum(self, function, spaces, -1)
+
+    @_unless_taken
+    def eigenvalue(
+        self,
+        k: int,
+        numerator: Callable[..., Tensor],
+        mass: Callable[..., Tensor],
+        /,
+        **spaces: str,
+    ) -> Tensor:
+        """Return the k-th stationary value of a quotient of quadratic forms in functions that range
+        over "H1" or "H10". It is counted from 1, with any zero."""
+        variation = Variation(
+            self, spaces, f"eigenvalue {k} over {', '.join(spaces)}", key_of(mass)
+        )
+        return variation.eigenvalue(k, numerator, mass)
+
+    @_unless_taken
+    def at_minimum(
+        self, quantity: Callable[..., Tensor], energy: Callable[..., Tensor], /, **spaces: str
+    ) -> Tensor:
+        """Return a quantity at the functions, in "H1" or "H10", that minimise an energy."""
+        variation = Variation(self, spaces, f"at_minimum over {', '.join(spaces)}", key_of(energy))
+        return variation.at_minimum(quantity, energy)
+
+    def trial_integral(self, f: Integrand, on_boundary: bool) -> Tensor:
+        """Return an integral in an energy, where the integrand may use the bound functions."""
+        if self.scope.uses is not None:
+            self.values.setdefault(("_fixed_energy", f), self.like.new_zeros(()))
+        return self.scope.trials.integral(f, BOUNDARY if on_boundary else INSIDE)
+
+    @functional(None, takes="marker", **_ENERGY)
+    def _fixed_energy(self, marker: Any) -> Tensor:
+        """It stands among a problem's terms for an energy over H10, with its index or integrand."""
+        return self.like.new_zeros(())
+
+    @functional(None, takes="marker", thinnest=5.0, **_ENERGY)
+    def _free_energy(self, marker: Any) -> Tensor:
+        """The same over H1, where the solvers lose accuracy sooner on a thin body."""
+        return self.like.new_zeros(())
 
     @functional(None, takes="marker", located=True, batched=False)
     def _composite(self, piece: Composite) -> Tensor:
         """A piece of a formula, with the error that its own devices know of."""
-        outer, self.scope.doubt = self.scope.doubt, 0.0
+        scope = self.scope
+        outer, scope.doubt, scope.slack = (scope.doubt, scope.slack), 0.0, 0.0
         value = Evaluation(piece, self)(piece.tree, {})
-        if self.scope.doubt:
-            self.slack[COMPOSITE, piece] = self.scope.doubt * abs(value.item())
-        self.scope.doubt = outer
+        if scope.doubt:
+            self.slack[COMPOSITE, piece] = scope.doubt * abs(value.item()) + scope.slack
+        scope.doubt, scope.slack = outer
         return value
 
     @functional(None, takes="marker", batched=False)

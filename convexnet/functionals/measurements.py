@@ -15,18 +15,20 @@ from convexnet.errors import InputError, nearest
 from convexnet.formulas import Term
 from convexnet.functionals.derivations import Derivations
 from convexnet.functionals.derived.constructions import signatures
-from convexnet.functionals.derived.grammar import formula_in
+from convexnet.functionals.derived.grammar import COMPOSITE, formula_in
 from convexnet.functionals.derived.scope import Use
+from convexnet.functionals.exterior import Exterior
 from convexnet.functionals.extremal import Extremes
 from convexnet.functionals.functional import BUILT_IN, FUNCTIONALS, built_in_name, functional_named
 from convexnet.functionals.integrals import Integrals
 from convexnet.functionals.pde import Solutions
 from convexnet.functionals.weighted import Weighted
+from convexnet.integrands import Integrand
 from convexnet.quadrature.rule import Rule
 from convexnet.solvers.solver import Discretization
 
 
-class Measurements(Integrals, Extremes, Solutions, Weighted, Derivations):
+class Measurements(Integrals, Extremes, Solutions, Exterior, Weighted, Derivations):
     """`Measurements(body).volume`, `.diameter`, `.dirichlet(2)`, ...: differentiable tensors.
 
     Each is computed once, and they share their work. The other arguments are those of `Sampling`.
@@ -41,6 +43,8 @@ class Measurements(Integrals, Extremes, Solutions, Weighted, Derivations):
         if name == "support" and isinstance(arguments[0] if arguments else None, Tensor):
             return self.K(name, *arguments)
         term = self.term(name, arguments, self.dim)
+        if self.scope.trials is not None and isinstance(term[1], Integrand) and term[1].varies:
+            return self.trial_integral(term[1], name.endswith("boundary_integral"))
         if self.scope.depth and not isinstance(term[1], int | None):
             # Such an argument may change with the bound variables, so the value is not kept.
             if self.scope.uses is not None:
@@ -104,6 +108,15 @@ class Measurements(Integrals, Extremes, Solutions, Weighted, Derivations):
         """Return a copy in which one functional is off by so much."""
         other = copy.copy(self)
         other.values = self.values | {term: self.values[term] + change}
+        return other
+
+    def with_ritz_error(self, share: float) -> Measurements:
+        """Return a copy in which the user's energies err by this share, as a coarser space does."""
+        if not self.scope.solutions:
+            return self
+        other = Measurements(self.body, self.rule, lambda: self.pde, self.softness, self.terms)
+        other.values = {term: x for term, x in self.values.items() if term[0] != COMPOSITE}
+        other.scope.corners, other.scope.ritz_error = self.scope.corners, share
         return other
 
     if not TYPE_CHECKING:  # A type checker should refuse a name that is misspelt.

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from convexnet.bodies.body import directions_of
 from convexnet.functionals.functional import functional
-from convexnet.functionals.pieces import eigenvalue_model
+from convexnet.functionals.pieces import eigenvalue_model, soft_kth
 from convexnet.functionals.sampling import Sampling
 from convexnet.quadrature.extrema import peaks, soft_max
 from convexnet.quadrature.rule import radial_rule
@@ -84,18 +84,18 @@ class Solutions(Sampling):
     @functional(-2, **_eigenvalue("dirichlet", thinnest=30.0))
     def dirichlet(self, k: int) -> Tensor:
         """The k-th eigenvalue of −Δ with u = 0 on the boundary."""
-        return _kth(self.spectrum("dirichlet", k).values, k, self.softness)
+        return soft_kth(self.spectrum("dirichlet", k).values, k, self.softness)
 
     @functional(-2, **_eigenvalue("neumann"))
     def neumann(self, k: int) -> Tensor:
         """The k-th eigenvalue above zero with ∂ₙu = 0. On a thin body the solvers
         overestimate it, by the length squared."""
-        return _kth(self.spectrum("neumann", k).values, k, self.softness)
+        return soft_kth(self.spectrum("neumann", k).values, k, self.softness)
 
     @functional(-1, **_eigenvalue("steklov"))
     def steklov(self, k: int) -> Tensor:
         """The k-th σ above zero with Δu = 0 and ∂ₙu = σu."""
-        return _kth(self.spectrum("steklov", k).values, k, self.softness)
+        return soft_kth(self.spectrum("steklov", k).values, k, self.softness)
 
     @functional(None, takes="index and coefficient", **_eigenvalue("robin"))
     def robin(self, arguments: tuple[int, Any]) -> Tensor:
@@ -105,18 +105,4 @@ class Solutions(Sampling):
         if not torch.is_grad_enabled():  # It may be near 0, and is no more accurate for that.
             scale = self.surface.perimeter / self.surface.volume + 3 * (-self.coefficient(a)).relu()
             self.slack["robin", arguments] = 1e-9 * float(scale) ** 2
-        return _kth(values, k, self.softness)
-
-
-def _kth(values: Tensor, k: int, softness: float) -> Tensor:
-    """The k-th of rising values is Sₖ − Sₖ₋₁, where Sₖ is the least sum of k of them. Softening
-    those minima gives a symmetric function, which stays smooth where eigenvalues cross."""
-    if not softness:
-        return values[k - 1]
-    width = softness * values.abs().mean()
-    exponents = (values[k - 1].detach() - values) / width
-    sums, totals = torch.zeros_like(values), [values.new_zeros(())]
-    for chosen in range(k):
-        sums = (sums[: len(values) - chosen] + exponents[chosen:]).logcumsumexp(0)
-        totals.append(sums[-1])
-    return values[k - 1].detach() - width * (totals[-1] - totals[-2])
+        return soft_kth(values, k, self.softness)

@@ -22,7 +22,7 @@ from convexnet.quadrature.sphere import spread
 
 _ONE_BY_ONE = 3
 """So few gradients are not worth a batch."""
-_CLUSTER = 0.1
+CLUSTER = 0.1
 """Eigenvalues that are this close, relative, may meet in one step."""
 
 
@@ -105,26 +105,50 @@ def support_model(polytope: LocalPolytope, direction: tuple[float, ...]) -> Loca
     return LocalModel(pieces(False).values[0] + polytope.center @ direction, pieces)
 
 
+def meeting(values: np.ndarray, k: int, above: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Where eigenvalues meet the k-th, its pieces are Rayleigh quotients of mixtures of their modes.
+
+    Return a few mixtures (m, count), whose quotients tell all the others, and the matrix (p, m)
+    that makes the pieces from those.
+    """
+    side = np.arange(k - 1, -1, -1) if above else np.arange(k - 1, len(values))
+    near = side[np.abs(values[side] - values[k - 1]) <= CLUSTER * abs(values[k - 1])][:3]
+    count, basis = len(near), np.eye(len(values))[near]
+    if count == 1:
+        return basis, np.ones((1, 1))
+    first, second = np.triu_indices(count, 1)
+    directions = np.vstack([np.eye(count), spread(count, 47 if count == 2 else 200)])
+    # The quotient of the sum of two modes is the mean of their own, plus their coupling.
+    couplings, pairs = 2 * directions[:, first] * directions[:, second], np.eye(count)
+    own = directions**2 - couplings @ (pairs[first] + pairs[second]) / 2
+    return np.vstack([basis, basis[first] + basis[second]]), np.hstack([own, couplings])
+
+
 def eigenvalue_model(boundary: str, polytope: LocalPolytope, argument: Any) -> LocalModel:
-    """Where eigenvalues meet, the pieces are Rayleigh quotients of mixtures of their modes."""
     k, coefficient = argument if isinstance(argument, tuple) else (argument, None)
     spectrum = polytope.shape.spectrum(boundary, k + polytope.shape.dim, coefficient)
     values = array(spectrum.values)
 
     def pieces(above: bool) -> Pieces:
-        side = np.arange(k - 1, -1, -1) if above else np.arange(k - 1, len(values))
-        near = side[np.abs(values[side] - values[k - 1]) <= _CLUSTER * abs(values[k - 1])][:3]
-        if len(near) == 1:
-            return Pieces(values[near], polytope.gradient(spectrum.values[k - 1])[None])
-        first, second = np.triu_indices(len(near))
-        basis = np.eye(len(values))[near]
-        quotients = spectrum.quotients(spectrum.values.new_tensor(basis[first] + basis[second]))
-        matrix = np.zeros((len(near), len(near), polytope.points.numel()))
-        matrix[first, second] = matrix[second, first] = [polytope.gradient(q) for q in quotients]
-        own = matrix.diagonal().T
-        matrix = matrix - (1 - np.eye(len(near)))[..., None] * (own[:, None] + own) / 2
-        mixtures = np.vstack([np.eye(len(near)), spread(len(near), 47 if len(near) == 2 else 200)])
-        slopes = np.einsum("ma,mb,abp->mp", mixtures, mixtures, matrix)
-        return Pieces(mixtures**2 @ values[near], slopes)
+        mixtures, combination = meeting(values, k, above)
+        if len(mixtures) == 1:
+            return Pieces(values[[k - 1]], polytope.gradient(spectrum.values[k - 1])[None])
+        quotients = spectrum.quotients(spectrum.values.new_tensor(mixtures))
+        slopes = np.array([polytope.gradient(quotient) for quotient in quotients])
+        return Pieces(combination @ (mixtures @ values / mixtures.sum(1)), combination @ slopes)
 
     return LocalModel(values[k - 1], pieces)
+
+
+def soft_kth(values: Tensor, k: int, softness: float) -> Tensor:
+    """The k-th of rising values is Sₖ − Sₖ₋₁, where Sₖ is the least sum of k of them. Softening
+    those minima gives a symmetric function, which stays smooth where eigenvalues cross."""
+    if not softness:
+        return values[k - 1]
+    width = softness * values.abs().mean()
+    exponents = (values[k - 1].detach() - values) / width
+    sums, totals = torch.zeros_like(values), [values.new_zeros(())]
+    for chosen in range(k):
+        sums = (sums[: len(values) - chosen] + exponents[chosen:]).logcumsumexp(0)
+        totals.append(sums[-1])
+    return values[k - 1].detach() - width * (totals[-1] - totals[-2])

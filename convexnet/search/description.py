@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import torch
 
+from convexnet.errors import Inadmissible
 from convexnet.formulas import Term
 from convexnet.functionals.functional import (
     Functional,
@@ -114,8 +115,13 @@ class Description:
         """Whether the objective improves in the direction in which a discretisation errs."""
         if not any(each.errs for each in self.functionals):
             return False
-        shape = sample(self.dim, self.terms)
-        value = self.objective(shape)
+        try:
+            shape = sample(self.dim, self.terms)
+            value = self.objective(shape)
+        except Inadmissible:
+            return True
+        if self.sense * (self.objective(shape.with_ritz_error(1e-3)) - value) < 0:
+            return True
         for term, number in list(shape.values.items()):
             error = 1e-3 * functional_named(term[0]).errs * number.abs()
             if not self.sense * (self.objective(shape.changed(term, error)) - value) >= 0:

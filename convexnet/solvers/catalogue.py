@@ -12,6 +12,8 @@ from convexnet.bodies.body import Body
 from convexnet.errors import InputError
 from convexnet.solvers.combined import combined, members_of
 from convexnet.solvers.cones.solver import Cones
+from convexnet.solvers.exterior.bem import BEM
+from convexnet.solvers.exterior.sources import InnerSources
 from convexnet.solvers.fem.solver import FEM
 from convexnet.solvers.mfs.solver import MFS
 from convexnet.solvers.pinn import PINN
@@ -20,14 +22,16 @@ from convexnet.solvers.solver import ABILITIES, SizedSolver, Solver
 from convexnet.solvers.spectral.solver import Spectral
 
 SOLVERS: dict[str, type[Solver]] = {
-    kind.name: kind for kind in (Solver, Spectral, MFS, FEM, RBF, PINN)
+    kind.name: kind for kind in (Solver, Spectral, MFS, FEM, RBF, PINN, InnerSources)
 }
-_FOR_POLYTOPES: list[type[Solver]] = [Cones]
+_FOR_POLYTOPES: list[type[Solver]] = [Cones, BEM]
 """They take the place of the others on a polytope, as far as their abilities go."""
 _SECOND_METHODS: dict[type[Solver], tuple[float, float]] = {
     MFS: (3, 1.5),
     FEM: (3, 1.7),
     Spectral: (6.3, 2),
+    BEM: (1, 2),
+    InnerSources: (5, 2),
 }
 """In order of preference, with their levels in the plane and in space."""
 _MOST_SIDES = 2000
@@ -80,7 +84,9 @@ def serving(abilities: Collection[str], dim: int) -> tuple[str, ...]:
         if not any(ability in kind.abilities for kind in SOLVERS.values()):
             raise InputError(f"no solver has the ability {ability!r}; add one by register_solver")
     if lacking := [each for each in sorted(abilities) if not _able(SOLVERS.values(), [each], dim)]:
-        wanted = " and ".join(ABILITIES.get(ability, ability) for ability in lacking)
+        wanted = " and ".join(
+            ABILITIES.get(ability, f"the ability {ability!r}") for ability in lacking
+        )
         raise InputError(f"no solver gives {wanted} in dimension {dim}; use dimension 2 or 3")
     names = [kind.name for kind in _able(SOLVERS.values(), abilities, dim)]
     return tuple(sorted(names, key=lambda name: name != "mfs" or "slope" not in abilities))

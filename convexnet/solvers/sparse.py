@@ -27,3 +27,9 @@ def on_rows(function: Callable[[np.ndarray], np.ndarray]) -> Operator:
         return torch.as_tensor(np.ascontiguousarray(function(rows.numpy().T).T), device="cpu")
 
     return operator
+
+
+def through_the_host(function: Callable[[np.ndarray], np.ndarray]) -> Operator:
+    """As `on_rows`, for a tensor on any device and of any dtype."""
+    operator = on_rows(function)
+    return lambda rows: operator(rows.cpu().double()).to(rows)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -12,8 +12,8 @@ from torch import Tensor
 from convexnet.formulas import CONSTANTS, FUNCTIONS, OPERATORS
 from convexnet.functionals.derived.constructions import CONSTRUCTIONS
 from convexnet.functionals.derived.grammar import BODY, Composite
-from convexnet.functionals.derived.inner import optimum_over
 from convexnet.functionals.derived.sets import ConvexSet
+from convexnet.functionals.variational import Variation, optimum
 
 Variables = Mapping[str, Tensor]
 
@@ -24,8 +24,9 @@ class Evaluation:
         self._fixed: dict[ast.AST, Any] = {}
 
     def __call__(self, node: ast.expr, variables: Variables) -> Any:
-        """A search computes the pieces that have no variable only once."""
-        if not self.shape.scope.searching or node in self.formula.varying:
+        """A search or an energy computes the pieces that have no variable only once."""
+        repeated = self.shape.scope.searching or self.shape.scope.trials is not None
+        if not repeated or node in self.formula.varying:
             return self._computed(node, variables)
         if node not in self._fixed:
             self._fixed[node] = self._computed(node, variables)
@@ -64,16 +65,28 @@ class Evaluation:
             )
         return OPERATORS[type(node.op)](left, right)
 
+    def _binding(self, node: ast.Call, name: str, variables: Variables) -> Tensor:
+        def function(piece: ast.expr) -> Callable[..., Tensor]:
+            return lambda **bound: self(piece, {**variables, **bound})
+
+        text = self.formula.texts[node]
+        spaces = {str(each.arg): self.formula.texts[each.value] for each in node.keywords}
+        if name in ("min", "max"):
+            return optimum(
+                self.shape, function(node.args[0]), spaces, 1 if name == "min" else -1, text
+            )
+        variation, functions = (
+            Variation(self.shape, spaces, text, text),
+            map(function, node.args[-2:]),
+        )
+        if name == "eigenvalue":
+            return variation.eigenvalue(ast.literal_eval(node.args[0]), *functions)
+        return variation.at_minimum(*functions)
+
     def _called(self, node: ast.Call, name: str, variables: Variables) -> Any:
         formula = self.formula
         if node.keywords:
-
-            def function(**bound: Tensor) -> Tensor:
-                return self(node.args[0], {**variables, **bound})
-
-            spaces = {str(each.arg): formula.texts[each.value] for each in node.keywords}
-            sign = 1 if name == "min" else -1
-            return optimum_over(self.shape, function, spaces, sign, formula.texts[node])
+            return self._binding(node, name, variables)
         if name in formula.constructions:
             arguments = [
                 each.value if each in formula.counts else self(each, variables)  # type: ignore[attr-defined]

@@ -7,17 +7,27 @@ from __future__ import annotations
 
 import ast
 import difflib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from convexnet.errors import nearest
-from convexnet.formulas import CONSTANTS, FUNCTIONS, Formula, Reader
-from convexnet.functionals.arguments import ARGUMENTS, Arguments
+from convexnet.formulas import CONSTANTS, FUNCTIONS, Formula, Reader, index_of
+from convexnet.functionals.arguments import ARGUMENTS, FUNCTION, Arguments
+from convexnet.integrands import AXES, SPATIAL_NAMES
 
 NUMBER, POINT, ROTATION, BODY, COUNT = "number", "point", "rotation", "body", "whole number"
 COMPOSITE = "_composite"
 SPACES = {"number": NUMBER, "point": POINT, "direction": POINT, "rotation": ROTATION}
+FUNCTION_SPACES = {"H1": False, "H10": True}
+"""Whether their functions vanish on the boundary."""
+_BINDINGS: dict[str, tuple[int, Collection[str], str]] = {
+    "min": (1, [*SPACES, *FUNCTION_SPACES], "min(F, p=point)"),
+    "max": (1, [*SPACES, *FUNCTION_SPACES], "max(F, p=point)"),
+    "eigenvalue": (3, FUNCTION_SPACES, "eigenvalue(k, A, M, u=H10)"),
+    "at_minimum": (2, FUNCTION_SPACES, "at_minimum(F, E, u=H10)"),
+}
+"""What binds variables: the number of its arguments, its spaces, and how it is written."""
 MOST_BINDINGS, _MOST_LAYERS = 2, 8
 """Of searches inside each other, and of bodies made from bodies."""
 _DEEPEST = 60
@@ -84,6 +94,10 @@ class Composite:
 
 def written(node: ast.AST) -> str:
     return ast.unparse(node).replace(" ** ", "^")
+
+
+def _names_in(node: ast.AST) -> set[str]:
+    return {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
 
 
 class ShapeFormula(Formula):
@@ -182,6 +196,11 @@ class ShapeFormula(Formula):
             return f"unknown function {word!r}; did you mean {close[0]}?"
         return message
 
+    def _admit_call(self, node: ast.AST, name: str, arguments: list[ast.expr]) -> list[ast.expr]:
+        if name in _BINDINGS and name not in (*FUNCTIONS, *self.kinds) and len(arguments) > 1:
+            raise self.refusal(f"{name} must bind a function, as in {_BINDINGS[name][2]}")
+        return super()._admit_call(node, name, arguments)
+
     # The kinds.
 
     def expect(self, node: ast.expr, bound: Bound, *wanted: str) -> str:
@@ -221,6 +240,10 @@ class ShapeFormula(Formula):
         return NUMBER
 
     def _kind_of_name(self, name: str, bound: Bound) -> str:
+        if bound.get(name) == FUNCTION:
+            raise self.refusal(
+                f"{name} is a function, and has values only inside integral or boundary_integral"
+            )
         if name in bound or name in self.given:
             return {**self.given, **bound}[name]
         if name in self.constructions:
@@ -252,8 +275,7 @@ class ShapeFormula(Formula):
 
     def _kind_of_call(self, node: ast.Call, name: str, bound: Bound) -> str:
         if node.keywords:
-            inner = self._bound_by(node, bound)
-            self.expect(node.args[0], inner, NUMBER)
+            self._check_binding(node, name, bound)
         elif name in self.constructions:
             return self._kind_of_construction(node, self.constructions[name], bound)
         elif name in self.kinds:
@@ -263,24 +285,45 @@ class ShapeFormula(Formula):
                 self.expect(argument, bound, NUMBER)
         return NUMBER
 
-    def _bound_by(self, node: ast.Call, bound: Bound) -> Bound:
-        if written(node.func) not in ("min", "max") or len(node.args) != 1:
-            raise self.refusal("only min and max bind variables, as in max(F, p=point)")
+    def _check_binding(self, node: ast.Call, name: str, bound: Bound) -> None:
+        if name not in _BINDINGS:
+            raise self.refusal(
+                "only min, max, eigenvalue and at_minimum bind variables, as in max(F, p=point)"
+            )
+        count, spaces, example = _BINDINGS[name]
+        if len(node.args) != count:
+            raise self.refusal(f"with bound variables, {name} is written as {example}")
+        if outer := sorted(_names_in(node) & {n for n, kind in bound.items() if kind == FUNCTION}):
+            raise self.refusal(
+                f"{outer[0]} belongs to an outer function, which an inner {name} cannot use; bind "
+                "all functions in one place, or take the other search outside"
+            )
         inner = dict(bound)
-        used = {part.id for part in ast.walk(node.args[0]) if isinstance(part, ast.Name)}
         for keyword in node.keywords:
-            variable = keyword.arg or ""
-            space = self.texts[keyword.value] = written(keyword.value)
-            if space not in SPACES:
-                raise self.refusal(
-                    f"{variable} cannot range over {space}; {nearest(space, SPACES)}"
-                )
-            if variable in (*inner, "K", *CONSTANTS, *FUNCTIONS, *self.constructions, *self.kinds):
-                raise self.refusal(f"{variable} has a meaning already; bind another name")
-            if variable not in used:
-                raise self.refusal(f"{variable} is bound but not used; use it, or leave it out")
-            inner[variable] = SPACES[space]
-        return inner
+            inner |= self._bound_by(keyword, spaces, inner, _names_in(node))
+        if name == "eigenvalue":
+            index_of(node.args[:1], self, "the first argument of eigenvalue, like dirichlet,")
+        for argument in node.args[-2:]:
+            self.expect(argument, inner, NUMBER)
+
+    def _bound_by(
+        self, keyword: ast.keyword, spaces: Collection[str], bound: Bound, used: set[str]
+    ) -> Bound:
+        """Return the names that a keyword binds: for a function, also those of its derivatives."""
+        variable = keyword.arg or ""
+        space = self.texts[keyword.value] = written(keyword.value)
+        if space not in spaces:
+            raise self.refusal(f"{variable} cannot range over {space}; {nearest(space, spaces)}")
+        taken = {*bound, "K", *CONSTANTS, *FUNCTIONS, *self.constructions, *self.kinds}
+        names = {variable: SPACES.get(space, FUNCTION)}
+        if space in FUNCTION_SPACES:
+            names |= dict.fromkeys((variable + axis for axis in AXES), FUNCTION)
+            taken |= SPATIAL_NAMES
+        if clash := sorted(taken & {*names}):
+            raise self.refusal(f"{clash[0]} has a meaning already; bind another name")
+        if used.isdisjoint(names):
+            raise self.refusal(f"{variable} is bound but not used; use it, or leave it out")
+        return names
 
     def _kind_of_construction(self, node: ast.Call, signature: Signature, bound: Bound) -> str:
         takes, extra = signature.takes, len(node.args) - len(signature.takes)
@@ -308,6 +351,12 @@ class ShapeFormula(Formula):
             example = f"{name}({self._indexed[name].example}, K - K)"
             raise self.refusal(f"{name} takes its own arguments first and the body last: {example}")
         body = own.pop() if len(own) > 1 and self._kind(own[-1], bound) == BODY else None
+        if (
+            body is not None
+            and written(body) != "K"
+            and FUNCTION in map(bound.get, _names_in(node))
+        ):
+            raise self.refusal("a bound function lives on K alone; leave out the other body")
         self.functionals[node] = body, ARGUMENTS[kind].symbolic(own, self, name, bound)
 
 

@@ -21,7 +21,7 @@ from torch import Tensor
 
 from convexnet.bodies.faces import Faces
 from convexnet.errors import Inadmissible, InputError, Undefined, nearest
-from convexnet.functionals.derived.grammar import MOST_BINDINGS
+from convexnet.functionals.derived.grammar import FUNCTION_SPACES, MOST_BINDINGS
 from convexnet.functionals.derived.local import Local
 from convexnet.functionals.derived.scan import Effort, Scan, peaks
 from convexnet.functionals.derived.scope import Use, inside_a_device
@@ -116,7 +116,7 @@ def optimum_over(
     for variable, space in spaces.items():
         if space not in SPACES:
             raise InputError(
-                f"{variable} cannot range over {space!r}; {nearest(str(space), SPACES)}"
+                f"{variable} cannot range over {space!r}; {nearest(str(space), [*SPACES, *FUNCTION_SPACES])}"
             )
     if not spaces or scope.depth >= MOST_BINDINGS:
         raise InputError(

@@ -17,10 +17,12 @@ INSIDE_A_DEVICE = contextvars.ContextVar("inside a device", default=False)
 
 
 class Kinked(NamedTuple):
-    """Smooth pieces (m,) with their graphs, and their slopes in what else may move."""
+    """Smooth pieces (m,) with their graphs, and their slopes in what else may move. With a
+    `combination` (p, m), the pieces are those linear combinations of the values."""
 
     values: Tensor
     free: np.ndarray | None = None
+    combination: np.ndarray | None = None
 
 
 Kink = Callable[[float, Callable[[bool], Kinked]], Tensor]
@@ -50,12 +52,20 @@ class Scope:
     """A curved body is simply replaced by a polytope of so many corners, if this is given."""
     thorough: bool = False
     """Whether inner searches are thorough all the same."""
+    ritz_error: float = 0.0
+    """A relative error that is added to the minima of energies, to see whether a formula gains."""
     kink: Kink | None = None
     uses: set[Use] | None = None
     """While a formula is only traced, this is what it has asked for."""
 
     doubt: float = 0.0
     """The largest relative error that no finer rule would show."""
+    slack: float = 0.0
+    """The sum of such errors that are absolute."""
+    solutions: dict[str, Any] = field(default_factory=dict)
+    """The minimisers and the modes of the user's energies, by the names of those."""
+    trials: Any = None
+    """The `Trials` of the energy that is being evaluated."""
     optima: dict[str, dict[str, Any]] = field(default_factory=dict)
     """The inner optimisers, by the names of their searches."""
     measured: dict[str, Any] = field(default_factory=dict)

@@ -205,6 +205,8 @@ class _Functionals:
                 own = self.models[term].pieces(False)
                 best = own.only([own.values.argmin()]).slopes
                 slopes = slopes + pull[:, None] * (np.ones(1) @ best)
+        if kinked.combination is not None:
+            return Pieces(kinked.combination @ array(kinked.values), kinked.combination @ slopes)
         return Pieces(array(kinked.values), slopes, kinked.free)
 
     def _variable(self, term: Term) -> Tensor | None:

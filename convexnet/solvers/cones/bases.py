@@ -34,12 +34,17 @@ class Radial(NamedTuple):
 
 
 @functools.cache
-def radial(dim: int, breaks: tuple[float, ...], degree: int, dirichlet: bool) -> Radial:
-    """In the plane a function of finite energy is constant at r = 0; a node there enforces it."""
+def radial(
+    dim: int, breaks: tuple[float, ...], degree: int, dirichlet: bool, pinned: bool = True
+) -> Radial:
+    """In the plane a function of finite energy is constant at r = 0; with `pinned`, a node there
+    enforces it."""
     mixtures, weights = simplex_rule(2, degree + 2)
     widths = np.diff(breaks)[:, None]
     radii, weights = np.array(breaks[:-1])[:, None] + widths * mixtures[:, 0], widths * weights
-    radii, weights = np.append(radii, [1e-9][: 3 - dim]), np.append(weights, [1e-7][: 3 - dim])
+    radii, weights = radii.ravel(), weights.ravel()
+    if pinned and dim == 2:
+        radii, weights = np.append(radii, 1e-9), np.append(weights, 1e-7)
     size = len(widths) * degree + 1 - dirichlet
     return Radial(breaks, degree, dirichlet, size, radii, weights * radii ** (dim - 1))
 

@@ -8,6 +8,7 @@ corners, exponentially.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -19,7 +20,9 @@ from convexnet.quadrature.rule import array
 from convexnet.solvers.conditions import Boundary, condition_of
 from convexnet.solvers.cones import elements
 from convexnet.solvers.cones.bases import radial
+from convexnet.solvers.cones.grid import ConeGrid
 from convexnet.solvers.cones.space import ConeSpace
+from convexnet.solvers.energies.grid import Grid
 from convexnet.solvers.galerkin import GalerkinField
 from convexnet.solvers.iterative import EXACTLY, Need
 from convexnet.solvers.solver import ABILITIES, Discretization, Field, SizedSolver, Source, Spectrum
@@ -38,7 +41,7 @@ _PLANE_DEGREE = 9
 @dataclass
 class Cones(SizedSolver):
     name: ClassVar[str] = "cones"
-    abilities: ClassVar[tuple[str, ...]] = tuple(ABILITIES)
+    abilities: ClassVar[tuple[str, ...]] = (*ABILITIES, "energy")
     dims: ClassVar[tuple[int, ...]] = (2, 3, 4)
     spectra: ClassVar[tuple[str, ...]] = ("dirichlet", "neumann", "steklov", "robin")
     measuring_levels: ClassVar[tuple[float, ...]] = (4, 4, 2)
@@ -67,7 +70,7 @@ class _Degree(Discretization):
     def relax(self, need: Need) -> None:
         self.need = need
 
-    def _space(self, body: Body, dirichlet: bool) -> ConeSpace:
+    def _space(self, body: Body, dirichlet: bool, pinned: bool = True) -> ConeSpace:
         faces, layers = body.faces, max(self.degree - 3, 0) // 2
         assert faces is not None
         points, simplices = array(faces.points), np.sort(faces.hull.simplices, 1)
@@ -86,13 +89,19 @@ class _Degree(Discretization):
         corners = rows_of(faces.points, mesh[1])
         mixed = (corners * corners.new_tensor(mesh[2])[:, :, None]).sum(1)
         used, simplices = np.unique(mesh[0], return_inverse=True)
-        along = radial(body.dim, breaks, degree, dirichlet)
+        along = radial(body.dim, breaks, degree, dirichlet, pinned)
         return ConeSpace(
             rows_of(mixed, used), simplices.reshape(-1, body.dim), self.along_sides, along
         )
 
     def poisson(self, body: Body, source: Source | None = None) -> Field:
         return GalerkinField(self._space(body, True), body, source)
+
+    def energy(self, body: Body, fixed: Sequence[bool]) -> Grid:
+        spaces = {each: self._space(body, each, pinned=False) for each in {*fixed}}
+        grid = ConeGrid(body, [spaces[each] for each in fixed])
+        grid.need = self.need
+        return grid
 
     def spectrum(self, body: Body, count: int, boundary: Boundary = "dirichlet") -> Spectrum:
         condition = condition_of(boundary)

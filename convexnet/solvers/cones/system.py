@@ -12,7 +12,7 @@ from convexnet.quadrature.rule import array
 from convexnet.solvers.conditions import Condition
 from convexnet.solvers.cones.bases import Radial, radial, reference
 from convexnet.solvers.cones.elements import bernstein, numbering
-from convexnet.solvers.iterative import Need, Operator, conjugate_gradients, lowest_modes
+from convexnet.solvers.iterative import Need, conjugate_gradients, lowest_modes
 from convexnet.solvers.sparse import factored, on_rows
 
 Terms = list[tuple[np.ndarray, Any]]
@@ -62,15 +62,15 @@ class ConeSystem:
         # Neumann's constant needs a shift, of about the first other eigenvalue.
         self.shift = 0.0 if along.dirichlet else length**-2
 
-    def _inverse(self) -> Operator:
+    def inverse(self) -> Inverse:
         """Where the matrix is too large to factor, add two approximate inverses. One leaves out
         the mixed terms, which overrates what varies slowly along a long body; the other is exact
         at a low degree, and so takes care of that."""
         terms = [*self.stiffness, (self.shift * self.mass[0][0], self.mass[0][1])]
         if np.count_nonzero(terms[0][0]) * terms[0][1].nnz < _MOST_ENTRIES:
-            return on_rows(_whole(terms))
+            return _whole(terms)
         split, coarse = self._split(), self._coarse(terms)
-        return on_rows(lambda x: split(x) + coarse(x))
+        return lambda x: split(x) + coarse(x)
 
     def _split(self) -> Inverse:
         """Without the mixed terms, the system falls apart into one for each radial mode."""
@@ -108,21 +108,23 @@ class ConeSystem:
         outward = outward.round(12)
         solve = _whole([(outward.T @ a @ outward, across.T @ b @ across) for a, b in terms])
         down, up = [(outward.T, across.T.tocsr())], [(outward, across)]
-        return lambda x: _product(up, solve(_product(down, x)))
+        return lambda x: kronecker_sum(up, solve(kronecker_sum(down, x)))
 
     def solve(self, load: Tensor) -> Tensor:
-        stiffness = on_rows(functools.partial(_product, self.stiffness))
-        return conjugate_gradients(stiffness, self._inverse(), load.cpu().double(), None).to(
-            self.like
-        )
+        stiffness = on_rows(functools.partial(kronecker_sum, self.stiffness))
+        inverse = on_rows(self.inverse())
+        return conjugate_gradients(stiffness, inverse, load.cpu().double(), None).to(self.like)
 
     def eigenvectors(self, count: int, condition: Condition, need: Need) -> Tensor:
         rim = np.diag(np.arange(self.shape[0]) == self.shape[0] - 1).astype(float)
         forms = self.stiffness, self.mass, [(rim, self._bases())] if condition.traced else []
-        stiffness, mass, trace = (on_rows(functools.partial(_product, terms)) for terms in forms)
+        stiffness, mass, trace = (
+            on_rows(functools.partial(kronecker_sum, terms)) for terms in forms
+        )
         like = torch.zeros(self.shape[0] * self.shape[1], dtype=torch.float64, device="cpu")
         pencil = condition.pencil(stiffness, mass, trace, self.length)
-        return lowest_modes(*pencil, self._inverse(), like, count, need)[:count].to(self.like)
+        modes = lowest_modes(*pencil, on_rows(self.inverse()), like, count, need)
+        return modes[:count].to(self.like)
 
 
 def _whole(terms: Terms) -> Inverse:
@@ -154,7 +156,7 @@ def _whole(terms: Terms) -> Inverse:
     return inverse
 
 
-def _product(terms: Terms, columns: np.ndarray) -> np.ndarray:
+def kronecker_sum(terms: Terms, columns: np.ndarray) -> np.ndarray:
     grid = columns.T.reshape(columns.shape[1], terms[0][0].shape[1], -1)
     total = sum(b @ np.ascontiguousarray((a @ grid).reshape(-1, b.shape[1]).T) for a, b in terms)
     return np.transpose(total).reshape(len(grid), -1).T

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -24,7 +25,9 @@ from convexnet.quadrature.sphere import rotation, trapezoid
 from convexnet.settings import setting
 from convexnet.solvers import polar
 from convexnet.solvers.conditions import Boundary, condition_of
+from convexnet.solvers.energies.grid import Grid
 from convexnet.solvers.fem import meshing
+from convexnet.solvers.fem.grid import ElementGrid
 from convexnet.solvers.iterative import lowest_modes
 from convexnet.solvers.solver import Discretization, Field, SizedSolver, Solver, Source, Spectrum
 from convexnet.solvers.sparse import factored, on_rows
@@ -38,7 +41,7 @@ class FEM(SizedSolver):
 
     name: ClassVar[str] = "fem"
     abilities: ClassVar[tuple[str, ...]] = ("torsion", "ritz", "poisson", "dirichlet", "neumann")
-    checks: ClassVar[tuple[str, ...]] = ("steklov", "robin")
+    checks: ClassVar[tuple[str, ...]] = ("steklov", "robin", "energy")
     dims: ClassVar[tuple[int, ...]] = (2, 3)
     accuracy: ClassVar[float] = 3e-3
     measuring_levels: ClassVar[tuple[float, ...]] = (4, 2.7)
@@ -180,6 +183,10 @@ class _Mesh(Discretization):
         field = Field()
         field.integral = self._with_gradient(body, mesh, solved[-1:] @ loads[0], density)[0]
         return field
+
+    def energy(self, body: Body, fixed: Sequence[bool]) -> Grid:
+        mesh, basis, _ = self._assemble(body)
+        return ElementGrid(mesh, basis, self.rim, body.center, fixed)
 
     def spectrum(self, body: Body, count: int, boundary: Boundary = "dirichlet") -> Spectrum:
         import skfem

@@ -19,11 +19,13 @@ from convexnet.quadrature.rule import Rule
 
 
 class Nested(NamedTuple):
-    """`restrict` maps weighted values (fine, k) to weighted values (coarse, k)."""
+    """`restrict` maps weighted values (fine, k) to weighted values (coarse, k). It is the
+    transpose of `prolong`, which interpolates."""
 
     coarse: Rule
     fine: Rule
     restrict: Callable[[Tensor], Tensor]
+    prolong: Callable[[Tensor], Tensor]
 
 
 def _rule(angles: np.ndarray, weights: np.ndarray, like: Tensor) -> Rule:
@@ -41,7 +43,11 @@ def equispaced(modes: int, fine: int, shift: float, like: Tensor) -> Nested:
     def restrict(values: Tensor) -> Tensor:
         return torch.fft.irfft(torch.fft.rfft(values, dim=0)[: 2 * modes + 1], sizes[0], dim=0)
 
-    return Nested(rules[0], rules[1], restrict)
+    def prolong(values: Tensor) -> Tensor:
+        series = torch.fft.rfft(values, dim=0, norm="forward")[: 2 * modes + 1]
+        return torch.fft.irfft(series, fine, dim=0, norm="forward")
+
+    return Nested(rules[0], rules[1], restrict, prolong)
 
 
 def piecewise(breaks: np.ndarray, degree: int, fine: int, like: Tensor) -> Nested:
@@ -54,6 +60,7 @@ def piecewise(breaks: np.ndarray, degree: int, fine: int, like: Tensor) -> Neste
         rules[0],
         rules[1],
         lambda values: (matrix @ values.unflatten(0, (len(breaks), -1))).flatten(0, 1),
+        lambda values: (matrix.mT @ values.unflatten(0, (len(breaks), -1))).flatten(0, 1),
     )
 
 

@@ -31,4 +31,8 @@ def nested(order: int, fine: int, like: Tensor) -> Nested:
         rings = (latitudes @ values.reshape(fine, -1)).unflatten(2, (2 * fine, -1))
         return torch.einsum("pab,pzbk->zak", longitudes, rings).flatten(0, 1)
 
-    return Nested(rules[0], rules[1], restrict)
+    def prolong(values: Tensor) -> Tensor:
+        rings = torch.einsum("pab,zak->pzbk", longitudes, values.unflatten(0, (order, -1)))
+        return (latitudes.flatten(0, 1).mT @ rings.reshape(2 * order, -1)).view(-1, values.shape[1])
+
+    return Nested(rules[0], rules[1], restrict, prolong)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -19,17 +20,19 @@ from convexnet.quadrature.rule import Rule
 from convexnet.quadrature.sphere import Gauss, period_of
 from convexnet.solvers import polar
 from convexnet.solvers.conditions import Boundary, condition_of
+from convexnet.solvers.energies.grid import Grid
 from convexnet.solvers.galerkin import GalerkinField
 from convexnet.solvers.iterative import EXACTLY, Need
 from convexnet.solvers.solver import ABILITIES, Discretization, Field, SizedSolver, Source, Spectrum
 from convexnet.solvers.spectral import angular, circle, globe
+from convexnet.solvers.spectral.grid import SpectralGrid
 from convexnet.solvers.spectral.space import ProductSpace
 
 
 @dataclass
 class Spectral(SizedSolver):
     name: ClassVar[str] = "spectral"
-    abilities: ClassVar[tuple[str, ...]] = tuple(ABILITIES)
+    abilities: ClassVar[tuple[str, ...]] = (*ABILITIES, "energy")
     dims: ClassVar[tuple[int, ...]] = (2, 3)
     measuring_levels: ClassVar[tuple[float, ...]] = (5, 2.6)
 
@@ -76,7 +79,9 @@ class _Spaces(Discretization):
             self.spaces[kind].warm = self.warm.setdefault((*kind, self.breaks is None), {})
         return self.spaces[kind]
 
-    def _space(self, dirichlet: bool, symmetric: bool, sourced: bool) -> ProductSpace:
+    def _space(
+        self, dirichlet: bool, symmetric: bool, sourced: bool, general: bool = False
+    ) -> ProductSpace:
         nested, tapered = None, False
         if len(self.like) == 2:
             if self.breaks is None:
@@ -101,12 +106,19 @@ class _Spaces(Discretization):
                 nested = globe.nested(order, fine, self.like)
                 rule = nested.coarse
         degrees = self.degree + 3 * sourced, self.degree * sourced
-        space = ProductSpace(rule, basis, degrees[0], dirichlet, degrees[1], nested)
+        if general:
+            degrees = self.degree + 1, self.degree // 4
+        space = ProductSpace(rule, basis, degrees[0], dirichlet, degrees[1], nested, not general)
         space.tapered, space.blur = tapered, 0.0 if self.breaks is None else 0.09 / self.modes
         return space
 
     def poisson(self, body: Body, source: Source | None = None) -> Field:
         return GalerkinField(self.space(True, source is None, source is not None), body, source)
+
+    def energy(self, body: Body, fixed: Sequence[bool]) -> Grid:
+        grid = SpectralGrid(body, [self.space(each, False, False, True) for each in fixed], fixed)
+        grid.need = self.need
+        return grid
 
     def spectrum(self, body: Body, count: int, boundary: Boundary = "dirichlet") -> Spectrum:
         condition = condition_of(boundary)

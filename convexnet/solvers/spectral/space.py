@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -28,10 +29,13 @@ class ProductSpace(Space):
     """With `dirichlet` the polynomials vanish at r = 1.
 
     In the plane a function of finite energy is constant at r = 0. A quadrature node next to the
-    origin enforces that, and keeps the space a full product.
+    origin enforces that, and keeps the space a full product. An energy that is not quadratic would
+    be ruled by that node, so it goes without being `pinned`, and the Gauss nodes alone do the job.
     """
 
     tapered, blur = False, 0.0
+    sphere: Any = None
+    """What the grids of this space share."""
 
     def __init__(
         self,
@@ -41,13 +45,14 @@ class ProductSpace(Space):
         dirichlet: bool,
         extra: int,
         nested: Nested | None,
+        pinned: bool = True,
     ) -> None:
         import scipy.linalg
 
         dim, tensor = rule.nodes.shape[1], rule.nodes.new_tensor
         radii, weights = legendre.leggauss(degree + 2 + extra)
         radii, weights = (radii + 1) / 2, weights / 2
-        if dim == 2:
+        if pinned and dim == 2:
             radii, weights = np.append(radii, 1e-9), np.append(weights, 1e-7)
         shells = weights * radii ** (dim - 1)
         super().__init__(rule, tensor(radii), tensor(shells))
@@ -197,7 +202,7 @@ class _Kronecker:
         turned = (x.reshape(-1, width) @ self.angular).view(len(x), -1, width)
         return (self.space.radial @ turned).flatten(1)
 
-    def _inverse(self, x: Tensor) -> Tensor:
+    def inverse(self, x: Tensor) -> Tensor:
         if self.factor is not None:
             half = torch.linalg.solve_triangular(self.factor, x.mT, upper=False)
             return torch.linalg.solve_triangular(self.factor.mT, half, upper=True).mT
@@ -206,8 +211,8 @@ class _Kronecker:
 
     def solve(self, load: Tensor) -> Tensor:
         if self.factor is not None:
-            return self._inverse(load)
-        return conjugate_gradients(self._stiffness, self._inverse, load, None)
+            return self.inverse(load)
+        return conjugate_gradients(self._stiffness, self.inverse, load, None)
 
     def eigenvectors(self, count: int, condition: Condition, need: Need) -> Tensor:
         space, key = self.space, (condition.name, count)
@@ -223,5 +228,5 @@ class _Kronecker:
         length = float(self.volume.sum() / self.area.sum()) if condition.traced else 1.0
         pencil = condition.pencil(self._stiffness, mass, trace, length)
         start = space.warm.get(key, angular.new_zeros(math.prod(space.shape)))
-        space.warm[key] = lowest_modes(*pencil, self._inverse, start, count, need)
+        space.warm[key] = lowest_modes(*pencil, self.inverse, start, count, need)
         return space.warm[key][:count]

@@ -1,0 +1,19 @@
+"""Functionals of the potential and of the slow flow outside the body."""
+
+from torch import Tensor
+
+from convexnet.functionals.functional import functional
+from convexnet.functionals.sampling import Sampling
+
+
+class Exterior(Sampling):
+    @functional(1, dims=(2, 3), needs="capacity", seconded=True, batched=False)
+    def capacity(self) -> Tensor:
+        """Newtonian in space and logarithmic in the plane; 1 for the unit ball."""
+        return self.solved("capacity")
+
+    @functional(1, dims=(3,), needs="drag", takes="direction", seconded=True, batched=False)
+    def drag(self, motion: tuple[float, ...]) -> Tensor:
+        """Stokes drag along the motion (a, b, c), over that of the unit ball. The body does not
+        turn, and the length of (a, b, c) does not matter."""
+        return self.solved("drag", motion)

@@ -1,0 +1,1 @@
+"""The general Galerkin method: minima and eigenvalues of any energy of first order."""

@@ -1,0 +1,263 @@
+"""An energy on a grid, with its first and second derivatives in the coefficients.
+
+The energy is G(I₁, …, Iₘ), a function of integrals Iⱼ = ∫ fⱼ(x, jet). Its Hessian is the form with
+the coefficients Σ Gⱼ fⱼ″ at each node, plus the matrix Σ Gⱼₖ ∇Iⱼ ∇Iₖᵀ of low rank.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from convexnet.errors import InputError
+from convexnet.solvers.energies.grid import INSIDE, Grid
+from convexnet.solvers.energies.trials import Trials
+from convexnet.solvers.iterative import Operator
+
+Jets = Callable[[int], Tensor]
+"""Gives the channels (S, q, n) in a region."""
+
+
+def _slopes(value: Any, inputs: Sequence[Tensor], twice: bool = False) -> Sequence[Tensor | None]:
+    if not (isinstance(value, Tensor) and value.requires_grad and inputs):
+        return [None] * len(inputs)
+    return torch.autograd.grad(
+        value.sum(), inputs, retain_graph=True, create_graph=twice, allow_unused=True
+    )
+
+
+class Energy:
+    """`name` stands for it in messages."""
+
+    def __init__(self, grid: Grid, function: Callable[[Trials], Tensor], name: str) -> None:
+        self.grid, self.function, self.name = grid, function, name
+        self.count, self.like = len(grid.sizes), grid.nodes(INSIDE).weights.detach()
+        self.width = 1 + grid.nodes(INSIDE).points.shape[-1]
+
+    def jets_of(self, row: Tensor) -> Jets:
+        return lambda region: self.grid.jets(row, region)
+
+    def __call__(self, row: Tensor) -> Tensor:
+        """Return its value, with the graph to the body at fixed coefficients."""
+        return self.function(Trials(self.grid.nodes, self.jets_of(row), self.count))
+
+    def number(self, row: Tensor) -> float:
+        return self.at_jets(self.jets_of(row))
+
+    @torch.no_grad()
+    def at_jets(self, jets: Jets) -> float:
+        return float(self.function(Trials(self.grid.nodes, jets, self.count)))
+
+    def expansion(self, row: Tensor) -> Expansion:
+        return Expansion(self, self.jets_of(row))
+
+    def along(self, row: Tensor, direction: Tensor) -> Tensor:
+        """Return its derivative in a direction, with the graph to the body."""
+        keeps_graph = torch.is_grad_enabled()
+        with torch.enable_grad():
+            step = row.new_zeros(()).requires_grad_()
+
+            def jets(region: int) -> Tensor:
+                with torch.set_grad_enabled(keeps_graph):
+                    here, there = (self.grid.jets(each, region) for each in (row, direction))
+                return here + step * there
+
+            value = self.function(Trials(self.grid.nodes, jets, self.count))
+            (slope,) = _slopes(value, [step], twice=keeps_graph)
+        return row.new_zeros(()) if slope is None else slope
+
+    @cached_property
+    def radius(self) -> float:
+        points = self.grid.nodes(INSIDE).points.detach()[-1]
+        return float((points - points.mean(0)).norm(dim=1).mean())
+
+    def rough_jets(self, seed: int, amplitude: float = 1.0) -> Jets:
+        """Return random channels, which need be those of no function."""
+
+        def jets(region: int) -> Tensor:
+            random, (q, n) = np.random.default_rng(seed), self.grid.nodes(region).weights.shape
+            units = np.tile([1.0] + [1 / self.radius] * (self.width - 1), self.count)[:, None, None]
+            rows, columns = (random.uniform(-1, 1, (len(units), *s)) for s in ((q, 1), (1, n)))
+            return sum(self.like.new_tensor(amplitude * units * x) for x in (rows, columns))  # type: ignore[return-value]
+
+        return jets
+
+    @torch.no_grad()
+    def moments(self, values: Tensor) -> Tensor:
+        """Return the row that gives Σ ∫ function · its values (F, q, n)."""
+        channels = values.new_zeros(self.count, self.width, *self.like.shape)
+        channels[:, 0] = values * self.like
+        return self.grid.transposed(channels.flatten(0, 1), INSIDE)
+
+    def preconditioner(self, stiffnesses: Sequence[float]) -> Operator:
+        inverses = [self.grid.inverse_laplacian(number) for number in range(self.count)]
+
+        def inverse(rows: Tensor) -> Tensor:
+            parts = zip(inverses, rows.split(self.grid.sizes, 1), stiffnesses, strict=True)
+            return torch.cat([solve(part) / stiffness for solve, part, stiffness in parts], 1)
+
+        return inverse
+
+
+class Expansion:
+    """An energy to second order. `size` is the sum of its terms' absolute values, and `bends`
+    (m, m) are the Gⱼₖ."""
+
+    @torch.enable_grad()
+    def __init__(self, energy: Energy, jets: Jets) -> None:
+        self.energy, self.grid = energy, energy.grid
+        self.trials = Trials(self.grid.nodes, jets, energy.count, leaves=True)
+        value = energy.function(self.trials)
+        self.value, self.integrals = value.item(), self.trials.integrals
+        totals = [integral.value for integral in self.integrals]
+        pulls = _slopes(value, totals, twice=True)
+        rows = [[_number(each) for each in _slopes(pull, totals)] for pull in pulls]
+        self.pulls, self.bends = [_number(pull) for pull in pulls], np.nan_to_num(rows)
+        self.first = self._first(self.pulls, twice=True)
+
+    def _first(self, pulls: Sequence[float], twice: bool) -> dict[int, Sequence[Tensor | None]]:
+        """Return the derivatives of Σ pull · density in each channel, in each region."""
+        found, totals = {}, [integral.value for integral in self.integrals]
+        for region, channels in self.trials.channels.items():
+            pairs = zip(pulls, self.integrals, strict=True)
+            total = sum(
+                pull * own.density.sum() for pull, own in pairs if own.region == region and pull
+            )
+            slopes = _slopes(total, [*channels, *totals], twice)
+            if any(slope is not None for slope in slopes[len(channels) :]):
+                raise InputError(
+                    f"in {self.energy.name}, an integrand uses an integral of a bound function; "
+                    "expand it, as ∫ (u − m)² is ∫ u² − 2 m ∫ u + m² ∫ 1"
+                )
+            found[region] = slopes[: len(channels)]
+        return found
+
+    def _weighted(self, first: Mapping[int, Sequence[Tensor | None]]) -> dict[int, Tensor]:
+        """Where a power of |∇u| has no derivative, at 0, it counts as 0."""
+        found = {}
+        for region, slopes in first.items():
+            weights = self.grid.nodes(region).weights.detach()
+            channels = [torch.zeros_like(weights) if x is None else x.detach() for x in slopes]
+            found[region] = torch.stack(channels).nan_to_num_(0.0).mul_(weights)
+        return found
+
+    def _row(self, weighted: Mapping[int, Tensor]) -> Tensor:
+        zero = self.energy.like.new_zeros(sum(self.grid.sizes))
+        return sum((self.grid.transposed(own, region) for region, own in weighted.items()), zero)
+
+    @cached_property
+    def gradient(self) -> Tensor:
+        return self._row(self._weighted(self.first))
+
+    def load(self, function: int) -> float:
+        """Return the integral of the absolute derivative in one function's values."""
+        weighted = self._weighted(self.first).values()
+        return sum(float(own[function * self.energy.width].abs().sum()) for own in weighted)
+
+    @cached_property
+    @torch.no_grad()
+    def size(self) -> float:
+        return sum(
+            abs(pull) * float((own.density.abs() * self.grid.nodes(own.region).weights).sum())
+            for pull, own in zip(self.pulls, self.integrals, strict=True)
+        )
+
+    @cached_property
+    @torch.enable_grad()
+    def coefficients(self) -> dict[int, Tensor]:
+        """The Σ Gⱼ fⱼ″ of each region, as `Grid.operator` takes them."""
+        found = {}
+        for region, slopes in self.first.items():
+            channels, entries = self.trials.channels[region], {}
+            for a, slope in enumerate(slopes):
+                for b, second in enumerate(_slopes(slope, channels[a:]), a):
+                    if second is not None:
+                        entries[a, b] = _without_repeats(second.nan_to_num(0.0, 0.0, 0.0))
+            if entries:
+                shape = torch.broadcast_shapes(*(entry.shape for entry in entries.values()))
+                found[region] = self.energy.like.new_zeros(len(slopes), len(slopes), *shape)
+                for (a, b), entry in entries.items():
+                    found[region][a, b] = found[region][b, a] = entry
+        return found
+
+    @cached_property
+    @torch.enable_grad()
+    def _coupled(self) -> tuple[Tensor, list[dict[int, Tensor]]]:
+        """The Gⱼₖ that are not 0, and the weighted derivatives of their integrals."""
+        used = np.flatnonzero(self.bends.any(0)) if self.integrals else np.zeros(0, int)
+        slopes = [self._weighted(self._first(np.eye(len(self.pulls))[j], False)) for j in used]
+        bends = self.bends[np.ix_(used, used)] if slopes else np.zeros((0, 0))
+        return self.energy.like.new_tensor(bends), slopes
+
+    @cached_property
+    def hessian(self) -> Operator:
+        form, (bends, slopes) = self.grid.operator(self.coefficients), self._coupled
+        if not slopes:
+            return form
+        gradients = torch.stack([self._row(each) for each in slopes])
+        return lambda rows: form(rows) + rows @ gradients.mT @ bends @ gradients
+
+    @torch.no_grad()
+    def second_derivative(self, jets: Jets) -> float:
+        """Return the Hessian's value at any channels."""
+        channels = {region: jets(region) for region in self.first}
+        total, (bends, slopes) = 0.0, self._coupled
+        for region, matrix in self.coefficients.items():
+            own, weights = channels[region], self.grid.nodes(region).weights
+            pairs = matrix.flatten(2).any(2).nonzero().tolist()
+            total += sum(float((matrix[a, b] * own[a] * own[b] * weights).sum()) for a, b in pairs)
+        changes = [sum(float((x * channels[r]).sum()) for r, x in each.items()) for each in slopes]
+        return total + float(bends.new_tensor(changes) @ bends @ bends.new_tensor(changes))
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether the Hessian is the same along every ray, as that of most quadratic energies is."""
+        return not self.bends.any() and all(x.shape[2] == 1 for x in self.coefficients.values())
+
+    @cached_property
+    def is_positive_at_nodes(self) -> bool:
+        """Whether the coefficients are positive semi-definite everywhere."""
+        for matrix in self.coefficients.values():
+            matrices, info = matrix.flatten(2).permute(2, 0, 1), torch.finfo(matrix.dtype)
+            slack = info.eps**0.5 * matrices.diagonal(dim1=1, dim2=2).abs() + info.tiny**0.5
+            if torch.linalg.cholesky_ex(matrices + slack.diag_embed())[1].any():
+                return False
+        return True
+
+    @property
+    def is_positive(self) -> bool:
+        """Whether the Hessian is positive semi-definite for a plain reason."""
+        least = np.linalg.eigvalsh(self.bends).min() if self.bends.any() else 0.0
+        return self.is_positive_at_nodes and least >= -1e-9 * np.abs(self.bends).max(initial=0)
+
+    @cached_property
+    def inverse(self) -> Operator:
+        """The inverse Laplacian over each function's mean stiffness, as a preconditioner."""
+        energy = self.energy
+        means = energy.like.new_zeros(energy.count * energy.width)
+        if INSIDE in self.coefficients:
+            diagonal = self.coefficients[INSIDE].diagonal().abs()
+            means = (diagonal * energy.like[..., None]).sum((0, 1)) / energy.like.sum()
+        rows = means.view(energy.count, -1).tolist()
+        sizes = [sum(row[1:]) / len(row[1:]) or row[0] * energy.radius**2 for row in rows]
+        return energy.preconditioner([size or max(sizes) or 1.0 for size in sizes])
+
+
+def _number(value: Tensor | None) -> float:
+    return 0.0 if value is None else value.item()
+
+
+def _without_repeats(values: Tensor) -> Tensor:
+    """Cut each axis along which the values are constant to the length 1."""
+    slack = 100 * torch.finfo(values.dtype).eps
+    for axis in range(2):
+        first = values.narrow(axis, 0, 1)
+        if ((values - first).abs() > slack * first.abs()).any():
+            break
+        values = first
+    return values

@@ -1,0 +1,317 @@
+"""The minimum of an energy, by Newton's method with truncated conjugate gradients.
+
+Two kinds of directions leave an energy unchanged, and are kept out of the steps: a constant that is
+added to a free function, and for a quotient the function's own multiples.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from convexnet.errors import Undefined
+from convexnet.solvers.energies.energy import Energy, Expansion
+from convexnet.solvers.energies.grid import INSIDE
+from convexnet.solvers.iterative import Operator
+
+_STEPS, _ITERATIONS = 120, 1500
+_SETTLED = 1e-7
+"""A descent that can go no further may leave so much, relative; that then counts as error."""
+_BALANCED = 1e-4
+"""Loads that cancel to this share of their size are taken to cancel, but for the quadrature."""
+_SAME = 1e-6
+"""Starts that end so close, relative, have found one minimum."""
+
+
+class Unsettled(Undefined):
+    """A descent has ended at no minimum."""
+
+
+class Flat(NamedTuple):
+    """The free functions to which a constant may be added, and whether all may be multiplied."""
+
+    constants: tuple[int, ...]
+    multiples: bool
+
+
+class Minimum(NamedTuple):
+    """`doubt` is what the descent may have left, in the value's units. An energy that was not seen
+    to be convex has had several `starts`, of which so many `reached` the value."""
+
+    row: Tensor
+    value: float
+    doubt: float
+    flat: Flat
+    convex: bool
+    starts: int = 1
+    reached: int = 1
+
+
+def truncated_cg(
+    matrix: Operator, inverse: Operator, load: Tensor, reduction: float
+) -> tuple[Tensor, Tensor | None, bool]:
+    """Solve until the squared residual has fallen by the `reduction`. Return the solution so far,
+    a direction in which the matrix is not positive if one was met, and whether it was solved."""
+    x, residual = torch.zeros_like(load), load
+    direction = inverse(residual[None])[0]
+    size = first = float(residual @ direction)
+    for _ in range(_ITERATIONS):
+        if not size > reduction * first:
+            return x, None, True
+        image = matrix(direction[None])[0]
+        curvature = float(direction @ image)
+        if not curvature > 0:
+            return x, direction, False
+        x, residual = x + size / curvature * direction, residual - size / curvature * image
+        smoothed = inverse(residual[None])[0]
+        previous, size = size, float(residual @ smoothed)
+        direction = smoothed + size / previous * direction
+    return x, None, False
+
+
+class Descent:
+    def __init__(self, energy: Energy) -> None:
+        self.energy, self.grid = energy, energy.grid
+        info = torch.finfo(energy.like.dtype)
+        self.rounding, self.huge = 100 * info.eps, info.max**0.2
+        self.tolerance = max(info.eps, 1e-3 * self.grid.need.precision)
+
+    def _unbounded(self) -> Undefined:
+        return Undefined(
+            f"{self.energy.name} has no optimum, as its energy is unbounded below (above, for max) "
+            "or only nears its bound; check its signs, and that free functions have balanced loads"
+        )
+
+    # The starts.
+
+    @torch.no_grad()
+    def start(self, number: int) -> Tensor:
+        """Return smooth functions of the size 1. The first are of one sign, but have no symmetry."""
+        energy, random = self.energy, np.random.default_rng(number)
+        points = self.grid.nodes(INSIDE).points.detach()
+        points = (points - points[-1].mean(0)) / energy.radius
+        waves = points.new_tensor(random.standard_normal((energy.count, 1, points.shape[2], 3)))
+        sources = (points @ waves * (1 + number / 2) + waves[:, :, :1] * 5).sin().mean(-1)
+        sources = sources if number else 1 + sources / 2
+        row = energy.preconditioner([1.0] * energy.count)(energy.moments(sources)[None])[0]
+        return row / self._values(row).abs().max()
+
+    @torch.no_grad()
+    def _values(self, row: Tensor) -> Tensor:
+        return self.grid.jets(row, INSIDE)[:: self.energy.width]
+
+    def _constant(self, function: int) -> Tensor:
+        parts = [self.energy.like.new_zeros(size) for size in self.grid.sizes]
+        parts[function] = self.grid.constant(function)
+        return torch.cat(parts)
+
+    def flat(self, row: Tensor, here: Expansion) -> Flat:
+        def unchanged(other: Tensor) -> bool:
+            return abs(self.energy.number(other) - here.value) <= 1e3 * self.rounding * here.size
+
+        def is_balanced(function: int) -> bool:
+            """Tell whether the energy is affine in the constant. Its loads must then cancel."""
+            one = self._constant(function) * self._values(row).abs().max()
+            low, high = (self.energy.expansion(row + t * one) for t in (-1.0, 1.7))
+            slope = (high.value - low.value) / 2.7
+            bend = abs(low.value + slope - here.value)
+            if not bend <= 1e3 * self.rounding * (low.size + high.size):
+                return False
+            noise = 1e3 * self.rounding * here.size
+            if (
+                abs(slope)
+                > _BALANCED * here.load(function) * float(self._values(row).abs().max()) + noise
+            ):
+                raise self._unbounded()
+            return True
+
+        free = (function for function, fixed in enumerate(self.grid.fixed) if not fixed)
+        return Flat(
+            tuple(filter(is_balanced, free)), bool(here.bends.any()) and unchanged(2.3 * row)
+        )
+
+    def null_space(self, row: Tensor, flat: Flat) -> list[Tensor]:
+        return [*map(self._constant, flat.constants), *([row] if flat.multiples else [])]
+
+    def deflated(self, inverse: Operator, null: list[Tensor]) -> Operator:
+        """Return a preconditioner whose results are orthogonal to these rows, in L²."""
+        if not null:
+            return inverse
+        rows = torch.stack(null)
+        moments = torch.stack([self.energy.moments(self._values(row)) for row in null])
+        duals = torch.linalg.solve(moments @ rows.mT, moments)
+
+        def projected(loads: Tensor) -> Tensor:
+            x = inverse(loads - loads @ rows.mT @ duals)
+            return x - x @ duals.mT @ rows
+
+        return projected
+
+    # The descent.
+
+    def _searched(self, path: Callable[[float], Tensor], value: float) -> tuple[float, float]:
+        """Return about the best factor t > 0 on a path, and its value, where t = 0 has `value`.
+        The steps in log t double until the minimum is enclosed, and then halve."""
+        known: dict[float, float] = {}
+
+        def at(exponent: float) -> float:
+            if exponent not in known:
+                found = self.energy.number(row := path(2.0**exponent))
+                if found == -math.inf or (found < value and row.abs().max() > self.huge):
+                    raise self._unbounded()
+                known[exponent] = found if math.isfinite(found) else math.inf
+            return known[exponent]
+
+        def gains(new: float, old: float) -> bool:
+            return at(new) < at(old) - self.rounding * abs(at(new))
+
+        best, step, limit = 0.0, 1.0, math.log2(self.huge)
+        while not at(best) < value and best > -limit:
+            best, step = best - min(step, 16), 2 * step
+        step, sign = 1.0, 1 if gains(best + 1, best) else -1
+        while abs(best) < 2 * limit and gains(best + sign * step, best):
+            best, step = best + sign * step, min(2 * step, limit / 2)
+        while step > 0.5:
+            step /= 2
+            best = min((best, best - step, best + step), key=at)
+        return 2.0**best, at(best)
+
+    def scaled(self, row: Tensor) -> Tensor:
+        """Return the best multiple of a start, of either sign."""
+        options = [(self._searched(lambda t, s=s: s * t * row, math.inf), s) for s in (1, -1)]  # type: ignore[misc]
+        (factor, value), sign = min(options, key=lambda option: option[0][1])
+        if not math.isfinite(value):
+            raise Undefined(
+                f"{self.energy.name} has no finite value for any trial function; check its roots, "
+                "logarithms and quotients"
+            )
+        return sign * factor * row
+
+    def descended(self, row: Tensor, flat: Flat, here: Expansion | None = None) -> Minimum:
+        inverse, left, convex = None, math.inf, True
+        for _ in range(_STEPS):
+            here = here or self.energy.expansion(row)
+            if not math.isfinite(here.value + here.size):
+                break
+            null, gradient, goal = (
+                self.null_space(row, flat),
+                here.gradient,
+                self.tolerance * here.size,
+            )
+            # The last preconditioner tells whether the gradient is small, without a new Hessian.
+            if inverse and (left := float(gradient @ inverse(gradient[None])[0])) <= goal:
+                return Minimum(row, here.value, left + self.rounding * here.size, flat, convex)
+            if inverse and row.abs().max() < 1 / self.huge:
+                return Minimum(row, here.value, here.size, flat, convex)
+            inverse = self.deflated(here.inverse, null)
+            left = max(float(gradient @ inverse(gradient[None])[0]), torch.finfo(row.dtype).tiny)
+            reduction = 0.0 if here.is_constant else min((left / (here.size or left)) ** 2, 1e-3)
+            reduction = min(max(reduction, goal / left / 30, self.rounding**2), 0.1)
+            step, downhill, _ = truncated_cg(here.hessian, inverse, -gradient, reduction)
+            convex = convex and downhill is None
+            moved = self._moved(row, here, step, downhill)
+            if moved is None:
+                break
+            row, here = moved
+        if here and left <= _SETTLED * here.size:
+            return Minimum(row, here.value, 10 * left + self.rounding * here.size, flat, convex)
+        raise Unsettled(
+            f"the optimum of {self.energy.name} was not found, as Newton's method did not settle; "
+            "the energy should be smooth and grow with every derivative, so round off any abs or max"
+        )
+
+    def _moved(
+        self, row: Tensor, here: Expansion, step: Tensor, downhill: Tensor | None
+    ) -> tuple[Tensor, Expansion] | None:
+        """Take Newton's step if it gains about what it promises, and else search along it, and
+        along a direction of negative curvature. Return None if nothing gains."""
+        promised, noise = -float(here.gradient @ step) / 2, self.rounding * here.size
+        if downhill is None:
+            there = self.energy.expansion(row + step)
+            gain = here.value - there.value
+            if promised / 2 - noise <= gain <= 1.15 * promised + noise:
+                if (row + step).abs().max() > self.huge:
+                    raise self._unbounded()
+                return row + step, there
+        value, start = here.value, row
+        for direction in (step, downhill):
+            if direction is not None and direction.any():
+                factor, found = self._searched(lambda t, x=row, p=direction: x + t * p, value)  # type: ignore[misc]
+                if found < value:
+                    row, value = row + factor * direction, found
+        return None if row is start else (row, self.energy.expansion(row))
+
+    def minimum(self, starts: int) -> Minimum:
+        """Return the minimum from nothing. If the energy is not plainly convex, return the least
+        of those from so many starts, and from far along their rays."""
+        row = self.start(0)
+        here = self.energy.expansion(row)
+        quadratic = here.is_constant and math.isfinite(here.value)
+        if not quadratic:
+            here = self.energy.expansion(row := self.scaled(row))
+        flat = self.flat(row, here)
+        first = self.descended(self._centred(row, flat), flat, None if flat.constants else here)
+        if first.convex and (quadratic or self._looks_convex(first.row)):
+            return first
+        found = [first, *self._others(first, starts)]
+        best = min(found, key=lambda each: each.value)
+        close = _SAME * abs(best.value) + best.doubt
+        reached = sum(each.value - best.value <= close + each.doubt for each in found)
+        return best._replace(convex=False, starts=len(found), reached=reached)
+
+    def _centred(self, row: Tensor, flat: Flat) -> Tensor:
+        """Give the mean 0 to the functions whose constant does not matter."""
+        means = (self._values(row) * self.energy.like).sum((1, 2)) / self.energy.like.sum()
+        return row - sum(means[number] * self._constant(number) for number in flat.constants)
+
+    def _looks_convex(self, row: Tensor) -> bool:
+        size = float(self._values(row).abs().max())
+        jets = (self.energy.rough_jets(1, amplitude) for amplitude in (3 * size, 1.0))
+        return all(Expansion(self.energy, each).is_positive for each in jets)
+
+    def _others(self, first: Minimum, starts: int) -> Iterator[Minimum]:
+        flat = first.flat
+        rows = [self._centred(self.start(number), flat) for number in range(starts)]
+        for row in rows[1:]:
+            row = self.scaled(row)
+            try:
+                yield self.descended(row, flat)
+            except Unsettled:
+                continue
+        if flat.multiples:
+            return
+        for row in (first.row, rows[0]):
+            for factor in (sign * 10.0**power for power in (0, 1, 2, 4, 8) for sign in (1, -1)):
+                value = self.energy.number(factor * row)
+                if value == -math.inf:
+                    raise self._unbounded()
+                if value < first.value - _SAME * abs(first.value) - first.doubt:
+                    yield self.descended(factor * row, flat)
+                    return
+
+    def adjoint(self, minimum: Minimum, load: Tensor, scale: float) -> Tensor:
+        """Solve with the Hessian at the minimum. The load must not see its flat directions, by
+        more than a share of `scale`."""
+        here, null = self.energy.expansion(minimum.row), self.null_space(minimum.row, minimum.flat)
+        size = float(self._values(minimum.row).abs().max())
+        units = [size] * len(minimum.flat.constants) + [1.0] * minimum.flat.multiples
+        if any(
+            abs(float(load @ x)) * u > _BALANCED * scale for x, u in zip(null, units, strict=True)
+        ):
+            raise Undefined(
+                f"the minimiser in {self.energy.name} is not unique, as a constant or a factor "
+                "does not change its energy; fix that by a term, or ask for something that ignores it"
+            )
+        inverse = self.deflated(here.inverse, null)
+        adjoint, _, solved = truncated_cg(here.hessian, inverse, load, self.tolerance)
+        if not solved:
+            raise Undefined(
+                f"the minimiser in {self.energy.name} is degenerate, so it has no derivative; add "
+                "a small multiple of the squared gradient to the energy"
+            )
+        return adjoint

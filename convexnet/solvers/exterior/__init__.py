@@ -1,0 +1,1 @@
+"""The potential and the slow flow outside a body."""
