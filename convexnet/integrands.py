@@ -109,7 +109,7 @@ class Integrand:
         return not self.names.isdisjoint(CURVATURES)
 
     def refuse(self, dim: int) -> None:
-        axes = {name: (_COORDINATES | _NORMALS).get(name, 0) for name in self.own_names}
+        axes = {name: {**_COORDINATES, **_NORMALS}.get(name, 0) for name in self.own_names}
         axes |= {name: x.keywords["axis"] for name, x in self.numbers if isinstance(x, partial)}
         for name in sorted(axes):
             if axes[name] >= dim:

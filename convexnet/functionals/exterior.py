@@ -1,5 +1,7 @@
 """Functionals of the potential and of the slow flow outside the body."""
 
+from typing import Any
+
 from torch import Tensor
 
 from convexnet.functionals.functional import functional
@@ -10,10 +12,16 @@ class Exterior(Sampling):
     @functional(1, dims=(2, 3), needs="capacity", seconded=True, batched=False)
     def capacity(self) -> Tensor:
         """Newtonian in space and logarithmic in the plane; 1 for the unit ball."""
-        return self.solved("capacity")
+        return self._total("capacity")
 
     @functional(1, dims=(3,), needs="drag", takes="direction", seconded=True, batched=False)
     def drag(self, motion: tuple[float, ...]) -> Tensor:
         """Stokes drag along the motion (a, b, c), over that of the unit ball. The body does not
         turn, and the length of (a, b, c) does not matter."""
-        return self.solved("drag", motion)
+        return self._total("drag", motion)
+
+    def _total(self, name: str, *arguments: Any) -> Tensor:
+        value, doubt = self.solved(name, *arguments)
+        if not (self.softness or torch.is_grad_enabled()):
+            self.doubts[name] = max(self.doubts.get(name, 0.0), float(doubt))
+        return value

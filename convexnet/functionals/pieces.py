@@ -106,7 +106,7 @@ def support_model(polytope: LocalPolytope, direction: tuple[float, ...]) -> Loca
 
 
 def meeting(values: np.ndarray, k: int, above: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Where eigenvalues meet the k-th, its pieces are Rayleigh quotients of mixtures of their modes.
+    """Where eigenvalues meet the k-th, its pieces are Rayleigh quotients of mixtures of modes.
 
     Return a few mixtures (m, count), whose quotients tell all the others, and the matrix (p, m)
     that makes the pieces from those.

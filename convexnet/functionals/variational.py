@@ -21,6 +21,7 @@ from convexnet.functionals.derived.inner import optimum_over
 from convexnet.functionals.derived.scope import Kinked, inside_a_device
 from convexnet.functionals.pieces import CLUSTER, meeting, soft_kth
 from convexnet.functionals.sampling import SPARE_MODES
+from convexnet.solvers.catalogue import most_accurate
 from convexnet.solvers.energies.eigen import Pencil
 from convexnet.solvers.energies.energy import Energy
 from convexnet.solvers.energies.grid import Grid, Nodes
@@ -29,7 +30,7 @@ from convexnet.solvers.energies.trials import Trials
 
 Function = Callable[..., Tensor]
 
-_STARTS = (2, 5)
+_STARTS = (2, 4)
 """Of a descent on an energy that is not plainly convex: in training, and for a reported value."""
 _ITERATED = 2e-9
 """The relative error of the iterations, which no finer discretisation shows."""
@@ -123,9 +124,19 @@ class Variation:
             return None
         return self.shape("_fixed_energy" if all(self.fixed) else "_free_energy", (index,))
 
+    def _grid(self) -> Grid:
+        """A search over other variables only has to find their place, so its grid is coarse."""
+        shape = self.shape
+        if shape.training or not self.scope.searching:
+            return shape.solved("energy", self.fixed)
+        if (key := ("coarse grid", self.fixed)) not in shape.hints:
+            pde = most_accurate(shape.body, ["energy"]).discretize(shape.body, 3 - shape.dim)
+            shape.hints[key] = pde.method("energy")(shape.body, self.fixed)
+        return shape.hints[key]
+
     def _remembered(self, grid: Grid) -> Any:
         key, memory = self.shape.hints.get(self.key, (None, None))
-        return memory if key == grid.key and self.shape.training else None
+        return memory if key == grid.key and (self.shape.training or self.scope.searching) else None
 
     def _minimum(self, energy: Energy) -> tuple[Descent, Minimum]:
         """Training goes on from the minimiser of the last body. A reported value starts afresh."""
@@ -133,7 +144,7 @@ class Variation:
         with torch.no_grad():
             if last := self._remembered(energy.grid):
                 with contextlib.suppress(Undefined):
-                    found = descent.descended(last.row, last.flat)
+                    found = descent.descended(last.row, last.traits)
             found = found or descent.minimum(_STARTS[not self.shape.training])
         self.shape.hints[self.key] = energy.grid.key, found
         if not (found.convex or self.shape.training or self.scope.searching):
@@ -155,7 +166,7 @@ class Variation:
         if (placeholder := self._traced()) is not None:
             return placeholder
         with inside_a_device():
-            grid = self.shape.solved("energy", self.fixed)
+            grid = self._grid()
             energy = Energy(grid, self._bound(function, sign), self.name)
             _, found = self._minimum(energy)
             solved = Solved(self.names, grid, found.row)
@@ -167,7 +178,7 @@ class Variation:
         if (placeholder := self._traced()) is not None:
             return placeholder
         with inside_a_device():
-            grid = self.shape.solved("energy", self.fixed)
+            grid = self._grid()
             wanted, energy = (Energy(grid, self._bound(f), self.name) for f in (quantity, function))
             descent, found = self._minimum(energy)
             with torch.no_grad():
@@ -184,7 +195,7 @@ class Variation:
         if (placeholder := self._traced(k)) is not None:
             return placeholder
         with inside_a_device():
-            grid = self.shape.solved("energy", self.fixed)
+            grid = self._grid()
             above, below = (Energy(grid, self._bound(f), self.name) for f in (numerator, mass))
             pencil, softness = Pencil(above, below), self.shape.softness
             count = k + max(grid.need.spare, SPARE_MODES if softness else 0)

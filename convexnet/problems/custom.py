@@ -14,6 +14,7 @@ from convexnet.functionals.invariance import Invariances, invariances
 from convexnet.functionals.measurements import Measurements, shape_function
 from convexnet.functionals.tracing import traced
 from convexnet.problems.derived import with_derived_bodies
+from convexnet.problems.energies import solution_panels
 from convexnet.problems.formula import FunctionalProblem, limit_of
 from convexnet.problems.picture import Panel, outline, plain
 from convexnet.search.constraints.containment import Containment
@@ -78,8 +79,7 @@ class Custom(FunctionalProblem):
             raise InputError("no polytope has constant width; leave out problem.vertices or facets")
         ignored = Invariances(False, False, False)
         if not any(constraint.frame() for constraint in told.constraints):
-            functions = [self.objective, *(constraint.exact for constraint in told.constraints)]
-            ignored = invariances(functions, self.dim)
+            ignored = invariances(told.functions, self.dim)
         told.scale_free, told.translation_free, told.rotation_free = ignored
         return told
 
@@ -100,7 +100,7 @@ class Custom(FunctionalProblem):
             if isinstance(constraint, Containment) and self.dim == 2
         }
         description = self.engine.description
-        if not description.derived:
-            return [plain(body, "Optimal shape", curves=curves)]
-        functions = [self.objective, *(constraint.exact for constraint in description.constraints)]
-        return with_derived_bodies(body, functions, curves)
+        panels = [plain(body, "Optimal shape", curves=curves)]
+        if description.derived:
+            panels = with_derived_bodies(body, description.functions, curves)
+        return panels + solution_panels(body, description, setup.solver)

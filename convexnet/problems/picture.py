@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,7 +15,7 @@ from convexnet.bodies.meshing import Mesh, hull_mesh
 from convexnet.bodies.structure import corners_and_sides
 from convexnet.quadrature.rule import array, unit
 from convexnet.quadrature.sphere import spread, trapezoid
-from convexnet.solvers.cones.solver import Cones
+from convexnet.solvers.catalogue import polytope_solver
 from convexnet.solvers.polar import boundary
 from convexnet.solvers.solver import Discretization, Solver
 
@@ -99,10 +99,10 @@ def plain(body: Body, title: str = "Shape", mesh: Mesh | None = None, **content:
     return Panel(title, mesh or visible_mesh(body), axes=axes, **content)  # type: ignore[arg-type]
 
 
-def solved(body: Body, solver: Solver) -> Discretization:
+def solved(body: Body, solver: Solver, abilities: Collection[str] = ()) -> Discretization:
     """Return a discretisation that is good enough for a picture."""
     if body.faces:
-        return Cones().discretize(body, 1)
+        return polytope_solver(abilities, body.dim).discretize(body, 1)
     return solver.checker().discretize(body, 3 if body.dim == 2 else 1)
 
 

@@ -11,6 +11,7 @@ from convexnet.bodies.body import Body
 from convexnet.functionals.estimates import estimated, ladder
 from convexnet.functionals.functional import label
 from convexnet.functionals.measurements import Measurements
+from convexnet.quadrature.rule import array
 from convexnet.search.constraints.lagrangian import Lagrangian
 from convexnet.search.description import Description
 from convexnet.search.schedule import Plan
@@ -32,6 +33,16 @@ _ACCURACY = {2: 1e-4, 3: 1e-3, 4: 2e-3}
 """The relative error that is accepted: what the last stage reaches on a body with corners."""
 _TRUE_GAIN = 30
 """A body that degenerates for a gain of fewer errors has only found the solver's weak spot."""
+
+
+def _proportions(shape: Measurements, finding: str) -> str:
+    """Tell a plate from a needle, for a body in space that flattens."""
+    if finding != "flattens" or shape.dim != 3:
+        return ""
+    covariance = shape.faces.covariance() if shape.faces else shape.surface.covariance
+    least, middle, most = np.sqrt(np.linalg.eigvalsh(array(covariance)))
+    form = "plate" if middle / least > most / middle else "needle"
+    return f", to a {form} whose axes are as 1 : {middle / most:.2g} : {least / most:.2g}"
 
 
 class Check:
@@ -84,7 +95,7 @@ class Check:
             estimate.finding = (
                 f"there seems to be no optimum: the shape {course.finding}, and the value "
                 f"{'rises' if problem.sense < 0 else 'falls'} from {course.start:.6g} to "
-                f"{value:.6g} on the way; {problem.remedy}"
+                f"{value:.6g} on the way{_proportions(fine, course.finding)}; {problem.remedy}"
             )
         return estimate
 

@@ -69,6 +69,11 @@ class Description:
         own = traced(self.objective, self.dim)
         return own.union(*(constraint.terms(self.dim) for constraint in self.constraints))
 
+    @property
+    def functions(self) -> list[ShapeFunction]:
+        """The objective and the constraints."""
+        return [self.objective, *(constraint.exact for constraint in self.constraints)]
+
     @cached_property
     def functionals(self) -> list[Functional]:
         return used_in(self.terms)

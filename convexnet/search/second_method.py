@@ -46,7 +46,8 @@ def seconded(
     quantity: Callable[[Discretization], Tensor],
 ) -> Estimate:
     """Recompute the value by another method: always in the plane, and in space for a record, or
-    where the problem or a functional asks for it, or the optimiser may have gained from the first one's errors.
+    where the problem or a functional asks for it, or the optimiser may have gained from the first
+    one's errors.
 
     What the two differ by, beyond the second one's own error, counts as error.
     """

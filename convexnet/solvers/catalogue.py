@@ -13,7 +13,7 @@ from convexnet.errors import InputError
 from convexnet.solvers.combined import combined, members_of
 from convexnet.solvers.cones.solver import Cones
 from convexnet.solvers.exterior.bem import BEM
-from convexnet.solvers.exterior.sources import InnerSources
+from convexnet.solvers.exterior.sources import InnerSources, follows
 from convexnet.solvers.fem.solver import FEM
 from convexnet.solvers.mfs.solver import MFS
 from convexnet.solvers.pinn import PINN
@@ -139,4 +139,10 @@ def most_accurate(body: Body, abilities: Collection[str]) -> Solver:
     first: Solver = Spectral() if {"spectral", "none"} & {*names} else SOLVERS[names[0]]()
     if body.dim > 2 and "mfs" in names:
         first = MFS(placement="normal" if torch.linalg.cond(body.transform) > 2 else "dilation")
-    return completed(first, abilities, body.dim)
+    members = members_of(completed(first, abilities, body.dim))
+    return combined(
+        [
+            BEM() if isinstance(each, InnerSources) and not follows(body) else each
+            for each in members
+        ]
+    )

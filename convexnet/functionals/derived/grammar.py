@@ -7,12 +7,13 @@ from __future__ import annotations
 
 import ast
 import difflib
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from convexnet.errors import nearest
-from convexnet.formulas import CONSTANTS, FUNCTIONS, Formula, Reader, index_of
+from convexnet.formulas import CONSTANTS, FUNCTIONS, Formula, Reader
 from convexnet.functionals.arguments import ARGUMENTS, FUNCTION, Arguments
 from convexnet.integrands import AXES, SPATIAL_NAMES
 
@@ -301,8 +302,8 @@ class ShapeFormula(Formula):
         inner = dict(bound)
         for keyword in node.keywords:
             inner |= self._bound_by(keyword, spaces, inner, _names_in(node))
-        if name == "eigenvalue":
-            index_of(node.args[:1], self, "the first argument of eigenvalue, like dirichlet,")
+        if name == "eigenvalue" and type(getattr(node.args[0], "value", None)) is not int:
+            raise self.refusal(f"k is a whole number in {example}")
         for argument in node.args[-2:]:
             self.expect(argument, inner, NUMBER)
 
@@ -321,6 +322,10 @@ class ShapeFormula(Formula):
             taken |= SPATIAL_NAMES
         if clash := sorted(taken & {*names}):
             raise self.refusal(f"{clash[0]} has a meaning already; bind another name")
+        if space in FUNCTION_SPACES and any(
+            re.fullmatch(f"{variable}[{AXES}]{{2,}}", name) for name in used - taken
+        ):
+            raise self.refusal(f"an energy has only first derivatives, such as {variable}x")
         if used.isdisjoint(names):
             raise self.refusal(f"{variable} is bound but not used; use it, or leave it out")
         return names

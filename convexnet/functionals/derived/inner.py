@@ -115,9 +115,8 @@ def optimum_over(
     scope, word = shape.scope, "min" if sign > 0 else "max"
     for variable, space in spaces.items():
         if space not in SPACES:
-            raise InputError(
-                f"{variable} cannot range over {space!r}; {nearest(str(space), [*SPACES, *FUNCTION_SPACES])}"
-            )
+            hint = nearest(str(space), [*SPACES, *FUNCTION_SPACES])
+            raise InputError(f"{variable} cannot range over {space!r}; {hint}")
     if not spaces or scope.depth >= MOST_BINDINGS:
         raise InputError(
             f"{word} must bind a variable, as in p='point', and at most {MOST_BINDINGS} such "

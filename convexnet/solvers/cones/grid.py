@@ -15,7 +15,7 @@ from convexnet.solvers.cones.space import ConeSpace
 from convexnet.solvers.cones.system import kronecker_sum
 from convexnet.solvers.energies.product import ProductGrid, Radial, Rays
 from convexnet.solvers.iterative import Operator
-from convexnet.solvers.sparse import through_the_host
+from convexnet.solvers.sparse import factored, through_the_host
 
 
 class _Simplices:
@@ -46,6 +46,9 @@ class _Simplices:
         fluxes = torch.einsum("lrfn,rnb->flnb", weights, self.tables[right]).flatten(1, 2)
         local = self.tables[left].flatten(0, 1).mT @ fluxes
         return sparse.csr_array((array(local).ravel(), self.places))
+
+    def inverse(self, matrix: Any) -> Operator:
+        return through_the_host(factored(matrix))
 
     def kronecker(self, terms: list[tuple[Tensor, Any]]) -> Operator:
         on_host = [(array(radial), angular) for radial, angular in terms]

@@ -41,7 +41,7 @@ class Pencil:
     def __init__(self, numerator: Energy, mass: Energy) -> None:
         self.name, self.grid = numerator.name, numerator.grid
         self.first, self.second = _quadratic(numerator, "numerator"), _quadratic(mass, "mass")
-        self.inverse, self.like = self.first.inverse, numerator.like
+        self.inverse, self.like = self.first.preconditioner(True), numerator.like
         noise = np.random.default_rng(0).standard_normal((1, sum(self.grid.sizes)))
         self.load = self.second.hessian(
             self.inverse(self.second.hessian(self.like.new_tensor(noise)))

@@ -19,6 +19,10 @@ from convexnet.solvers.energies.grid import INSIDE, Grid
 from convexnet.solvers.energies.trials import Trials
 from convexnet.solvers.iterative import Operator
 
+_UNEVEN, _EXTREME = 300.0, 1e8
+"""A preconditioner follows a stiffness that varies by more than the first factor, up to the second
+from its mean."""
+
 Jets = Callable[[int], Tensor]
 """Gives the channels (S, q, n) in a region."""
 
@@ -94,12 +98,22 @@ class Energy:
         channels[:, 0] = values * self.like
         return self.grid.transposed(channels.flatten(0, 1), INSIDE)
 
-    def preconditioner(self, stiffnesses: Sequence[float]) -> Operator:
-        inverses = [self.grid.inverse_laplacian(number) for number in range(self.count)]
+    def preconditioner(self, stiffnesses: Sequence[Tensor], follows: bool = False) -> Operator:
+        """Return roughly the inverse of Σ ∫ a |∇u|², for each function's a (q, n) or a number."""
+
+        def of_one(function: int, stiffness: Tensor) -> Operator:
+            mean = float((stiffness * self.like).sum() / self.like.sum())
+            stiffness = stiffness.clamp(mean / _EXTREME, mean * _EXTREME)
+            if follows and stiffness.max() > _UNEVEN * stiffness.min():
+                return self.grid.inverse_diffusion(function, stiffness)
+            solve = self.grid.inverse_laplacian(function)
+            return lambda rows: solve(rows) / mean
+
+        inverses = [of_one(*pair) for pair in enumerate(stiffnesses)]
 
         def inverse(rows: Tensor) -> Tensor:
-            parts = zip(inverses, rows.split(self.grid.sizes, 1), stiffnesses, strict=True)
-            return torch.cat([solve(part) / stiffness for solve, part, stiffness in parts], 1)
+            parts = zip(inverses, rows.split(self.grid.sizes, 1), strict=True)
+            return torch.cat([solve(part) for solve, part in parts], 1)
 
         return inverse
 
@@ -203,6 +217,11 @@ class Expansion:
         return lambda rows: form(rows) + rows @ gradients.mT @ bends @ gradients
 
     @torch.no_grad()
+    def first_derivative(self, jets: Jets) -> float:
+        weighted = self._weighted(self.first).items()
+        return sum(float((slopes * jets(region)).sum()) for region, slopes in weighted)
+
+    @torch.no_grad()
     def second_derivative(self, jets: Jets) -> float:
         """Return the Hessian's value at any channels."""
         channels = {region: jets(region) for region in self.first}
@@ -213,11 +232,6 @@ class Expansion:
             total += sum(float((matrix[a, b] * own[a] * own[b] * weights).sum()) for a, b in pairs)
         changes = [sum(float((x * channels[r]).sum()) for r, x in each.items()) for each in slopes]
         return total + float(bends.new_tensor(changes) @ bends @ bends.new_tensor(changes))
-
-    @property
-    def is_constant(self) -> bool:
-        """Whether the Hessian is the same along every ray, as that of most quadratic energies is."""
-        return not self.bends.any() and all(x.shape[2] == 1 for x in self.coefficients.values())
 
     @cached_property
     def is_positive_at_nodes(self) -> bool:
@@ -235,17 +249,18 @@ class Expansion:
         least = np.linalg.eigvalsh(self.bends).min() if self.bends.any() else 0.0
         return self.is_positive_at_nodes and least >= -1e-9 * np.abs(self.bends).max(initial=0)
 
-    @cached_property
-    def inverse(self) -> Operator:
-        """The inverse Laplacian over each function's mean stiffness, as a preconditioner."""
+    def preconditioner(self, follows: bool) -> Operator:
+        """Return one that takes each function's stiffness to be the same in all directions, and
+        unless it `follows` that, also in all places."""
         energy = self.energy
-        means = energy.like.new_zeros(energy.count * energy.width)
+        diagonal = energy.like.new_zeros(energy.count * energy.width, 1, 1)
         if INSIDE in self.coefficients:
-            diagonal = self.coefficients[INSIDE].diagonal().abs()
-            means = (diagonal * energy.like[..., None]).sum((0, 1)) / energy.like.sum()
-        rows = means.view(energy.count, -1).tolist()
-        sizes = [sum(row[1:]) / len(row[1:]) or row[0] * energy.radius**2 for row in rows]
-        return energy.preconditioner([size or max(sizes) or 1.0 for size in sizes])
+            diagonal = self.coefficients[INSIDE].diagonal().permute(2, 0, 1).abs()
+        stiffnesses = []
+        for jet in diagonal.chunk(energy.count):
+            options = jet[1:].mean(0), jet[0] * energy.radius**2, torch.ones_like(jet[0])
+            stiffnesses.append(next(option for option in options if option.any()))
+        return energy.preconditioner(stiffnesses, follows)
 
 
 def _number(value: Tensor | None) -> float:

@@ -59,6 +59,10 @@ class Grid:
         """Return roughly the inverse of one function's ∫ |∇u|², shifted if it is free."""
         raise NotImplementedError
 
+    def inverse_diffusion(self, function: int, stiffness: Tensor) -> Operator:
+        """The same for ∫ a |∇u|², with a positive `stiffness` a (q, n)."""
+        raise NotImplementedError
+
     def constant(self, function: int) -> Tensor:
         """Return the coefficients of 1, for a function that is free on the boundary."""
         raise NotImplementedError

@@ -6,6 +6,7 @@ added to a free function, and for a quotient the function's own multiples.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -19,11 +20,17 @@ from convexnet.solvers.energies.energy import Energy, Expansion
 from convexnet.solvers.energies.grid import INSIDE
 from convexnet.solvers.iterative import Operator
 
-_STEPS, _ITERATIONS = 120, 1500
+_STEPS, _ITERATIONS, _TRUNCATED = 120, 1500, 120
+"""Of Newton's method; and of conjugate gradients on a quadratic energy, and in any other step."""
 _SETTLED = 1e-7
-"""A descent that can go no further may leave so much, relative; that then counts as error."""
+"""A descent that can go no further may leave this share, which then counts as error."""
+_SLOW, _LEFT = 2e-8, 1e-5
+"""It also ends if a step that ran out of iterations has gained less than the first share. Its error
+is then taken to be the second."""
 _BALANCED = 1e-4
 """Loads that cancel to this share of their size are taken to cancel, but for the quadrature."""
+_ROUGH = 1e-5
+"""To which a further start descends, unless it does better than the first."""
 _SAME = 1e-6
 """Starts that end so close, relative, have found one minimum."""
 
@@ -32,11 +39,13 @@ class Unsettled(Undefined):
     """A descent has ended at no minimum."""
 
 
-class Flat(NamedTuple):
-    """The free functions to which a constant may be added, and whether all may be multiplied."""
+class Traits(NamedTuple):
+    """The free functions to which a constant may be added, whether all may be multiplied by a
+    number, and whether the energy is a polynomial of the second degree."""
 
     constants: tuple[int, ...]
     multiples: bool
+    quadratic: bool
 
 
 class Minimum(NamedTuple):
@@ -46,21 +55,21 @@ class Minimum(NamedTuple):
     row: Tensor
     value: float
     doubt: float
-    flat: Flat
+    traits: Traits
     convex: bool
     starts: int = 1
     reached: int = 1
 
 
 def truncated_cg(
-    matrix: Operator, inverse: Operator, load: Tensor, reduction: float
+    matrix: Operator, inverse: Operator, load: Tensor, reduction: float, most: int = _ITERATIONS
 ) -> tuple[Tensor, Tensor | None, bool]:
     """Solve until the squared residual has fallen by the `reduction`. Return the solution so far,
     a direction in which the matrix is not positive if one was met, and whether it was solved."""
     x, residual = torch.zeros_like(load), load
     direction = inverse(residual[None])[0]
     size = first = float(residual @ direction)
-    for _ in range(_ITERATIONS):
+    for _ in range(most):
         if not size > reduction * first:
             return x, None, True
         image = matrix(direction[None])[0]
@@ -91,14 +100,16 @@ class Descent:
 
     @torch.no_grad()
     def start(self, number: int) -> Tensor:
-        """Return smooth functions of the size 1. The first are of one sign, but have no symmetry."""
+        """Return smooth functions of the size 1. The first have one sign, but no symmetry."""
         energy, random = self.energy, np.random.default_rng(number)
         points = self.grid.nodes(INSIDE).points.detach()
         points = (points - points[-1].mean(0)) / energy.radius
         waves = points.new_tensor(random.standard_normal((energy.count, 1, points.shape[2], 3)))
         sources = (points @ waves * (1 + number / 2) + waves[:, :, :1] * 5).sin().mean(-1)
         sources = sources if number else 1 + sources / 2
-        row = energy.preconditioner([1.0] * energy.count)(energy.moments(sources)[None])[0]
+        row = energy.preconditioner([points.new_ones(())] * energy.count)(
+            energy.moments(sources)[None]
+        )[0]
         return row / self._values(row).abs().max()
 
     @torch.no_grad()
@@ -110,33 +121,34 @@ class Descent:
         parts[function] = self.grid.constant(function)
         return torch.cat(parts)
 
-    def flat(self, row: Tensor, here: Expansion) -> Flat:
-        def unchanged(other: Tensor) -> bool:
-            return abs(self.energy.number(other) - here.value) <= 1e3 * self.rounding * here.size
+    def _is_quadratic(self, row: Tensor, here: Expansion) -> bool:
+        """Tell whether its expansion holds far away."""
+        energy, step = self.energy, functools.cache(self.energy.rough_jets(2, 30.0))
+        there = energy.at_jets(lambda region: self.grid.jets(row, region) + step(region))
+        terms = here.value, here.first_derivative(step), here.second_derivative(step) / 2
+        return abs(there - sum(terms)) <= 1e3 * self.rounding * (here.size + sum(map(abs, terms)))
 
-        def is_balanced(function: int) -> bool:
-            """Tell whether the energy is affine in the constant. Its loads must then cancel."""
-            one = self._constant(function) * self._values(row).abs().max()
-            low, high = (self.energy.expansion(row + t * one) for t in (-1.0, 1.7))
-            slope = (high.value - low.value) / 2.7
-            bend = abs(low.value + slope - here.value)
-            if not bend <= 1e3 * self.rounding * (low.size + high.size):
-                return False
-            noise = 1e3 * self.rounding * here.size
-            if (
-                abs(slope)
-                > _BALANCED * here.load(function) * float(self._values(row).abs().max()) + noise
-            ):
-                raise self._unbounded()
-            return True
+    def _ignores_multiples(self, row: Tensor, here: Expansion) -> bool:
+        if not here.bends.any():
+            return False
+        return abs(self.energy.number(2.3 * row) - here.value) <= 1e3 * self.rounding * here.size
 
-        free = (function for function, fixed in enumerate(self.grid.fixed) if not fixed)
-        return Flat(
-            tuple(filter(is_balanced, free)), bool(here.bends.any()) and unchanged(2.3 * row)
-        )
+    def _ignores_constants(self, function: int, row: Tensor, here: Expansion) -> bool:
+        """Tell whether the energy is affine in a function's constant. Its loads must cancel."""
+        if self.grid.fixed[function]:
+            return False
+        height = float(self._values(row).abs().max())
+        one = height * self._constant(function)
+        low, high = (self.energy.expansion(row + t * one) for t in (-1.0, 2.0))
+        slope, noise = (high.value - low.value) / 3, 1e3 * self.rounding * (low.size + high.size)
+        if not abs(low.value + slope - here.value) <= noise:
+            return False
+        if abs(slope) > _BALANCED * here.load(function) * height + noise:
+            raise self._unbounded()
+        return True
 
-    def null_space(self, row: Tensor, flat: Flat) -> list[Tensor]:
-        return [*map(self._constant, flat.constants), *([row] if flat.multiples else [])]
+    def null_space(self, row: Tensor, traits: Traits) -> list[Tensor]:
+        return [*map(self._constant, traits.constants), *([row] if traits.multiples else [])]
 
     def deflated(self, inverse: Operator, null: list[Tensor]) -> Operator:
         """Return a preconditioner whose results are orthogonal to these rows, in L²."""
@@ -192,37 +204,44 @@ class Descent:
             )
         return sign * factor * row
 
-    def descended(self, row: Tensor, flat: Flat, here: Expansion | None = None) -> Minimum:
-        inverse, left, convex = None, math.inf, True
+    def descended(
+        self, row: Tensor, traits: Traits, here: Expansion | None = None, rough: bool = False
+    ) -> Minimum:
+        tolerance = max(self.tolerance, _ROUGH) if rough else self.tolerance
+        here, inverse, left, convex = here or self.energy.expansion(row), None, math.inf, True
+        budget = 3 * _ITERATIONS  # Of the iterations in steps that run out of them.
         for _ in range(_STEPS):
-            here = here or self.energy.expansion(row)
             if not math.isfinite(here.value + here.size):
                 break
-            null, gradient, goal = (
-                self.null_space(row, flat),
-                here.gradient,
-                self.tolerance * here.size,
-            )
+            gradient, goal = here.gradient, tolerance * here.size
             # The last preconditioner tells whether the gradient is small, without a new Hessian.
             if inverse and (left := float(gradient @ inverse(gradient[None])[0])) <= goal:
-                return Minimum(row, here.value, left + self.rounding * here.size, flat, convex)
+                return Minimum(row, here.value, left + self.rounding * here.size, traits, convex)
             if inverse and row.abs().max() < 1 / self.huge:
-                return Minimum(row, here.value, here.size, flat, convex)
-            inverse = self.deflated(here.inverse, null)
+                return Minimum(row, here.value, here.size, traits, convex)
+            # Where a nonlinear energy is degenerate Newton's step is poor, and a preconditioner
+            # that does not follow the stiffness damps it.
+            inverse = here.preconditioner(follows=traits.quadratic)
+            inverse = self.deflated(inverse, self.null_space(row, traits))
             left = max(float(gradient @ inverse(gradient[None])[0]), torch.finfo(row.dtype).tiny)
-            reduction = 0.0 if here.is_constant else min((left / (here.size or left)) ** 2, 1e-3)
-            reduction = min(max(reduction, goal / left / 30, self.rounding**2), 0.1)
-            step, downhill, _ = truncated_cg(here.hessian, inverse, -gradient, reduction)
+            reduction = 0.0 if traits.quadratic else min((left / (here.size or left)) ** 2, 1e-3)
+            reduction = min(max(reduction, goal / left / 30, self.rounding**1.5), 0.1)
+            most = _ITERATIONS if traits.quadratic else _TRUNCATED
+            step, downhill, solved = truncated_cg(here.hessian, inverse, -gradient, reduction, most)
             convex = convex and downhill is None
-            moved = self._moved(row, here, step, downhill)
-            if moved is None:
+            if (moved := self._moved(row, here, step, downhill)) is None:
                 break
-            row, here = moved
-        if here and left <= _SETTLED * here.size:
-            return Minimum(row, here.value, 10 * left + self.rounding * here.size, flat, convex)
+            gain, (row, here) = here.value - moved[1].value, moved
+            if not solved and downhill is None:
+                if gain <= _SLOW * here.size:
+                    return Minimum(row, here.value, _LEFT * here.size, traits, convex)
+                if (budget := budget - most) <= 0:
+                    break
+        if left <= _SETTLED * here.size:
+            return Minimum(row, here.value, 10 * left + self.rounding * here.size, traits, convex)
         raise Unsettled(
             f"the optimum of {self.energy.name} was not found, as Newton's method did not settle; "
-            "the energy should be smooth and grow with every derivative, so round off any abs or max"
+            "the energy should be smooth and grow with every derivative, so smooth any abs or max"
         )
 
     def _moved(
@@ -251,23 +270,26 @@ class Descent:
         of those from so many starts, and from far along their rays."""
         row = self.start(0)
         here = self.energy.expansion(row)
-        quadratic = here.is_constant and math.isfinite(here.value)
+        quadratic = self._is_quadratic(row, here)
         if not quadratic:
             here = self.energy.expansion(row := self.scaled(row))
-        flat = self.flat(row, here)
-        first = self.descended(self._centred(row, flat), flat, None if flat.constants else here)
+        constants = (f for f in range(self.energy.count) if self._ignores_constants(f, row, here))
+        traits = Traits(tuple(constants), self._ignores_multiples(row, here), quadratic)
+        first = self.descended(
+            self._centred(row, traits), traits, None if traits.constants else here
+        )
         if first.convex and (quadratic or self._looks_convex(first.row)):
             return first
         found = [first, *self._others(first, starts)]
         best = min(found, key=lambda each: each.value)
         close = _SAME * abs(best.value) + best.doubt
-        reached = sum(each.value - best.value <= close + each.doubt for each in found)
+        reached = sum(each.value - best.value <= close + 10 * each.doubt for each in found)
         return best._replace(convex=False, starts=len(found), reached=reached)
 
-    def _centred(self, row: Tensor, flat: Flat) -> Tensor:
+    def _centred(self, row: Tensor, traits: Traits) -> Tensor:
         """Give the mean 0 to the functions whose constant does not matter."""
         means = (self._values(row) * self.energy.like).sum((1, 2)) / self.energy.like.sum()
-        return row - sum(means[number] * self._constant(number) for number in flat.constants)
+        return row - sum(means[number] * self._constant(number) for number in traits.constants)
 
     def _looks_convex(self, row: Tensor) -> bool:
         size = float(self._values(row).abs().max())
@@ -275,15 +297,17 @@ class Descent:
         return all(Expansion(self.energy, each).is_positive for each in jets)
 
     def _others(self, first: Minimum, starts: int) -> Iterator[Minimum]:
-        flat = first.flat
-        rows = [self._centred(self.start(number), flat) for number in range(starts)]
+        traits = first.traits
+        rows = [self._centred(self.start(number), traits) for number in range(starts)]
         for row in rows[1:]:
             row = self.scaled(row)
             try:
-                yield self.descended(row, flat)
+                found = self.descended(row, traits, rough=True)
+                rival = found.value < first.value - _SAME * abs(first.value)
+                yield self.descended(found.row, traits) if rival else found
             except Unsettled:
                 continue
-        if flat.multiples:
+        if traits.multiples:
             return
         for row in (first.row, rows[0]):
             for factor in (sign * 10.0**power for power in (0, 1, 2, 4, 8) for sign in (1, -1)):
@@ -291,23 +315,26 @@ class Descent:
                 if value == -math.inf:
                     raise self._unbounded()
                 if value < first.value - _SAME * abs(first.value) - first.doubt:
-                    yield self.descended(factor * row, flat)
+                    yield self.descended(factor * row, traits)
                     return
 
     def adjoint(self, minimum: Minimum, load: Tensor, scale: float) -> Tensor:
         """Solve with the Hessian at the minimum. The load must not see its flat directions, by
         more than a share of `scale`."""
-        here, null = self.energy.expansion(minimum.row), self.null_space(minimum.row, minimum.flat)
+        here, null = (
+            self.energy.expansion(minimum.row),
+            self.null_space(minimum.row, minimum.traits),
+        )
         size = float(self._values(minimum.row).abs().max())
-        units = [size] * len(minimum.flat.constants) + [1.0] * minimum.flat.multiples
+        units = [size] * len(minimum.traits.constants) + [1.0] * minimum.traits.multiples
         if any(
             abs(float(load @ x)) * u > _BALANCED * scale for x, u in zip(null, units, strict=True)
         ):
             raise Undefined(
                 f"the minimiser in {self.energy.name} is not unique, as a constant or a factor "
-                "does not change its energy; fix that by a term, or ask for something that ignores it"
+                "does not change its energy; fix that by a term, or ask for what ignores it"
             )
-        inverse = self.deflated(here.inverse, null)
+        inverse = self.deflated(here.preconditioner(minimum.traits.quadratic), null)
         adjoint, _, solved = truncated_cg(here.hessian, inverse, load, self.tolerance)
         if not solved:
             raise Undefined(

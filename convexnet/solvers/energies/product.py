@@ -38,13 +38,16 @@ class Angular(Protocol):
     def matrix(self, weights: Tensor, left: slice, right: slice) -> Any:
         """Return Σ weight · left table · right table, for weights (l, r, m)."""
 
+    def inverse(self, matrix: Any) -> Operator:
+        """Return that of a positive definite `matrix`."""
+
     def kronecker(self, terms: list[tuple[Tensor, Any]]) -> Operator:
         """Return the sum of the products of matrices in r and those of `matrix`."""
 
 
 class Rays(NamedTuple):
     """The boundary points `offsets` (n, d) about the `center`, the weights `volume` (n,) of the
-    cones over them, and the vectors a and bₛ, (n, 1 + s, d). The first is normal to the boundary."""
+    cones over them, and the vectors a and bₛ, (n, 1 + s, d). a is normal to the boundary."""
 
     center: Tensor
     offsets: Tensor
@@ -124,6 +127,30 @@ class ProductGrid(Grid):
             factors = self.angular.restricted(factors)[:, None]
             parts.append(self._from_factors(factors, function, region)[0])
         return torch.cat(parts)
+
+    @torch.no_grad()
+    def inverse_diffusion(self, function: int, stiffness: Tensor) -> Operator:
+        """With v = √a u, the form is nearly ∫ |∇v|² (Concus and Golub). A product with 1/√a is
+        brought back into the space by a projection in L²."""
+        angular, table, shells = self.angular, self.radials[function].inside[0], self.shells[INSIDE]
+        volume, first = angular.restricted(self.rays.volume[None, None]), _TABLES[0]
+        in_r = torch.linalg.pinv(table * shells @ table.mT, hermitian=True)
+        in_u, inverse = (
+            angular.inverse(angular.matrix(volume, first, first)),
+            self.inverse_laplacian(function),
+        )
+        weights = angular.restricted(self._nodes[INSIDE].weights * stiffness.rsqrt())
+
+        def unprojected(rows: Tensor) -> Tensor:
+            return (
+                in_r @ in_u(rows.reshape(-1, angular.size)).view(len(rows), -1, angular.size)
+            ).flatten(1)
+
+        def multiplied(rows: Tensor) -> Tensor:
+            values = angular.sampled(table.mT @ rows.unflatten(1, (-1, angular.size)), 0)
+            return (table @ angular.projected(weights * values, 0)).flatten(1)
+
+        return lambda rows: unprojected(multiplied(inverse(multiplied(unprojected(rows)))))
 
     def _lifted(self, block: Tensor, region: int) -> Tensor:
         """Turn the coefficients (1 + d, 1 + d, q, n) between two jets into weights between their

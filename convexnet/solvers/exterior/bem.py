@@ -20,9 +20,10 @@ from torch import Tensor
 from convexnet.bodies.body import Body
 from convexnet.bodies.faces import Faces
 from convexnet.bodies.hull import hull
+from convexnet.errors import Inadmissible
 from convexnet.networks.moments import blocks
 from convexnet.quadrature.rule import array
-from convexnet.solvers.exterior.flow import Outside, unit_length
+from convexnet.solvers.exterior.flow import Outside, Total, unit_length
 from convexnet.solvers.exterior.kernels import Kernel
 from convexnet.solvers.exterior.panels import Patches, gauss_points, normals_of, patches_of
 from convexnet.solvers.solver import Discretization, SizedSolver
@@ -37,7 +38,11 @@ _RESOLVED, _DISTINCT = 0.15, 1.2
 """Its expected error must be below this share of that with one panel a patch, and so many times
 that of the first mesh."""
 _FACETS = 0.7
-"""The share of the panels that an inscribed polytope has as facets. Its sharp edges get the rest."""
+"""The share of the panels that are an inscribed polytope's facets. Its sharp edges get the rest."""
+_DAMPING = 0.1
+"""About what the outer rule errs by on neighbouring panels, times the cube of its order."""
+_NEXT_ORDER = 0.2
+"""What Hadamard's formula leaves out, over the power 3/2 of what it adds."""
 _REPORTED = 2.0
 """From this growth on, the outer integrals take a finer rule."""
 
@@ -86,7 +91,7 @@ class _Panels(Outside):
         patches = self._own_patches(body, budget)
         return round(budget) if patches is None else patches.size(patches.counts(budget))
 
-    def strength(self, body: Body, kernel: Kernel, data: Tensor) -> tuple[Tensor, Tensor]:
+    def strength(self, body: Body, kernel: Kernel, data: Tensor) -> tuple[Total, Tensor]:
         budget = self._budget(body, kernel.components)
         patches = self._own_patches(body, budget)
         if patches is None:
@@ -98,11 +103,11 @@ class _Panels(Outside):
         if _DISTINCT * errors[0] < errors[1] < _RESOLVED * errors[2]:
             rough = _Layer(patches.panels(coarse) / length, kernel, data, order).strength()
             value = value + (value - rough) * errors[0] / (errors[1] - errors[0])
-        return value, length
+        return Total(value), length
 
     def _by_an_inscribed_polytope(
         self, body: Body, kernel: Kernel, data: Tensor, budget: float
-    ) -> tuple[Tensor, Tensor]:
+    ) -> tuple[Total, Tensor]:
         with torch.no_grad():
             patches = patches_of(_inscribed(body, budget))
             length = unit_length(patches.corners)
@@ -113,7 +118,10 @@ class _Panels(Outside):
         gaps = 1 / body.gauge(body.center + length * nodes) - 1
         # The volume of the gap within the cone over each panel.
         volumes = heights * (weights * ((1 + gaps) ** body.dim - 1)).sum(1) / body.dim
-        return layer.strength() + kernel.pull(layer.density, normals) @ volumes, length
+        value, correction = layer.strength(), kernel.pull(layer.density, normals) @ volumes
+        # The correction falls like the square of the facets' width, and its error like the cube.
+        doubt = _NEXT_ORDER * (correction / value).detach().abs() ** 1.5
+        return Total(value + correction, doubt), length
 
 
 class _Layer:
@@ -123,46 +131,55 @@ class _Layer:
         self.panels, self.kernel, self.data, self.order = panels, kernel, data, order
         with torch.no_grad():
             nodes, weights = gauss_points(panels, order)
-            count, self.areas = len(panels), weights.sum(1)
+            count, areas = len(panels), weights.sum(1)
             matrix = panels.new_empty(len(data), count, len(data), count)
             for part in self._parts():
                 values = kernel.layer(nodes[part].flatten(0, 1), panels)
                 values = values.unflatten(2, (-1, nodes.shape[1])) * weights[part, :, None]
                 matrix[:, part] = values.sum(3).transpose(1, 2)
             matrix = matrix.view(len(data) * count, -1)
-            # In a flow, a constant pressure moves nothing, so it is fixed.
-            if len(data) > 1:
-                pressure = (normals_of(panels).mT * self.areas).flatten()
-                matrix.addr_(pressure, pressure, alpha=float(self.areas.sum()) ** -0.5)
-            load = (data[:, None] * self.areas).flatten()
-            scale = matrix.diagonal().rsqrt()
-            factors = torch.linalg.lu_factor(matrix.mul_(scale).mul_(scale[:, None]))
-            self.density, self.adjoint = (
-                (scale * torch.linalg.lu_solve(*factors, (scale * load)[:, None], adjoint=t)[:, 0])
-                .view(len(data), count)
-                .mT
-                for t in (False, True)
-            )
+            load = (data[:, None] * areas).flatten()
+            density = _damped_solution((matrix + matrix.mT) / 2, load, _DAMPING / order**3)
+            self.density, self.energy = density.view(len(data), -1).mT, density @ matrix @ density
 
     def _parts(self) -> list[slice]:
         count, dim = len(self.panels), self.panels.shape[2]
         return list(blocks(count, count * (2 * self.order) ** (dim - 1), self.panels, 1))
 
     def strength(self) -> Tensor:
-        """Return the total. Its gradient is that of the Lagrangian, taken block by block."""
-        panels, both = self.panels, (self.density + self.adjoint) @ self.data
-        areas = gauss_points(panels, self.order)[1].sum(1)
-        value = self.areas @ self.density @ self.data.detach()
-        value = value + (areas @ both - (areas @ both).detach())
+        """Return twice the total less the energy, which is stationary in the density. The energy's
+        gradient is taken block by block."""
+        panels = self.panels
+        total = gauss_points(panels, self.order)[1].sum(1) @ self.density @ self.data
         if not (panels.requires_grad and torch.is_grad_enabled()):
-            return value
+            return 2 * total - self.energy
         leaf, slope = panels.detach().requires_grad_(), torch.zeros_like(panels)
         for part in self._parts():
             nodes, weights = gauss_points(leaf[part], self.order)
-            tests = (weights[..., None] * self.adjoint[part, None]).flatten(0, 1)
+            charges = (weights[..., None] * self.density[part, None]).flatten(0, 1)
             values = self.kernel.layer_field(nodes.flatten(0, 1), leaf, self.density)
-            slope += torch.autograd.grad((tests * values).sum(), leaf)[0]
-        return value - (slope * (panels - panels.detach())).sum()
+            slope += torch.autograd.grad((charges * values).sum(), leaf)[0]
+        return 2 * total - self.energy - (slope * (panels - panels.detach())).sum()
+
+
+def _damped_solution(matrix: Tensor, load: Tensor, damping: float) -> Tensor:
+    """Some densities have almost no energy: a constant pressure, or opposite charges on the two
+    sides of a thin body. The quadrature can make theirs negative. So a share of the diagonal is
+    added, and two steps of iterative refinement take its effect on all other densities away."""
+    diagonal = matrix.diagonal().clone()
+    for share in damping * 4.0 ** np.arange(5):
+        matrix.diagonal().copy_((1 + share) * diagonal)
+        factor, failed = torch.linalg.cholesky_ex(matrix)
+        if failed:
+            continue
+        steps, residual = [], load
+        for _ in range(3):
+            half = torch.linalg.solve_triangular(factor, residual[:, None], upper=False)
+            steps.append(torch.linalg.solve_triangular(factor.mT, half, upper=True)[:, 0])
+            residual = share * diagonal * steps[-1]
+        if diagonal @ steps[2] ** 2 < 2 * diagonal @ steps[1] ** 2:
+            return torch.stack(steps).sum(0)
+    raise Inadmissible("the body is too thin for the solver")
 
 
 def _inscribed(body: Body, budget: float) -> Faces:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -15,20 +16,28 @@ _RADII = 3.0
 """In the unit of length, since the logarithmic kernel is definite only on a small body."""
 
 
+class Total(NamedTuple):
+    """A value, with the relative error that the method itself can see."""
+
+    value: Tensor
+    doubt: Tensor | float = 0.0
+
+
 class Outside(Discretization):
-    def strength(self, body: Body, kernel: Kernel, data: Tensor) -> tuple[Tensor, Tensor]:
+    def strength(self, body: Body, kernel: Kernel, data: Tensor) -> tuple[Total, Tensor]:
         """Return the total charge or force along the `data` (k,) that holds the boundary at those
         values, and the `unit_length` in which it was found."""
         raise NotImplementedError
 
-    def capacity(self, body: Body) -> Tensor:
-        charge, length = self.strength(body, Laplace(), body.center.new_ones(1))
-        return length * (charge if body.dim > 2 else (-1 / charge).exp())
+    def capacity(self, body: Body) -> Total:
+        (charge, doubt), length = self.strength(body, Laplace(), body.center.new_ones(1))
+        if body.dim == 2:
+            return Total(length * (-1 / charge).exp(), doubt / charge.detach())
+        return Total(length * charge, doubt)
 
-    def drag(self, body: Body, motion: Sequence[float] | Tensor) -> Tensor:
-        direction = motion if isinstance(motion, Tensor) else body.center.new_tensor(motion)
-        force, length = self.strength(body, Stokes(), unit(direction))
-        return length * force
+    def drag(self, body: Body, motion: Sequence[float]) -> Total:
+        (force, doubt), length = self.strength(body, Stokes(), unit(body.center.new_tensor(motion)))
+        return Total(length * force, doubt)
 
 
 def unit_length(offsets: Tensor) -> Tensor:

@@ -52,7 +52,8 @@ class Kernel:
 
 
 def _squares(x: Tensor, y: Tensor) -> Tensor:
-    return torch.cdist(x, y, compute_mode="donot_use_mm_for_euclid_dist").square()
+    squares = torch.addmm(y.square().sum(1), x, y.mT, alpha=-2) + x.square().sum(1, keepdim=True)
+    return squares.clamp_min(torch.finfo(x.dtype).eps)
 
 
 def _along(x: Tensor, y: Tensor, vectors: Tensor) -> Tensor:

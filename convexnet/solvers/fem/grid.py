@@ -17,7 +17,7 @@ from convexnet.solvers.sparse import factored, through_the_host
 
 
 class ElementGrid(Grid):
-    """`basis` lives on the `mesh` about the `center`, and `rim` are its unknowns on the boundary."""
+    """`basis` lives on the `mesh` about the `center`, and `rim` are its boundary unknowns."""
 
     def __init__(
         self, mesh: Any, basis: Any, rim: np.ndarray, center: Tensor, fixed: Sequence[bool]
@@ -66,7 +66,7 @@ class ElementGrid(Grid):
         tables = self._region(region)[1]
         jets = array(channels).reshape(len(self.free), len(tables), -1)
         parts = [
-            sum(table.T @ values for table, values in zip(tables, jet, strict=True))[free]
+            np.sum([table.T @ values for table, values in zip(tables, jet, strict=True)], 0)[free]
             for jet, free in zip(jets, self.free, strict=True)
         ]
         return channels.new_tensor(np.concatenate(parts))
@@ -88,15 +88,18 @@ class ElementGrid(Grid):
         return through_the_host(self._matrix(coefficients, self.free).dot)
 
     def inverse_laplacian(self, function: int) -> Operator:
-        fixed, dim = self.fixed[function], len(self.center)
+        fixed = self.fixed[function]
         if fixed not in self._inverses:
-            diagonal = self.center.new_ones(1 + dim)
-            diagonal[0] = 0.0 if fixed else self.nodes(INSIDE).weights.sum() ** (-2 / dim)
-            form = {INSIDE: torch.diag(diagonal)[..., None, None]}
-            self._inverses[fixed] = through_the_host(
-                factored(self._matrix(form, [self.free[function]]))
-            )
+            self._inverses[fixed] = self.inverse_diffusion(function, self.center.new_ones(1, 1))
         return self._inverses[fixed]
+
+    def inverse_diffusion(self, function: int, stiffness: Tensor) -> Operator:
+        diagonal, dim = self.center.new_ones(1 + len(self.center)), len(self.center)
+        diagonal[0] = (
+            0.0 if self.fixed[function] else self.nodes(INSIDE).weights.sum() ** (-2 / dim)
+        )
+        form = {INSIDE: torch.diag(diagonal)[..., None, None] * stiffness}
+        return through_the_host(factored(self._matrix(form, [self.free[function]])))
 
     def constant(self, function: int) -> Tensor:
         return self.center.new_ones(self.sizes[function])

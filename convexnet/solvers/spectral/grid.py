@@ -52,6 +52,10 @@ class _Sphere:
             total.addmm_(table.mT, flux)
         return total
 
+    def inverse(self, matrix: Tensor) -> Operator:
+        inverse = torch.linalg.inv(matrix)
+        return lambda rows: rows @ inverse
+
     def kronecker(self, terms: list[tuple[Tensor, Any]]) -> Operator:
         radial = torch.stack([a for a, _ in terms], 2).flatten(1)
         angular = torch.cat([b.mT for _, b in terms], 1)
