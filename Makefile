@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 LOWEST := .venv-lowest
 
-.PHONY: help install run test test-slow test-lowest lint format paper optima calibration records derived proofs coverage bench
+.PHONY: help install run test test-slow test-lowest lint format paper optima calibration records derived equations proofs coverage bench
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## /{printf "  make %-12s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -52,6 +52,9 @@ records: $(READY) ## Find and prove the polytopes of greatest volume with n vert
 
 derived: $(READY) ## Solve classical problems with derived bodies, and print gap and time
 	$(BIN)/python -m experiments.derived $(ARGS)
+
+equations: $(READY) ## Find the shapes of least drag, capacity and Lamé eigenvalue
+	$(BIN)/python -m experiments.equations $(ARGS)
 
 proofs: $(READY) ## Find the records again, and prove them
 	$(BIN)/python -m experiments.proofs $(ARGS)

@@ -83,3 +83,12 @@ def test_links_lead_somewhere(page):
         )
         slugs = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
         assert not anchor or anchor in slugs, f"{path}#{anchor}"
+
+
+@pytest.mark.parametrize("number", [pytest.param(0, marks=pytest.mark.slow), 1])
+def test_the_code_of_the_equations_runs(number, tmp_path):
+    texts = [
+        text for language, _, text in blocks(ROOT / "docs/equations.md") if language == "python"
+    ]
+    (tmp_path / "block.py").write_text(texts[number], encoding="utf-8")
+    assert runpy.run_path(str(tmp_path / "block.py"))["found"].error < 1e-6

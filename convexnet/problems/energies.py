@@ -30,6 +30,11 @@ def solution_panels(body: Body, description: Description, solver: Solver) -> lis
     panels = []
     for title, (names, grid, row) in shape.scope.solutions.items():
         kind = "Mode" if title.startswith("eigenvalue") else "Solution"
+        if (
+            kind == "Mode"
+            and sum(grid.at(row, n, *_probes(body)).sum() for n in range(len(names))) < 0
+        ):
+            row = -row
         for number, name in enumerate(names):
             values = functools.partial(grid.at, row, number)
             sample = values(*_probes(body))

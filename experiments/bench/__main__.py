@@ -9,11 +9,22 @@ import torch
 from convexnet.errors import nearest
 from convexnet.runner.device import Device
 from experiments.bench import commands, costs, polytopes
+from experiments.bench.energies import energies
 from experiments.bench.meter import table
 from experiments.bench.race import CASES, race
 
 _PARTS = ("kernel", "growth", "points", "symmetry", "solvers", "waits")
-SECTIONS = ("race", "descents", "hunts", "release", "cores", "crowding", "runner", *_PARTS)
+SECTIONS = (
+    "race",
+    "descents",
+    "hunts",
+    "release",
+    "cores",
+    "crowding",
+    "runner",
+    "energies",
+    *_PARTS,
+)
 
 
 def main() -> None:
@@ -32,6 +43,8 @@ def main() -> None:
             rows = race(options.seconds, options.problem or list(CASES))
         elif section == "descents":
             rows = polytopes.descents()
+        elif section == "energies":
+            rows = energies()
         elif section == "hunts":
             rows = polytopes.hunts(options.seconds)
         elif section == "release":

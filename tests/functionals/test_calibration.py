@@ -60,6 +60,8 @@ def test_every_functional_has_a_closed_form_here():
     }  # test_weighted
     elsewhere |= {"steklov", "robin"}  # test_spectra
     elsewhere |= {"_composite", "_derived"}  # test_derived
+    elsewhere |= {"_fixed_energy", "_free_energy"}  # test_energies
+    elsewhere |= {"capacity", "drag"}  # test_exterior
     assert {formula.split("(")[0] for formula in values} == set(FUNCTIONALS) - elsewhere
 
 

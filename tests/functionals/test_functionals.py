@@ -8,6 +8,8 @@ from convexnet.bodies.coordinates import Coordinates
 from convexnet.functionals.functional import FUNCTIONALS
 from convexnet.quadrature.rule import ball_volume
 from convexnet.quadrature.sphere import Gauss
+from convexnet.solvers.combined import Combined
+from convexnet.solvers.exterior.sources import InnerSources
 from tests.oracles import KINDS, box, ellipsoid, lumpy
 
 PI = np.pi
@@ -16,6 +18,7 @@ ARGUMENTS = {
     "integral": ["exp(x) * y**2"],
     "boundary_integral": ["sqrt(2 + x + ny) * mean_curvature + x * gauss_curvature"],
     "support": [1.0, -2.0, 0.5],
+    "drag": [1.0, -2.0, 0.5],
 }
 
 
@@ -67,9 +70,9 @@ def test_a_box(kind):
 def test_every_functional_has_its_gradient_and_its_power(kind, dim, softness):
     coordinates = Coordinates(lumpy(kind, dim), stretch=True, scale=True, shift=True)
     rule = Gauss().rule(dim, 256, coordinates.start)
-    pde = Spectral(0.6).discretize(coordinates.origin)
+    pde = Combined([Spectral(0.6), InnerSources(0.6)]).discretize(coordinates.origin)
     for name, functional in FUNCTIONALS.items():
-        if name.startswith("_") or (name == "cheeger" and dim > 2):
+        if name.startswith("_") or dim not in (functional.dims or [dim]):
             continue
         given = ARGUMENTS.get(name, [2] if functional.kind else [])
         given = given[:dim] if name == "support" else given

@@ -24,6 +24,8 @@ LM = cn.LevenbergMarquardt
 ELLIPSE = directions(60, 2) * [2, 1]
 FACETS = np.column_stack([np.vstack([np.eye(3), -np.eye(3)]), [1, 2, 3, 1, 2, 3]])
 SUPPORT = np.column_stack([directions(40, 2), np.linalg.norm(directions(40, 2) * [2, 1], axis=1)])
+TORSION = "integral(ux^2 + uy^2 - u)"
+MODES = "integral((2 + sin(x)) * (ux^2 + uy^2)), boundary_integral(u^2)"
 QUICK = {
     "newton": (cn.Newton, {}, {}),
     "minkowski": (cn.Minkowski, {"dim": 2, "curvature": "2+x*x"}, {"optimizer": LM(steps=2)}),
@@ -42,8 +44,12 @@ QUICK = {
     "width": (cn.Custom, {"minimize": "volume", "subject_to": "width == 1"}, {}),
     "diagram": (cn.Diagram, {"shapes": 6}, {}),
     "derived": (cn.Custom, {"minimize": "area(inscribed(K - K, 3)) / area"}, {}),
+    "capacity": (cn.Custom, {"minimize": "capacity^2 / area"}, {"solver": "sources"}),
+    "energy": (cn.Custom, {"minimize": f"min({TORSION}, u=H10) / area^2"}, {}),
 }
 SLOW = {
+    "drag": (cn.Custom, {"dim": 3, "minimize": "drag(1, 0, 0)^3 / volume"}, {}),
+    "modes": (cn.Custom, {"minimize": f"eigenvalue(2, {MODES}, u=H1) * area"}, {}),
     "minkowski 3D": (cn.Minkowski, {"curvature": "1+z*z"}, {"optimizer": LM(steps=2)}),
     "fit 3D": (cn.Fit, {"samples": 200}, {"optimizer": LM(steps=30)}),
     "robust fit": (cn.Fit, {"dim": 2, "loss": "robust"}, {"optimizer": LM(steps=10)}),
@@ -69,7 +75,9 @@ SLOW = {
 }
 EXAMPLES = {None: "", "index": "(1)", "index and coefficient": "(1,2)", "direction": "(1,2)"}
 EVERY = [name + EXAMPLES.get(kind, "(exp(x))") for name, kind in functional_names().items()]
+EVERY.remove("drag(1,2)")
 EVERY += [
+    "at_minimum(integral(u^2),integral(ux^4+ux^2+uy^2-u),u=H10)",
     "area(hull(polar(K - centroid), turned(john(K), 1)) + box(1)) * diameter(loewner(K) - K)",
     "area(inscribed(K, 3)) * area(circumscribed(intersection(K, cylinder(9, 9)), 4))",
     "min(volume(shadow(mirrored(K, u), (1, 0))) + volume(section(K - centroid, u)), u=direction)",

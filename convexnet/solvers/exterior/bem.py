@@ -10,6 +10,7 @@ formula then adds what the gap between the two contributes, and that term carrie
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -23,6 +24,7 @@ from convexnet.bodies.hull import hull
 from convexnet.errors import Inadmissible
 from convexnet.networks.moments import blocks
 from convexnet.quadrature.rule import array
+from convexnet.quadrature.sphere import spread
 from convexnet.solvers.exterior.flow import Outside, Total, unit_length
 from convexnet.solvers.exterior.kernels import Kernel
 from convexnet.solvers.exterior.panels import Patches, gauss_points, normals_of, patches_of
@@ -37,8 +39,14 @@ _COARSER = 0.6
 _RESOLVED, _DISTINCT = 0.15, 1.2
 """Its expected error must be below this share of that with one panel a patch, and so many times
 that of the first mesh."""
-_FACETS = 0.7
-"""The share of the panels that are an inscribed polytope's facets. Its sharp edges get the rest."""
+_FLAT, _IRREGULAR = 20.0, 10.0
+"""On a body this flat, the value may be off by so many times the expected error."""
+_CLOSER = 0.5
+"""The share of the usual step between two rungs."""
+_FEW_FACETS = 80
+"""A polytope of no more is never replaced."""
+_FACETS = (0.03, 0.08, 0.2, 0.6)
+"""The shares of the panels that are tried as an inscribed polytope's facets."""
 _DAMPING = 0.1
 """About what the outer rule errs by on neighbouring panels, times the cube of its order."""
 _NEXT_ORDER = 0.2
@@ -59,16 +67,27 @@ class BEM(SizedSolver):
         method = _Panels(self.growth(level))
         return tuple(method.size(body, components) for components in (1, 3))
 
+    def ladder(
+        self, body: Body, level: float, rungs: int = 2, step: float = 1.0
+    ) -> list[Callable[[], Discretization]]:
+        """On few facets the panels multiply fastest, so that three rungs may lie closer."""
+        closer = rungs > 2 and _has_few_facets(body)
+        return super().ladder(body, level, rungs, _CLOSER * step if closer else step)
+
     def discretize(self, body: Body, level: float = 0, variant: int = 0) -> Discretization:
         self.require(body.dim)
         return _Panels(self.growth(level))
+
+
+def _has_few_facets(body: Body) -> bool:
+    return body.faces is not None and len(body.faces.facets[0]) <= _FEW_FACETS
 
 
 class _Panels(Outside):
     """The mesh is made for each body anew, since its facets may have changed."""
 
     def __init__(self, growth: float) -> None:
-        self.growth = growth
+        self.growth, self.order = growth, 3 if growth > _REPORTED else 2
 
     def _budget(self, body: Body, components: int) -> float:
         wanted = _PANELS[body.dim] * self.growth**2
@@ -79,49 +98,57 @@ class _Panels(Outside):
         most = _MOST_PANELS[body.dim] * self.growth ** ((body.dim - 1) / 2)
         return max(min(wanted, most) / components**0.5, 12)
 
-    def _own_patches(self, body: Body, budget: float) -> Patches | None:
-        if body.faces is None or len(body.faces.facets[0]) > budget:
-            return None
-        patches = patches_of(body.faces)
-        return patches if patches.size(patches.counts(budget)) <= 2 * budget else None
+    def _mesh(self, body: Body, components: int) -> _Mesh:
+        """Return the polytope with which the budget is expected to give the least error."""
+        budget, options = self._budget(body, components), []
+        if body.faces and len(body.faces.facets[0]) <= max(budget, _FEW_FACETS):
+            options.append(_Mesh(patches_of(body.faces), budget))
+        if _has_few_facets(body):
+            return options[0]
+        with torch.no_grad():
+            for faces, gap in _inscribed(body, [share * budget for share in _FACETS]):
+                options.append(_Mesh(patches_of(faces), budget, gap))
+        return min(options, key=lambda mesh: mesh.expected_error)
 
     @torch.no_grad()
     def size(self, body: Body, components: int) -> int:
-        budget = self._budget(body, components)
-        patches = self._own_patches(body, budget)
-        return round(budget) if patches is None else patches.size(patches.counts(budget))
+        if _has_few_facets(body):
+            return self._mesh(body, components).size
+        return round(self._budget(body, components))
 
     def strength(self, body: Body, kernel: Kernel, data: Tensor) -> tuple[Total, Tensor]:
-        budget = self._budget(body, kernel.components)
-        patches = self._own_patches(body, budget)
-        if patches is None:
-            return self._by_an_inscribed_polytope(body, kernel, data, budget)
-        length, order = unit_length(patches.corners), 3 if self.growth > _REPORTED else 2
-        fine, coarse = (patches.counts(share * budget) for share in (1, _COARSER))
-        value = _Layer(patches.panels(fine) / length, kernel, data, order).strength()
-        errors = [patches.error(counts) for counts in (fine, coarse, np.ones_like(fine))]
+        mesh = self._mesh(body, kernel.components)
+        patches, length = mesh.patches, unit_length(mesh.patches.corners)
+        layer = _Layer(patches.panels(mesh.counts) / length, kernel, data, self.order)
+        value, coarse = layer.strength(), patches.counts(_COARSER * mesh.budget)
+        errors = [patches.error(each) for each in (mesh.counts, coarse, np.ones_like(coarse))]
+        doubt = errors[0]
         if _DISTINCT * errors[0] < errors[1] < _RESOLVED * errors[2]:
-            rough = _Layer(patches.panels(coarse) / length, kernel, data, order).strength()
-            value = value + (value - rough) * errors[0] / (errors[1] - errors[0])
-        return Total(value), length
+            rough = _Layer(patches.panels(coarse) / length, kernel, data, self.order).strength()
+            change = (value - rough) * errors[0] / (errors[1] - errors[0])
+            value, doubt = value + change, 0.0
+        # Panels that are wider than a body is thick converge less regularly.
+        doubt += min(patches.flatness / _FLAT, 1.0) ** 2 * _IRREGULAR * errors[0]
+        if mesh.gap is None:
+            return Total(value, doubt), length
+        correction = layer.gain_up_to(body, length)
+        left_out = _NEXT_ORDER * (correction / value).detach().abs() ** 1.5
+        return Total(value + correction, doubt + left_out), length
 
-    def _by_an_inscribed_polytope(
-        self, body: Body, kernel: Kernel, data: Tensor, budget: float
-    ) -> tuple[Total, Tensor]:
-        with torch.no_grad():
-            patches = patches_of(_inscribed(body, budget))
-            length = unit_length(patches.corners)
-            panels = patches.panels(patches.counts(budget)) / length
-        layer, (nodes, weights) = _Layer(panels, kernel, data, 2), gauss_points(panels, 3)
-        normals = normals_of(panels)
-        heights = (panels[:, 0] * normals).sum(1).abs()
-        gaps = 1 / body.gauge(body.center + length * nodes) - 1
-        # The volume of the gap within the cone over each panel.
-        volumes = heights * (weights * ((1 + gaps) ** body.dim - 1)).sum(1) / body.dim
-        value, correction = layer.strength(), kernel.pull(layer.density, normals) @ volumes
-        # The correction falls like the square of the facets' width, and its error like the cube.
-        doubt = _NEXT_ORDER * (correction / value).detach().abs() ** 1.5
-        return Total(value + correction, doubt), length
+
+class _Mesh:
+    """`gap` is the share of the body's width that an inscribed polytope leaves out on average."""
+
+    def __init__(self, patches: Patches, budget: float, gap: float | None = None) -> None:
+        self.patches, self.budget, self.gap = patches, budget, gap
+        self.counts = patches.counts(budget)
+        self.size = patches.size(self.counts)
+
+    @property
+    def expected_error(self) -> float:
+        if self.size > 1.5 * self.budget:
+            return 1.0 + self.size
+        return self.patches.error(self.counts) + _NEXT_ORDER * (self.gap or 0.0) ** 1.5
 
 
 class _Layer:
@@ -145,6 +172,14 @@ class _Layer:
     def _parts(self) -> list[slice]:
         count, dim = len(self.panels), self.panels.shape[2]
         return list(blocks(count, count * (2 * self.order) ** (dim - 1), self.panels, 1))
+
+    def gain_up_to(self, body: Body, length: Tensor) -> Tensor:
+        """Return Hadamard's estimate of what the total gains if the panels move out to the body."""
+        (nodes, weights), normals = gauss_points(self.panels, 3), normals_of(self.panels)
+        heights = (self.panels[:, 0] * normals).sum(1).abs()
+        growth = body.gauge(body.center + length * nodes) ** -body.dim - 1
+        volumes = heights * (weights * growth).sum(1) / body.dim
+        return self.kernel.pull(self.density, normals) @ volumes
 
     def strength(self) -> Tensor:
         """Return twice the total less the energy, which is stationary in the density. The energy's
@@ -182,24 +217,28 @@ def _damped_solution(matrix: Tensor, load: Tensor, damping: float) -> Tensor:
     raise Inadmissible("the body is too thin for the solver")
 
 
-def _inscribed(body: Body, budget: float) -> Faces:
-    """Return a polytope whose facets take most of the budget. Each new vertex lies above
-    one of the facets that leave out the most."""
+def _inscribed(body: Body, sizes: Sequence[float]) -> Iterator[tuple[Faces, float]]:
+    """Yield polytopes with about these rising numbers of facets, and their `_Mesh.gap`. Each new
+    vertex lies above one of the facets that leave out the most."""
     if body.faces:
         points = array(body.faces.points)[body.faces.hull.vertices]
     else:
-        points = body.sandwich(round(12 * budget)).inner @ array(body.transform).T
-    extremes = points @ np.linalg.inv(array(body.transform)).T
-    chosen = {*extremes.argmax(0), *extremes.argmin(0), *hull(points, False).simplices[0]}
-    most = budget * _FACETS / (body.dim - 1)
-    while len(chosen) < min(most, len(points)):
-        found = hull(points[sorted(chosen)], around_origin=False)
-        planes = np.array_split(found.equations, 1 + len(found.equations) * len(points) // 2**21)
-        tops = np.concatenate([(part[:, :-1] @ points.T).argmax(1) for part in planes])
-        gaps = (found.equations[:, :-1] * points[tops]).sum(1) + found.equations[:, -1]
-        order = np.argsort(-gaps)[: math.ceil(min(len(chosen) / 5, most - len(chosen)))]
-        if chosen >= {*tops[order]}:
-            break
-        chosen |= {*tops[order]}
-    tensor = body.center.new_tensor
-    return Faces(tensor(points[sorted(chosen)]), tensor(np.eye(body.dim)))
+        points = body.sandwich(round(16 * sizes[-1])).inner @ array(body.transform).T
+    tensor, whole = body.center.new_tensor, hull(points)
+    # Extreme points in many directions surround the centre.
+    chosen = {*(points @ array(body.inverse_transform).T @ spread(body.dim, 20).T).argmax(0)}
+    for size in sizes:
+        most = min(size / (body.dim - 1), len(points))
+        while True:
+            found = hull(points[sorted(chosen)], around_origin=False)
+            count = 1 + len(found.equations) * len(points) // 2**21
+            planes = np.array_split(found.equations, count)
+            tops = np.concatenate([(part[:, :-1] @ points.T).argmax(1) for part in planes])
+            gaps = (found.equations[:, :-1] * points[tops]).sum(1) + found.equations[:, -1]
+            wanted = max(math.ceil(min(len(chosen) / 5, most - len(chosen))), 0)
+            new = {*tops[np.argsort(-gaps)[:wanted]], *tops[found.equations[:, -1] >= 0]}
+            if new <= chosen:
+                break
+            chosen |= new
+        faces = Faces(tensor(points[sorted(chosen)]), tensor(np.eye(body.dim)))
+        yield faces, max(1 - found.volume / whole.volume, 0.0) / body.dim

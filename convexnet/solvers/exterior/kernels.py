@@ -69,7 +69,7 @@ def _towards(x: Tensor, y: Tensor, factors: Tensor) -> Tensor:
 class Laplace(Kernel):
     """1/r in space, and −log r in the plane, where the body must be smaller than the unit disc."""
 
-    components, strengths, roughness = 1, 1, 0.5
+    components, strengths, roughness = 1, 1, 0.26
 
     def matrix(self, x: Tensor, y: Tensor) -> Tensor:
         squares = _squares(x, y)
@@ -102,7 +102,7 @@ class Stokes(Kernel):
     """The Stokeslet ¾ (I/r + r rᵀ/r³), and as a fourth strength the source r/r³. Without sources,
     a flow across a layer of Stokeslets would need very large forces."""
 
-    components, strengths, roughness = 3, 4, 0.7
+    components, strengths, roughness = 3, 4, 0.32
 
     def matrix(self, x: Tensor, y: Tensor) -> Tensor:
         offsets = x.mT.contiguous()[:, :, None] - y.mT.contiguous()[:, None]

@@ -19,6 +19,8 @@ from convexnet.bodies.hull import rows_of
 from convexnet.quadrature.rule import array
 
 _GRADING = 3
+_RIGHT_ANGLE = 0.017
+"""With this factor, the expected error is that of a cube."""
 _SMOOTH = 0.1
 """What a flat edge counts for, on a patch as wide as the body; a right angle counts for 1."""
 _WHOLE = 0.5
@@ -26,8 +28,8 @@ _WHOLE = 0.5
 
 
 class Patches(NamedTuple):
-    """`corners` (p, c, d) begin with the polytope's vertex. `demand` (p, d − 1) is the error with
-    one panel along each of a patch's sides, up to a factor, and `facet` (p,) its owner. `whole`
+    """`corners` (p, c, d) begin with the polytope's vertex. `demand` (p, d − 1) is the relative
+    error with one panel along each of a patch's sides, and `facet` (p,) its owner. `whole`
     (f, c, d) are the facets as single panels, where they are `simple` (f,) enough for that."""
 
     corners: Tensor
@@ -57,8 +59,14 @@ class Patches(NamedTuple):
         return int(counts.prod(1).sum()) + len(self._kept(counts))
 
     def error(self, counts: np.ndarray) -> float:
-        """Return what the method is expected to err by, up to a factor."""
+        """Return the relative error that the method is expected to have."""
         return float((self.demand / np.maximum(counts, _WHOLE) ** 3).sum())
+
+    @property
+    def flatness(self) -> float:
+        """The second shortest axis of the vertices over the shortest."""
+        axes = np.linalg.svd(array(self.corners[:, 0]), compute_uv=False)
+        return float(axes[-2] / axes[-1])
 
     def _kept(self, counts: np.ndarray) -> np.ndarray:
         return np.unique(self.facet[counts[:, 0] == 0])
@@ -111,9 +119,10 @@ def patches_of(faces: Faces) -> Patches:
 
 
 def _demand(areas: np.ndarray, widths: np.ndarray, turns: np.ndarray, radius: float) -> np.ndarray:
-    """In the plane the energy of a ripple grows with its width twice, in space once."""
-    extent = areas[:, None] ** (2 / widths.shape[1])
-    return extent * ((turns / (np.pi / 2)) ** 2 + _SMOOTH * (widths / radius) ** 2)
+    """Across a patch the density varies by about the angle of its edge. The energy of such a ripple
+    grows with the patch's area and with its width."""
+    shares, widths = areas[:, None] / areas.sum(), widths / radius
+    return _RIGHT_ANGLE * shares * widths * ((turns / (np.pi / 2)) ** 2 + _SMOOTH * widths**2)
 
 
 def _turns(first: np.ndarray, second: np.ndarray) -> np.ndarray:

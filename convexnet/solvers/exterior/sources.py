@@ -2,8 +2,8 @@
 
 Their strengths are fitted to the boundary values by least squares. With e the misfit and σ the
 density that they give, the true total is Σ strengths + ∮ σ e + the energy of the misfit's field.
-That energy is positive and of the second order. It is estimated generously from ∮ e², so that an
-optimiser does not gain from a body that the sources cannot follow.
+That energy is positive and of the second order. It is estimated from ∮ e², and generously in
+training, so that an optimiser does not gain from a body that the sources cannot follow.
 """
 
 from __future__ import annotations
@@ -22,6 +22,7 @@ from convexnet.quadrature.rule import Rule, array, sphere_area
 from convexnet.quadrature.sphere import spread
 from convexnet.solvers.exterior.flow import Outside, Total, unit_length
 from convexnet.solvers.exterior.kernels import Kernel
+from convexnet.solvers.iterative import Need
 from convexnet.solvers.solver import Discretization, SizedSolver
 
 _SOURCES, _MOST_SOURCES = {2: 48, 3: 160}, {2: 1200, 3: 2600}
@@ -38,6 +39,8 @@ _BLOCK, _PROBES = 128, 3000
 """Rows of the normal equations that are made at once, and points that tell the thickness."""
 _FLATTEST, _SHARPEST = 6.0, 40.0
 """Beyond these, boundary elements are more accurate at the same cost."""
+_CAUTION = 2.0
+"""Training counts the misfit's energy so many times."""
 _BLUR = 0.005
 """No ball touches an edge, so distances are blurred by this share of the spacing."""
 
@@ -82,7 +85,11 @@ class _Sources(Outside):
     def __init__(self, body: Body, count: int, variant: int) -> None:
         self.body, self.count, self.variant = body, count, variant
         self.sharpest = 4.0 * count if body.dim == 2 else 2.0 * count**0.5
+        self.caution = 1.0
         self.layouts: dict[int, _Layout] = {}
+
+    def relax(self, need: Need) -> None:
+        self.caution = _CAUTION if need.precision else 1.0
 
     def strength(self, body: Body, kernel: Kernel, data: Tensor) -> tuple[Total, Tensor]:
         count = self.count if kernel.components == 1 else self.count // 2
@@ -107,7 +114,7 @@ class _Sources(Outside):
             density = kernel.density(x[part], normals[part], y, strengths)
             value = value + areas[part] @ (density * misfit).sum(1)
             energy = energy + kernel.roughness * weights[part] @ misfit.square().sum(1)
-        return Total(value + energy, (energy / value).detach().abs()), length
+        return Total(value + self.caution * energy, (energy / value).detach().abs()), length
 
 
 def _parts(x: Tensor, y: Tensor) -> list[slice]:
