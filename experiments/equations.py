@@ -32,7 +32,7 @@ class Result(NamedTuple):
         return cn.solve(cn.Custom(minimize=self.formula, dim=self.dim), **self.choices)
 
     def second_value(self, solution: cn.Solution) -> tuple[float, float] | None:
-        """A run that finds no optimum asks no second method. For a capacity, random walks stand in."""
+        """A run that finds no optimum asks no second method. Random walks stand in for it."""
         if not self.flattens:
             return solution.metrics["second_value"], solution.metrics["second_error"]
         if "capacity" not in solution.metrics:

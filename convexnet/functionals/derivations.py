@@ -80,6 +80,7 @@ class Derivations(Sampling):
         """Return an integral in an energy, where the integrand may use the bound functions."""
         if self.scope.uses is not None:
             self.values.setdefault(("_fixed_energy", f), self.like.new_zeros(()))
+        self.scope.trials.uniform &= f.formula is not None and not f.own_names
         return self.scope.trials.integral(f, BOUNDARY if on_boundary else INSIDE)
 
     @functional(None, takes="marker", **_ENERGY)

@@ -83,6 +83,7 @@ class Variation:
         self.shape, self.scope, self.name, self.names = shape, shape.scope, name, list(spaces)
         self.fixed = tuple(FUNCTION_SPACES[space] for space in spaces.values())
         self.scope.calls[key] += 0 if self.scope.depth or self.scope.trials else 1
+        self.uniform = True
         self.key = "variation", key, self.scope.calls[key]
 
     def _bound(self, function: Function, sign: int = 1) -> Callable[[Trials], Tensor]:
@@ -113,6 +114,7 @@ class Variation:
                 len(self.names),
             )
             self._bound(function)(trials)
+            self.uniform &= trials.uniform
             if not trials.channels:
                 raise InputError(
                     f"a part of {self.name} ignores its functions; use them inside an integral"
@@ -196,7 +198,9 @@ class Variation:
             return placeholder
         with inside_a_device():
             grid = self._grid()
-            above, below = (Energy(grid, self._bound(f), self.name) for f in (numerator, mass))
+            above, below = (
+                Energy(grid, self._bound(f), self.name, self.uniform) for f in (numerator, mass)
+            )
             pencil, softness = Pencil(above, below), self.shape.softness
             count = k + max(grid.need.spare, SPARE_MODES if softness else 0)
             start = self._remembered(grid)

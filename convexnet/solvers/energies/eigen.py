@@ -20,8 +20,12 @@ _DEFINITE = 1e-3
 
 def _quadratic(energy: Energy, role: str) -> Expansion:
     """Return its Hessian, if half of that is the energy at channels that it was not taken at."""
-    expansion, jets = Expansion(energy, energy.rough_jets(0)), energy.rough_jets(1, 1.7)
-    value = energy.at_jets(jets)
+    nodes = energy.few_nodes if energy.uniform else None
+    expansion = Expansion(energy, energy.rough_jets(0, 1.0, nodes), nodes)
+    if nodes and expansion.bends.any():
+        expansion, nodes = Expansion(energy, energy.rough_jets(0)), None
+    jets = energy.rough_jets(1, 1.7, nodes)
+    value = energy.at_jets(jets, nodes)
     slack = torch.finfo(energy.like.dtype).eps ** 0.6 * max(abs(value), expansion.size)
     if not np.isfinite(value):
         raise Undefined(f"the {role} of {energy.name} is not finite; it must be a quadratic form")

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from convexnet.errors import InputError
-from convexnet.solvers.energies.grid import INSIDE, Grid
+from convexnet.solvers.energies.grid import INSIDE, Grid, Nodes
 from convexnet.solvers.energies.trials import Trials
 from convexnet.solvers.iterative import Operator
 
@@ -25,6 +25,7 @@ from its mean."""
 
 Jets = Callable[[int], Tensor]
 """Gives the channels (S, q, n) in a region."""
+Rules = Callable[[int], Nodes]
 
 
 def _slopes(value: Any, inputs: Sequence[Tensor], twice: bool = False) -> Sequence[Tensor | None]:
@@ -36,10 +37,12 @@ def _slopes(value: Any, inputs: Sequence[Tensor], twice: bool = False) -> Sequen
 
 
 class Energy:
-    """`name` stands for it in messages."""
+    """`name` stands for it in messages. It is `uniform` if no integrand depends on the place."""
 
-    def __init__(self, grid: Grid, function: Callable[[Trials], Tensor], name: str) -> None:
-        self.grid, self.function, self.name = grid, function, name
+    def __init__(
+        self, grid: Grid, function: Callable[[Trials], Tensor], name: str, uniform: bool = False
+    ) -> None:
+        self.grid, self.function, self.name, self.uniform = grid, function, name, uniform
         self.count, self.like = len(grid.sizes), grid.nodes(INSIDE).weights.detach()
         self.width = 1 + grid.nodes(INSIDE).points.shape[-1]
 
@@ -54,8 +57,12 @@ class Energy:
         return self.at_jets(self.jets_of(row))
 
     @torch.no_grad()
-    def at_jets(self, jets: Jets) -> float:
-        return float(self.function(Trials(self.grid.nodes, jets, self.count)))
+    def at_jets(self, jets: Jets, nodes: Rules | None = None) -> float:
+        return float(self.function(Trials(nodes or self.grid.nodes, jets, self.count)))
+
+    def few_nodes(self, region: int) -> Nodes:
+        """Return enough to tell the coefficients of a uniform quadratic form."""
+        return Nodes(*(x if x is None else x[:2, :8] for x in self.grid.nodes(region)))  # type: ignore[arg-type]
 
     def expansion(self, row: Tensor) -> Expansion:
         return Expansion(self, self.jets_of(row))
@@ -80,11 +87,14 @@ class Energy:
         points = self.grid.nodes(INSIDE).points.detach()[-1]
         return float((points - points.mean(0)).norm(dim=1).mean())
 
-    def rough_jets(self, seed: int, amplitude: float = 1.0) -> Jets:
+    def rough_jets(self, seed: int, amplitude: float = 1.0, nodes: Rules | None = None) -> Jets:
         """Return random channels, which need be those of no function."""
 
         def jets(region: int) -> Tensor:
-            random, (q, n) = np.random.default_rng(seed), self.grid.nodes(region).weights.shape
+            random, (q, n) = (
+                np.random.default_rng(seed),
+                (nodes or self.grid.nodes)(region).weights.shape,
+            )
             units = np.tile([1.0] + [1 / self.radius] * (self.width - 1), self.count)[:, None, None]
             rows, columns = (random.uniform(-1, 1, (len(units), *s)) for s in ((q, 1), (1, n)))
             return sum(self.like.new_tensor(amplitude * units * x) for x in (rows, columns))  # type: ignore[return-value]
@@ -120,12 +130,12 @@ class Energy:
 
 class Expansion:
     """An energy to second order. `size` is the sum of its terms' absolute values, and `bends`
-    (m, m) are the Gⱼₖ."""
+    (m, m) are the Gⱼₖ. On other `nodes` than the grid's, only the `coefficients` have a meaning."""
 
     @torch.enable_grad()
-    def __init__(self, energy: Energy, jets: Jets) -> None:
-        self.energy, self.grid = energy, energy.grid
-        self.trials = Trials(self.grid.nodes, jets, energy.count, leaves=True)
+    def __init__(self, energy: Energy, jets: Jets, nodes: Rules | None = None) -> None:
+        self.energy, self.grid, self.nodes = energy, energy.grid, nodes or energy.grid.nodes
+        self.trials = Trials(self.nodes, jets, energy.count, leaves=True)
         value = energy.function(self.trials)
         self.value, self.integrals = value.item(), self.trials.integrals
         totals = [integral.value for integral in self.integrals]
@@ -155,7 +165,7 @@ class Expansion:
         """Where a power of |∇u| has no derivative, at 0, it counts as 0."""
         found = {}
         for region, slopes in first.items():
-            weights = self.grid.nodes(region).weights.detach()
+            weights = self.nodes(region).weights.detach()
             channels = [torch.zeros_like(weights) if x is None else x.detach() for x in slopes]
             found[region] = torch.stack(channels).nan_to_num_(0.0).mul_(weights)
         return found
@@ -177,7 +187,7 @@ class Expansion:
     @torch.no_grad()
     def size(self) -> float:
         return sum(
-            abs(pull) * float((own.density.abs() * self.grid.nodes(own.region).weights).sum())
+            abs(pull) * float((own.density.abs() * self.nodes(own.region).weights).sum())
             for pull, own in zip(self.pulls, self.integrals, strict=True)
         )
 
@@ -227,7 +237,7 @@ class Expansion:
         channels = {region: jets(region) for region in self.first}
         total, (bends, slopes) = 0.0, self._coupled
         for region, matrix in self.coefficients.items():
-            own, weights = channels[region], self.grid.nodes(region).weights
+            own, weights = channels[region], self.nodes(region).weights
             pairs = matrix.flatten(2).any(2).nonzero().tolist()
             total += sum(float((matrix[a, b] * own[a] * own[b] * weights).sum()) for a, b in pairs)
         changes = [sum(float((x * channels[r]).sum()) for r, x in each.items()) for each in slopes]

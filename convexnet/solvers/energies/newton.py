@@ -29,6 +29,8 @@ _SLOW, _LEFT = 2e-8, 1e-5
 is then taken to be the second."""
 _BALANCED = 1e-4
 """Loads that cancel to this share of their size are taken to cancel, but for the quadrature."""
+_NEAR = 1e-2
+"""From a start that is so near, relative, one step on a quadratic energy is enough."""
 _ROUGH = 1e-5
 """To which a further start descends, unless it does better than the first."""
 _SAME = 1e-6
@@ -229,6 +231,16 @@ class Descent:
             most = _ITERATIONS if traits.quadratic else _TRUNCATED
             step, downhill, solved = truncated_cg(here.hessian, inverse, -gradient, reduction, most)
             convex = convex and downhill is None
+            if (
+                solved
+                and traits.quadratic
+                and self.grid.need.precision
+                and left < _NEAR * here.size
+            ):
+                # Training may trust this step, and spare the pass that would confirm it.
+                return Minimum(
+                    row + step, here.value + float(gradient @ step) / 2, 0.0, traits, convex
+                )
             if (moved := self._moved(row, here, step, downhill)) is None:
                 break
             gain, (row, here) = here.value - moved[1].value, moved

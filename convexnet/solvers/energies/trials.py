@@ -37,6 +37,8 @@ class Trials:
         self.nodes, self.jets, self.count, self.leaves = nodes, jets, count, leaves
         self.channels: dict[int, Sequence[Tensor]] = {}
         self.integrals: list[Integral] = []
+        self.uniform = True
+        """Whether all integrands so far are known to ignore the place."""
         self._under_way: tuple[int, Tensor] | None = None
 
     @property
