@@ -76,7 +76,7 @@ class IndexAndCoefficient(Argument):
 
 
 class Direction(Argument):
-    written, example = "a, b, …", "1, 0"
+    written, example = "a, b, …", "1, 0, 0"
 
     def read(self, nodes: Sequence[ast.expr], formula: Formula, name: str) -> Hashable:
         return tuple(number_of(node, formula) for node in nodes)
@@ -84,7 +84,9 @@ class Direction(Argument):
     def given(self, values: Sequence[Any], name: str, dim: int) -> Hashable:
         if len(values) != dim or not 0 < math.hypot(*values) < math.inf:
             example = ", ".join(["1"] + ["0"] * (dim - 1))
-            raise InputError(f"{name} takes a direction of {dim} numbers, as in {name}({example})")
+            raise InputError(
+                f"{name} takes a direction of {dim} numbers, as in {name}({example}), not all 0"
+            )
         return tuple(map(float, values))
 
     def symbolic(

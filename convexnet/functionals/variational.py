@@ -34,6 +34,8 @@ _STARTS = (2, 4)
 """Of a descent on an energy that is not plainly convex: in training, and for a reported value."""
 _ITERATED = 2e-9
 """The relative error of the iterations, which no finer discretisation shows."""
+_TIED = 0.05
+"""Minimisers are distinct if a quantity differs on them by this share. Some are only rough."""
 _MOST_FUNCTIONS, _MOST_INDEX = 6, 50
 
 
@@ -185,6 +187,12 @@ class Variation:
             descent, found = self._minimum(energy)
             with torch.no_grad():
                 here = wanted.expansion(found.row)
+                others = (abs(wanted.number(tie) - here.value) for tie in found.ties)
+                if any(difference > _TIED * here.size for difference in others):
+                    raise Undefined(
+                        f"the energy of {self.name} has several minimisers, such as u and −u, on "
+                        "which the quantity differs; add a small term that prefers one"
+                    )
                 adjoint = descent.adjoint(found, here.gradient, here.size)
             value = wanted(found.row) - energy.along(found.row, adjoint)
             doubt = _ITERATED * here.size

@@ -185,7 +185,7 @@ class Engine(Method):
     ) -> Proposal | None:
         """The ball has no units to move, so a network that imitates it is trained instead, for as
         many stages as it needs to meet the constraints."""
-        body = setup.refit(ball, self.schedule.plan(setup, level).units)
+        body = setup.refit(moved(ball, setup.like), self.schedule.plan(setup, level).units)
         for index in range(len(self.schedule.plans(setup))):
             level.index = index
             found = self._trained(body, setup, level, goal)

@@ -37,7 +37,9 @@ class Judge:
             estimate = Estimate(math.nan, math.inf)
         training_value = estimate.value if training_value is None else training_value
         record = Record(body, estimate, training_value, status, confirmed=False)
-        record.confirmed = self.gap(record) <= self.tolerance(record)
+        # To show that there is no optimum, a shape that degenerates needs fewer digits.
+        slack = SLACK if estimate.finding else 1
+        record.confirmed = self.gap(record) <= slack * self.tolerance(record)
         return record
 
     def checked_proposal(self, proposal: Proposal) -> Record:

@@ -97,6 +97,8 @@ CLOSED_FORMS = {
         2 * PI**2 + 9,
     ),
     "a zero": (disc, f"eigenvalue(1, integral({G}), integral(u^2), u=H1)", 0.0),
+    "a least value of 0": (disc, f"min(integral({G} + (u - 1)^2), u=H1)", 0.0),
+    "at rest": (lambda: cn.hull_of(SQUARE), f"min(integral({G} - 2 * u^2 + u^4), u=H10)", 0.0),
     "a tension": (
         lambda: cn.hull_of(SQUARE),
         f"min(integral({STRAIN[2].format(1)}) / 2 - boundary_integral(u*nx + v*ny), u=H1, v=H1)",
@@ -230,6 +232,8 @@ def test_what_an_energy_ignores_is_found():
         (f"eigenvalue(1, integral({G}), integral((x - 0.5) * u^2), u=H10)", "not positive"),
         (f"eigenvalue(1, integral({G}), boundary_integral(u^2), u=H10)", "not positive"),
         (f"at_minimum(integral(u), integral({G} - ux), u=H1)", "not unique"),
+        (f"at_minimum(integral(u), integral({G} + 100 * (u^2 - 1)^2), u=H10)", "several minim"),
+        (f"min(integral({STRAIN[2].format(0)} - (y - 0.5) * u), u=H1, v=H1)", "unbounded"),
         ("min(u, u=H10)", "only inside integral"),
         ("min(integral(uz^2 - u), u=H10)", "does not exist in dimension 2"),
         ("min(integral(uxx^2 - u), u=H10)", "only first derivatives"),

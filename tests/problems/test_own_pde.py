@@ -3,6 +3,7 @@
 import math
 
 import pytest
+import torch
 from scipy.special import jn_zeros
 
 import convexnet as cn
@@ -68,3 +69,8 @@ def test_the_published_results(name):
     assert ("flattens" in solution.message) if result.flattens else solution.status.ok
     if name == "Lamé, ν = 0.45":
         assert solution.value == pytest.approx(math.pi * jn_zeros(1, 1)[0] ** 2, rel=1e-7)
+
+
+def test_a_ball_is_tested_in_single_precision():
+    solution = cn.solve(cn.Custom(minimize="capacity^2 / area"), restarts=1, dtype=torch.float32)
+    assert solution.status.ok and solution.value == pytest.approx(1 / math.pi, rel=1e-4)

@@ -111,10 +111,8 @@ class Pencil:
         except Inadmissible:
             if not self.second.is_positive:
                 raise self._not_positive() from None
-            raise Undefined(
-                f"the iteration for {self.name} did not converge; the body may be too thin, or the "
-                "numerator does not grow with every derivative of the bound functions"
-            ) from None
+            reason = self.first.difficulty()
+            raise Undefined(f"the iteration for {self.name} did not converge; {reason}") from None
         rows = block[:count]
         masses = torch.linalg.vecdot(rows, mass(rows))
         if not (masses > 1e-6).all():

@@ -23,6 +23,9 @@ _UNEVEN, _EXTREME = 300.0, 1e8
 """A preconditioner follows a stiffness that varies by more than the first factor, up to the second
 from its mean."""
 
+_HARD = 1e4
+"""A ratio of coefficients that slows the iterations badly."""
+
 Jets = Callable[[int], Tensor]
 """Gives the channels (S, q, n) in a region."""
 Rules = Callable[[int], Nodes]
@@ -102,13 +105,22 @@ class Energy:
         return jets
 
     @torch.no_grad()
+    def rotation_jets(self, first: int, second: int, region: int) -> Tensor:
+        """Return the channels of the rotation in the plane of two axes, as a displacement."""
+        points = self.grid.nodes(region).points - self.grid.nodes(INSIDE).points[-1].mean(0)
+        jets = points.new_zeros(self.count, self.width, *points.shape[:2])
+        jets[first, 0], jets[first, 1 + second] = -points[..., second], -1.0
+        jets[second, 0], jets[second, 1 + first] = points[..., first], 1.0
+        return jets.flatten(0, 1)
+
+    @torch.no_grad()
     def moments(self, values: Tensor) -> Tensor:
         """Return the row that gives Σ ∫ function · its values (F, q, n)."""
         channels = values.new_zeros(self.count, self.width, *self.like.shape)
         channels[:, 0] = values * self.like
         return self.grid.transposed(channels.flatten(0, 1), INSIDE)
 
-    def preconditioner(self, stiffnesses: Sequence[Tensor], follows: bool = False) -> Operator:
+    def inverse_diffusion(self, stiffnesses: Sequence[Tensor], follows: bool = False) -> Operator:
         """Return roughly the inverse of Σ ∫ a |∇u|², for each function's a (q, n) or a number."""
 
         def of_one(function: int, stiffness: Tensor) -> Operator:
@@ -259,6 +271,26 @@ class Expansion:
         least = np.linalg.eigvalsh(self.bends).min() if self.bends.any() else 0.0
         return self.is_positive_at_nodes and least >= -1e-9 * np.abs(self.bends).max(initial=0)
 
+    def difficulty(self) -> str:
+        """Return the likely reason why an iteration on it has failed, with the remedy."""
+        energy, inside = self.energy, self.coefficients.get(INSIDE)
+        jets = (
+            [] if inside is None else inside.diagonal().permute(2, 0, 1).abs().chunk(energy.count)
+        )
+        if not jets or not all(jet[1:].flatten(1).any(1).all() for jet in jets):
+            return "the energy must grow with every first derivative of its functions, so add those"
+        if (ratio := max(float(jet[1:].max() / jet[1:].sum(0).min()) for jet in jets)) > _HARD:
+            return (
+                f"its stiffness varies by the factor {min(ratio, 1e99):.0e} over the body, which is "
+                "more than the iteration can take; choose milder coefficients or powers"
+            )
+        if max(float(jet[0].max() * energy.radius**2 / jet[1:].mean()) for jet in jets) > _HARD:
+            return (
+                "its terms without derivatives outweigh the others by more than the iteration can "
+                "take; choose a smaller body, or a milder potential"
+            )
+        return "the body may be too thin, or the energy not smooth; round off any abs or max"
+
     def preconditioner(self, follows: bool) -> Operator:
         """Return one that takes each function's stiffness to be the same in all directions, and
         unless it `follows` that, also in all places."""
@@ -270,7 +302,7 @@ class Expansion:
         for jet in diagonal.chunk(energy.count):
             options = jet[1:].mean(0), jet[0] * energy.radius**2, torch.ones_like(jet[0])
             stiffnesses.append(next(option for option in options if option.any()))
-        return energy.preconditioner(stiffnesses, follows)
+        return energy.inverse_diffusion(stiffnesses, follows)
 
 
 def _number(value: Tensor | None) -> float:

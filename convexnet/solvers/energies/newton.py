@@ -7,6 +7,7 @@ added to a free function, and for a quotient the function's own multiples.
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -31,6 +32,8 @@ _BALANCED = 1e-4
 """Loads that cancel to this share of their size are taken to cancel, but for the quadrature."""
 _NEAR = 1e-2
 """From a start that is so near, relative, one step on a quadratic energy is enough."""
+_ADJOINT = 1e-14
+"""The share to which the adjoint's squared residual falls."""
 _ROUGH = 1e-5
 """To which a further start descends, unless it does better than the first."""
 _SAME = 1e-6
@@ -43,16 +46,19 @@ class Unsettled(Undefined):
 
 class Traits(NamedTuple):
     """The free functions to which a constant may be added, whether all may be multiplied by a
-    number, and whether the energy is a polynomial of the second degree."""
+    number, whether the energy is a polynomial of the second degree, and whether it `rests` at the
+    function 0, which is then stationary."""
 
     constants: tuple[int, ...]
     multiples: bool
     quadratic: bool
+    rests: bool
 
 
 class Minimum(NamedTuple):
     """`doubt` is what the descent may have left, in the value's units. An energy that was not seen
-    to be convex has had several `starts`, of which so many `reached` the value."""
+    to be convex has had several `starts`, of which so many `reached` the value. `ties` are
+    the minimisers that those have found."""
 
     row: Tensor
     value: float
@@ -61,6 +67,7 @@ class Minimum(NamedTuple):
     convex: bool
     starts: int = 1
     reached: int = 1
+    ties: tuple[Tensor, ...] = ()
 
 
 def truncated_cg(
@@ -109,7 +116,7 @@ class Descent:
         waves = points.new_tensor(random.standard_normal((energy.count, 1, points.shape[2], 3)))
         sources = (points @ waves * (1 + number / 2) + waves[:, :, :1] * 5).sin().mean(-1)
         sources = sources if number else 1 + sources / 2
-        row = energy.preconditioner([points.new_ones(())] * energy.count)(
+        row = energy.inverse_diffusion([points.new_ones(())] * energy.count)(
             energy.moments(sources)[None]
         )[0]
         return row / self._values(row).abs().max()
@@ -148,6 +155,23 @@ class Descent:
         if abs(slope) > _BALANCED * here.load(function) * height + noise:
             raise self._unbounded()
         return True
+
+    def _refuse_a_torque(self, here: Expansion) -> None:
+        """Free functions may be the components of a displacement. If a rigid rotation then costs
+        no energy, the loads' moment must cancel too."""
+        energy = self.energy
+        free = [n for n in range(min(energy.count, energy.width - 1)) if not self.grid.fixed[n]]
+        for first, second in itertools.combinations(free, 2):
+            turn = functools.cache(functools.partial(energy.rotation_jets, first, second))
+            rigid = (
+                abs(here.second_derivative(turn)) * energy.radius**-2 <= self.rounding * here.size
+            )
+            loads = (here.load(first) + here.load(second)) * energy.radius
+            if (
+                rigid
+                and abs(here.first_derivative(turn)) > _BALANCED * loads + self.rounding * here.size
+            ):
+                raise self._unbounded()
 
     def null_space(self, row: Tensor, traits: Traits) -> list[Tensor]:
         return [*map(self._constant, traits.constants), *([row] if traits.multiples else [])]
@@ -210,33 +234,33 @@ class Descent:
         self, row: Tensor, traits: Traits, here: Expansion | None = None, rough: bool = False
     ) -> Minimum:
         tolerance = max(self.tolerance, _ROUGH) if rough else self.tolerance
-        here, inverse, left, convex = here or self.energy.expansion(row), None, math.inf, True
+        here, inverse, convex = here or self.energy.expansion(row), None, True
+        left, bend = math.inf, 0.0
         budget = 3 * _ITERATIONS  # Of the iterations in steps that run out of them.
         for _ in range(_STEPS):
             if not math.isfinite(here.value + here.size):
                 break
-            gradient, goal = here.gradient, tolerance * here.size
+            if traits.rests and here.value >= self._at_rest.value:
+                if (moved := self._from_rest(traits)) is None:
+                    return Minimum(0 * row, self._at_rest.value, 0.0, traits, convex)
+                (row, here), convex = moved, False
+            # The terms vanish at a minimum of 0, and then the Hessian tells the energy's order.
+            gradient, unit = here.gradient, max(here.size, bend)
             # The last preconditioner tells whether the gradient is small, without a new Hessian.
-            if inverse and (left := float(gradient @ inverse(gradient[None])[0])) <= goal:
-                return Minimum(row, here.value, left + self.rounding * here.size, traits, convex)
-            if inverse and row.abs().max() < 1 / self.huge:
-                return Minimum(row, here.value, here.size, traits, convex)
-            # Where a nonlinear energy is degenerate Newton's step is poor, and a preconditioner
-            # that does not follow the stiffness damps it.
-            inverse = here.preconditioner(follows=traits.quadratic)
-            inverse = self.deflated(inverse, self.null_space(row, traits))
+            if (
+                inverse
+                and (left := float(gradient @ inverse(gradient[None])[0])) <= tolerance * unit
+            ):
+                return Minimum(row, here.value, left + self.rounding * unit, traits, convex)
+            bend = abs(float(row @ here.hessian(row[None])[0]))
+            unit, inverse = max(here.size, bend), self._inverse(here, row, traits)
             left = max(float(gradient @ inverse(gradient[None])[0]), torch.finfo(row.dtype).tiny)
-            reduction = 0.0 if traits.quadratic else min((left / (here.size or left)) ** 2, 1e-3)
-            reduction = min(max(reduction, goal / left / 30, self.rounding**1.5), 0.1)
+            reduction = 0.0 if traits.quadratic else min((left / (unit or left)) ** 2, 1e-3)
+            reduction = min(max(reduction, tolerance * unit / left / 30, self.rounding**1.5), 0.1)
             most = _ITERATIONS if traits.quadratic else _TRUNCATED
             step, downhill, solved = truncated_cg(here.hessian, inverse, -gradient, reduction, most)
             convex = convex and downhill is None
-            if (
-                solved
-                and traits.quadratic
-                and self.grid.need.precision
-                and left < _NEAR * here.size
-            ):
+            if solved and traits.quadratic and self.grid.need.precision and left < _NEAR * unit:
                 # Training may trust this step, and spare the pass that would confirm it.
                 return Minimum(
                     row + step, here.value + float(gradient @ step) / 2, 0.0, traits, convex
@@ -245,16 +269,32 @@ class Descent:
                 break
             gain, (row, here) = here.value - moved[1].value, moved
             if not solved and downhill is None:
-                if gain <= _SLOW * here.size:
-                    return Minimum(row, here.value, _LEFT * here.size, traits, convex)
+                if gain <= _SLOW * unit:
+                    return Minimum(row, here.value, _LEFT * unit, traits, convex)
                 if (budget := budget - most) <= 0:
                     break
-        if left <= _SETTLED * here.size:
-            return Minimum(row, here.value, 10 * left + self.rounding * here.size, traits, convex)
-        raise Unsettled(
-            f"the optimum of {self.energy.name} was not found, as Newton's method did not settle; "
-            "the energy should be smooth and grow with every derivative, so smooth any abs or max"
-        )
+        if left <= _SETTLED * (unit := max(here.size, bend)):
+            return Minimum(row, here.value, 10 * left + self.rounding * unit, traits, convex)
+        raise Unsettled(f"the optimum of {self.energy.name} was not found; {here.difficulty()}")
+
+    def _inverse(self, here: Expansion, row: Tensor, traits: Traits) -> Operator:
+        """Where a nonlinear energy is degenerate Newton's step is poor, and a preconditioner that
+        does not follow the stiffness damps it."""
+        inverse = here.preconditioner(follows=traits.quadratic)
+        return self.deflated(inverse, self.null_space(row, traits))
+
+    @functools.cached_property
+    def _at_rest(self) -> Expansion:
+        return self.energy.expansion(self.energy.like.new_zeros(sum(self.grid.sizes)))
+
+    def _from_rest(self, traits: Traits) -> tuple[Tensor, Expansion] | None:
+        """Return a function with less energy than 0 has, if its Hessian shows one."""
+        here, row = self._at_rest, self.start(1)
+        load, inverse = self.energy.moments(self._values(row)), self._inverse(here, row, traits)
+        downhill = truncated_cg(here.hessian, inverse, load, 1e-10)[1]
+        if downhill is None:
+            return None
+        return self._moved(0 * row, here, 0 * row, downhill / self._values(downhill).abs().max())
 
     def _moved(
         self, row: Tensor, here: Expansion, step: Tensor, downhill: Tensor | None
@@ -286,7 +326,10 @@ class Descent:
         if not quadratic:
             here = self.energy.expansion(row := self.scaled(row))
         constants = (f for f in range(self.energy.count) if self._ignores_constants(f, row, here))
-        traits = Traits(tuple(constants), self._ignores_multiples(row, here), quadratic)
+        rests = math.isfinite(self._at_rest.value) and not self._at_rest.gradient.any()
+        traits = Traits(tuple(constants), self._ignores_multiples(row, here), quadratic, rests)
+        if quadratic:
+            self._refuse_a_torque(here)
         first = self.descended(
             self._centred(row, traits), traits, None if traits.constants else here
         )
@@ -295,8 +338,11 @@ class Descent:
         found = [first, *self._others(first, starts)]
         best = min(found, key=lambda each: each.value)
         close = _SAME * abs(best.value) + best.doubt
-        reached = sum(each.value - best.value <= close + 10 * each.doubt for each in found)
-        return best._replace(convex=False, starts=len(found), reached=reached)
+        ties = [each.row for each in found if each.value - best.value <= close + 10 * each.doubt]
+        reached = len(ties)
+        if abs(self.energy.number(-best.row) - best.value) <= 10 * best.doubt:
+            ties.append(-best.row)
+        return best._replace(convex=False, starts=len(found), reached=reached, ties=tuple(ties))
 
     def _centred(self, row: Tensor, traits: Traits) -> Tensor:
         """Give the mean 0 to the functions whose constant does not matter."""
@@ -346,8 +392,10 @@ class Descent:
                 f"the minimiser in {self.energy.name} is not unique, as a constant or a factor "
                 "does not change its energy; fix that by a term, or ask for what ignores it"
             )
-        inverse = self.deflated(here.preconditioner(minimum.traits.quadratic), null)
-        adjoint, _, solved = truncated_cg(here.hessian, inverse, load, self.tolerance)
+        inverse = self._inverse(here, minimum.row, minimum.traits)
+        adjoint, downhill, solved = truncated_cg(here.hessian, inverse, load, _ADJOINT)
+        if not solved and downhill is None:
+            raise Unsettled(f"the adjoint of {self.energy.name} was not found; {here.difficulty()}")
         if not solved:
             raise Undefined(
                 f"the minimiser in {self.energy.name} is degenerate, so it has no derivative; add "
