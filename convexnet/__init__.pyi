@@ -9,6 +9,8 @@ from .bodies.storage import load as load
 from .bodies.support import SupportBody as SupportBody
 from .errors import InputError as InputError
 from .figures.showing import plot as plot
+from .fitting.indirect.model import Observed as Observed
+from .fitting.indirect.model import Parameter as Parameter
 from .functionals.derived.constructions import construction as construction
 from .functionals.derived.sets import ConvexSet as ConvexSet
 from .functionals.estimates import measure as measure
@@ -29,7 +31,10 @@ from .problems.diagram import Diagram as Diagram
 from .problems.eigenvalue import Eigenvalue as Eigenvalue
 from .problems.fit import Fit as Fit
 from .problems.formula import FunctionalProblem as FunctionalProblem
+from .problems.indirect import Indirect as Indirect
+from .problems.indirect import IndirectProblem as IndirectProblem
 from .problems.isoperimetric import Isoperimetric as Isoperimetric
+from .problems.lightcurves import Lightcurves as Lightcurves
 from .problems.mahler import Mahler as Mahler
 from .problems.minkowski import Minkowski as Minkowski
 from .problems.newton import Newton as Newton

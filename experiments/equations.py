@@ -4,7 +4,6 @@ import argparse
 import math
 import time
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from scipy.optimize import brentq
@@ -15,7 +14,7 @@ from convexnet.status import with_error
 from experiments.bench.meter import Row, table
 from experiments.walks import capacity_by_walks
 
-_WALKS = 4_000_000
+_WALKS = 400_000
 
 
 class Result(NamedTuple):
@@ -85,32 +84,15 @@ RESULTS = {
 }
 
 
-def draw(solutions: dict[str, cn.Solution], path: Path) -> None:
-    """Draw each shape; one in space by its outline in the plane of its longest axes."""
-    import numpy as np
-    from matplotlib.figure import Figure
-
-    from convexnet.bodies.meshing import hull_mesh
-    from convexnet.figures.drawing import draw as draw_panel
-
-    figure = Figure(figsize=(13, 11), layout="constrained")
-    for number, (name, solution) in enumerate(solutions.items(), 1):
-        points = solution.body.mesh().vertices
-        points = points @ np.linalg.svd(points, full_matrices=False)[2][:2].T
-        panel = cn.Panel(f"{name}: {solution.value:.6g}", hull_mesh(points, points), axes=("", ""))
-        draw_panel(figure.add_subplot(3, 3, number), panel)
-    figure.savefig(path, dpi=80)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser("make equations", description=__doc__)
-    parser.add_argument("--figure", type=Path, help="draw the shapes to this file")
-    given, solutions = parser.parse_args(), {}
+    parser.add_argument("--skip", type=int, default=0, help="leave out so many of the first rows")
+    given = parser.parse_args()
 
     def rows() -> Iterator[Row]:
-        for name, result in RESULTS.items():
+        for name, result in list(RESULTS.items())[given.skip :]:
             start = time.perf_counter()
-            solution = solutions[name] = result.solved()
+            solution = result.solved()
             seconds, second = time.perf_counter() - start, result.second_value(solution)
             yield {
                 "problem": name,
@@ -123,8 +105,6 @@ def main() -> None:
 
     for line in table(rows()):
         print(line, flush=True)
-    if given.figure:
-        draw(solutions, given.figure)
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from scipy.spatial import ConvexHull
 from scipy.special import logsumexp, softmax
 
 from convexnet import GaugeBody, SublinearNet, SupportBody
+from convexnet.io.lightcurves import LightCurves
 
 KINDS = [GaugeBody, SupportBody]
 
@@ -170,3 +171,19 @@ class PlaneElements:
         free = self.basis.complement_dofs(self.basis.get_dofs())
         stiffness, mass = (matrix[free][:, free] for matrix in (self.stiffness, self.mass))
         return np.sort(eigsh(stiffness, k + 2, mass, 0.0, v0=np.cos(free))[0])[k - 1]
+
+
+def geometry(apparitions=8, points=25, period=6.0, calibrated=False):
+    """Dates and directions of light curves: one turn a night, at oppositions all around the sky."""
+    random, rows = np.random.default_rng(0), []
+    for number in range(apparitions):
+        around, up, phase = 2.4 * number, random.uniform(-0.2, 0.2), random.uniform(0.1, 0.4)
+        sun, earth = (
+            [np.cos(a), np.sin(a), z] for a, z in ((around, up / 2), (around + phase, up))
+        )
+        start = 2450000 + 70 * number + random.uniform(0, 40)
+        rows += [[start + turn * period / 24, *sun, *earth] for turn in np.arange(points) / points]
+    dates, sun, earth = np.hsplit(np.array(rows), [1, 4])
+    sun, earth = (x / np.linalg.norm(x, axis=1, keepdims=True) for x in (sun, earth))
+    curve, flags = np.arange(len(rows)) // points, np.full(apparitions, calibrated)
+    return LightCurves(dates[:, 0], np.ones(len(rows)), sun, earth, curve, flags, [])

@@ -8,7 +8,8 @@ import pytest
 
 from convexnet.functionals.derived.sets import CONSTRUCTIONS
 from convexnet.functionals.measurements import FUNCTIONALS
-from tests.oracles import directions
+from experiments.asteroids import write_curves
+from tests.oracles import directions, geometry
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -48,7 +49,7 @@ EXAMPLES = [
     for language, _, text in blocks(page)
     if language == "sh" and page.stem not in ("tutorial", "api")
     for arguments in commands(text)
-    if arguments[0] not in ("report", "certify", "verify")
+    if arguments[0] not in ("report", "certify", "verify", "--config-dir")
 ]
 
 
@@ -57,6 +58,7 @@ def test_every_other_command_is_accepted(arguments, command, monkeypatch):
     """Up to the search itself, and without launchers and devices, which have tests of their own."""
     corners = np.vstack([np.eye(3), -np.eye(3)])
     np.savetxt("points.csv", directions(30, 3), delimiter=",", header="x,y,z")
+    write_curves(Path("curves.txt"), geometry(), np.ones(len(geometry().dates)))
     np.savetxt("facets.csv", np.column_stack([corners, np.ones(6)]), delimiter=",")
     monkeypatch.setattr("convexnet.search.search.Search.run", lambda *_: {}["reached the search"])
     run = command(*(a for a in arguments if not re.match("hydra.launcher|device=", a)), folder=None)
@@ -92,3 +94,16 @@ def test_the_code_of_the_equations_runs(number, tmp_path):
     ]
     (tmp_path / "block.py").write_text(texts[number], encoding="utf-8")
     assert runpy.run_path(str(tmp_path / "block.py"))["found"].error < 1e-6
+
+
+@pytest.mark.slow
+def test_the_forward_model_of_the_manual_runs(command, tmp_path):
+    for language, title, text in blocks(ROOT / "docs/indirect.md"):
+        file = tmp_path / (title or "block.py")
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(text, encoding="utf-8")
+        if language == "python" and not title:
+            runpy.run_path(str(file))
+        for arguments in commands(text) if language == "sh" else ():
+            assert arguments[0] != "--config-dir" or command(*arguments).code == 0
+    assert (tmp_path / "run" / "shape.png").exists()

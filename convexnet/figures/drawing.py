@@ -25,7 +25,7 @@ _CURVES = (ACCENT, "#4c8c2b", "#7a4fa3", "#a08000", "#555555")
 def draw(axes: Axes, panel: Panel) -> None:
     if panel.histogram is not None:
         axes.hist(panel.histogram.round(15), 40, color=FILL, edgecolor=INK, linewidth=0.5)
-        axes.set(title=panel.title, xlabel="distance, outside > 0", ylabel="observations")
+        axes.set(title=panel.title, xlabel=panel.label, ylabel="observations")
         axes.locator_params(nbins=5)
         return
     scale = _colour_scale(panel)

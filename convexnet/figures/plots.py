@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from convexnet.figures.charts import charts_figure as charts_figure
 from convexnet.figures.drawing import draw
 from convexnet.figures.style import ACCENT, INK
 from convexnet.io.atomic import replacing

@@ -9,13 +9,14 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterable
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from convexnet.bodies.body import Body
-from convexnet.fitting.misfit import Misfit
+from convexnet.fitting.misfit import Misfit, shared_part
 from convexnet.fitting.observations import Observations
-from convexnet.fitting.selection import Fitter, shared_part
+from convexnet.fitting.selection import Fitter
 from convexnet.optimizers.driver import minimize
 from convexnet.optimizers.lm import LevenbergMarquardt
 from convexnet.quadrature.sphere import spread, unseen_rule
@@ -47,12 +48,28 @@ class Linearised:
         self.factor = torch.linalg.cholesky(gram)
         self.pulls = self.solved(rows[: self.count].mT)
         leverage = (self.pulls * rows[: self.count].mT).sum(0)
+        self.other_rows = rows[self.count :]
+        self.shifts = self._without_each_group(rows[: self.count], values[: self.count])
         self.parameters = float(leverage.sum())
         self.residuals = values[: self.count] / (1 - leverage.clamp_max(0.9)).sqrt()
+
+    def _without_each_group(self, rows: Tensor, values: Tensor) -> Tensor | None:
+        """Return how the numbers move (p, g) when a group of data is left out: the jackknife."""
+        groups = self.fitter.data.groups
+        if groups is None:
+            return None
+        shifts, order = [], torch.as_tensor(groups.argsort(kind="stable"), device=rows.device)
+        for own in order.split(np.bincount(groups).tolist()):
+            pulls = self.pulls[:, own]
+            leverages, axes = torch.linalg.eigh(rows[own] @ pulls)
+            shifts.append(pulls @ (axes @ (values[own] @ axes / (1 - leverages.clamp(0, 0.9)))))
+        return torch.stack(shifts, 1)
 
     @property
     def freedom(self) -> float:
         """The degrees of freedom that the fit leaves for telling the noise."""
+        if self.shifts is not None:
+            return max(min(self.count - self.parameters, self.shifts.shape[1] - 1), 1.0)
         return max((self.count - self.parameters) / self.fitter.data.copies, 1.0)
 
     @property
@@ -96,6 +113,8 @@ class Linearised:
         if data.stated:
             variance = variance.clamp_min(data.typical_deviation**2)
         sandwich = influences @ self.residuals.square()
+        if self.shifts is not None:
+            sandwich = sandwich.maximum((slopes @ self.shifts).square().sum(1))
         return data.copies * sandwich.maximum(influences.sum(1) * variance / self.count)
 
     def on_boundary(self, u: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -49,6 +50,28 @@ def _reach(body: Body, posts: Tensor, enough: float) -> float:
     return float(hull_gauge(array(polar), axes).max())
 
 
+class Blame(NamedTuple):
+    """Directions (n, d), the share (n,) of the loss owed to each, and their `shared_part`."""
+
+    nodes: Tensor
+    squares: Tensor
+    shared: float
+
+
+def shared_part(u: Tensor, misfits: Tensor) -> float:
+    """Return the share of the mean square that misfits have in common with their neighbours at the
+    directions u, which noise has not."""
+    from scipy.spatial import KDTree
+
+    r, nearest = array(misfits), KDTree(array(u)).query(array(u), 2)[1][:, 1]
+    return float(r @ r[nearest] / (r @ r or 1.0))
+
+
+def trust_in(sizes: Tensor, typical: Tensor, floor: float) -> Tensor:
+    """Return the weights by which least squares minimises the loss of Geman and McClure."""
+    return 1 / (1 + (sizes / (_CUTOFF * typical).clamp_min(floor)) ** 2)
+
+
 class Misfit(Pointwise):
     """The first `count` residuals are the data's. The robust loss is Geman and McClure's,
     r²/(1 + r²/c²), with c five times the typical residual at `body`, and at least `floor`.
@@ -93,7 +116,14 @@ class Misfit(Pointwise):
         tame = torch.where(relative < GROSS, sizes, 0.0)
         local = tame[torch.as_tensor(near, device=sizes.device)].quantile(0.5, dim=1)
         typical = torch.nn.functional.pad(local, (0, self.count - len(u))).maximum(sizes.median())
-        return 1 / (1 + (sizes / (_CUTOFF * typical).clamp_min(floor)) ** 2)
+        return trust_in(sizes, typical, floor)
+
+    def blame(self) -> Blame:
+        nodes, misfits = (
+            self.nodes[: self.count],
+            self.residuals(self.coordinates.start)[: self.count],
+        )
+        return Blame(nodes, misfits.square(), shared_part(nodes, misfits))
 
     def _place(self, body: Body) -> Tensor:
         nodes, self.order, self.plain = self.data.residuals(body, self.count, self.paper)

@@ -41,6 +41,8 @@ class Observations:
     """Whether the user has stated the deviations, so that their size counts too."""
     copies: int = 1
     """How many rows have one error in common."""
+    groups: np.ndarray | None = None
+    """Numbers from 0 up. The errors of rows with the same one may be correlated in any way."""
 
     def part(self, index: np.ndarray) -> Self:
         deviations = None if self.deviations is None else self.deviations[index]

@@ -20,7 +20,6 @@ from convexnet.fitting.misfit import Misfit
 from convexnet.fitting.observations import Observations
 from convexnet.networks.resizing import pruned, split
 from convexnet.optimizers.lm import LevenbergMarquardt
-from convexnet.quadrature.rule import array
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Stage
 
@@ -50,15 +49,6 @@ class Model(NamedTuple):
         # Where few observations differ, their spread understates what further numbers gain by luck.
         luck = 2 * math.sqrt(max(self.size - other.size, 1)) * self.squares.mean() / count
         return bool(gain.mean() > errors * (gain.std() / math.sqrt(count)).maximum(luck))
-
-
-def shared_part(u: Tensor, misfits: Tensor) -> float:
-    """Return the share of the mean square that misfits have in common with their neighbours at the
-    directions u, which noise has not."""
-    from scipy.spatial import KDTree
-
-    r, nearest = array(misfits), KDTree(array(u)).query(array(u), 2)[1][:, 1]
-    return float(r @ r[nearest] / (r @ r or 1.0))
 
 
 @dataclass
@@ -149,6 +139,10 @@ class Fitter:
             return False
         return square <= ((rounded * self.data.weights(count)) ** 2).mean(1).max()
 
+    def prunes(self, body: Body) -> bool:
+        """Tell whether a smaller network is worth trying."""
+        return len(body.network.weight) <= 48
+
     def select(self, first: Body, others: list[Body], most_units: int) -> Body:
         """Grow `first` while that helps, then prune it; `others` compete as they are."""
         rows = len(self.data.rows)
@@ -165,21 +159,10 @@ class Fitter:
             more = min(len(network.weight), room - len(network.weight))
             if more < max(1, len(network.weight) // 4):
                 break
-            objective = self.misfit(best.body)
-            count = objective.count
-            nodes, misfits = (
-                objective.nodes[:count],
-                objective.residuals(objective.coordinates.start)[:count],
-            )
-            grown = self._fitted(
-                best.body.replace(split(network, nodes, misfits.square(), more)), 150
-            )
+            nodes, blame, shared = self.misfit(best.body).blame()
+            grown = self._fitted(best.body.replace(split(network, nodes, blame, more)), 150)
             models += [grown] if grown else []
-            if (
-                not (grown and grown.beats(best))
-                and shared_part(nodes, misfits) > 0.2
-                and best.body.sharpness < _BLUNT
-            ):
+            if not (grown and grown.beats(best)) and shared > 0.2 and best.body.sharpness < _BLUNT:
                 # Units that have gathered in a few places stay there when they are split.
                 units = (len(network.weight) + more) * len(network.group)
                 grown = self._fitted(self.setup.refit(best.body, units, 0.35), 250)
@@ -188,7 +171,7 @@ class Fitter:
                 break
             best = grown
         current, misses = best, 0
-        while misses < 2 and len(current.body.network.weight) <= 48:
+        while misses < 2 and self.prunes(current.body):
             network = current.body.network
             size = len(network.weight)
             size = size - 1 if size <= 9 else 3 * size // 4 if size <= 16 else 2 * size // 3

@@ -44,7 +44,7 @@ _REFUSALS = (Inadmissible, torch.linalg.LinAlgError)
 def standard_errors(fit: Linearised, values: dict[str, Any]) -> dict[str, Any]:
     """Return metrics in the user's units. `values` holds the body's own sizes."""
     dim, ends = fit.body.dim, width_ends(fit.body)
-    variances = _from_noise(fit, ends) * _widening(fit) ** 2
+    variances = _from_noise(fit, ends) * widening(fit) ** 2
     own = sizes_of(fit.body, ends)
     metrics: dict[str, Any] = {}
     with contextlib.suppress(*_REFUSALS):
@@ -72,11 +72,11 @@ def standard_errors(fit: Linearised, values: dict[str, Any]) -> dict[str, Any]:
         found = [
             pair if o else None for pair, o in zip(limits.clip(0).T.tolist(), open_, strict=True)
         ]
-        for name, limit in _by_name(found).items():
+        for name, limit in by_name(found).items():
             if limit and any(end is not None for end in limit):
                 metrics[f"{name}_range"] = limit
         errors = np.hypot(errors, between)
-    return metrics | {f"{name}_uncertainty": e for name, e in _by_name(errors.tolist()).items()}
+    return metrics | {f"{name}_uncertainty": e for name, e in by_name(errors.tolist()).items()}
 
 
 def _in_order(values: dict[str, Any]) -> np.ndarray:
@@ -84,14 +84,14 @@ def _in_order(values: dict[str, Any]) -> np.ndarray:
     return np.array([*map(values.get, measures), *values["semi_axes"], *map(values.get, widths)])
 
 
-def _by_name(numbers: list[Any]) -> dict[str, Any]:
+def by_name(numbers: list[Any]) -> dict[str, Any]:
     volume, perimeter, *axes, least, greatest = numbers
     named = {"volume": volume, "perimeter": perimeter}
     named["area"] = volume if len(axes) == 2 else perimeter
     return named | {"min_width": least, "max_width": greatest, "semi_axes": axes}
 
 
-def _widening(fit: Linearised) -> float:
+def widening(fit: Linearised) -> float:
     """Where few residuals tell the noise, two standard errors must span Student's interval."""
     from scipy.special import ndtr, stdtrit
 
@@ -144,7 +144,7 @@ def _from_the_network(fit: Linearised, ends: Tensor) -> Tensor:
 
     rows = min(len(fit.fitter.data.rows), _COMPARED_ROWS)
     own = trained(fit.fitter, body, rows)
-    larger = trained(fit.fitter, body.replace(_larger(fit, more)), fit.count)
+    larger = trained(fit.fitter, body.replace(larger_network(fit, more)), fit.count)
     if rows > fit.count:
         larger = trained(fit.fitter, larger, rows)
     squares = (sizes_of(larger, ends) - sizes_of(own, ends)) ** 2
@@ -195,7 +195,7 @@ def _akaike(fit: Linearised) -> float:
     return count * math.log(loss) + 2 * numbers * count / max(count - numbers - 1, 1)
 
 
-def _larger(own: Linearised, more: int) -> torch.nn.Module:
+def larger_network(own: Linearised, more: int) -> torch.nn.Module:
     """Split units; those of an ellipsoid all coincide, so it gets new ones that are set apart."""
     network = own.body.network
     if is_ellipsoid(own.body):
@@ -205,7 +205,8 @@ def _larger(own: Linearised, more: int) -> torch.nn.Module:
             spread(network.dim, count)
         )
         return SublinearNet.from_weights(weight, network.beta / ratio, network.group, network.tied)
-    return split(network, own.misfit.nodes[: own.count], own.residuals.square(), more)
+    nodes, squares, _ = own.misfit.blame()
+    return split(network, nodes, squares, more)
 
 
 def agreement(fit: Linearised) -> dict[str, float]:

@@ -99,6 +99,11 @@ class Sampling:
             return self.body.radial_surface(self.rule)
         return self.body.surface_from(self.rule, self.jet(self.body.surface_order))
 
+    @property
+    def elements(self) -> tuple[Tensor, Tensor]:
+        """The outward unit normals (n, d) and the areas (n,) of small pieces of the boundary."""
+        return self.surface.normals, self.surface.rule.weights * self.surface.area
+
     @cached_property
     def gauss_image(self) -> tuple[Tensor, Tensor, Tensor]:
         """For a support body: the support function about the centre, the boundary points, and the

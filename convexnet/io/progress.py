@@ -3,13 +3,15 @@
 import math
 import sys
 import time
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, TypeVar
 
 from convexnet.io.console import say
 from convexnet.status import with_error
 
 _SECONDS_BETWEEN_LINES = 5.0
+
+Item = TypeVar("Item")
 
 
 class Progress:
@@ -39,6 +41,22 @@ class Progress:
     def close(self) -> None:
         if self.bar is not None:
             self.bar.close()
+
+
+def counted(items: Iterable[Item], total: int, name: str) -> Iterator[Item]:
+    """Pass the items on, and show how many have come: by a bar on a terminal, and else by a line
+    now and then."""
+    if sys.stderr.isatty():
+        from tqdm import tqdm
+
+        yield from tqdm(items, name, total, leave=False, dynamic_ncols=True)
+        return
+    began = printed = time.monotonic()
+    for done, item in enumerate(items, 1):
+        if (now := time.monotonic()) - printed > _SECONDS_BETWEEN_LINES:
+            printed, left = now, (now - began) * (total / done - 1)
+            say(f"{name}: {done} of {total}, about {left:.0f} s to go", error=True)
+        yield item
 
 
 def summary(result: Mapping[str, Any]) -> str:

@@ -10,9 +10,10 @@ import numpy as np
 
 from convexnet.bodies.body import Body
 from convexnet.errors import InputError
-from convexnet.problems.picture import Panel, plain
+from convexnet.problems.picture import Chart, Panel, plain
 from convexnet.search.method import Method
 from convexnet.search.setup import Setup
+from convexnet.search.solution import Solution
 from convexnet.search.stage import Reference
 from convexnet.settings import Settings
 from convexnet.solvers.solver import Solver
@@ -91,6 +92,14 @@ class Declaration(Settings):
 
     def panels(self, body: Body, setup: Setup) -> list[Panel]:
         return [plain(body)]
+
+    def charts(self, solution: Solution) -> dict[str, list[Chart]]:
+        """Return further figures for the run's folder, by name."""
+        return {}
+
+    def files(self, solution: Solution) -> dict[str, str]:
+        """Return further text files for the run's folder, by name."""
+        return {}
 
 
 @dataclass

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -46,6 +47,28 @@ class Panel:
     corners: np.ndarray | None = None
     sides: np.ndarray | None = None
     """Points (n, 2) and segments (n, 2, 2) to mark."""
+
+
+class Marks(NamedTuple):
+    """Points that are dots, `joined` by a line, `ringed`, or coloured by their `colours`."""
+
+    label: str
+    x: np.ndarray
+    y: np.ndarray
+    joined: bool = False
+    ringed: bool = False
+    colours: np.ndarray | None = None
+
+
+class Chart(NamedTuple):
+    """A plot of one or two sets of marks, with the labels of its axes."""
+
+    title: str
+    x: str
+    y: str
+    marks: list[Marks]
+    limits: tuple[float, float, float, float] | None = None
+    colour_label: str = ""
 
 
 @torch.no_grad()

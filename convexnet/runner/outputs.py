@@ -3,6 +3,7 @@
 import torch
 
 from convexnet import threads
+from convexnet.io.atomic import write_text
 from convexnet.io.folder import RunFolder
 from convexnet.io.meshes import mesh_suffixes
 from convexnet.problems.solving import Prepared
@@ -23,6 +24,8 @@ def write_outputs(
         finally:
             for suffix in mesh_suffixes(bodies[0].dim)[:1]:
                 bodies[0].mesh().save(folder.path / f"shape{suffix}")
+            for name, text in search.problem.files(solution).items():
+                write_text(folder.path / name, text)
             if len(bodies) > 1:
                 from convexnet.figures.gallery import write_gallery
 
@@ -42,4 +45,6 @@ def _order_figures(
     painter.draw(folder.path / "convergence", "convergence_figure", *curves, *course)
     panels = search.panels(solution)
     painter.draw(folder.path / "shape", "shape_figure", panels)
+    for name, charts in problem.charts(solution).items():
+        painter.draw(folder.path / name, "charts_figure", charts)
     write_viewer(folder.path / "shape.html", str(solution).partition("\n")[0], panels)

@@ -17,8 +17,9 @@ from convexnet.runner.command import CONFIG_FOLDER, run
 from convexnet.runner.device import Device
 from convexnet.search.state import load_state, save_state
 from convexnet.solvers.catalogue import SOLVERS
+from experiments.asteroids import Asteroid, write_curves
 from tests.emulation.helper import GPU, emulated
-from tests.oracles import directions
+from tests.oracles import directions, geometry
 
 LM = cn.LevenbergMarquardt
 ELLIPSE = directions(60, 2) * [2, 1]
@@ -31,6 +32,7 @@ QUICK = {
     "minkowski": (cn.Minkowski, {"dim": 2, "curvature": "2+x*x"}, {"optimizer": LM(steps=2)}),
     "facets": (cn.Minkowski, {"data": FACETS}, {"optimizer": "auto"}),
     "fit": (cn.Fit, {"data": ELLIPSE, "accuracy": 1e-2}, {"optimizer": LM(steps=5)}),
+    "lightcurves": (cn.Lightcurves, {"period": 6.0}, {"optimizer": LM(steps=3)}),
     "adam": (cn.Isoperimetric, {}, {"optimizer": cn.Adam(steps=2), "quadrature": "monte_carlo"}),
     "lbfgs": (cn.Isoperimetric, {}, {"optimizer": cn.LBFGS(steps=3), "parametrization": "support"}),
     "float32": (cn.Isoperimetric, {}, {"dtype": torch.float32, "symmetry": "dihedral3"}),
@@ -96,6 +98,9 @@ def agrees_with_the_cpu(name, device, folder):
     if kind is cn.Minkowski and "data" in keys:
         np.savetxt(folder / "facets.csv", keys["data"], delimiter=",")
         keys = {"data": folder / "facets.csv"}
+    if kind is cn.Lightcurves:
+        keys = keys | {"data": folder / "curves.txt"}
+        write_curves(keys["data"], geometry(), Asteroid.random(0, 6.0).brightness(geometry()))
     choices = {"optimizer": cn.BFGS(steps=2), "restarts": 1} | choices
     search = prepare(kind(**keys), device=device, **choices)
     there, here = search.run(), cn.solve(kind(**keys), **choices)

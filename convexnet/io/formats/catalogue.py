@@ -47,7 +47,24 @@ def _member(pattern: str) -> Sign:
     return lambda source: any(re.search(pattern, name) for name in arrays.members(source))
 
 
+def _refuse_light_curves(source: Source) -> Content:
+    raise InputError(
+        f"{source.path} holds light curves, and no points of a body; use problem=lightcurves "
+        f"problem.data={source.path} problem.period=<hours>"
+    )
+
+
 _AS_CSV, _AS_MESH = "save it as CSV", "export it as STL, OBJ or PLY"
+ALCDEF = Format(
+    "ALCDEF",
+    _text(r"(?i)(.*\n)?\s*STARTMETADATA"),
+    "it has magnitudes, but not the vectors from the asteroid to the Sun and to the Earth. Get "
+    "them from an ephemeris such as JPL Horizons, write DAMIT's layout, and use problem=lightcurves",
+)
+_COMMENTS = r"(?:\s*#[^\n]*\n)*\s*"
+_LIGHT_CURVES = (
+    rf"{_COMMENTS}\d+[ \t]*\n{_COMMENTS}\d+[ \t]+[01][ \t]*\n{_COMMENTS}(\S+[ \t]+){{7}}\S+\s*\n"
+)
 FORMATS = (
     Format("NPY", _bytes(rb"\x93NUMPY"), arrays.read_npy),
     Format("XLSX", _member(r"^xl/workbook\.xml"), arrays.read_xlsx),
@@ -95,6 +112,8 @@ FORMATS = (
     Format("DXF", _text(r"(999\s.*?)?0\s+SECTION"), "export it as STL, or an outline as CSV"),
     Format("Gmsh", _text(r"\$MeshFormat"), _AS_MESH),
     Format("PDS label", _text(r"PDS_VERSION_ID"), "give the table that it describes"),
+    ALCDEF,
+    Format("light curves", _text(_LIGHT_CURVES), _refuse_light_curves),
     Format("GeoJSON", _text(r'\{\s*"|\[\s*[\[{]'), outlines.read_json),
     Format("OFF", _text(r"(#[^\n]*\s+)*(ST)?C?N?OFF\s*[#\d]"), surfaces.read_off),
     Format("OFF in other dimensions", _text(r"(#[^\n]*\s+)*(ST)?C?N?(4n?|n)OFF\s"), _AS_CSV),

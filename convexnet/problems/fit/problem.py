@@ -315,19 +315,20 @@ class Fit(Problem):
         data, mesh = self.observations(setup), visible_mesh(body)
         rows = data.rows[:4000]
         misfits = array(data.misfits(self._to_working(body, setup), rows)[0]) * data.unit
+        histogram = Panel("Residuals", None, "distance, outside > 0", histogram=misfits)
         if body.dim > 3:
-            return [plain(body, "Fitted body", mesh), Panel("Residuals", None, histogram=misfits)]
+            return [plain(body, "Fitted body", mesh), histogram]
         points = rows[:, : body.dim] * data.unit + data.origin
         if data.kind == "support":
             normals = body.center.new_tensor(rows[:, :-1])
             touching = body(torch.nn.functional.normalize(normals @ body.transform, dim=1))
             points = array(touching) + misfits[:, None] * rows[:, :-1]
-        coloured = {"point_values": misfits, "signed": True, "label": "distance, outside > 0"}
+        coloured = {"point_values": misfits, "signed": True, "label": histogram.label}
         return [
             plain(body, "Data and fitted body", mesh, points=points),
             plain(body, "Residuals", mesh, points=points, **coloured),
             *self._uncertainty_panel(body, setup),
-            Panel("Residuals", None, histogram=misfits),
+            histogram,
         ]
 
     def _uncertainty_panel(self, body: Body, setup: Setup) -> list[Panel]:

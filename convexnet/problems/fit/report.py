@@ -76,7 +76,7 @@ def lines(metrics: dict[str, Any]) -> list[str]:
         f"widths from {size('min_width')} to {size('max_width')}",
         "semi-axes "
         + ", ".join(f"{size('semi_axes', n)} along {vector(axis)}" for n, axis in axes),
-        f"largest distance {metrics['max_distance']:.4g}",
+        *([f"largest distance {metrics['max_distance']:.4g}"] if "max_distance" in metrics else []),
         *_agreement(metrics),
     ]
 
@@ -100,6 +100,18 @@ def _agreement(metrics: dict[str, Any]) -> list[str]:
     return [f"the residuals {verb} with the given standard deviations: {ratio}"]
 
 
+def misstated(metrics: dict[str, Any]) -> list[str]:
+    """Say so if the residuals disagree with the given standard deviations."""
+    if metrics.get("chi_square_probability", 1) >= _UNLIKELY:
+        return []
+    factor = math.sqrt(metrics["reduced_chi_square"])
+    basis = "the residuals" if factor > 1 else "the given deviations"
+    return [
+        f"the residuals are {factor:.2g} times as large as the given standard deviations; the "
+        f"standard errors rest on {basis}, which are larger"
+    ]
+
+
 def doubts(metrics: dict[str, Any], isotropic: bool) -> list[str]:
     """Say what the data leaves open, and which assumptions on its noise matter."""
     notes, plane = [], len(metrics["centroid"]) == 2
@@ -116,13 +128,7 @@ def doubts(metrics: dict[str, Any], isotropic: bool) -> list[str]:
             f"the data leaves open {', '.join(ranges)}: convexity allows about these ranges, and "
             "the saved body is one guess within them; measure where the data is sparse"
         )
-    if metrics.get("chi_square_probability", 1) < _UNLIKELY:
-        factor = math.sqrt(metrics["reduced_chi_square"])
-        basis = "the residuals" if factor > 1 else "the given deviations"
-        notes.append(
-            f"the residuals are {factor:.2g} times as large as the given standard deviations; the "
-            f"standard errors rest on {basis}, which are larger"
-        )
+    notes += misstated(metrics)
     added = metrics.get("noise_bias", 0)
     if isotropic and abs(added) * metrics["volume"] > metrics["volume_uncertainty"]:
         notes.append(

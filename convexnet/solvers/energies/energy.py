@@ -281,8 +281,8 @@ class Expansion:
             return "the energy must grow with every first derivative of its functions, so add those"
         if (ratio := max(float(jet[1:].max() / jet[1:].sum(0).min()) for jet in jets)) > _HARD:
             return (
-                f"its stiffness varies by the factor {min(ratio, 1e99):.0e} over the body, which is "
-                "more than the iteration can take; choose milder coefficients or powers"
+                f"its stiffness varies by the factor {min(ratio, 1e99):.0e} over the body, which "
+                "is more than the iteration can take; choose milder coefficients or powers"
             )
         if max(float(jet[0].max() * energy.radius**2 / jet[1:].mean()) for jet in jets) > _HARD:
             return (

@@ -1,0 +1,1 @@
+"""Fits to any function of the body, with further parameters."""

@@ -1,0 +1,203 @@
+"""How far to trust a fit to a forward model: standard errors, rivals, and what is left open."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from convexnet.bodies.body import Body
+from convexnet.errors import Inadmissible
+from convexnet.fitting.indirect.misfit import ModelFitter
+from convexnet.fitting.indirect.model import Values
+from convexnet.fitting.linearised import Linearised, powers_of_length, sizes_of, trained, width_ends
+from convexnet.fitting.uncertainty import agreement, by_name, larger_network, widening
+from convexnet.quadrature.rule import array
+from convexnet.quadrature.sphere import spread
+
+_APART = 3.0
+"""A rival that fits worse by so many standard errors is told apart."""
+_OPEN = 0.25
+"""A size, or a place on the boundary, is open if its standard error is this share of it."""
+_UNCHANGED = 1e-5
+"""A model may compute in single precision."""
+_GENEROUS = 2.5
+"""What was assumed counts in the errors with so many times its deviation, since real bodies stray
+further than a normal law has it."""
+_PROBES = 24
+_FINER = 1.5
+"""The larger network, to which the fit is compared, also gets so many times the nodes."""
+
+
+class Assessment(NamedTuple):
+    metrics: dict[str, Any]
+    notes: list[str]
+
+
+def ignored_by(fitter: ModelFitter, body: Body, values: Values) -> list[str]:
+    """Return the changes of a lopsided body that leave the prediction as it is."""
+    here = fitter.predicted(body, values)
+    changed = {
+        "size": body.scaled(1.7),
+        "position": body.replace(
+            center=body.center + body.center.new_tensor(spread(body.dim, 1)[0])
+        ),
+        "reflection": body.replace(center=-body.center, transform=-body.transform),
+    }
+    slack = _UNCHANGED * float(here.abs().max())
+    symmetric = np.isclose(array(body.group).trace(axis1=1, axis2=2), -body.dim).any()
+    found = [
+        n
+        for n, other in changed.items()
+        if (fitter.predicted(other, values) - here).abs().max() <= slack
+    ]
+    return [name for name in found if not (symmetric and name == "reflection")]
+
+
+class _Quantities:
+    """The parameters, the body's sizes and the ratios of its axes, as functions of a fit's
+    coordinates. If the model ignores the size, they are those at volume 1."""
+
+    def __init__(self, body: Body, scale_free: bool) -> None:
+        self.ends, self.scale_free = width_ends(body), scale_free
+
+    def __call__(self, body: Body, parameters: Tensor) -> Tensor:
+        sizes, dim = sizes_of(body, self.ends), body.dim
+        if self.scale_free:
+            sizes = sizes / sizes[0] ** (sizes.new_tensor(powers_of_length(dim)) / dim)
+        axes = sizes[2 : 2 + dim]
+        return torch.cat([parameters, sizes, axes[:1] / axes[1:]])
+
+    def of(self, fitter: ModelFitter, body: Body) -> Tensor:
+        return self(body, body.center.new_tensor(list(fitter.values_of(body).values())))
+
+
+@torch.enable_grad()
+def _slopes(fit: Linearised, function: Any) -> Tensor:
+    """Return the gradients of a function of the body and the parameters, in the coordinates."""
+    joint: Any = fit.misfit.coordinates
+    x = joint.start.clone().requires_grad_()
+    parts = function(joint(x), joint.origin + joint.steps * x[joint.size :])
+    return torch.stack([torch.autograd.grad(part, x, retain_graph=True)[0] for part in parts])
+
+
+def _variances(fit: Linearised, slopes: Tensor) -> Tensor:
+    """Return those from the data's noise, and from what was assumed beforehand."""
+    misfit: Any = fit.misfit
+    assumed = fit.other_rows[: misfit.assumptions]
+    from_priors = (
+        (slopes @ fit.solved(assumed.mT) * _GENEROUS * misfit.prior_weight).square().sum(1)
+    )
+    return fit.variances(slopes) * widening(fit) ** 2 + from_priors
+
+
+def _from_the_network(fit: Linearised, quantities: _Quantities) -> Tensor:
+    """Return the squared differences to a larger and sharper network, fitted to the same data."""
+    fitter: Any = fit.fitter
+    units = len(fit.body.network.weight)
+    finer = dataclasses.replace(
+        fitter,
+        nodes=round(_FINER * fitter.nodes),
+        least_gain=math.inf,
+        trust=fit.misfit.trust,
+        latest=fitter.values_of(fit.body),
+    )
+    more = min(math.ceil(units / 2), max(fit.count // (2 * fit.body.dim) - units, 0))
+    start = fit.body.replace(larger_network(fit, more)) if more else fit.body
+    larger = trained(finer, start, fit.count)
+    return (quantities.of(finer, larger) - quantities.of(fitter, fit.body)) ** 2
+
+
+def _open_share(fit: Linearised, ignored: Sequence[str]) -> float:
+    """Return the share of the boundary whose distance from the centroid the data leaves open."""
+    u = fit.body.center.new_tensor(spread(fit.body.dim, _PROBES))
+    normals, rule = fit.body.normals(u), fit.misfit.rule  # type: ignore[attr-defined]
+
+    def heights(body: Body, parameters: Tensor) -> Tensor:
+        surface = body.surface(rule)
+        found = ((body(u) - body.center - surface.drift) * normals).sum(1).log()
+        return found - found.mean() if "size" in ignored else found
+
+    return float((_variances(fit, _slopes(fit, heights)) > _OPEN**2).double().mean())
+
+
+def _behind(fit: Linearised, rival: Body, values: Values) -> float:
+    """Return by how many standard errors a rival's squared residuals exceed the fit's. Each group
+    of the data counts as one observation of that excess."""
+    fitter: Any = fit.fitter
+    measured, weights = fit.misfit.measured, fit.misfit.weights  # type: ignore[attr-defined]
+    own, other = (
+        array(weights * (fitter.predicted(body, parameters) - measured)) ** 2
+        for body, parameters in ((fit.body, fitter.values_of(fit.body)), (rival, values))
+    )
+    groups = np.arange(len(own)) if fitter.data.groups is None else fitter.data.groups
+    excess, counts = np.bincount(groups, other - own), np.bincount(groups)
+    scatter = excess - counts * excess.sum() / counts.sum()
+    variance = scatter @ scatter * len(counts) / max(len(counts) - 1, 1)
+    # However few the groups, white noise alone lets the excess vary by this much.
+    white = 4 * own.mean() * abs(excess.sum())
+    return float(excess.sum() / math.sqrt(max(variance, white, 1e-300)))
+
+
+def assessed(
+    fitter: ModelFitter, solutions: Sequence[tuple[Body, Values]], ignored: Sequence[str]
+) -> Assessment:
+    """The first of the solutions is the answer."""
+    (body, values), *rivals = solutions
+    try:
+        fit = Linearised(fitter, fitter.with_values(body, values), len(fitter.data.rows))
+        quantities = _Quantities(body, "size" in ignored)
+        variances = _variances(fit, _slopes(fit, quantities))
+        open_share = _open_share(fit, ignored)
+    except (Inadmissible, torch.linalg.LinAlgError) as error:
+        return Assessment({}, [f"the fit has no standard errors: {error}"])
+    with contextlib.suppress(Inadmissible, torch.linalg.LinAlgError):
+        variances = variances + _from_the_network(fit, quantities)
+    errors, own = variances.sqrt().tolist(), quantities.of(fitter, body).tolist()
+    count, dim = len(values), body.dim
+    sizes = slice(count, 1 - dim)
+    metrics: dict[str, Any] = {
+        f"{name}_uncertainty": x for name, x in by_name(errors[sizes]).items()
+    }
+    metrics |= {"axis_ratios": own[1 - dim :], "axis_ratios_uncertainty": errors[1 - dim :]}
+    metrics |= {"parameters_uncertainty": dict(zip(values, errors, strict=False))}
+    metrics |= {"ignores": list(ignored), "open_share": open_share}
+    leads = [0.0, *(_behind(fit, *rival) for rival in rivals)]
+    metrics["solutions"] = [{"behind": lead, "told_apart": lead > _APART} for lead in leads]
+    metrics |= agreement(fit) if fitter.data.stated else {}
+    vague = any(error > _OPEN * size for error, size in zip(errors[sizes], own[sizes], strict=True))
+    return Assessment(metrics, _notes(fit, ignored, open_share, vague))
+
+
+def _notes(fit: Linearised, ignored: Sequence[str], open_share: float, vague: bool) -> list[str]:
+    notes = []
+    if "reflection" in ignored:
+        notes.append(
+            "the model predicts the same for a body and for its reflection in a point, so the data "
+            "cannot tell what is lopsided in it; the errors do not cover that. If the body has a "
+            "centre of symmetry, say so with symmetry=central"
+        )
+    if open_share or vague:
+        what = f"about {open_share:.0%} of the boundary" if open_share else "some of the sizes"
+        notes.append(
+            f"the data leaves {what} open, by more than a quarter of the body's radius or of the "
+            "size; the saved body is one of many that fit"
+        )
+    if fit.count < 3 * fit.parameters:
+        notes.append(
+            f"{fit.count} values are few for the {fit.parameters:.0f} numbers that were fitted, so "
+            "the errors are rough"
+        )
+    if fit.fitter.loss == "robust":
+        count = int((fit.misfit.trust < 0.1).sum())
+        notes.append(
+            f"the loss is robust, and gave {count} value(s) next to no weight; the RMS residual "
+            "includes them. problem.loss=distance gives every value its full weight"
+        )
+    return notes

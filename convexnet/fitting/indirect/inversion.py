@@ -1,0 +1,295 @@
+"""The search for the body and the parameters that a forward model's data calls for.
+
+1. Many starts train a small network for a few steps, on few nodes.
+2. The best distinct ones train a larger one to its end.
+3. The leader's size is chosen from the data, and it is trained on a finer rule.
+4. Its rivals are trained at that size, so that the comparison is fair.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import torch
+
+from convexnet.bodies.body import Body
+from convexnet.bodies.storage import moved
+from convexnet.errors import Inadmissible, InputError
+from convexnet.fitting.indirect import errors
+from convexnet.fitting.indirect.misfit import Indirectly, ModelFitter, Scatter, prediction
+from convexnet.fitting.indirect.model import ForwardModel, Values, parameters_of
+from convexnet.functionals.measurements import Measurements
+from convexnet.networks.resizing import split
+from convexnet.optimizers.driver import minimize
+from convexnet.optimizers.lm import LevenbergMarquardt
+from convexnet.quadrature.rule import array
+from convexnet.quadrature.sphere import unseen_rules
+from convexnet.search.method import Method, Proposal
+from convexnet.search.setup import Setup
+from convexnet.search.stage import Estimate, Level
+from convexnet.search.state import Record
+from convexnet.status import Status
+
+_NODES = {2: (100, 300, 700), 3: (200, 600, 2400)}
+"""For the starts, for the choice of the size, and for the last training."""
+_UNITS = {2: (8, 16), 3: (10, 32)}
+"""Of the starts, and of those that go on if the data is ample."""
+_START_STEPS, _STEPS = 8, 170
+_LAST_GAIN = 1e-3
+"""The last training goes on while three steps gain this share."""
+_MOST_RIVALS, _NEAR = 4, 1.3
+"""So many distinct fits go on, if their residual is within this factor of the best."""
+_GROSS = 12.0
+"""A residual of so many medians, or 8 deviations of normal noise, is an outlier."""
+_SIZES = 10 ** np.linspace(-9, 9, 73)
+_BREAKDOWNS = (Inadmissible, torch.linalg.LinAlgError)
+
+
+class Solved(NamedTuple):
+    """A body with its parameters, and the root of its loss in the data's working unit."""
+
+    body: Body
+    values: Values
+    residual: float
+
+
+class Inversion(Method):
+    """`loss` and `accuracy` are those of a `Fit`. After a search, `found` holds the distinct
+    solutions, the best first."""
+
+    independent: ClassVar[bool] = True
+    trains_on_value: ClassVar[bool] = False
+
+    def __init__(self, model: ForwardModel, dim: int, loss: str, accuracy: float) -> None:
+        self.model, self.dim, self.loss, self.accuracy = model, dim, loss, accuracy
+        self.observed, self.parameters = model.observed(), parameters_of(model)
+        self.data = Indirectly.of(self.observed, dim)
+        self.found: list[Solved] = []
+        self.scatter = Scatter()
+
+    def needs_networks(self, setup: Setup) -> bool:
+        return False
+
+    def fitter(self, setup: Setup, stage: int, loss: str = "distance") -> ModelFitter:
+        usual = _NODES[self.dim]
+        nodes = usual[stage] * (setup.quadrature.nodes or usual[0]) / usual[0]
+        accuracy = max(self.accuracy, 10 * torch.finfo(setup.like.dtype).eps)
+        gain = _LAST_GAIN if stage == 2 else math.inf
+        return ModelFitter(
+            self.data, setup, loss, accuracy, self.model, round(nodes), gain, self.scatter
+        )
+
+    # The starts.
+
+    def first_body(self, setup: Setup, seed: int) -> Body:
+        return setup.random(_UNITS[self.dim][0], seed, 0.5)
+
+    def started(self, fitter: ModelFitter, body: Body, values: Values) -> Solved | None:
+        """Take a few steps, which count as one in the history."""
+        with contextlib.suppress(*_BREAKDOWNS):
+            stage = fitter.stage(fitter.misfit(fitter.with_values(body, values)), _START_STEPS)
+            keys = {"steps": _START_STEPS, "tolerance": stage.tolerance, "goal": stage.goal}
+            best = minimize(stage.objective, stage.start, LevenbergMarquardt(), **keys)  # type: ignore[arg-type]
+            body, residual = stage.body(best.x), math.sqrt(best.loss)
+            fitter.setup.trainer.begin_trial()
+            fitter.setup.trainer.step({"loss": best.loss, "value": self.data.unit * residual})
+            return Solved(body, fitter.values_of(body), residual)
+        return None
+
+    def each(self, setup: Setup, tasks: Sequence[Callable[[], Solved | None]]) -> Iterator[Solved]:
+        """Run the tasks side by side. The first one runs even if the budget is spent."""
+
+        def unless_stopped(number: int) -> Solved | None:
+            return None if number and setup.trainer.stopped else tasks[number]()
+
+        guarded = [functools.partial(unless_stopped, number) for number in range(len(tasks))]
+        return filter(None, setup.trainer.each(guarded))
+
+    def survey(self, setup: Setup, restarts: int, init: Body | None) -> list[Solved]:
+        """Return what the starts reach. The first has the parameters as they are given."""
+
+        def start(number: int) -> Solved | None:
+            random, fitter = np.random.default_rng([setup.seed, number]), self.fitter(setup, 0)
+            values = {
+                name: each.value + (each.spread * random.uniform(-1, 1) if number else 0.0)
+                for name, each in self.parameters.items()
+            }
+            if init is not None and not number:
+                return self.started(self.fitter(setup, 1), setup.adopt(init), values)
+            body = self.first_body(setup, 1000 * setup.seed + number)
+            return self.started(fitter, self._sized(fitter, body, values), values)
+
+        return list(self.each(setup, [functools.partial(start, n) for n in range(restarts)]))
+
+    def _sized(self, fitter: ModelFitter, body: Body, values: Values) -> Body:
+        """Return the body at the size that suits the data best, in any unit of length."""
+
+        def misfit(size: float) -> float:
+            with contextlib.suppress(*_BREAKDOWNS):
+                misfits = array(fitter.predicted(body.scaled(size), values)) - self.data.rows
+                middle = float(np.median(np.abs(misfits)))
+                # Of sizes that fit alike, the one nearest to 1 wins.
+                return np.nan_to_num(middle * (1 + 1e-7 * abs(math.log(size))), nan=math.inf)
+            return math.inf
+
+        return body.scaled(float(min(_SIZES, key=misfit)))
+
+    # The descent.
+
+    def _distinct(self, solved: Sequence[Solved]) -> list[Solved]:
+        """Return the best fit for each set of parameters that is not far behind."""
+        kept: list[Solved] = []
+        for each in sorted(solved, key=lambda each: each.residual):
+            if not any(self.model.same(each.values, other.values) for other in kept):
+                kept.append(each)
+        return [each for each in kept if each.residual <= _NEAR * kept[0].residual][:_MOST_RIVALS]
+
+    def trained(
+        self, fitter: ModelFitter, start: Solved, units: int | None = None
+    ) -> Solved | None:
+        """Train to the end, with at least so many units if they are given."""
+        with contextlib.suppress(*_BREAKDOWNS):
+            body, setup = start.body, fitter.setup
+            while units and (more := units // len(body.group) - len(body.network.weight)) > 0:
+                rule, most = fitter.rule, len(body.network.weight)
+                body = body.replace(split(body.network, rule.nodes, rule.weights, min(more, most)))
+            setup.trainer.begin_trial()
+            return self._solved(
+                fitter, fitter.train(fitter.with_values(body, start.values), _STEPS)
+            )
+        return None
+
+    def _solved(self, fitter: ModelFitter, body: Body) -> Solved:
+        values, misfit = fitter.values_of(body), fitter.misfit(body)
+        return Solved(body, values, math.sqrt(misfit.value(misfit.coordinates.start)))
+
+    def _all_trained(
+        self, setup: Setup, stage: int, loss: str, starts: Sequence[Solved], units: int | None
+    ) -> list[Solved]:
+        def task(start: Solved) -> Solved | None:
+            return self.trained(self.fitter(setup, stage, loss), start, units)
+
+        return list(self.each(setup, [functools.partial(task, start) for start in starts]))
+
+    def _learn_scatter(self, setup: Setup, stage: int, loss: str, best: Solved) -> None:
+        fitter = self.fitter(setup, stage, loss)
+        self.scatter = fitter.misfit(fitter.with_values(best.body, best.values)).scatter
+
+    def _loss_for(self, setup: Setup, best: Solved) -> str:
+        if self.loss != "auto":
+            return self.loss
+        misfits = array(self.fitter(setup, 1).predicted(best.body, best.values)) - self.data.rows
+        sizes = np.abs(misfits * self.data.weights(len(misfits)))
+        return (
+            "robust"
+            if sizes.max() > max(_GROSS * np.median(sizes), self.least_outlier)
+            else "distance"
+        )
+
+    least_outlier: ClassVar[float] = 0.1
+    """A smaller misfit, relative to the data's RMS, is no gross one."""
+
+    def images(self, solved: Solved) -> list[Solved]:
+        """Return the solutions that are known to fit about as well as this one."""
+        return []
+
+    def _descended(self, setup: Setup, starts: list[Solved]) -> tuple[list[Solved], str]:
+        """Return the distinct solutions with the best first, and the loss."""
+        units = setup.units(min(_UNITS[self.dim][1], len(self.data.rows) // (4 * self.dim)))
+        leaders = self._distinct(starts)
+        setup.trainer.phase("descent")
+        leaders = self._distinct(self._all_trained(setup, 1, "distance", leaders, units) or leaders)
+        loss = self._loss_for(setup, leaders[0])
+        best, *others = leaders
+        self._learn_scatter(setup, 1, loss, best)
+        fitter = self.fitter(setup, 1, loss)
+        if not setup.parametrization.units:
+            setup.trainer.phase("size")
+            setup.trainer.begin_trial()
+            chosen = fitter.select(fitter.with_values(best.body, best.values), [], 100)
+            best = self._solved(fitter, chosen)
+        setup.trainer.phase("rivals")
+        self._learn_scatter(setup, 1, loss, best)
+        images = self.images(best)
+        others = [o for o in others if not any(self.model.same(o.values, i.values) for i in images)]
+        last = self._all_trained(
+            setup, 2, loss, [best, *images, *others], len(best.body.network.units)
+        )
+        kept: list[Solved] = []
+        for each in sorted(last or [best], key=lambda each: each.residual):
+            if not any(self.model.same(each.values, other.values) for other in kept):
+                kept.append(each)
+        return kept, loss
+
+    def proposals(
+        self, setup: Setup, restarts: int, guides: Sequence[Record], init: Body | None
+    ) -> list[Proposal]:
+        setup.trainer.phase("starts")
+        self.scatter = Scatter()
+        starts = self.survey(setup, max(restarts, 1), init)
+        if not starts:
+            raise InputError(
+                "the model's prediction is not finite for any start; check it on a ball, with the "
+                "parameters' first values"
+            )
+        solved, loss = self._descended(setup, starts)
+        self._learn_scatter(setup, 2, loss, solved[0])
+        fitter = self.fitter(setup, 2, loss)
+        ignored = errors.ignored_by(fitter, self.first_body(setup, 1), solved[0].values)
+        self.found = [self.normalised(each, ignored) for each in solved]
+        assessed = errors.Assessment({}, [])
+        if not setup.trainer.observer.interrupted:
+            pairs = [(each.body, each.values) for each in solved]
+            assessed = errors.assessed(fitter, pairs, ignored)
+        best, metrics = self.found[0], assessed.metrics
+        for rival, own in zip(metrics.get("solutions", ()), self.found, strict=False):
+            rival |= {"parameters": own.values, "rms_residual": self._rms(own.body, own.values)[0]}
+        metrics |= {"parameters": best.values, "starts": len(starts), "loss": loss}
+        level = Level(memory={"metrics": metrics, "notes": assessed.notes})
+        status = Status.BUDGET if setup.trainer.spent else Status.CONVERGED
+        return [Proposal(best.body, None, status=status, starts=1, level=level)]
+
+    def normalised(self, solved: Solved, ignored: Sequence[str]) -> Solved:
+        """Give it the volume 1, and put its centroid at the origin, as far as the model allows."""
+        body = moved(
+            solved.body, solved.body.center.new_zeros((), dtype=torch.float64, device="cpu")
+        )
+        if "size" in ignored:
+            body = body.scaled(float(body.volume()) ** (-1 / self.dim))
+        if "position" in ignored:
+            body = body.replace(center=body.center - body.centroid())
+        return solved._replace(body=body)
+
+    # The check.
+
+    def residuals(self, body: Body, values: Values, rungs: int = 1) -> list[np.ndarray]:
+        """Return the prediction less the data, on ever finer rules that training has not seen."""
+        count, found = len(self.observed.values), []
+        for rule in unseen_rules(self.dim, min(body.fine_nodes(), 12_000), body.center, 2)[-rungs:]:
+            predicted = prediction(self.model, Measurements(body, rule), values, count)
+            found.append(array(predicted) - self.observed.values)
+        return found
+
+    def _rms(self, body: Body, values: Values, rungs: int = 1) -> list[float]:
+        return [float(np.mean(each**2) ** 0.5) for each in self.residuals(body, values, rungs)]
+
+    def check(self, body: Body, setup: Setup, level: Level) -> Estimate:
+        metrics = dict(level.memory["metrics"])
+        coarse, fine = self.residuals(body, metrics["parameters"], 2)
+        value, rough = (float(np.mean(each**2) ** 0.5) for each in (fine, coarse))
+        # The two values may agree by chance, but the rules' own errors add in squares.
+        error = (
+            3 * abs(value - rough) + math.hypot(value, np.mean((fine - coarse) ** 2) ** 0.5) - value
+        )
+        metrics |= {"points": len(fine), "rms_residual": value, "units": len(body.network.units)}
+        notes = list(level.memory["notes"])
+        return Estimate(value, error + 1e-14 * self.data.unit, metrics, notes=notes)
+
+    def tolerance(self, value: float, setup: Setup) -> float:
+        """The rules resolve a prediction with kinks to about four digits."""
+        return 0.03 * value + max(10 * self.accuracy, 3e-4) * self.data.unit

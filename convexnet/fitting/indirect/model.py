@@ -1,0 +1,116 @@
+"""What a fit needs to know of a forward model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from torch import Tensor
+
+from convexnet.errors import InputError
+from convexnet.functionals.measurements import Measurements
+
+Values = dict[str, float]
+"""Of the parameters, by name."""
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """An unknown number beside the shape. It starts at `value`, and further starts lie within
+    `spread` of that. With a `deviation`, the value is also a measurement with that error."""
+
+    value: float
+    spread: float = 0.0
+    deviation: float | None = None
+
+
+@dataclass
+class Observed:
+    """The measured `values` (m,). `deviations` are their standard deviations, one for all or one
+    each. Values with the same label in `groups` may have errors in common, as in one night."""
+
+    values: np.ndarray
+    deviations: np.ndarray | float | None = None
+    groups: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        self.values = _numbers(self.values, "values")
+        count = len(self.values)
+        if count < 4 or not self.values.any():
+            raise InputError("a fit needs at least 4 measured values, and not all of them 0")
+        if self.deviations is not None:
+            given = _numbers(self.deviations, "deviations")
+            if len(given) not in (1, count) or not (given > 0).all():
+                raise InputError(f"give one positive deviation, or one for each of {count} values")
+            self.deviations = np.broadcast_to(given, count).copy()
+        if self.groups is not None:
+            if np.shape(self.groups) != (count,):
+                raise InputError(f"give a group for each of the {count} values, or none")
+            self.groups = np.unique(self.groups, return_inverse=True)[1]
+
+
+def _numbers(given: object, name: str) -> np.ndarray:
+    try:
+        numbers = np.atleast_1d(
+            np.array(given.tolist() if isinstance(given, Tensor) else given, float)
+        )
+    except (TypeError, ValueError):
+        raise InputError(f"the measured {name} must be numbers; give an array") from None
+    if numbers.ndim != 1 or not np.isfinite(numbers).all():
+        raise InputError(
+            f"the measured {name} must be one row of finite numbers; leave out the rest"
+        )
+    return numbers
+
+
+class ForwardModel:
+    """Write `observed` and `predicted`, and `unknowns` if there are parameters."""
+
+    by_areas: ClassVar[bool] = False
+    """Whether it sees only `shape.elements`, and has `derivatives` in their areas."""
+
+    def observed(self) -> Observed:
+        raise NotImplementedError
+
+    def unknowns(self) -> Mapping[str, Parameter | float]:
+        return {}
+
+    def predicted(self, shape: Measurements, **parameters: Tensor) -> Tensor:
+        """Return what would be measured (m,) on this shape."""
+        raise NotImplementedError
+
+    def derivatives(
+        self, normals: Tensor, areas: Tensor, slopes: Tensor, **parameters: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return the prediction (m,), and its derivatives (m, p + k): in p numbers that move the
+        areas (n,) with these `slopes` (n, p), and then in the k parameters."""
+        raise NotImplementedError
+
+    def expectations(self, normals: Tensor, areas: Tensor) -> Tensor:
+        """Return by how many standard deviations (e,) a surface departs from what is expected of it
+        beforehand. Only a model that goes `by_areas` is asked."""
+        return areas[:0]
+
+    def same(self, first: Values, second: Values) -> bool:
+        """Tell whether two fits have found the same parameters."""
+        return all(np.isclose(first[name], second[name], rtol=0.05, atol=0) for name in first)
+
+
+def parameters_of(model: ForwardModel) -> dict[str, Parameter]:
+    found = {}
+    for name, given in model.unknowns().items():
+        found[name] = given if isinstance(given, Parameter) else Parameter(given)
+        value, spread, deviation = vars(found[name]).values()
+        if not (
+            isinstance(value, int | float)
+            and np.isfinite(value + spread)
+            and str(name).isidentifier()
+        ):
+            raise InputError(
+                f"the parameter {name!r} needs a name and a finite number to start from"
+            )
+        if deviation is not None and not deviation > 0:
+            raise InputError(f"the deviation of the parameter {name!r} must be positive, or None")
+    return found

@@ -1,0 +1,126 @@
+"""A body from indirect measurements: the user gives the forward model."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from convexnet.bodies.body import Body
+from convexnet.errors import InputError
+from convexnet.fitting.indirect.inversion import Inversion
+from convexnet.fitting.indirect.model import ForwardModel, Observed, Parameter
+from convexnet.functionals.measurements import Measurements
+from convexnet.problems.declaration import Declaration
+from convexnet.problems.fit import report
+from convexnet.problems.picture import Panel, plain
+from convexnet.search.setup import Setup
+from convexnet.search.stage import Estimate, Level
+from convexnet.settings import setting
+from convexnet.status import with_uncertainty
+
+
+class Measuring(Inversion):
+    """It adds the body's sizes to the result."""
+
+    def confirm(self, body: Body, setup: Setup, level: Level, estimate: Estimate) -> Estimate:
+        metrics = estimate.metrics | report.geometry(body)
+        return dataclasses.replace(
+            estimate, metrics=metrics, notes=estimate.notes + report.misstated(metrics)
+        )
+
+
+@dataclass(kw_only=True)
+class IndirectProblem(Declaration, ForwardModel):
+    """Write `observed` and `predicted`, and `unknowns` if there are parameters.
+
+    `loss` is the squared `distance` from the data, or `robust`; `auto` is `robust` if there are
+    gross outliers. The fit stops improving at the RMS residual `accuracy`, relative to the data.
+    """
+
+    name: ClassVar[str] = "indirect"
+    label: ClassVar[str] = "RMS residual"
+    training_label: ClassVar[str] = "training residual"
+    parametrizations: ClassVar[tuple[str, ...]] = ("support", "gauge")
+    optimizers: ClassVar[tuple[str, ...]] = ("lm", "bfgs", "lbfgs")
+
+    dim: int = setting(3, among=(2, 3))
+    loss: str = setting("auto", among=("auto", "distance", "robust"))
+    accuracy: float = setting(1e-5, above=0, most=1)
+
+    @cached_property
+    def inversion(self) -> Inversion:
+        return Measuring(self, self.dim, self.loss, self.accuracy)
+
+    def method(self) -> Inversion:
+        return self.inversion
+
+    def restarts(self) -> int:
+        return 12 if any(each.spread for each in self.inversion.parameters.values()) else 3
+
+    def details(self, metrics: dict[str, Any]) -> list[str]:
+        if "centroid" not in metrics:
+            return []
+        errors = metrics.get("parameters_uncertainty", {})
+        lines = [
+            f"{name} = {with_uncertainty(value, errors.get(name, 0.0))}"
+            for name, value in metrics["parameters"].items()
+        ]
+        if "size" in metrics.get("ignores", ()):
+            lines.append("the model ignores the size, so the body is saved at volume 1")
+        for rival in metrics.get("solutions", [])[1:]:
+            values = ", ".join(f"{name} = {x:.6g}" for name, x in rival["parameters"].items())
+            lines.append(f"a rival has {values}: {verdict(rival)}")
+        return lines + report.lines(metrics)
+
+    def solution_of(self, body: Body, setup: Setup) -> dict[str, Any]:
+        """Return the metrics of a body that the search has offered."""
+        return next(r for r in setup.trainer.state.offers() if r.body is body).estimate.metrics
+
+    def panels(self, body: Body, setup: Setup) -> list[Panel]:
+        (misfits,) = self.inversion.residuals(body, self.solution_of(body, setup)["parameters"])
+        return [
+            plain(body, "Fitted body"),
+            Panel("Residuals", None, "prediction − data", histogram=misfits),
+        ]
+
+
+def verdict(rival: Mapping[str, Any]) -> str:
+    told = (
+        "the data tells them apart" if rival["told_apart"] else "the data does not tell them apart"
+    )
+    return (
+        f"RMS {rival['rms_residual']:.4g}, worse by {rival['behind']:.1f} standard errors; {told}"
+    )
+
+
+@dataclass(kw_only=True)
+class Indirect(IndirectProblem):
+    """Fit a `model`, a function of a shape and of the named `parameters`, to measured `values`.
+    `deviations` and `groups` are those of `Observed`."""
+
+    model: Callable[..., Tensor] | None = None
+    values: Any = None
+    deviations: Any = None
+    groups: Any = None
+    parameters: Mapping[str, Parameter | float] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.model is None or self.values is None:
+            raise InputError("Indirect needs a model and values, as in Indirect(model=f, values=y)")
+        self.method()
+
+    def observed(self) -> Observed:
+        return Observed(self.values, self.deviations, self.groups)
+
+    def unknowns(self) -> Mapping[str, Parameter | float]:
+        return self.parameters or {}
+
+    def predicted(self, shape: Measurements, **parameters: Tensor) -> Tensor:
+        assert self.model is not None
+        return self.model(shape, **parameters)

@@ -1,0 +1,201 @@
+"""The search over poles and periods."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from convexnet.bodies.body import Body
+from convexnet.errors import InputError
+from convexnet.fitting.indirect.inversion import Solved
+from convexnet.fitting.indirect.model import ForwardModel, Values
+from convexnet.io.progress import counted
+from convexnet.networks.sublinear import SublinearNet
+from convexnet.problems.indirect import Measuring
+from convexnet.problems.lightcurves.photometry import Photometry
+from convexnet.quadrature.sphere import spread
+from convexnet.search.setup import Setup
+from convexnet.search.stage import Estimate, Level
+
+SPIN = ("pole_longitude", "pole_latitude", "period")
+STEP = 0.8
+"""Of a scan, in spacings of the local minima."""
+_SCAN_POLES, _BEST_PERIODS = 6, 3
+"""Each period of a scan starts from so many poles, and so many of the best get all the others."""
+_NEIGHBOURS, _MOST_SHIFTS = 2, 25
+"""A given period is compared with so many local minima on each side, and may move so many times."""
+_WOBBLE, _FLATTER = 10.0, 1.02
+"""A body does not spin about its shortest axis if that is so many degrees off, and has so many
+times the moment of inertia of the spin axis."""
+_UNEXPLAINED = 0.5
+"""A fit that leaves this share of the curves' RMS variation explains little."""
+
+
+class SpinSearch(Measuring):
+    """`periods` is one to start from, or the ends of a range. `trials` are the spins and the RMS
+    residuals (n, 4) that the starts have reached."""
+
+    def __init__(
+        self, model: ForwardModel, photometry: Photometry, periods: Sequence[float], *keys: Any
+    ) -> None:
+        super().__init__(model, 3, *keys)
+        self.photometry, self.periods = photometry, periods
+        self.trials: list[list[float]] = []
+
+    def _from_poles(self, setup: Setup, period: float, count: int) -> list[Values]:
+        x, y, z = spread(3, count, setup.seed).T
+        others = {name: each.value for name, each in self.parameters.items()}
+        poles = np.degrees([np.arctan2(y, x), np.arcsin(z)]).T.tolist()
+        return [others | dict(zip(SPIN, (*pole, period), strict=True)) for pole in poles]
+
+    def _best_of(self, setup: Setup, body: Body, starts: Sequence[Values]) -> Solved | None:
+        fitter = self.fitter(setup, 0)
+        found = filter(None, (self.started(fitter, body, values) for values in starts))
+        return min(found, key=lambda each: each.residual, default=None)
+
+    def _tried(
+        self, setup: Setup, batches: Sequence[tuple[Body, Sequence[Values]]], shown: bool = False
+    ) -> list[Solved]:
+        """Return the best fit of each batch of starts; of a long scan, only the best of those."""
+        found = self.each(setup, [functools.partial(self._best_of, setup, *own) for own in batches])
+        kept: list[Solved] = []
+        for each in counted(found, len(batches), "periods") if shown else found:
+            values = self.upright(each).values
+            self.trials.append([*(values[name] for name in SPIN), self.data.unit * each.residual])
+            kept = sorted([*kept, each], key=lambda each: each.residual)[:100]
+        return kept
+
+    def survey(self, setup: Setup, restarts: int, init: Body | None) -> list[Solved]:
+        if setup.like.dtype != torch.float64:
+            raise InputError("a period needs nine digits, which float32 lacks; use float64")
+        self.trials, ball = [], self.first_body(setup, setup.seed)
+
+        def from_all_poles(periods: Sequence[float]) -> list[Solved]:
+            starts = (s for period in periods for s in self._from_poles(setup, period, restarts))
+            return self._tried(setup, [(ball, [values]) for values in starts])
+
+        if len(self.periods) == 2:
+            batches = [(ball, self._from_poles(setup, p, _SCAN_POLES)) for p in self.grid()]
+            found = self._tried(setup, batches, shown=True)
+            return found + from_all_poles(self._distinct_periods(found))
+        found = from_all_poles(self.periods)
+        for _ in range(_MOST_SHIFTS if found else 0):
+            best = min(found, key=lambda each: each.residual)
+            period, spacing = best.values["period"], self.photometry.spacing(best.values["period"])
+            shifts = [n for n in range(-_NEIGHBOURS, _NEIGHBOURS + 1) if n]
+            beside = [[best.values | {"period": period + n * spacing}] for n in shifts]
+            others = self._tried(setup, [(ball, starts) for starts in beside])
+            found += others
+            moved = others and abs(others[0].values["period"] - period) > spacing / 2
+            if not (moved and others[0].residual < best.residual):
+                break
+            found += from_all_poles([others[0].values["period"]])
+        return found
+
+    def grid(self) -> list[float]:
+        """The local minima are evenly spaced in the frequency."""
+        least, greatest = self.periods
+        step = STEP * self.photometry.spacing(least) / least**2
+        count = math.ceil((1 / least - 1 / greatest) / step) + 1
+        return (1 / np.linspace(1 / least, 1 / greatest, count)).tolist()
+
+    def _distinct_periods(self, found: Sequence[Solved]) -> list[float]:
+        periods: list[float] = []
+        for period in (each.values["period"] for each in found):
+            if all(abs(period - other) > self.photometry.spacing(period) / 2 for other in periods):
+                periods.append(period)
+        return periods[:_BEST_PERIODS]
+
+    def images(self, solved: Solved) -> list[Solved]:
+        """Seen from within the ecliptic, a body looks as its mirror image does with the pole's
+        longitude turned by 180°."""
+        values = solved.values | {"pole_longitude": solved.values["pole_longitude"] + 180}
+        return [solved._replace(body=_flipped(solved.body, [-1, -1, -1]), values=values)]
+
+    def upright(self, solved: Solved) -> Solved:
+        """Bring the pole's latitude within ±90°. Going over the pole turns the frame by 180°."""
+        body, longitude = solved.body, solved.values["pole_longitude"]
+        latitude = (solved.values["pole_latitude"] + 90) % 360 - 90
+        if latitude > 90:
+            body, longitude, latitude = _flipped(body, [-1, -1, 1]), longitude + 180, 180 - latitude
+        pole = {"pole_longitude": longitude % 360, "pole_latitude": latitude}
+        return solved._replace(body=body, values=solved.values | pole)
+
+    def normalised(self, solved: Solved, ignored: Sequence[str]) -> Solved:
+        """With calibrated curves, the size is that at which the brightness is the measured one."""
+        solved = super().normalised(self.upright(solved), ignored)
+        if not self.photometry.calibrated.any():
+            return solved
+        body, surface = solved.body, solved.body.surface()
+        values = {name: body.center.new_tensor(x) for name, x in solved.values.items()}
+        areas = surface.rule.weights * surface.area
+        scales = self.photometry.scales(self.photometry.brightness(surface.normals, areas, values))
+        factor = float(scales[int(self.photometry.calibrated.argmax())]) ** 0.5
+        return solved._replace(body=body.scaled(factor).replace(center=factor * body.center))
+
+    def confirm(self, body: Body, setup: Setup, level: Level, estimate: Estimate) -> Estimate:
+        estimate = super().confirm(body, setup, level, estimate)
+        metrics, notes = dict(estimate.metrics), self.photometry.curves.notes + estimate.notes
+        metrics |= metrics["parameters"] | {"epoch": self.photometry.epoch, "rotation_angle": 0.0}
+        metrics |= {
+            f"{n}_uncertainty": x for n, x in metrics.get("parameters_uncertainty", {}).items()
+        }
+        # The errors of the sizes were found at volume 1.
+        length = metrics["volume"] ** (1 / 3)
+        for name, power in {
+            "perimeter": 2,
+            "area": 2,
+            "min_width": 1,
+            "max_width": 1,
+            "semi_axes": 1,
+        }.items():
+            if (key := f"{name}_uncertainty") in metrics:
+                metrics[key] = (np.array(metrics[key]) * length**power).tolist()
+        metrics["poles"] = [
+            {name: each["parameters"][name] for name in SPIN}
+            | {key: each[key] for key in ("rms_residual", "behind", "told_apart")}
+            for each in metrics.get("solutions", ())
+        ]
+        metrics["spin_axis_offset"], wobbles = _offset(metrics)
+        if wobbles:
+            notes.append(
+                f"the body spins {metrics['spin_axis_offset']:.0f}° away from its shortest axis, "
+                "which a relaxed rotator does not; its height, or the pole, may be wrong"
+            )
+        return dataclasses.replace(estimate, metrics=metrics, notes=notes + self._doubts(estimate))
+
+    def _doubts(self, estimate: Estimate) -> list[str]:
+        notes, period = [], estimate.metrics["parameters"]["period"]
+        left = estimate.value / (float(np.std(self.photometry.measured)) or 1e-300)
+        if left > _UNEXPLAINED:
+            notes.append(
+                f"the fit leaves {min(left, 9.99):.0%} of the curves' variation, so the period may "
+                "be wrong or the noise large; scan a range with problem.period=[least,greatest]"
+            )
+        least, greatest = self.periods[0], self.periods[-1]
+        margin = self.photometry.spacing(period) / 2
+        if len(self.periods) == 2 and not least + margin < period < greatest - margin:
+            notes.append("the best period lies at an end of the range; scan a wider one")
+        return notes
+
+
+def _flipped(body: Body, signs: Sequence[int]) -> Body:
+    network = body.network
+    weight = network.weight * network.weight.new_tensor(signs)
+    return body.replace(
+        SublinearNet.from_weights(weight, network.beta, network.group, network.tied)
+    )
+
+
+def _offset(metrics: dict[str, Any]) -> tuple[float, bool]:
+    """Return the angle between the spin axis and the body's shortest, and whether that matters."""
+    squares, heights = np.square(metrics["semi_axes"]), np.array(metrics["principal_axes"])[:, 2]
+    moments = squares.sum() - squares
+    angle = math.degrees(math.acos(min(abs(heights[2]), 1)))
+    return angle, bool(angle > _WOBBLE and moments[2] > _FLATTER * (moments @ heights**2))
