@@ -27,7 +27,7 @@ class Panel:
 
     `colours` belong to the mesh's vertices (or faces), `point_values` to `points`, and
     `field_values` to `field_points`, a grid (rows, columns, 2) in the plane. `signed` values are
-    coloured from −`reach` to `reach`. A panel with a `histogram` of distances has no mesh.
+    coloured from −`reach` to `reach`. A panel with a `histogram` of residuals has no mesh.
     """
 
     title: str

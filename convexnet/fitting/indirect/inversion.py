@@ -75,8 +75,11 @@ class Inversion(Method):
     def needs_networks(self, setup: Setup) -> bool:
         return False
 
+    def usual_nodes(self) -> tuple[int, int, int]:
+        return _NODES[self.dim]
+
     def fitter(self, setup: Setup, stage: int, loss: str = "distance") -> ModelFitter:
-        usual = _NODES[self.dim]
+        usual = self.usual_nodes()
         nodes = usual[stage] * (setup.quadrature.nodes or usual[0]) / usual[0]
         accuracy = max(self.accuracy, 10 * torch.finfo(setup.like.dtype).eps)
         gain = _LAST_GAIN if stage == 2 else math.inf

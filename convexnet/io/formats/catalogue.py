@@ -59,7 +59,7 @@ ALCDEF = Format(
     "ALCDEF",
     _text(r"(?i)(.*\n)?\s*STARTMETADATA"),
     "it has magnitudes, but not the vectors from the asteroid to the Sun and to the Earth. Get "
-    "them from an ephemeris such as JPL Horizons, write DAMIT's layout, and use problem=lightcurves",
+    "them from an ephemeris such as JPL Horizons, write DAMIT's layout and use problem=lightcurves",
 )
 _COMMENTS = r"(?:\s*#[^\n]*\n)*\s*"
 _LIGHT_CURVES = (

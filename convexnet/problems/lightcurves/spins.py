@@ -30,6 +30,8 @@ _SCAN_POLES, _BEST_PERIODS = 6, 3
 """Each period of a scan starts from so many poles, and so many of the best get all the others."""
 _NEIGHBOURS, _MOST_SHIFTS = 2, 25
 """A given period is compared with so many local minima on each side, and may move so many times."""
+_PAIRS = 1_000_000
+"""Of a point and a node, which the choice of the size can afford."""
 _WOBBLE, _FLATTER = 10.0, 1.02
 """A body does not spin about its shortest axis if that is so many degrees off, and has so many
 times the moment of inertia of the spin axis."""
@@ -47,6 +49,11 @@ class SpinSearch(Measuring):
         super().__init__(model, 3, *keys)
         self.photometry, self.periods = photometry, periods
         self.trials: list[list[float]] = []
+
+    def usual_nodes(self) -> tuple[int, int, int]:
+        """Few points leave time for a finer rule, on which a larger network can show its edges."""
+        first, middle, last = super().usual_nodes()
+        return first, min(max(_PAIRS // len(self.data.rows), middle), 2 * last // 3), last
 
     def _from_poles(self, setup: Setup, period: float, count: int) -> list[Values]:
         x, y, z = spread(3, count, setup.seed).T
