@@ -44,7 +44,8 @@ class Linearised:
         self.count, self.share = self.misfit.count, self.misfit.count / len(fitter.data.rows)
         values, rows = _rows(self.misfit)
         gram = rows.mT @ rows
-        gram.diagonal().add_(torch.finfo(gram.dtype).eps ** 0.5 * gram.diagonal().mean() + 1e-30)
+        self.ridge = torch.finfo(gram.dtype).eps ** 0.5 * gram.diagonal().mean() + 1e-30
+        gram.diagonal().add_(self.ridge)
         self.factor = torch.linalg.cholesky(gram)
         self.pulls = self.solved(rows[: self.count].mT)
         leverage = (self.pulls * rows[: self.count].mT).sum(0)
@@ -93,6 +94,12 @@ class Linearised:
         """Apply the inverse of JᵀJ."""
         half = torch.linalg.solve_triangular(self.factor, columns, upper=False)
         return torch.linalg.solve_triangular(self.factor.mT, half, upper=True)
+
+    def unseen(self, slopes: Tensor) -> Tensor:
+        """Return the share of each gradient's length that lies in the null space of J: where JᵀJ
+        is smaller than the ridge that was added to it."""
+        values, axes = torch.linalg.eigh(self.factor @ self.factor.mT)
+        return (slopes @ axes[:, values < 2 * self.ridge]).norm(dim=1) / slopes.norm(dim=1)
 
     @torch.enable_grad()
     def sizes(self, ends: Tensor | None = None) -> tuple[Tensor, Tensor]:

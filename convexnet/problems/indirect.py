@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -93,9 +94,8 @@ def verdict(rival: Mapping[str, Any]) -> str:
     told = (
         "the data tells them apart" if rival["told_apart"] else "the data does not tell them apart"
     )
-    return (
-        f"RMS {rival['rms_residual']:.4g}, worse by {rival['behind']:.1f} standard errors; {told}"
-    )
+    lead = f"worse by {rival['behind']:.1f} standard errors" if rival["behind"] > 0 else "no worse"
+    return f"RMS {rival['rms_residual']:.4g}, {lead}; {told}"
 
 
 @dataclass(kw_only=True)
@@ -113,6 +113,12 @@ class Indirect(IndirectProblem):
         super().__post_init__()
         if self.model is None or self.values is None:
             raise InputError("Indirect needs a model and values, as in Indirect(model=f, values=y)")
+        try:
+            inspect.signature(self.model).bind(None, **self.unknowns())
+        except TypeError as error:
+            raise InputError(
+                f"the model must take a shape, and then the parameters by their names: {error}"
+            ) from None
         self.method()
 
     def observed(self) -> Observed:

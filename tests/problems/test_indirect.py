@@ -58,6 +58,21 @@ def test_directions_that_no_value_sees_are_open():
     assert solution.metrics["open_share"] > 0.3 and "leaves about" in str(solution)
 
 
+def test_a_gain_that_trades_against_the_size_is_open_unless_it_is_measured():
+    def model(shape, gain):
+        return gain * shadows(shape)
+
+    free, measured = (
+        solved(WIDTHS + NOISE, model=model, parameters={"gain": cn.Parameter(1, 0, deviation)})
+        for deviation in (None, 0.1)
+    )
+    assert free.metrics["parameters_uncertainty"]["gain"] == np.inf
+    assert free.metrics["volume_uncertainty"] == np.inf and "not determine gain" in str(free)
+    assert max(free.metrics["axis_ratios_uncertainty"]) < 0.01
+    assert measured.metrics["parameters_uncertainty"]["gain"] == pytest.approx(0.1, rel=0.1)
+    assert "rival" not in str(free) + str(measured)
+
+
 def test_errors_that_a_group_has_in_common_widen_the_standard_errors():
     groups = np.arange(80) % 10
     values = WIDTHS + NOISE / 10 + 3 * NOISE[groups]
@@ -77,6 +92,8 @@ def test_errors_that_a_group_has_in_common_widen_the_standard_errors():
         ({"parameters": {"drift": "small"}}, "finite number to start from"),
         ({"model": lambda shape: shape.volume}, "tensor of 80 numbers"),
         ({"model": lambda shape: shadows(shape) * float("nan")}, "not finite for any start"),
+        ({"model": lambda shape: shadows(shape).float()}, "returns torch.float32"),
+        ({"parameters": {"draft": 0}}, "parameters by their names"),
         ({"model": None}, "needs a model"),
     ],
 )

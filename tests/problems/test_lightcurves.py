@@ -63,6 +63,17 @@ def test_a_run_finds_the_spin_and_writes_files_that_give_its_value(command, tmp_
     rival = relative_rms(curves, from_the_exported_files(run.folder, curves, "rival1_"))
     assert rival == pytest.approx(metrics["poles"][1]["rms_residual"], rel=0.02)
     assert all((run.folder / f"{name}.png").exists() for name in ("shape", "lightcurves", "search"))
+    again = command(f"resume={run.folder}", "figures=false", folder="again")
+    for name in ("rival1_shape.txt", "trials.csv"):
+        assert (again.folder / name).read_text() == (run.folder / name).read_text()
+
+
+def test_a_scan_that_is_cut_short_says_so_and_keeps_its_best_fit(tmp_path):
+    simulated(tmp_path / "curves.txt")
+    problem = cn.Lightcurves(data=tmp_path / "curves.txt", period=[6.0, 6.01])
+    solution = cn.solve(problem, optimizer=cn.LevenbergMarquardt(steps=12))
+    assert "the scan was stopped after" in str(solution)
+    assert solution.value < 1.5 * min(trial[-1] for trial in problem.inversion.trials)
 
 
 @slow

@@ -26,10 +26,12 @@ _APART = 3.0
 _OPEN = 0.25
 """A size, or a place on the boundary, is open if its standard error is this share of it."""
 _UNCHANGED = 1e-5
-"""A model may compute in single precision."""
+"""A model may make some of its sums in single precision."""
+_UNSEEN = 0.02
+"""Of a quantity's gradient in the null space of the Jacobian, this share is no rounding."""
 _GENEROUS = 2.5
-"""What was assumed counts in the errors with so many times its deviation, since real bodies stray
-further than a normal law has it."""
+"""What is expected of the body counts in the errors with so many times its deviation, since real
+bodies stray further than a normal law has it."""
 _PROBES = 24
 _FINER = 1.5
 """The larger network, to which the fit is compared, also gets so many times the nodes."""
@@ -88,13 +90,13 @@ def _slopes(fit: Linearised, function: Any) -> Tensor:
 
 
 def _variances(fit: Linearised, slopes: Tensor) -> Tensor:
-    """Return those from the data's noise, and from what was assumed beforehand."""
+    """Return those from the data's noise, and from what was assumed beforehand. A quantity that can
+    change while no residual does has an infinite one."""
     misfit: Any = fit.misfit
-    assumed = fit.other_rows[: misfit.assumptions]
-    from_priors = (
-        (slopes @ fit.solved(assumed.mT) * _GENEROUS * misfit.prior_weight).square().sum(1)
-    )
-    return fit.variances(slopes) * widening(fit) ** 2 + from_priors
+    pulls = slopes @ fit.solved(fit.other_rows[: misfit.assumptions].mT) * misfit.prior_weight
+    pulls[:, len(misfit.priors) :] *= _GENEROUS
+    variances = fit.variances(slopes) * widening(fit) ** 2 + pulls.square().sum(1)
+    return variances.masked_fill(fit.unseen(slopes) > _UNSEEN, math.inf)
 
 
 def _from_the_network(fit: Linearised, quantities: _Quantities) -> Tensor:
@@ -162,6 +164,9 @@ def assessed(
     errors, own = variances.sqrt().tolist(), quantities.of(fitter, body).tolist()
     count, dim = len(values), body.dim
     sizes = slice(count, 1 - dim)
+    if "size" in ignored:
+        # The volume is 1 by choice, and its gradient is only rounding.
+        errors[count] = 0.0
     metrics: dict[str, Any] = {
         f"{name}_uncertainty": x for name, x in by_name(errors[sizes]).items()
     }
@@ -172,7 +177,13 @@ def assessed(
     metrics["solutions"] = [{"behind": lead, "told_apart": lead > _APART} for lead in leads]
     metrics |= agreement(fit) if fitter.data.stated else {}
     vague = any(error > _OPEN * size for error, size in zip(errors[sizes], own[sizes], strict=True))
-    return Assessment(metrics, _notes(fit, ignored, open_share, vague))
+    notes = _notes(fit, ignored, open_share, vague)
+    if free := [name for name, x in metrics["parameters_uncertainty"].items() if math.isinf(x)]:
+        notes.append(
+            f"the data does not determine {', '.join(free)}: other values fit as well, with "
+            "another body or other parameters. Fix one, give it a deviation, or add data"
+        )
+    return Assessment(metrics, notes)
 
 
 def _notes(fit: Linearised, ignored: Sequence[str], open_share: float, vague: bool) -> list[str]:

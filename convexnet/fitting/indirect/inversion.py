@@ -12,7 +12,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -51,16 +51,17 @@ _BREAKDOWNS = (Inadmissible, torch.linalg.LinAlgError)
 
 
 class Solved(NamedTuple):
-    """A body with its parameters, and the root of its loss in the data's working unit."""
+    """A body with its parameters, and the root of its loss in the data's working unit. The fits
+    that began as a solution and as its `images` are `twins`."""
 
     body: Body
     values: Values
     residual: float
+    twins: bool = False
 
 
 class Inversion(Method):
-    """`loss` and `accuracy` are those of a `Fit`. After a search, `found` holds the distinct
-    solutions, the best first."""
+    """`loss` and `accuracy` are those of a `Fit`."""
 
     independent: ClassVar[bool] = True
     trains_on_value: ClassVar[bool] = False
@@ -69,7 +70,6 @@ class Inversion(Method):
         self.model, self.dim, self.loss, self.accuracy = model, dim, loss, accuracy
         self.observed, self.parameters = model.observed(), parameters_of(model)
         self.data = Indirectly.of(self.observed, dim)
-        self.found: list[Solved] = []
         self.scatter = Scatter()
 
     def needs_networks(self, setup: Setup) -> bool:
@@ -92,11 +92,13 @@ class Inversion(Method):
     def first_body(self, setup: Setup, seed: int) -> Body:
         return setup.random(_UNITS[self.dim][0], seed, 0.5)
 
-    def started(self, fitter: ModelFitter, body: Body, values: Values) -> Solved | None:
+    def started(
+        self, fitter: ModelFitter, body: Body, values: Values, steps: int = _START_STEPS
+    ) -> Solved | None:
         """Take a few steps, which count as one in the history."""
         with contextlib.suppress(*_BREAKDOWNS):
-            stage = fitter.stage(fitter.misfit(fitter.with_values(body, values)), _START_STEPS)
-            keys = {"steps": _START_STEPS, "tolerance": stage.tolerance, "goal": stage.goal}
+            stage = fitter.stage(fitter.misfit(fitter.with_values(body, values)), steps)
+            keys = {"steps": steps, "tolerance": stage.tolerance, "goal": stage.goal}
             best = minimize(stage.objective, stage.start, LevenbergMarquardt(), **keys)  # type: ignore[arg-type]
             body, residual = stage.body(best.x), math.sqrt(best.loss)
             fitter.setup.trainer.begin_trial()
@@ -162,9 +164,12 @@ class Inversion(Method):
                 rule, most = fitter.rule, len(body.network.weight)
                 body = body.replace(split(body.network, rule.nodes, rule.weights, min(more, most)))
             setup.trainer.begin_trial()
-            return self._solved(
-                fitter, fitter.train(fitter.with_values(body, start.values), _STEPS)
-            )
+            body = fitter.train(fitter.with_values(body, start.values), _STEPS)
+            found = [self._solved(fitter, body)]
+            if setup.trainer.stopped:
+                # Splitting units spoils a fit until they have been trained.
+                found.append(self._solved(fitter, fitter.with_values(start.body, start.values)))
+            return min(found, key=lambda each: each.residual)._replace(twins=start.twins)
         return None
 
     def _solved(self, fitter: ModelFitter, body: Body) -> Solved:
@@ -218,7 +223,8 @@ class Inversion(Method):
             best = self._solved(fitter, chosen)
         setup.trainer.phase("rivals")
         self._learn_scatter(setup, 1, loss, best)
-        images = self.images(best)
+        images = [image._replace(twins=True) for image in self.images(best)]
+        best = best._replace(twins=bool(images))
         others = [o for o in others if not any(self.model.same(o.values, i.values) for i in images)]
         last = self._all_trained(
             setup, 2, loss, [best, *images, *others], len(best.body.network.units)
@@ -244,18 +250,38 @@ class Inversion(Method):
         self._learn_scatter(setup, 2, loss, solved[0])
         fitter = self.fitter(setup, 2, loss)
         ignored = errors.ignored_by(fitter, self.first_body(setup, 1), solved[0].values)
-        self.found = [self.normalised(each, ignored) for each in solved]
+        found = [self.normalised(each, ignored) for each in solved]
         assessed = errors.Assessment({}, [])
         if not setup.trainer.observer.interrupted:
             pairs = [(each.body, each.values) for each in solved]
             assessed = errors.assessed(fitter, pairs, ignored)
-        best, metrics = self.found[0], assessed.metrics
-        for rival, own in zip(metrics.get("solutions", ()), self.found, strict=False):
-            rival |= {"parameters": own.values, "rms_residual": self._rms(own.body, own.values)[0]}
+        best, metrics = found[0], assessed.metrics
+        if "solutions" in metrics:
+            kept = [
+                (own, verdict)
+                for own, verdict in zip(found, metrics["solutions"], strict=True)
+                if own is best or own.twins or _differs(own, best, metrics)
+            ]
+            found = [own for own, _ in kept]
+            metrics["solutions"] = [verdict | self._described(own, best) for own, verdict in kept]
         metrics |= {"parameters": best.values, "starts": len(starts), "loss": loss}
-        level = Level(memory={"metrics": metrics, "notes": assessed.notes})
+        level = Level(memory=self.remembered(found[1:], metrics, assessed.notes))
         status = Status.BUDGET if setup.trainer.spent else Status.CONVERGED
         return [Proposal(best.body, None, status=status, starts=1, level=level)]
+
+    def _described(self, solved: Solved, best: Solved) -> dict[str, Any]:
+        (residuals,) = self.residuals(solved.body, solved.values)
+        return {
+            "parameters": solved.values,
+            "rms_residual": float(np.mean(residuals**2) ** 0.5),
+            "image": solved is not best and solved.twins and best.twins,
+        }
+
+    def remembered(
+        self, rivals: Sequence[Solved], metrics: dict[str, Any], notes: list[str]
+    ) -> dict[str, Any]:
+        """Return what the checkpoint keeps beside the best body."""
+        return {"metrics": metrics, "notes": notes}
 
     def normalised(self, solved: Solved, ignored: Sequence[str]) -> Solved:
         """Give it the volume 1, and put its centroid at the origin, as far as the model allows."""
@@ -278,9 +304,6 @@ class Inversion(Method):
             found.append(array(predicted) - self.observed.values)
         return found
 
-    def _rms(self, body: Body, values: Values, rungs: int = 1) -> list[float]:
-        return [float(np.mean(each**2) ** 0.5) for each in self.residuals(body, values, rungs)]
-
     def check(self, body: Body, setup: Setup, level: Level) -> Estimate:
         metrics = dict(level.memory["metrics"])
         coarse, fine = self.residuals(body, metrics["parameters"], 2)
@@ -296,3 +319,9 @@ class Inversion(Method):
     def tolerance(self, value: float, setup: Setup) -> float:
         """The rules resolve a prediction with kinks to about four digits."""
         return 0.03 * value + max(10 * self.accuracy, 3e-4) * self.data.unit
+
+
+def _differs(rival: Solved, best: Solved, metrics: dict[str, Any]) -> bool:
+    """Tell whether one of a rival's parameters lies outside two standard errors of the best."""
+    errors = metrics["parameters_uncertainty"]
+    return any(abs(rival.values[name] - x) > 2 * errors[name] for name, x in best.values.items())

@@ -63,9 +63,14 @@ def prediction(
     }
     found = model.predicted(shape, **tensors)
     if not (isinstance(found, Tensor) and found.shape == (count,)):
-        what = f"the shape {tuple(found.shape)}" if isinstance(found, Tensor) else "no tensor"
+        what = f"the shape {tuple(found.shape)}" if isinstance(found, Tensor) else type(found)
         raise InputError(
-            f"the model must return a tensor of {count} numbers, one a value, not {what}"
+            f"the model must return a tensor of {count} numbers, one a value; it gave {what}"
+        )
+    if found.dtype != shape.like.dtype:
+        raise InputError(
+            f"the model returns {found.dtype}, and its derivatives are found by differences in "
+            f"{shape.like.dtype}; compute in that"
         )
     return found
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
@@ -53,16 +54,14 @@ class Observed:
 
 def _numbers(given: object, name: str) -> np.ndarray:
     try:
-        numbers = np.atleast_1d(
-            np.array(given.tolist() if isinstance(given, Tensor) else given, float)
-        )
+        row = np.atleast_1d(np.array(given.tolist() if isinstance(given, Tensor) else given, float))
     except (TypeError, ValueError):
         raise InputError(f"the measured {name} must be numbers; give an array") from None
-    if numbers.ndim != 1 or not np.isfinite(numbers).all():
+    if row.ndim != 1 or not np.isfinite(row).all():
         raise InputError(
             f"the measured {name} must be one row of finite numbers; leave out the rest"
         )
-    return numbers
+    return row
 
 
 class ForwardModel:
@@ -95,22 +94,25 @@ class ForwardModel:
 
     def same(self, first: Values, second: Values) -> bool:
         """Tell whether two fits have found the same parameters."""
-        return all(np.isclose(first[name], second[name], rtol=0.05, atol=0) for name in first)
+        return all(
+            abs(first[name] - second[name]) <= 0.05 * (each.spread or abs(second[name]))
+            for name, each in parameters_of(self).items()
+        )
 
 
 def parameters_of(model: ForwardModel) -> dict[str, Parameter]:
+    def finite(number: object) -> bool:
+        return isinstance(number, numbers.Real) and bool(np.isfinite(float(number)))
+
     found = {}
     for name, given in model.unknowns().items():
-        found[name] = given if isinstance(given, Parameter) else Parameter(given)
-        value, spread, deviation = vars(found[name]).values()
-        if not (
-            isinstance(value, int | float)
-            and np.isfinite(value + spread)
-            and str(name).isidentifier()
-        ):
+        given = given if isinstance(given, Parameter) else Parameter(given)
+        if not (finite(given.value) and finite(given.spread) and str(name).isidentifier()):
             raise InputError(
-                f"the parameter {name!r} needs a name and a finite number to start from"
+                f"the parameter {name!r} needs a name, a finite number to start from, and a "
+                "finite spread"
             )
-        if deviation is not None and not deviation > 0:
+        if given.deviation is not None and not (finite(given.deviation) and given.deviation > 0):
             raise InputError(f"the deviation of the parameter {name!r} must be positive, or None")
+        found[name] = Parameter(float(given.value), abs(float(given.spread)), given.deviation)
     return found

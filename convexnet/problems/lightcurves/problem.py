@@ -28,6 +28,8 @@ from convexnet.settings import FilePath, setting
 from convexnet.status import with_uncertainty
 
 _SAME_POLE = math.cos(math.radians(15))
+_VAGUE = 45.0
+"""A standard error of so many degrees says nothing of a pole."""
 _FLATTENING = (0.13, 0.1)
 """The logarithm of the middle axis over the height: its expected value and its deviation."""
 _MOMENT_POWER = 1.6
@@ -127,19 +129,22 @@ class Lightcurves(IndirectProblem):
         longitude, latitude, period = (
             with_uncertainty(metrics[name], metrics[f"{name}_uncertainty"]) for name in SPIN
         )
+        pole = f"pole ({longitude}, {latitude})°"
+        if not metrics["pole_latitude_uncertainty"] < _VAGUE:
+            pole = "the data leaves the pole open"
         ratios = map(with_uncertainty, metrics["axis_ratios"], metrics["axis_ratios_uncertainty"])
         curves = self.photometry.curves.calibrated
         lines = [
             f"read {metrics['points']} points in {len(curves)} curves, "
             f"{curves.sum()} of them calibrated",
-            f"pole ({longitude}, {latitude})°, period {period} h (each ± is one standard error)",
+            f"{pole}, period {period} h (each ± is one standard error)",
             "the longest axis is {} times the middle one, and {} times the shortest".format(
                 *ratios
             ),
         ]
         mirror = metrics["parameters"] | {"pole_longitude": metrics["pole_longitude"] + 180}
         for rival in metrics["poles"][1:]:
-            kind = "the mirror pole" if self.same(rival, mirror) else "a rival"
+            kind = "the mirror pole" if rival["mirror"] or self.same(rival, mirror) else "a rival"
             spin = "({pole_longitude:.1f}, {pole_latitude:.1f})°, {period:.8g} h".format(**rival)
             lines.append(f"{kind} {spin}: {verdict(rival)}")
         return lines
@@ -147,8 +152,9 @@ class Lightcurves(IndirectProblem):
     def files(self, solution: Solution) -> dict[str, str]:
         epoch, values = self.photometry.epoch, solution.metrics["parameters"]
         files = outputs.damit_files(solution.body, values, epoch)
-        for number, rival in enumerate(self.inversion.found[1:], 1):
-            files |= outputs.damit_files(rival.body, rival.values, epoch, f"rival{number}_")
+        rivals = zip(self.inversion.rivals, solution.metrics.get("solutions", [])[1:], strict=False)
+        for number, (body, rival) in enumerate(rivals, 1):
+            files |= outputs.damit_files(body, rival["parameters"], epoch, f"rival{number}_")
         curves, fitted = self.photometry.curves, self._fitted(solution)
         table = zip(curves.curve + 1, curves.dates, self.photometry.measured, fitted, strict=True)
         files["lightcurves.csv"] = as_csv(

@@ -28,6 +28,8 @@ STEP = 0.8
 """Of a scan, in spacings of the local minima."""
 _SCAN_POLES, _BEST_PERIODS = 6, 3
 """Each period of a scan starts from so many poles, and so many of the best get all the others."""
+_GLANCE, _CLOSE = 3, 1.3
+"""Those poles get so many steps each, and those periods have at most this factor on the RMS."""
 _NEIGHBOURS, _MOST_SHIFTS = 2, 25
 """A given period is compared with so many local minima on each side, and may move so many times."""
 _PAIRS = 1_000_000
@@ -41,7 +43,7 @@ _UNEXPLAINED = 0.5
 
 class SpinSearch(Measuring):
     """`periods` is one to start from, or the ends of a range. `trials` are the spins and the RMS
-    residuals (n, 4) that the starts have reached."""
+    residuals (n, 4) that the starts have reached, and `rivals` the other solutions' bodies."""
 
     def __init__(
         self, model: ForwardModel, photometry: Photometry, periods: Sequence[float], *keys: Any
@@ -49,6 +51,8 @@ class SpinSearch(Measuring):
         super().__init__(model, 3, *keys)
         self.photometry, self.periods = photometry, periods
         self.trials: list[list[float]] = []
+        self.rivals: list[Body] = []
+        self._scanned = 0
 
     def usual_nodes(self) -> tuple[int, int, int]:
         """Few points leave time for a finer rule, on which a larger network can show its edges."""
@@ -62,9 +66,13 @@ class SpinSearch(Measuring):
         return [others | dict(zip(SPIN, (*pole, period), strict=True)) for pole in poles]
 
     def _best_of(self, setup: Setup, body: Body, starts: Sequence[Values]) -> Solved | None:
+        """Of several starts, only the best after the first steps goes on."""
         fitter = self.fitter(setup, 0)
-        found = filter(None, (self.started(fitter, body, values) for values in starts))
-        return min(found, key=lambda each: each.residual, default=None)
+        if len(starts) == 1:
+            return self.started(fitter, body, starts[0])
+        found = filter(None, (self.started(fitter, body, values, _GLANCE) for values in starts))
+        best = min(found, key=lambda each: each.residual, default=None)
+        return best and self.started(fitter, best.body, best.values)
 
     def _tried(
         self, setup: Setup, batches: Sequence[tuple[Body, Sequence[Values]]], shown: bool = False
@@ -90,6 +98,7 @@ class SpinSearch(Measuring):
         if len(self.periods) == 2:
             batches = [(ball, self._from_poles(setup, p, _SCAN_POLES)) for p in self.grid()]
             found = self._tried(setup, batches, shown=True)
+            self._scanned = len(self.trials) if setup.trainer.stopped else len(batches)
             return found + from_all_poles(self._distinct_periods(found))
         found = from_all_poles(self.periods)
         for _ in range(_MOST_SHIFTS if found else 0):
@@ -114,7 +123,8 @@ class SpinSearch(Measuring):
 
     def _distinct_periods(self, found: Sequence[Solved]) -> list[float]:
         periods: list[float] = []
-        for period in (each.values["period"] for each in found):
+        close = (each for each in found if each.residual <= _CLOSE * found[0].residual)
+        for period in (each.values["period"] for each in close):
             if all(abs(period - other) > self.photometry.spacing(period) / 2 for other in periods):
                 periods.append(period)
         return periods[:_BEST_PERIODS]
@@ -146,14 +156,36 @@ class SpinSearch(Measuring):
         factor = float(scales[int(self.photometry.calibrated.argmax())]) ** 0.5
         return solved._replace(body=body.scaled(factor).replace(center=factor * body.center))
 
+    def remembered(
+        self, rivals: Sequence[Solved], metrics: dict[str, Any], notes: list[str]
+    ) -> dict[str, Any]:
+        if len(self.periods) == 2 and self._scanned < len(grid := self.grid()):
+            rest = f"[{grid[max(self._scanned - 2, 0)]:.9g},{self.periods[1]:.9g}]"
+            notes = notes + [
+                f"the scan was stopped after {self._scanned} of {len(grid)} periods, and `resume` "
+                f"begins it again; scan the rest with problem.period={rest}"
+            ]
+        bodies = [
+            [x.tolist() for x in (body.network.weight, body.network.beta, body.center)]
+            for body in (each.body for each in rivals)
+        ]
+        kept = {"trials": self.trials, "rivals": bodies}
+        return super().remembered(rivals, metrics, notes) | kept
+
     def confirm(self, body: Body, setup: Setup, level: Level, estimate: Estimate) -> Estimate:
+        self.trials, self.rivals = level.memory["trials"], []
+        for numbers in level.memory["rivals"]:
+            weight, beta, center = map(body.center.new_tensor, numbers)
+            network = SublinearNet.from_weights(weight, beta, body.network.group, body.network.tied)
+            self.rivals.append(body.replace(network, center=center))
         estimate = super().confirm(body, setup, level, estimate)
         metrics, notes = dict(estimate.metrics), self.photometry.curves.notes + estimate.notes
         metrics |= metrics["parameters"] | {"epoch": self.photometry.epoch, "rotation_angle": 0.0}
         metrics |= {
             f"{n}_uncertainty": x for n, x in metrics.get("parameters_uncertainty", {}).items()
         }
-        # The errors of the sizes were found at volume 1.
+        # The errors of the sizes were found at volume 1, and hold at the volume that is saved.
+        metrics.pop("volume_uncertainty", None)
         length = metrics["volume"] ** (1 / 3)
         for name, power in {
             "perimeter": 2,
@@ -167,6 +199,7 @@ class SpinSearch(Measuring):
         metrics["poles"] = [
             {name: each["parameters"][name] for name in SPIN}
             | {key: each[key] for key in ("rms_residual", "behind", "told_apart")}
+            | {"mirror": each["image"]}
             for each in metrics.get("solutions", ())
         ]
         metrics["spin_axis_offset"], wobbles = _offset(metrics)
@@ -181,8 +214,9 @@ class SpinSearch(Measuring):
         notes, period = [], estimate.metrics["parameters"]["period"]
         left = estimate.value / (float(np.std(self.photometry.measured)) or 1e-300)
         if left > _UNEXPLAINED:
+            share = f"{left:.0%}" if left < 1 else "all"
             notes.append(
-                f"the fit leaves {min(left, 9.99):.0%} of the curves' variation, so the period may "
+                f"the fit leaves {share} of the curves' variation, so the period may "
                 "be wrong or the noise large; scan a range with problem.period=[least,greatest]"
             )
         least, greatest = self.periods[0], self.periods[-1]
