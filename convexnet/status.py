@@ -31,7 +31,7 @@ def with_uncertainty(value: float, error: float) -> str:
     if not 0 < error < math.inf:
         return f"{value:.6g} ± {error:g}"
     place = math.floor(math.log10(error)) - 1
-    if -8 < place <= 0:
+    if -10 < place <= 0:
         return f"{value:.{-place}f} ± {error:.{-place}f}"
     digits = math.floor(math.log10(max(abs(value), error))) - place
     return f"{value:.{digits}e} ± {error:.1e}"

@@ -26,17 +26,22 @@ def commands(text):
     return [words[1:] for words in lines if words[:1] == ["convexnet"]]
 
 
+def write_or_run(language, title, text, folder):
+    """A block with a title is a file, and one of Python without is a program."""
+    file = folder / (title or "block.py")
+    file.parent.mkdir(parents=True, exist_ok=True)
+    file.write_text(text, encoding="utf-8")
+    if language == "python" and not title:
+        runpy.run_path(str(file))
+
+
 @pytest.mark.parametrize(
     "name", ["tutorial", "api", "architecture", pytest.param("proofs", marks=pytest.mark.slow)]
 )
 def test_the_commands_and_the_code_run(name, command, tmp_path, monkeypatch):
     monkeypatch.setitem(FUNCTIONALS, "reach", FUNCTIONALS["volume"])  # so that it is removed again
     for language, title, text in blocks(ROOT / "docs" / f"{name}.md"):
-        file = tmp_path / (title or "block.py")
-        file.parent.mkdir(parents=True, exist_ok=True)
-        file.write_text(text, encoding="utf-8")
-        if language == "python" and not title:
-            runpy.run_path(str(file))
+        write_or_run(language, title, text, tmp_path)
         for arguments in commands(text) if language == "sh" else ():
             run = command(*arguments, folder=None)
             assert run.code == 0, run.out + run.err
@@ -99,11 +104,7 @@ def test_the_code_of_the_equations_runs(number, tmp_path):
 @pytest.mark.slow
 def test_the_forward_model_of_the_manual_runs(command, tmp_path):
     for language, title, text in blocks(ROOT / "docs/indirect.md"):
-        file = tmp_path / (title or "block.py")
-        file.parent.mkdir(parents=True, exist_ok=True)
-        file.write_text(text, encoding="utf-8")
-        if language == "python" and not title:
-            runpy.run_path(str(file))
+        write_or_run(language, title, text, tmp_path)
         for arguments in commands(text) if language == "sh" else ():
             assert arguments[0] != "--config-dir" or command(*arguments).code == 0
     assert (tmp_path / "run" / "shape.png").exists()

@@ -32,6 +32,9 @@ _UNSEEN = 0.02
 _GENEROUS = 2.5
 """What is expected of the body counts in the errors with so many times its deviation, since real
 bodies stray further than a normal law has it."""
+_LEAST_DOUBT = 1.25
+"""It stays uncertain by so many of its deviations, however sure the data seems. A model expects
+what its data tells weakly, and a slight misfit moves that far."""
 _PROBES = 24
 _FINER = 1.5
 """The larger network, to which the fit is compared, also gets so many times the nodes."""
@@ -93,8 +96,10 @@ def _variances(fit: Linearised, slopes: Tensor) -> Tensor:
     """Return those from the data's noise, and from what was assumed beforehand. A quantity that can
     change while no residual does has an infinite one."""
     misfit: Any = fit.misfit
-    pulls = slopes @ fit.solved(fit.other_rows[: misfit.assumptions].mT) * misfit.prior_weight
-    pulls[:, len(misfit.priors) :] *= _GENEROUS
+    rows, expected = fit.other_rows[: misfit.assumptions], slice(len(misfit.priors), None)
+    moves = fit.solved(rows.mT)
+    pulls, leverages = slopes @ moves * misfit.prior_weight, (rows * moves.mT).sum(1)
+    pulls[:, expected] *= (_LEAST_DOUBT / leverages[expected].clamp_min(1e-9)).clamp_min(_GENEROUS)
     variances = fit.variances(slopes) * widening(fit) ** 2 + pulls.square().sum(1)
     return variances.masked_fill(fit.unseen(slopes) > _UNSEEN, math.inf)
 
@@ -147,6 +152,16 @@ def _behind(fit: Linearised, rival: Body, values: Values) -> float:
     return float(excess.sum() / math.sqrt(max(variance, white, 1e-300)))
 
 
+def _of_ordered(values: Sequence[float], errors: Sequence[float]) -> list[float]:
+    """Axes are named by their order, and one that is poorly known may change places with another.
+    So the ends of their intervals of two errors are put in order too."""
+    order, reach = np.argsort(values), 2 * np.array(errors)
+    middle, widened = np.sort(values), np.array(errors)
+    least, greatest = np.sort(values - reach), np.sort(values + reach)
+    widened[order] = np.maximum(middle - least, greatest - middle) / 2
+    return np.maximum(widened, errors).tolist()
+
+
 def assessed(
     fitter: ModelFitter, solutions: Sequence[tuple[Body, Values]], ignored: Sequence[str]
 ) -> Assessment:
@@ -161,9 +176,12 @@ def assessed(
         return Assessment({}, [f"the fit has no standard errors: {error}"])
     with contextlib.suppress(Inadmissible, torch.linalg.LinAlgError):
         variances = variances + _from_the_network(fit, quantities)
-    errors, own = variances.sqrt().tolist(), quantities.of(fitter, body).tolist()
+    errors = (fitter.model.widening * variances.sqrt()).tolist()
+    own = quantities.of(fitter, body).tolist()
     count, dim = len(values), body.dim
     sizes = slice(count, 1 - dim)
+    for ordered in (slice(count + 2, count + 2 + dim), slice(1 - dim, None)):
+        errors[ordered] = _of_ordered(own[ordered], errors[ordered])
     if "size" in ignored:
         # The volume is 1 by choice, and its gradient is only rounding.
         errors[count] = 0.0

@@ -70,6 +70,9 @@ class ForwardModel:
     by_areas: ClassVar[bool] = False
     """Whether it sees only `shape.elements`, and has `derivatives` in their areas."""
 
+    widening: ClassVar[float] = 1.0
+    """The factor by which simulations have shown the standard errors to be too small."""
+
     def observed(self) -> Observed:
         raise NotImplementedError
 

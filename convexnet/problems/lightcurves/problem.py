@@ -47,6 +47,8 @@ class Lightcurves(IndirectProblem):
     parametrizations: ClassVar[tuple[str, ...]] = ("support",)
     optimizers: ClassVar[tuple[str, ...]] = ("lm",)
     by_areas: ClassVar[bool] = True
+    widening: ClassVar[float] = 1.4
+    """On simulated bodies, the pole's actual error was about 1.35 times the linearised one."""
 
     dim: int = setting(3, among=(3,))
     loss: str = setting("distance", among=("auto", "distance", "robust"))
