@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from convexnet.bodies.body import Body
+from convexnet.bodies.surface import Surface
 from convexnet.fitting.misfit import Misfit, shared_part
 from convexnet.fitting.observations import Observations
 from convexnet.fitting.selection import Fitter
@@ -157,10 +158,14 @@ def width_ends(body: Body) -> Tensor:
     return torch.stack([rays, torch.cat([normals, -normals])])
 
 
+def fine_surface(body: Body) -> Surface:
+    rule = unseen_rule(body.dim, _NODES, body.center)
+    return body.surface(rule) if body.resolved_by(rule) else body.radial_surface(rule)
+
+
 def sizes_of(body: Body, ends: Tensor | None) -> Tensor:
     """Return volume, perimeter, the semi-axes, and the two widths that have these `width_ends`."""
-    rule = unseen_rule(body.dim, _NODES, body.center)
-    surface = body.surface(rule) if body.resolved_by(rule) else body.radial_surface(rule)
+    surface = fine_surface(body)
     axes = ((body.dim + 2) * torch.linalg.eigvalsh(surface.covariance)).sqrt().flip(0)
     # A width moves as the boundary does at its two ends, and that needs no search.
     widths: Iterable[Tensor] = ()

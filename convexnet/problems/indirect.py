@@ -94,7 +94,9 @@ def verdict(rival: Mapping[str, Any]) -> str:
     told = (
         "the data tells them apart" if rival["told_apart"] else "the data does not tell them apart"
     )
-    lead = f"worse by {rival['behind']:.1f} standard errors" if rival["behind"] > 0 else "no worse"
+    lead = "about as good"
+    if rival["behind"] >= 1:
+        lead = f"worse by {rival['behind']:.1f} standard errors"
     return f"RMS {rival['rms_residual']:.4g}, {lead}; {told}"
 
 

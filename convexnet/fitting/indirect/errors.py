@@ -16,7 +16,14 @@ from convexnet.bodies.body import Body
 from convexnet.errors import Inadmissible
 from convexnet.fitting.indirect.misfit import ModelFitter
 from convexnet.fitting.indirect.model import Values
-from convexnet.fitting.linearised import Linearised, powers_of_length, sizes_of, trained, width_ends
+from convexnet.fitting.linearised import (
+    Linearised,
+    fine_surface,
+    powers_of_length,
+    sizes_of,
+    trained,
+    width_ends,
+)
 from convexnet.fitting.uncertainty import agreement, by_name, larger_network, widening
 from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread
@@ -69,14 +76,18 @@ class _Quantities:
     """The parameters, the body's sizes and the ratios of its axes, as functions of a fit's
     coordinates. If the model ignores the size, they are those at volume 1."""
 
-    def __init__(self, body: Body, scale_free: bool) -> None:
-        self.ends, self.scale_free = width_ends(body), scale_free
+    def __init__(self, body: Body, scale_free: bool, about_z: bool) -> None:
+        self.ends, self.scale_free, self.about_z = width_ends(body), scale_free, about_z
 
     def __call__(self, body: Body, parameters: Tensor) -> Tensor:
         sizes, dim = sizes_of(body, self.ends), body.dim
         if self.scale_free:
             sizes = sizes / sizes[0] ** (sizes.new_tensor(powers_of_length(dim)) / dim)
         axes = sizes[2 : 2 + dim]
+        if self.about_z:
+            covariance = fine_surface(body).covariance
+            across = torch.linalg.eigvalsh(covariance[:-1, :-1]).flip(0)
+            axes = torch.cat([across, covariance[-1, -1:]]).sqrt()
         return torch.cat([parameters, sizes, axes[:1] / axes[1:]])
 
     def of(self, fitter: ModelFitter, body: Body) -> Tensor:
@@ -169,7 +180,7 @@ def assessed(
     (body, values), *rivals = solutions
     try:
         fit = Linearised(fitter, fitter.with_values(body, values), len(fitter.data.rows))
-        quantities = _Quantities(body, "size" in ignored)
+        quantities = _Quantities(body, "size" in ignored, fitter.model.about_z)
         variances = _variances(fit, _slopes(fit, quantities))
         open_share = _open_share(fit, ignored)
     except (Inadmissible, torch.linalg.LinAlgError) as error:
@@ -180,7 +191,8 @@ def assessed(
     own = quantities.of(fitter, body).tolist()
     count, dim = len(values), body.dim
     sizes = slice(count, 1 - dim)
-    for ordered in (slice(count + 2, count + 2 + dim), slice(1 - dim, None)):
+    semi_axes, ratios = slice(count + 2, count + 2 + dim), slice(1 - dim, None)
+    for ordered in [semi_axes] if fitter.model.about_z else [semi_axes, ratios]:
         errors[ordered] = _of_ordered(own[ordered], errors[ordered])
     if "size" in ignored:
         # The volume is 1 by choice, and its gradient is only rounding.
@@ -188,7 +200,7 @@ def assessed(
     metrics: dict[str, Any] = {
         f"{name}_uncertainty": x for name, x in by_name(errors[sizes]).items()
     }
-    metrics |= {"axis_ratios": own[1 - dim :], "axis_ratios_uncertainty": errors[1 - dim :]}
+    metrics |= {"axis_ratios": own[ratios], "axis_ratios_uncertainty": errors[ratios]}
     metrics |= {"parameters_uncertainty": dict(zip(values, errors, strict=False))}
     metrics |= {"ignores": list(ignored), "open_share": open_share}
     leads = [0.0, *(_behind(fit, *rival) for rival in rivals)]

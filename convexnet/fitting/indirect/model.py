@@ -70,6 +70,9 @@ class ForwardModel:
     by_areas: ClassVar[bool] = False
     """Whether it sees only `shape.elements`, and has `derivatives` in their areas."""
 
+    about_z: ClassVar[bool] = False
+    """Whether the last of the axes in `axis_ratios` is the z-axis, rather than the shortest."""
+
     widening: ClassVar[float] = 1.0
     """The factor by which simulations have shown the standard errors to be too small."""
 

@@ -47,6 +47,7 @@ class Lightcurves(IndirectProblem):
     parametrizations: ClassVar[tuple[str, ...]] = ("support",)
     optimizers: ClassVar[tuple[str, ...]] = ("lm",)
     by_areas: ClassVar[bool] = True
+    about_z: ClassVar[bool] = True
     widening: ClassVar[float] = 1.4
     """On simulated bodies, the pole's actual error was about 1.35 times the linearised one."""
 
@@ -140,7 +141,7 @@ class Lightcurves(IndirectProblem):
             f"read {metrics['points']} points in {len(curves)} curves, "
             f"{curves.sum()} of them calibrated",
             f"{pole}, period {period} h (each ± is one standard error)",
-            "the longest axis is {} times the middle one, and {} times the shortest".format(
+            "the equator's long axis is {} times its short one, and {} times the height".format(
                 *ratios
             ),
         ]
