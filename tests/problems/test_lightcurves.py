@@ -150,9 +150,9 @@ def test_fit_and_measure_point_to_the_right_problem(command, tmp_path):
 
 
 @slow
-def test_a_body_that_spins_about_a_long_axis_is_warned_of(tmp_path):
+def test_a_body_that_spins_about_its_middle_axis_is_warned_of(tmp_path):
     tumbler, curves = (
-        TRUTH._replace(vertices=TRUTH.vertices[:, ::-1]),
+        TRUTH._replace(vertices=TRUTH.vertices[:, [0, 2, 1]]),
         geometry(12, calibrated=True),
     )
     write_curves(tmp_path / "curves.txt", curves, noisy(tumbler.brightness(curves), 0.003, 0))
