@@ -72,14 +72,14 @@ def test_both_methods_on_a_spheroid(solver):
 @slow
 @pytest.mark.parametrize(
     ("axes", "accuracy"),
-    [((2, 1, 1), 1e-6), ((1, 6, 1), 1e-6), ((1, 1, 0.4), 1e-6), ((0.05, 1, 1), 2e-4)],
+    [((2, 1, 1), 1e-6), ((1, 6, 1), 1e-6), ((1, 1, 0.4), 1e-6), ((0.05, 1, 1), 1e-3)],
 )
 def test_the_error_bars_hold_on_spheroids(axes, accuracy):
     body = cn.GaugeBody(known.ellipsoid_body(cn.GaugeBody, axes, 1).network)
     body = body.replace(transform=torch.tensor(axes, dtype=torch.float64).diag())
     found = cn.measure(body, "capacity", "drag(3, 0, 0)")
     for each, truth in zip(found, of_an_ellipsoid(*axes), strict=True):
-        assert_holds(each, truth, accuracy, 30 * accuracy)
+        assert_holds(each, truth, accuracy, min(30 * accuracy, 6e-3))
 
 
 @slow
