@@ -245,7 +245,7 @@ def test_the_devices_serve_a_user_s_own_constructions(monkeypatch):
         ("max(area(K + area), area=point)", "has a meaning already"),
         ("min(integral((x - y)^2), y=number)", "meaning of its own"),
         ("dirichlet(K - K)", r"dirichlet\(1, K - K\)"),
-        ("sqrt(area, p=point)", "only min and max"),
+        ("sqrt(area, p=point)", "only min, max, .* bind variables"),
         ("area(K * K)", "no meaning"),
         ("area(jon(K))", "did you mean john"),
         ("area(hull(K))", r"written as hull\(A, B\)"),

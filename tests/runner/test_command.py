@@ -8,11 +8,19 @@ from convexnet import Status
 from convexnet.io.folder import RunFolder, parse_history
 from convexnet.runner.command import CONFIG_FOLDER
 from convexnet.runner.config import GROUPS
+from experiments.asteroids import Asteroid, write_curves
+from tests.oracles import geometry
 
 QUICK = ("problem=isoperimetric", "optimizer.steps=5")
 OPTIONS = [
     (group, file.stem) for group in GROUPS for file in sorted((CONFIG_FOLDER / group).iterdir())
 ]
+
+
+def light_curves(folder):
+    """Write a file, and return the keys that `problem=lightcurves` cannot do without."""
+    write_curves(folder / "curves.txt", geometry(), Asteroid.random(0, 6.0).brightness(geometry()))
+    return [f"problem.data='{folder / 'curves.txt'}'", "problem.period=6"]
 
 
 def test_a_run_writes_its_folder(command):
@@ -28,8 +36,10 @@ def test_a_run_writes_its_folder(command):
 
 
 @pytest.mark.parametrize(("group", "option"), OPTIONS)
-def test_every_config_builds_its_class_with_the_defaults_of_python(group, option):
+def test_every_config_builds_its_class_with_the_defaults_of_python(group, option, tmp_path):
     needed = {"custom": ["problem.minimize=perimeter/sqrt\\(volume\\)"]}.get(option, [])
+    if option == "lightcurves":
+        needed = light_curves(tmp_path)
     with initialize_config_dir(str(CONFIG_FOLDER), version_base="1.3"):
         config = compose("config", [f"{group}={option}", *needed])
     built = instantiate(config[group], _convert_="all")
@@ -121,8 +131,9 @@ def test_a_pinn_brings_its_optimizer_and_the_command_line_wins(choices, optimize
 
 
 @pytest.mark.parametrize("name", [option for group, option in OPTIONS if group == "problem"])
-def test_every_problem_runs_and_draws(name, command):
+def test_every_problem_runs_and_draws(name, command, tmp_path):
     keys = {"custom": ["problem.maximize=volume/diameter**2"], "diagram": ["problem.shapes=6"]}
+    keys["lightcurves"] = light_curves(tmp_path)
     run = command(f"problem={name}", *keys.get(name, []), "optimizer.steps=2", "restarts=1")
     assert run.code == 0 and run.result["problem"] == name, run.out + run.err
     assert (run.folder / "shape.png").exists() and not (run.folder / "traceback.txt").exists()

@@ -224,7 +224,7 @@ def test_a_solver_refuses_what_it_cannot_do():
 
 def test_in_space_a_dent_cannot_hide_between_the_nodes():
     """The coarse nodes take the fine rule's integrals of a kink times any low harmonic."""
-    coarse, fine, restrict = globe.nested(9, 40, torch.zeros((), dtype=torch.float64))
+    coarse, fine, restrict, _ = globe.nested(9, 40, torch.zeros((), dtype=torch.float64))
     kink = fine.weights * (fine.nodes @ fine.nodes.new_tensor([0.3, 0.5, 0.8])).abs()
     few, many = ((1 + u[:, 0] + u[:, 1] * u[:, 2]) ** 4 for u in (coarse.nodes, fine.nodes))
     assert (restrict(kink[:, None])[:, 0] @ few).item() == pytest.approx(
