@@ -46,6 +46,8 @@ _MOST_RIVALS, _NEAR = 4, 1.3
 """So many distinct fits go on, if their residual is within this factor of the best."""
 _GROSS = 12.0
 """A residual of so many medians, or 8 deviations of normal noise, is an outlier."""
+_LEAST_OUTLIER = 0.1
+"""A smaller misfit, relative to the data's RMS, is no gross one."""
 _SIZES = 10 ** np.linspace(-9, 9, 73)
 _BREAKDOWNS = (Inadmissible, torch.linalg.LinAlgError)
 
@@ -147,11 +149,16 @@ class Inversion(Method):
     # The descent.
 
     def _distinct(self, solved: Sequence[Solved]) -> list[Solved]:
-        """Return the best fit for each set of parameters that is not far behind."""
+        """Return the best fit for each set of parameters, in the order of their residuals."""
         kept: list[Solved] = []
         for each in sorted(solved, key=lambda each: each.residual):
             if not any(self.model.same(each.values, other.values) for other in kept):
                 kept.append(each)
+        return kept
+
+    def _leaders(self, solved: Sequence[Solved]) -> list[Solved]:
+        """Return the distinct fits that are not far behind."""
+        kept = self._distinct(solved)
         return [each for each in kept if each.residual <= _NEAR * kept[0].residual][:_MOST_RIVALS]
 
     def trained(
@@ -193,14 +200,9 @@ class Inversion(Method):
             return self.loss
         misfits = array(self.fitter(setup, 1).predicted(best.body, best.values)) - self.data.rows
         sizes = np.abs(misfits * self.data.weights(len(misfits)))
-        return (
-            "robust"
-            if sizes.max() > max(_GROSS * np.median(sizes), self.least_outlier)
-            else "distance"
-        )
-
-    least_outlier: ClassVar[float] = 0.1
-    """A smaller misfit, relative to the data's RMS, is no gross one."""
+        if sizes.max() > max(_GROSS * np.median(sizes), _LEAST_OUTLIER):
+            return "robust"
+        return "distance"
 
     def images(self, solved: Solved) -> list[Solved]:
         """Return the solutions that are known to fit about as well as this one."""
@@ -209,9 +211,9 @@ class Inversion(Method):
     def _descended(self, setup: Setup, starts: list[Solved]) -> tuple[list[Solved], str]:
         """Return the distinct solutions with the best first, and the loss."""
         units = setup.units(min(_UNITS[self.dim][1], len(self.data.rows) // (4 * self.dim)))
-        leaders = self._distinct(starts)
+        leaders = self._leaders(starts)
         setup.trainer.phase("descent")
-        leaders = self._distinct(self._all_trained(setup, 1, "distance", leaders, units) or leaders)
+        leaders = self._leaders(self._all_trained(setup, 1, "distance", leaders, units) or leaders)
         loss = self._loss_for(setup, leaders[0])
         best, *others = leaders
         self._learn_scatter(setup, 1, loss, best)
@@ -229,11 +231,7 @@ class Inversion(Method):
         last = self._all_trained(
             setup, 2, loss, [best, *images, *others], len(best.body.network.units)
         )
-        kept: list[Solved] = []
-        for each in sorted(last or [best], key=lambda each: each.residual):
-            if not any(self.model.same(each.values, other.values) for other in kept):
-                kept.append(each)
-        return kept, loss
+        return self._distinct(last or [best]), loss
 
     def proposals(
         self, setup: Setup, restarts: int, guides: Sequence[Record], init: Body | None
