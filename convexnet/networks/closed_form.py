@@ -6,7 +6,7 @@ P = I − u uᵀ:
     q = LSE(W u)        ∇q = μ + S u        ∇²q = P (C + S I) P
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -35,53 +35,84 @@ def lse_jet(u: Tensor, weight: Tensor, order: int, sharpness: float) -> Jet:
     return Jet(*(torch.cat(column) for column in zip(*parts, strict=True)))
 
 
+class _Statistics(NamedTuple):
+    """What the jet is made of; None beyond its order. Here and below the nodes are the last axis:
+    u is (..., d, n), numbers are (..., 1, n), and matrices are (..., d, d, n)."""
+
+    value: Tensor
+    means: Tensor | None = None
+    """μ in the first d rows, which the means of the products wᵢwᵢᵀ may follow."""
+    entropy: Tensor | None = None
+    inner: Tensor | None = None
+    """C + S I."""
+
+
+def _statistics(u: Tensor, sums: Tensor, shift: Tensor | None) -> _Statistics:
+    """Take the moments Σ exp(wᵢ·u − shift) (1, wᵢ, wᵢwᵢᵀ), whose number tells the order."""
+    dim, total = u.shape[-2], sums[..., :1, :]
+    value = total.log() if shift is None else total.log() + shift
+    if sums.shape[-2] == 1:
+        return _Statistics(value)
+    means = sums[..., 1:, :] / total
+    mean = means[..., :dim, :]
+    entropy = value - _dot(mean, u)
+    if means.shape[-2] == dim:
+        return _Statistics(value, means, entropy)
+    second = means[..., dim:, :].unflatten(-2, (dim, dim))
+    inner = second.addcmul(mean.unsqueeze(-2), mean.unsqueeze(-3), value=-1)
+    inner.diagonal(0, -3, -2).add_(entropy.mT)
+    return _Statistics(value, means, entropy, inner)
+
+
+def _assembled(u: Tensor, statistics: _Statistics) -> list[Tensor]:
+    """Return q, ∇q and ∇²q as far as the statistics go, in the layout of a `Jet`."""
+    value, means, entropy, inner = statistics
+    jet = [value[..., 0, :]]
+    if means is not None and entropy is not None:
+        jet.append(means[..., : u.shape[-2], :].addcmul(entropy, u).mT.contiguous())
+    if inner is not None:
+        jet.append(_projected(inner, u).movedim(-1, -3).contiguous())
+    return jet
+
+
 class _Pass:
     """The jet and its gradient without autograd, whose many small steps would cost more than the
-    kernel. Here the nodes are the last axis: u is (..., d, n), and matrices are (..., d, d, n)."""
+    kernel."""
 
     def __init__(self, u: Tensor, weight: Tensor, order: int, sharpness: float) -> None:
-        dim, self.order = u.shape[-1], order
-        self.u = u = u.mT.contiguous().expand(*weight.shape[:-2], -1, -1)
-        self.moments = moments = Moments(u, weight, order, sharpness)
-        self.total = moments.sums[..., :1, :]
-        value = self.total.log() if moments.shift is None else self.total.log() + moments.shift
-        self.jet = [value[..., 0, :]]
-        if order >= 1:
-            self.means = moments.sums[..., 1:, :] / self.total
-            self.mean = mean = self.means[..., :dim, :]
-            self.entropy = value - _dot(mean, u)
-            self.jet.append(mean.addcmul(self.entropy, u).mT.contiguous())
-        if order >= 2:
-            second = self.means[..., dim:, :].unflatten(-2, (dim, dim))
-            self.inner = second.addcmul(mean.unsqueeze(-2), mean.unsqueeze(-3), value=-1)
-            self.inner.diagonal(0, -3, -2).add_(self.entropy.mT)
-            self.jet.append(_projected(self.inner, u).movedim(-1, -3).contiguous())
+        self.order = order
+        self.u = u.mT.contiguous().expand(*weight.shape[:-2], -1, -1)
+        self.moments = Moments(self.u, weight, order, sharpness)
+        self.statistics = _statistics(self.u, self.moments.sums, self.moments.shift)
+        self.jet = _assembled(self.u, self.statistics)
 
     def backward(self, upstream: tuple[Tensor, ...], moving: bool) -> tuple[Tensor | None, Tensor]:
         """Return the gradients in the nodes, if they are `moving`, and in the weights."""
         u, by_value = self.u, upstream[0].unsqueeze(-2)
+        _, means, entropy, inner = self.statistics
         by_u = torch.zeros_like(u) if moving else None
         by_sums = [by_value]
-        if self.order >= 1:
-            by_gradient = upstream[1].mT.contiguous()
+        if means is not None and entropy is not None:
+            mean, by_gradient = means[..., : u.shape[-2], :], upstream[1].mT.contiguous()
             by_entropy, by_means = _dot(by_gradient, u), by_gradient
-            if self.order >= 2:
+            if inner is not None:
                 outer = upstream[2].movedim(-3, -1).contiguous()
                 outer = (outer + outer.transpose(-3, -2)).mul_(0.5)
                 by_inner = _projected(outer, u)
                 by_entropy += by_inner.flatten(-3, -2)[..., :: u.shape[-2] + 1, :].sum(-2, True)
-                by_means = by_means.add(_image(by_inner, self.mean), alpha=-2)
+                by_means = by_means.add(_image(by_inner, mean), alpha=-2)
             by_means = by_means.addcmul(by_entropy, u, value=-1)
-            if self.order >= 2:
+            if inner is not None:
                 by_means = torch.cat([by_means, by_inner.flatten(-3, -2)], -2)
-            by_sums = [by_value + by_entropy - _dot(by_means, self.means), by_means]
+            by_sums = [by_value + by_entropy - _dot(by_means, means), by_means]
             if by_u is not None:
-                by_u += self.entropy * by_gradient - by_entropy * self.mean
-            if by_u is not None and self.order >= 2:
-                for left, right in ((outer, self.inner), (self.inner, outer)):
+                by_u += entropy * by_gradient - by_entropy * mean
+            if by_u is not None and inner is not None:
+                for left, right in ((outer, inner), (inner, outer)):
                     image = _image(right, u)
                     by_u -= 2 * _image(left, image - _dot(image, u) * u)
-        by_weight = self.moments.backward(torch.cat(by_sums, -2).div_(self.total), by_u)
+        total = self.moments.sums[..., :1, :]
+        by_weight = self.moments.backward(torch.cat(by_sums, -2).div_(total), by_u)
         return None if by_u is None else by_u.mT, by_weight
 
 
@@ -96,7 +127,7 @@ def _image(matrix: Tensor, vector: Tensor) -> Tensor:
 def _projected(matrix: Tensor, u: Tensor) -> Tensor:
     """P A P = A − u aᵀ − a uᵀ for a symmetric A, with a = A u − ½ (u·A u) u."""
     along = _image(matrix, u)
-    cross = u.unsqueeze(-2) * along.addcmul_(_dot(along, u), u, value=-0.5).unsqueeze(-3)
+    cross = u.unsqueeze(-2) * along.addcmul(_dot(along, u), u, value=-0.5).unsqueeze(-3)
     return (matrix - cross).sub_(cross.transpose(-3, -2))
 
 
@@ -118,16 +149,7 @@ class _Fused(torch.autograd.Function):
 
 def jet_from_moments(u: Tensor, moments: Tensor, shift: Tensor) -> Jet:
     """Assemble the jet under autograd, from moments (n, k) whose number tells the order."""
-    dim = u.shape[-1]
-    if moments.shape[1] == 1:
-        return Jet((moments.log() + shift)[:, 0])
-    total, first, second = moments.split([1, dim, moments.shape[1] - 1 - dim], 1)
-    value, mean = total.log() + shift, first / total
-    entropy = value - (mean * u).sum(1, keepdim=True)
-    covariance = None
-    if second.shape[1]:
-        covariance = (second / total).unflatten(1, (dim, dim)) - mean[:, :, None] * mean[:, None]
-    return _assemble(u, value[:, 0], mean, entropy, covariance)
+    return Jet(*_assembled(u.mT, _statistics(u.mT, moments.mT, shift.mT)))
 
 
 def centred_jet(u: Tensor, weight: Tensor, order: int) -> Jet:
@@ -137,28 +159,15 @@ def centred_jet(u: Tensor, weight: Tensor, order: int) -> Jet:
     z = (z - shift).clamp_min(lowest_exponent(z))
     terms = z.exp()
     total = terms.sum(-1, keepdim=True)
-    value = (total.log() + shift)[..., 0]
+    value = total.log() + shift
     if order == 0:
-        return Jet(value)
+        return Jet(value[..., 0])
     softmax = terms / total
     mean = softmax @ weight
     entropy = total.log() - (softmax * z).sum(-1, keepdim=True)
-    covariance = None
+    inner = None
     if order == 2:
         spread = weight[..., None, :, :] - mean[..., None, :]
         covariance = (spread * softmax[..., None]).mT @ spread
-    return _assemble(u, value, mean, entropy, covariance)
-
-
-def _assemble(
-    u: Tensor, value: Tensor, mean: Tensor, entropy: Tensor, covariance: Tensor | None
-) -> Jet:
-    gradient = mean + entropy * u
-    if covariance is None:
-        return Jet(value, gradient)
-    # P C P + S P = C + S I − u aᵀ − a uᵀ, with a = C u − ½ (u·C u − S) u.
-    along = (covariance * u[..., None, :]).sum(-1)
-    along = along - 0.5 * ((along * u).sum(-1, keepdim=True) - entropy) * u
-    cross = u[..., :, None] * along[..., None, :]
-    identity = torch.eye(u.shape[-1], dtype=u.dtype, device=u.device)
-    return Jet(value, gradient, covariance + entropy[..., None] * identity - cross - cross.mT)
+        inner = (covariance + entropy.expand_as(mean).diag_embed()).movedim(-3, -1)
+    return Jet(*_assembled(u.mT, _Statistics(value.mT, mean.mT, entropy.mT, inner)))
