@@ -61,19 +61,23 @@ def _quota(group: Path) -> int | None:
     return None
 
 
+def limit_blas() -> contextlib.AbstractContextManager[object]:
+    """Give NumPy and SciPy one thread, as their pools would spin against PyTorch's. The limit holds
+    from this call on, or to the end of the block if the result is used in a `with`."""
+    import scipy.linalg  # noqa: F401  Its BLAS is limited only if it is loaded.
+    import threadpoolctl
+
+    return threadpoolctl.ThreadpoolController().select(prefix="libscipy_openblas").limit(limits=1)
+
+
 @contextlib.contextmanager
 def single() -> Iterator[int]:
     """Give PyTorch, NumPy and SciPy one thread, and yield how many cores there are: as many as
     PyTorch had threads, if that is allowed."""
-    import scipy.linalg  # noqa: F401  Its BLAS is limited only if it is loaded.
-    import threadpoolctl
-
     before = torch.get_num_threads()
     _lent.append(min(before, allowed()))
     try:
-        with (
-            threadpoolctl.ThreadpoolController().select(prefix="libscipy_openblas").limit(limits=1)
-        ):
+        with limit_blas():
             torch.set_num_threads(1)
             yield _lent[-1]
     finally:

@@ -40,14 +40,12 @@ class Device(Settings):
         return name, placed(name, torch.float32 if single else torch.float64).dtype
 
     def claim(self) -> None:
-        """Give PyTorch its threads, which a search takes for its number of cores; and NumPy and
-        SciPy one, as two pools would spin against each other."""
-        import threadpoolctl
+        """Give PyTorch its threads, which a search takes for its number of cores."""
         import torch
 
         from convexnet import threads
 
-        threadpoolctl.ThreadpoolController().select(prefix="libscipy_openblas").limit(limits=1)
+        threads.limit_blas()
         count = min(self.threads or torch.get_num_threads(), threads.allowed())
         if count != torch.get_num_threads():
             torch.set_num_threads(count)
