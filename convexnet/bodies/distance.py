@@ -33,13 +33,13 @@ def _block(body: Body, x: Tensor, planes: Tensor) -> tuple[Tensor, Tensor]:
     plane = planes[best_match(lifted, planes)]
     depth = (plane * lifted).sum(1, keepdim=True)
     aimed = directions_of((x - depth * plane[:, :-1]) @ inverse.mT)
-    u = _project(body, torch.where(depth > height[:, None], aimed, u), x, 8)
+    u = _project(body, torch.where(depth > height[:, None], aimed, u), x, 12)
     distance, height = _measure(body, u, x)
     again = distance - height.abs() > 1e-9 * distance + 1e-13 * x.norm(dim=1)
     if again.any():
         retry = u[again]
         for network in softer_first(body.network, 100.0):
-            retry = _project(body.replace(network), retry, x[again], 30)
+            retry = _project(body.replace(network), retry, x[again], 120)
         closer = _measure(body, retry, x[again])[0] < distance[again]
         u[again] = torch.where(closer[:, None], retry, u[again])
         distance, height = _measure(body, u, x)
@@ -51,11 +51,11 @@ def _measure(body: Body, u: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     return (x - offsets).norm(dim=1), ((x - offsets) * normals).sum(1)
 
 
-def _project(body: Body, u: Tensor, x: Tensor, steps: int) -> Tensor:
+def _project(body: Body, u: Tensor, x: Tensor, rounds: int) -> Tensor:
     """Newton's method along the boundary: the step is (I + height · Weingarten)⁻¹ (x − y)."""
     inverse = body.inverse_transform
 
-    def propose(u: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    def evaluate(u: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         jet = body.jet(u, 2)
         offsets, normals = body.frame(u, jet)
         basis, height = tangent_basis(normals), ((x - offsets) * normals).sum(1)
@@ -66,9 +66,6 @@ def _project(body: Body, u: Tensor, x: Tensor, steps: int) -> Tensor:
         sideways = basis @ (x - offsets)[:, :, None]
         step = (basis.mT @ torch.linalg.solve(matrix, sideways))[:, :, 0]
         done = sideways[:, :, 0].norm(dim=1) < 1e-4 * height.abs() + 1e-14 * x.norm(dim=1)
-        return step @ inverse.mT * jet.value[:, None], done
+        return -(x - offsets).norm(dim=1), step @ inverse.mT * jet.value[:, None], done
 
-    def merit(u: Tensor, x: Tensor) -> Tensor:
-        return -(x - u / body.jet(u, 0).value[:, None] @ body.transform.mT).norm(dim=1)
-
-    return ascend(u, x, propose, merit, steps)
+    return ascend(u, x, evaluate, rounds)

@@ -1,5 +1,6 @@
 """The polar function p°(v) = max v·u / p(u): a gauge body's support, a support body's gauge."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,10 +12,8 @@ from convexnet.networks.moments import blocks
 from convexnet.quadrature.rule import unit
 from convexnet.quadrature.sphere import spread
 
-Merit = Callable[[Tensor, Tensor], Tensor]
-Proposal = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
-
-_MOST_ROUNDS = 120
+Evaluation = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
+"""Maps directions and data to the values (n,), the Newton steps (n, d), and which have converged."""
 
 
 def best_match(vectors: Tensor, candidates: Tensor) -> Tensor:
@@ -35,33 +34,28 @@ def softer_first(network: Any, start: float = 300.0) -> Iterator[Any]:
 
 
 @torch.no_grad()
-def ascend(u: Tensor, data: Tensor, propose: Proposal, merit: Merit, steps: int = 40) -> Tensor:
-    """Raise merit(u, data) row by row, by backtracking along steps that `propose` gives.
-
-    `propose` returns the steps and which rows have converged; those take their step unchecked.
-    """
-    u = u.clone()
-    active = torch.arange(len(u), device=u.device)
-    best = merit(u, data)
-    for _ in range(steps):
+def ascend(u: Tensor, data: Tensor, evaluate: Evaluation, rounds: int = 120) -> Tensor:
+    """Maximise a function of each unit vector in u (n, d) and its row of data, by a damped Newton
+    method with one evaluation a round. A step that loses is shortened, and a row that has
+    converged takes its last step unchecked."""
+    shortest, found = 3000 * torch.finfo(u.dtype).eps, u.clone()
+    rows, step = torch.arange(len(u), device=u.device), torch.zeros_like(u)
+    best = u.new_full((len(u), 1), -torch.inf)
+    for _ in range(rounds):
+        trial = unit(u + step)
+        value, newton, converged = evaluate(trial, data)
+        newton = newton * (0.5 / newton.norm(dim=1, keepdim=True)).clamp_max(1.0)
+        better = value[:, None] > best
+        u, best = torch.where(better, trial, u), torch.where(better, value[:, None], best)
+        step = torch.where(better, newton, step / 3)
+        done = torch.where(better, converged[:, None], step.norm(dim=1, keepdim=True) < shortest)
+        found[rows] = torch.where(done & better, unit(u + step), u)
+        active = (~done[:, 0]).nonzero()[:, 0]
         if not len(active):
             break
-        step, done = propose(u[active], data[active])
-        u[active[done]] = unit(u[active[done]] + step[done])
-        pending, step = active[~done], step[~done]
-        step = step * (0.5 / step.norm(dim=1, keepdim=True)).clamp_max(1.0)
-        moved = [pending[:0]]
-        for _ in range(24):
-            if not len(pending):
-                break
-            trial = unit(u[pending] + step)
-            value = merit(trial, data[pending])
-            better = value > best[pending]
-            moved.append(pending[better])
-            u[moved[-1]], best[moved[-1]] = trial[better], value[better]
-            pending, step = pending[~better], step[~better] / 3
-        active = torch.cat(moved)
-    return u
+        if len(active) < len(rows):
+            rows, u, data, step, best = (part[active] for part in (rows, u, data, step, best))
+    return found
 
 
 def polar_jet(network: Any, v: Tensor, order: int) -> Jet:
@@ -93,31 +87,13 @@ def _maximiser(network: Any, v: Tensor) -> Tensor:
     cloud = v.new_tensor(spread(v.shape[1], 256 if v.shape[1] == 2 else 1024))
     u = cloud[best_match(v, cloud / jet_of(network, cloud, 0).value[:, None])]
     for stage in softer_first(network):
-        u = _climbed(stage, u, v)
+        u = ascend(u, v, functools.partial(_ratio, stage))
     return u
 
 
-def _climbed(network: Any, u: Tensor, v: Tensor) -> Tensor:
-    """Newton's method, row by row, with one jet a round: a step that loses is shortened."""
-    small, found = 100 * torch.finfo(v.dtype).eps, u.clone()
-    rows, step = torch.arange(len(u), device=u.device), torch.zeros_like(u)
-    best = u.new_full((len(u), 1), -torch.inf)
-    for _ in range(_MOST_ROUNDS):
-        trial = unit(u + step)
-        jet = jet_of(network, trial, 2)
-        reach = (trial * v).sum(1, keepdim=True)
-        value = reach / jet.value[:, None]
-        newton = _newton_step(trial, v, jet)
-        gain = ((v / reach - jet.gradient / jet.value[:, None]) * newton).sum(1, keepdim=True)
-        newton = newton * (0.5 / newton.norm(dim=1, keepdim=True)).clamp_max(1.0)
-        better = value > best
-        u, best = torch.where(better, trial, u), torch.maximum(value, best)
-        step = torch.where(better, newton, step / 3)
-        done = torch.where(better, gain < small, step.norm(dim=1, keepdim=True) < 30 * small)
-        found[rows] = torch.where(done & better, unit(u + step), u)
-        open_ = (~done[:, 0]).nonzero()[:, 0]
-        if not len(open_):
-            break
-        if len(open_) < len(rows):
-            rows, u, v, step, best = (part[open_] for part in (rows, u, v, step, best))
-    return found
+def _ratio(network: Any, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Evaluate v·u / p(u) for `ascend`."""
+    jet, height = jet_of(network, u, 2), (u * v).sum(1)
+    step = _newton_step(u, v, jet)
+    gain = ((v / height[:, None] - jet.gradient / jet.value[:, None]) * step).sum(1)
+    return height / jet.value, step, gain < 100 * torch.finfo(v.dtype).eps
