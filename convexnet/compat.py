@@ -4,6 +4,7 @@ import functools
 import importlib
 import importlib.abc
 import importlib.util
+import operator
 import re
 import sys
 from types import ModuleType
@@ -80,6 +81,11 @@ class ReleasedHooks:
             engine.schedule.plans, engine.schedule.polishes = self.plans, False
             engine.description.exact_forms, engine.description.only_networks = False, True
         return engine
+
+
+def released_name(name: str) -> Any:
+    """Return a property that gives the attribute `name`, to stand under that one's former name."""
+    return property(operator.attrgetter(name), doc=f"The former name of `{name}`.")
 
 
 def with_released_support(call: Call) -> Call:

@@ -217,7 +217,7 @@ class Body(nn.Module):
         return self.surface(rule).perimeter
 
     def centroid(self, rule: Rule | None = None) -> Tensor:
-        return self.center + self.surface(rule).drift
+        return self.center + self.surface(rule).centroid_offset
 
     def integrate(
         self, function: Callable[[Tensor], Tensor], rule: Rule | None = None, radial: int = 16

@@ -13,7 +13,7 @@ from convexnet.quadrature.rule import unit
 from convexnet.quadrature.sphere import spread
 
 Evaluation = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
-"""Maps directions and data to the values (n,), the Newton steps (n, d), and which have converged."""
+"""Maps directions and data to values (n,), Newton steps (n, d), and which rows have converged."""
 
 
 def best_match(vectors: Tensor, candidates: Tensor) -> Tensor:

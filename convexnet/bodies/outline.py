@@ -19,7 +19,7 @@ _SHORT = 4e-3
 """On such a polygon, corners that are closer are one. It is relative to the size."""
 _LONG = 6.0
 """A side is so many times longer than the edges around it."""
-_DRIFT = 0.05
+_RADIUS_VARIATION = 0.05
 """An arc's radius may change by this share a radian, as a shape is less exact than its value."""
 _SHORTEST_ARC = 0.25
 """Over a smaller turn, a part of any smooth curve fits a circle."""
@@ -127,8 +127,8 @@ class Outline:
         circle = np.linalg.lstsq(basis, heights, rcond=None)[0]
         radius, chords = abs(circle[0]), self.turns[run[1:]].max(initial=0.0) ** 2 / 4
         # A radius that changes by ρ′ a radian leaves a residual of about ρ′ · angle³ / 192.
-        drift = min(_DRIFT * self._angle(run) ** 3 / 192, 1e-3)
-        allowed = radius * (chords + drift) + 2e-6 * self.size
+        variation = min(_RADIUS_VARIATION * self._angle(run) ** 3 / 192, 1e-3)
+        allowed = radius * (chords + variation) + 2e-6 * self.size
         return float(circle[0]) if np.abs(basis @ circle - heights).max() < allowed else None
 
     def _divided(self, run: np.ndarray) -> list[Arc]:

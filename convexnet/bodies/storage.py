@@ -114,8 +114,8 @@ def hull_of(points: Any) -> Body:
     frame = axes * values.sqrt()
     round_ = (points - mean) @ torch.linalg.inv(frame).mT
     corners = round_[hull(round_).vertices.tolist()]
-    drift = Faces(corners, mean.new_ones(dim).diag()).centroid()
+    offset = Faces(corners, mean.new_ones(dim).diag()).centroid()
     network = SublinearNet.from_weights(
-        (corners - drift) * POLYTOPE_SHARPNESS, 1 / POLYTOPE_SHARPNESS
+        (corners - offset) * POLYTOPE_SHARPNESS, 1 / POLYTOPE_SHARPNESS
     )
-    return body_of("support", network, mean + frame @ drift, frame)
+    return body_of("support", network, mean + frame @ offset, frame)

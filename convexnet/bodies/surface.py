@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from convexnet.compat import released_name
 from convexnet.quadrature.rule import Rule, radial_rule
 
 
@@ -42,16 +43,18 @@ class Surface:
         return self.rule.integrate(self.area)
 
     @cached_property
-    def drift(self) -> Tensor:
+    def centroid_offset(self) -> Tensor:
         """The centroid relative to the centre, (..., d)."""
         moment = self.rule.integrate_vectors(self.cone[..., None] * self.offsets) / (self.dim + 1)
         return moment / self.volume[..., None]
+
+    drift = released_name("centroid_offset")
 
     @cached_property
     def covariance(self) -> Tensor:
         """The covariance (..., d, d) of a point drawn uniformly from the body."""
         second = self.rule.integrate_squares(self.offsets, self.cone) / (self.dim + 2)
-        shift = self.drift[..., :, None] * self.drift[..., None, :]
+        shift = self.centroid_offset[..., :, None] * self.centroid_offset[..., None, :]
         return second / self.volume[..., None, None] - shift
 
     def integrate_inside(self, function: Callable[[Tensor], Tensor], radial: int) -> Tensor:

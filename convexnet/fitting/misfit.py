@@ -50,7 +50,7 @@ def _reach(body: Body, posts: Tensor, enough: float) -> float:
     return float(hull_gauge(array(polar), axes).max())
 
 
-class Blame(NamedTuple):
+class LossShares(NamedTuple):
     """Directions (n, d), the share (n,) of the loss owed to each, and their `shared_part`."""
 
     nodes: Tensor
@@ -118,12 +118,12 @@ class Misfit(Pointwise):
         typical = torch.nn.functional.pad(local, (0, self.count - len(u))).maximum(sizes.median())
         return trust_in(sizes, typical, floor)
 
-    def blame(self) -> Blame:
+    def loss_shares(self) -> LossShares:
         nodes, misfits = (
             self.nodes[: self.count],
             self.residuals(self.coordinates.start)[: self.count],
         )
-        return Blame(nodes, misfits.square(), shared_part(nodes, misfits))
+        return LossShares(nodes, misfits.square(), shared_part(nodes, misfits))
 
     def _place(self, body: Body) -> Tensor:
         nodes, self.order, self.plain = self.data.residuals(body, self.count, self.paper)

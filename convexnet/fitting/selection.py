@@ -30,7 +30,7 @@ _PART = 25_000  # Rows that bring a fit to within a few of its standard errors o
 
 
 @dataclass
-class _Decisive(LevenbergMarquardt):
+class _EarlyStopping(LevenbergMarquardt):
     """It ends at the first step that gains little."""
 
     window: ClassVar[int] = 1
@@ -86,7 +86,7 @@ class Fitter:
         if count <= 2 * _PART:
             return part
         stage = self.stage(self.misfit(part.body(self.setup.trainer.trial(part).x), count), steps)
-        stage.method = _Decisive(damping=min(method.damping, 10 * _WARM_DAMPING))
+        stage.method = _EarlyStopping(damping=min(method.damping, 10 * _WARM_DAMPING))
         stage.tolerance = max(stage.tolerance, 3 * len(stage.start) / _PART)
         return stage
 
@@ -159,7 +159,7 @@ class Fitter:
             more = min(len(network.weight), room - len(network.weight))
             if more < max(1, len(network.weight) // 4):
                 break
-            nodes, blame, shared = self.misfit(best.body).blame()
+            nodes, blame, shared = self.misfit(best.body).loss_shares()
             grown = self._fitted(best.body.replace(split(network, nodes, blame, more)), 150)
             models += [grown] if grown else []
             if not (grown and grown.beats(best)) and shared > 0.2 and best.body.sharpness < _BLUNT:

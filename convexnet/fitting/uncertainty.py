@@ -205,7 +205,7 @@ def larger_network(own: Linearised, more: int) -> torch.nn.Module:
             spread(network.dim, count)
         )
         return SublinearNet.from_weights(weight, network.beta / ratio, network.group, network.tied)
-    nodes, squares, _ = own.misfit.blame()
+    nodes, squares, _ = own.misfit.loss_shares()
     return split(network, nodes, squares, more)
 
 

@@ -23,7 +23,7 @@ _RAYS = {2: 256, 3: 800, 4: 2000}
 def _eigenvalue(boundary: str, thinnest: float = 5.0) -> dict[str, Any]:
     """Return what all eigenvalues have in common."""
     model = functools.partial(eigenvalue_model, boundary)
-    return {"needs": boundary, "errs": 1, "thinnest": thinnest, "batched": False, "model": model}
+    return {"errs": 1, "thinnest": thinnest, "batched": False, "model": model}
 
 
 class Solutions(Sampling):
@@ -81,23 +81,23 @@ class Solutions(Sampling):
             return soft_max(slopes, self.softness * slopes.mean())
         return slope(peaks(slope, u, 3, 16 // (self.dim - 1))[1][:1])[0]
 
-    @functional(-2, **_eigenvalue("dirichlet", thinnest=30.0))
+    @functional(-2, needs="dirichlet", **_eigenvalue("dirichlet", thinnest=30.0))
     def dirichlet(self, k: int) -> Tensor:
         """The k-th eigenvalue of −Δ with u = 0 on the boundary."""
         return soft_kth(self.spectrum("dirichlet", k).values, k, self.softness)
 
-    @functional(-2, **_eigenvalue("neumann"))
+    @functional(-2, needs="neumann", **_eigenvalue("neumann"))
     def neumann(self, k: int) -> Tensor:
         """The k-th eigenvalue above zero with ∂ₙu = 0. On a thin body the solvers
         overestimate it, by the length squared."""
         return soft_kth(self.spectrum("neumann", k).values, k, self.softness)
 
-    @functional(-1, **_eigenvalue("steklov"))
+    @functional(-1, needs="steklov", **_eigenvalue("steklov"))
     def steklov(self, k: int) -> Tensor:
         """The k-th σ above zero with Δu = 0 and ∂ₙu = σu."""
         return soft_kth(self.spectrum("steklov", k).values, k, self.softness)
 
-    @functional(None, takes="index and coefficient", **_eigenvalue("robin"))
+    @functional(None, takes="index and coefficient", needs="robin", **_eigenvalue("robin"))
     def robin(self, arguments: tuple[int, Any]) -> Tensor:
         """The k-th eigenvalue of −Δ with ∂ₙu + a u = 0, where a may be a formula too."""
         k, a = arguments

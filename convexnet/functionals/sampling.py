@@ -11,15 +11,17 @@ from torch import Tensor
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.surface import Surface
+from convexnet.compat import released_name
 from convexnet.formulas import Formula, Term
 from convexnet.functionals.derived.scope import Scope
 from convexnet.functionals.functional import index_in, used_in
 from convexnet.networks.jet import Jet
 from convexnet.quadrature.rule import Rule, sphere_area, unit
 from convexnet.quadrature.sphere import spread
+from convexnet.solvers.abilities import ABILITIES
 from convexnet.solvers.catalogue import most_accurate
 from convexnet.solvers.conditions import Robin
-from convexnet.solvers.solver import ABILITIES, Discretization, Field, Spectrum
+from convexnet.solvers.solver import Discretization, Field, Spectrum
 
 SPARE_MODES = 2
 """Above the highest eigenvalue in use, for its soft form."""
@@ -114,9 +116,11 @@ class Sampling:
         return jet.value / length, jet.gradient @ transform.mT, element
 
     @property
-    def drift(self) -> Tensor:
+    def centroid_offset(self) -> Tensor:
         """The centroid relative to the centre."""
-        return self.faces.centroid() if self.faces else self.surface.drift
+        return self.faces.centroid() if self.faces else self.surface.centroid_offset
+
+    drift = released_name("centroid_offset")
 
     @cached_property
     def middle(self) -> Tensor:
@@ -125,7 +129,7 @@ class Sampling:
         if self.body.by_normals:
             _, points, element = self.gauss_image
             return self.rule.integrate_vectors(points * element[..., None]) / sphere_area(self.dim)
-        return self.drift
+        return self.centroid_offset
 
     def heights(self, normals: Tensor) -> Tensor:
         """Return the support function about the centre, at unit vectors (n, d)."""

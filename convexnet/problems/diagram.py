@@ -241,7 +241,7 @@ class Diagram(Problem):
         sizes = [surface.volume ** (-1 / self.dim) for surface in surfaces]
         return _batch(
             [
-                m.scaled(k).replace(center=-k * s.drift)
+                m.scaled(k).replace(center=-k * s.centroid_offset)
                 for m, k, s in zip(members, sizes, surfaces, strict=True)
             ]
         )

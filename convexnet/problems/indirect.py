@@ -25,7 +25,7 @@ from convexnet.settings import setting
 from convexnet.status import with_uncertainty
 
 
-class Measuring(Inversion):
+class InversionWithSizes(Inversion):
     """It adds the body's sizes to the result."""
 
     def confirm(self, body: Body, setup: Setup, level: Level, estimate: Estimate) -> Estimate:
@@ -55,7 +55,7 @@ class IndirectProblem(Declaration, ForwardModel):
 
     @cached_property
     def inversion(self) -> Inversion:
-        return Measuring(self, self.dim, self.loss, self.accuracy)
+        return InversionWithSizes(self, self.dim, self.loss, self.accuracy)
 
     def method(self) -> Inversion:
         return self.inversion

@@ -26,14 +26,13 @@ from convexnet.errors import InputError
 from convexnet.io.console import say
 from convexnet.io.folder import RunFolder, objective
 from convexnet.runner import config as configs
+from convexnet.runner.config import CONFIG_FOLDER
 from convexnet.runner.job import Job
 from convexnet.runner.mistakes import explain
 from convexnet.runner.quoting import quoted
 from convexnet.runner.sweep import Announce, Sweep
 from convexnet.status import Status
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-CONFIG_FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 REFUSED, NOT_CONFIRMED, INTERRUPTED = 2, 1, 130
 _COMMANDS = ("report", "measure", "functionals", "certify", "verify")
 _MISTAKES = (InputError, HydraException, OmegaConfBaseException, OSError)

@@ -10,6 +10,7 @@ import sys
 import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from convexnet.errors import InputError, nearest
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
     from convexnet.search.trainer import Observer
 
 Config = dict[str, Any]
+_PACKAGE = Path(__file__).resolve().parents[1]
+CONFIG_FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 GROUPS = ("problem", "parametrization", "solver", "optimizer", "quadrature", "device")
 
 

@@ -1,38 +1,58 @@
-"""`convexnet functionals`: the names that a formula may use."""
+"""`convexnet functionals`: the names that a formula may use.
+
+They are read from the source, as importing them would mean waiting for PyTorch.
+"""
 
 import argparse
-import inspect
+import ast
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
+from omegaconf import OmegaConf
+
+from convexnet.functionals import names
+from convexnet.functionals.arguments import ARGUMENTS
 from convexnet.io.console import say
+from convexnet.runner.config import CONFIG_FOLDER
+from convexnet.runner.precheck import declarations
+from convexnet.solvers.abilities import ABILITIES
 
 
 def main(arguments: Sequence[str]) -> None:
-    argparse.ArgumentParser("convexnet functionals", description=__doc__).parse_args(arguments)
-    from convexnet.functionals.derived.constructions import CONSTRUCTIONS, signatures
-    from convexnet.functionals.measurements import FUNCTIONALS
-
-    listed = [each for name, each in FUNCTIONALS.items() if not name.startswith("_")]
+    description = "List the names that a formula may use."
+    argparse.ArgumentParser("convexnet functionals", description=description).parse_args(arguments)
+    solvers = list(_solvers())
     rows = [("name", "dimensions", "meaning")]
-    rows += [(each.written, _dims(each), _meaning(each.function)) for each in listed]
+    for name, (definition, decorator) in names.functional_definitions().items():
+        kind, needed = names.functional_names()[name], names.stated_fact(decorator, "needs")
+        served = sorted({dim for abilities, dims in solvers if needed in abilities for dim in dims})
+        dimensions = ", ".join(map(str, names.stated_fact(decorator, "dims", served))) or "any"
+        written = f"{name}({ARGUMENTS[kind].written})" if kind else name
+        rows.append((written, dimensions, _meaning(definition)))
     rows += [("", "", ""), ("construction", "", "meaning")]
-    rows += [(own.written, "", _meaning(CONSTRUCTIONS[name])) for name, own in signatures().items()]
+    for definition in names.construction_definitions():
+        signature = names.construction_signatures()[definition.name]
+        rows.append((signature.written, "", _meaning(definition)))
     width = max(len(row[0]) for row in rows)
-    for name, dims, meaning in rows:
-        say(f"{name:{width}}  {dims:10}  {meaning}".rstrip())
+    for name, dimensions, meaning in rows:
+        say(f"{name:{width}}  {dimensions:10}  {meaning}".rstrip())
 
 
-def _dims(functional: Any) -> str:
-    from convexnet.solvers.catalogue import SOLVERS
+def _solvers() -> Iterator[tuple[list[str], tuple[int, ...]]]:
+    """Yield the abilities and the dimensions of each option of `solver=`."""
+    for file in (CONFIG_FOLDER / "solver").glob("*.yaml"):
+        declared = declarations(str(OmegaConf.select(OmegaConf.load(file), "_target_", default="")))
+        if declared:
+            abilities = []
+            for entry in declared["abilities"][1].elts:
+                if ast.unparse(entry) == "*ABILITIES":
+                    abilities += list(ABILITIES)
+                else:
+                    abilities.append(ast.literal_eval(entry))
+            yield abilities, ast.literal_eval(declared["dims"][1])
 
-    able = (kind for kind in SOLVERS.values() if functional.needs in kind.abilities)
-    dims = functional.dims or sorted({dim for kind in able for dim in kind.dims})
-    return ", ".join(map(str, dims)) or "any"
 
-
-def _meaning(function: Any) -> str:
-    """Return the first sentence of its description."""
-    text = " ".join((inspect.getdoc(function) or "").split())
+def _meaning(definition: ast.FunctionDef) -> str:
+    """Return the first sentence of its docstring."""
+    text = " ".join((ast.get_docstring(definition) or "").split())
     return re.split(r"\.(?: |$)", text)[0]

@@ -29,7 +29,7 @@ from convexnet.tracking.tracker import Tracker
 
 if TYPE_CHECKING:
     from convexnet.problems.solving import Prepared
-    from convexnet.runner.painter import Painter
+    from convexnet.runner.plot_process import PlotProcess
     from convexnet.search.search import Solution
     from convexnet.search.state import Record, State
 
@@ -165,12 +165,12 @@ class Job:
     def _solve(self, search: Prepared, state: State | None) -> dict[str, Any]:
         import torch
 
-        from convexnet.runner.painter import Painter
+        from convexnet.runner.plot_process import PlotProcess
 
         self._search = search
         drawn = self.config.get("figures", True)
         spare = torch.get_num_threads() > 1 and search.setup.like.is_cpu
-        with contextlib.closing(Painter(drawn and spare and not self.names)) as painter:
+        with contextlib.closing(PlotProcess(drawn and spare and not self.names)) as plotter:
             self.progress = Progress(self.problem, search.setup.optimizer.steps, bool(self.names))
             try:
                 with contextlib.closing(self.progress):
@@ -181,24 +181,24 @@ class Job:
             result = self._result(search, solution)
             if not self.names:
                 say(f"{summary(result)}\n  folder: {self.folder.path}")
-            self._derive(search, solution, painter if drawn else None, result["notes"])
+            self._derive(search, solution, plotter if drawn else None, result["notes"])
         self.folder.write_result(result)
         return result
 
     def _derive(
-        self, search: Prepared, solution: Solution, painter: Painter | None, notes: list[str]
+        self, search: Prepared, solution: Solution, plotter: PlotProcess | None, notes: list[str]
     ) -> None:
         told = len(notes)
         try:
             from convexnet.runner.outputs import write_outputs
 
             with _uncollected():
-                write_outputs(self.folder, search, solution, painter)
+                write_outputs(self.folder, search, solution, plotter)
         except Exception as error:
             write_text(self.folder.path / "traceback.txt", traceback.format_exc())
             notes.append(f"the mesh or a figure is missing ({error}); see traceback.txt")
-        if painter:
-            notes += painter.notes
+        if plotter:
+            notes += plotter.notes
         if not self.names:
             for note in notes[told:]:
                 say(f"  note: {note}")

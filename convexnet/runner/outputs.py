@@ -7,20 +7,20 @@ from convexnet.io.atomic import write_text
 from convexnet.io.folder import RunFolder
 from convexnet.io.meshes import mesh_suffixes
 from convexnet.problems.solving import Prepared
-from convexnet.runner.painter import Painter
+from convexnet.runner.plot_process import PlotProcess
 from convexnet.search.search import Solution
 
 
 @torch.no_grad()
 def write_outputs(
-    folder: RunFolder, search: Prepared, solution: Solution, painter: Painter | None
+    folder: RunFolder, search: Prepared, solution: Solution, plotter: PlotProcess | None
 ) -> None:
-    """Without a painter there are no figures."""
+    """Without a plot process there are no figures."""
     bodies = search.problem.members(solution.body)
     with threads.single():
         try:
-            if painter:
-                _order_figures(folder, search, solution, painter)
+            if plotter:
+                _order_figures(folder, search, solution, plotter)
         finally:
             for suffix in mesh_suffixes(bodies[0].dim)[:1]:
                 bodies[0].mesh().save(folder.path / f"shape{suffix}")
@@ -30,21 +30,21 @@ def write_outputs(
                 from convexnet.figures.gallery import write_gallery
 
                 write_gallery(folder.path, bodies, solution.metrics)
-        if painter:
-            painter.finish()
+        if plotter:
+            plotter.finish()
 
 
 def _order_figures(
-    folder: RunFolder, search: Prepared, solution: Solution, painter: Painter
+    folder: RunFolder, search: Prepared, solution: Solution, plotter: PlotProcess
 ) -> None:
     from convexnet.figures.viewer import write_viewer
 
     problem, reference = search.problem, solution.reference and solution.reference.value
     curves = folder.history(), problem.title, solution.value, reference, problem.training_label
     course = problem.sense, search.state.phases, "remaining_gain" in solution.metrics
-    painter.draw(folder.path / "convergence", "convergence_figure", *curves, *course)
+    plotter.draw(folder.path / "convergence", "convergence_figure", *curves, *course)
     panels = search.panels(solution)
-    painter.draw(folder.path / "shape", "shape_figure", panels)
+    plotter.draw(folder.path / "shape", "shape_figure", panels)
     for name, charts in problem.charts(solution).items():
-        painter.draw(folder.path / name, "charts_figure", charts)
+        plotter.draw(folder.path / name, "charts_figure", charts)
     write_viewer(folder.path / "shape.html", str(solution).partition("\n")[0], panels)

@@ -67,7 +67,9 @@ class Check:
             return body
         shape = Measurements(body)
         factor = shape.built_in.volume ** (-1 / body.dim) if problem.scale_free else 1.0
-        center = -factor * shape.drift if problem.translation_free else factor * body.center
+        center = (
+            -factor * shape.centroid_offset if problem.translation_free else factor * body.center
+        )
         return body.scaled(factor).replace(center=center)
 
     def estimate(self, rungs: list[Measurements], course: Course) -> Estimate:

@@ -23,7 +23,7 @@ _CENTRING = 30.0
 """The weight that holds the centre where the objective could gain from moving it."""
 
 
-class _Knees(NamedTuple):
+class _Thresholds(NamedTuple):
     """Where each pin turns from mild to steep, before gains between the nodes can outgrow it."""
 
     offset: float
@@ -31,7 +31,7 @@ class _Knees(NamedTuple):
     excess: float
 
 
-_KNEES = _Knees(0.05, 0.03, 0.6), _Knees(5e-3, 2e-3, 0.15)
+_KNEES = _Thresholds(0.05, 0.03, 0.6), _Thresholds(5e-3, 2e-3, 0.15)
 """In the plane, and in space, where the nodes are fewer."""
 
 

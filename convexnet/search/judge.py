@@ -60,8 +60,8 @@ class Judge:
     def gap(self, record: Record) -> float:
         """Return by how much the check differs from training, or its error if that is larger."""
         estimate = record.estimate
-        drift = abs(estimate.value - record.training_value) if self.method.trains_on_value else 0.0
-        return max(drift, estimate.error) if math.isfinite(drift + estimate.error) else math.inf
+        gap = abs(estimate.value - record.training_value) if self.method.trains_on_value else 0.0
+        return max(gap, estimate.error) if math.isfinite(gap + estimate.error) else math.inf
 
     def score(self, record: Record | None) -> tuple[float, float]:
         """Order shapes by feasibility, then by the worst value that their check allows."""

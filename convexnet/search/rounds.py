@@ -27,7 +27,7 @@ def reseeded(setup: Setup, *numbers: int) -> Setup:
     return dataclasses.replace(setup, seed=int(seed))
 
 
-class _Relay(Observer):
+class _RoundHistory(Observer):
     """Writes a round's history on at the end of the whole run's."""
 
     def __init__(self, trainer: Trainer) -> None:
@@ -82,7 +82,7 @@ class Rounds:
     def _round(self, number: int, near: Body | None) -> tuple[list[Record], int]:
         """Return what a round has found, and the number of its starts."""
         outer, left = self.trainer, max(self.until - self.trainer.seconds, 1e-3)
-        trainer = Trainer(dataclasses.replace(outer.optimizer, seconds=left), _Relay(outer))
+        trainer = Trainer(dataclasses.replace(outer.optimizer, seconds=left), _RoundHistory(outer))
         trainer.cores, trainer.hire, trainer.notes = outer.cores, outer.hire, outer.notes
         trainer.keep = outer.keep
         self.search(dataclasses.replace(reseeded(self.setup, number), trainer=trainer), near)

@@ -10,6 +10,7 @@ import torch
 
 from convexnet.bodies.body import Body
 from convexnet.errors import InputError
+from convexnet.solvers.abilities import ABILITIES
 from convexnet.solvers.combined import combined, members_of
 from convexnet.solvers.cones.solver import Cones
 from convexnet.solvers.exterior.bem import BEM
@@ -18,7 +19,7 @@ from convexnet.solvers.fem.solver import FEM
 from convexnet.solvers.mfs.solver import MFS
 from convexnet.solvers.pinn import PINN
 from convexnet.solvers.rbf import RBF
-from convexnet.solvers.solver import ABILITIES, SizedSolver, Solver
+from convexnet.solvers.solver import SizedSolver, Solver
 from convexnet.solvers.spectral.solver import Spectral
 
 SOLVERS: dict[str, type[Solver]] = {

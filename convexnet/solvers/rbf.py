@@ -22,7 +22,6 @@ from convexnet.solvers.conditions import Boundary, Condition, condition_of
 from convexnet.solvers.galerkin import GalerkinField, Space
 from convexnet.solvers.iterative import Need, refuse_too_many
 from convexnet.solvers.solver import (
-    ABILITIES,
     Discretization,
     Field,
     SizedSolver,
@@ -50,8 +49,14 @@ class RBF(SizedSolver):
     the resolution, so that its own error falls too."""
 
     name: ClassVar[str] = "rbf"
-    abilities: ClassVar[tuple[str, ...]] = tuple(
-        a for a in ABILITIES if a not in ("steklov", "robin")
+    abilities: ClassVar[tuple[str, ...]] = (
+        "torsion",
+        "ritz",
+        "torsion_max",
+        "slope",
+        "poisson",
+        "dirichlet",
+        "neumann",
     )
     dims: ClassVar[tuple[int, ...]] = (2, 3)
     accuracy: ClassVar[float] = 1e-2

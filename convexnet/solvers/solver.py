@@ -18,23 +18,11 @@ from torch import Tensor
 from convexnet.bodies.body import Body
 from convexnet.errors import Inadmissible, InputError
 from convexnet.settings import Settings, setting
+from convexnet.solvers.abilities import ABILITIES as ABILITIES
 from convexnet.solvers.conditions import Boundary
 from convexnet.solvers.iterative import Need
 
 Source = Callable[[Tensor], Tensor]
-
-ABILITIES = {
-    "torsion": "the torsional rigidity",
-    "ritz": "the torsional rigidity, where it is maximised",
-    "torsion_max": "the maximum of the torsion function",
-    "slope": "the slope of the solution on the boundary",
-    "poisson": "a Poisson problem with any source",
-    "dirichlet": "Dirichlet eigenvalues",
-    "neumann": "Neumann eigenvalues",
-    "steklov": "Steklov eigenvalues",
-    "robin": "Robin eigenvalues",
-}
-"""Those that `poisson` and `spectrum` serve. Any other is a method of the `Discretization`."""
 
 
 class Field:

@@ -1,4 +1,4 @@
-"""Start and stop the process that mirrors a run's folder to wandb.
+"""Start and stop the process that uploads a run's folder to wandb.
 
 In a process of its own, wandb can hang, crash or prompt without costing the run anything, and it
 loads while PyTorch does.
@@ -22,7 +22,7 @@ _SECONDS_IN_SILENCE, _SECONDS_TO_UPLOAD, _SECONDS_TO_KILL = 30, 120, 180
 
 
 def _environment(mode: str) -> dict[str, str]:
-    """The key outranks WANDB_MODE. Without either, the mirror follows wandb's settings files."""
+    """The key outranks WANDB_MODE. Without either, the uploader follows wandb's settings files."""
     quiet = {"WANDB_ERROR_REPORTING": "false", "WANDB_SILENT": "true"}
     environment = quiet | os.environ | {"OMP_NUM_THREADS": "1"}
     inherited = environment.pop("WANDB_MODE", "") or "auto"
@@ -46,7 +46,7 @@ class Tracker:
             return self
         try:
             self.process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "convexnet.tracking.mirror"],
+                [sys.executable, "-P", "-m", "convexnet.tracking.uploader"],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,

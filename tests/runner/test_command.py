@@ -113,9 +113,19 @@ def test_a_crash_leaves_its_status_and_traceback(command, monkeypatch):
     assert "ZeroDivisionError" in (run.folder / "traceback.txt").read_text()
 
 
-@pytest.mark.parametrize("arguments", ["--help", "problem.dim=9", "problem=mahler optimizer=lm"])
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["--help"],
+        ["problem.dim=9"],
+        ["problem=mahler", "optimizer=lm"],
+        ["functionals"],
+        ["verify", CONFIG_FOLDER.parent / "tests/released/format2/certificates/triangle.json"],
+    ],
+    ids=lambda arguments: arguments[0],
+)
 def test_help_and_refusals_do_not_wait_for_pytorch(process, arguments):
-    output = process(*arguments.split(), PYTHONPROFILEIMPORTTIME="1").communicate()[0]
+    output = process(*arguments, PYTHONPROFILEIMPORTTIME="1").communicate()[0]
     loaded = {line.rpartition("|")[2].strip() for line in output.splitlines()}
     assert "hydra" in loaded and not loaded & {"torch", "wandb", "matplotlib"}
 

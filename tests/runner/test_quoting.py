@@ -1,9 +1,12 @@
+import re
+
 import pytest
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from convexnet.functionals.derived.sets import CONSTRUCTIONS
 from convexnet.functionals.measurements import FUNCTIONALS
 from convexnet.runner.quoting import quoted
+from convexnet.solvers.catalogue import SOLVERS
 
 
 def parsed(text):
@@ -56,3 +59,15 @@ def test_every_functional_is_listed(command):
         lines = table.splitlines()[1:]
         assert [line.split()[0].partition("(")[0] for line in lines] == names
         assert all(len(line.split()) > 3 for line in lines)
+
+
+def test_the_listing_from_the_source_agrees_with_the_loaded_functionals(command):
+    lines = command("functionals", folder=None).out.split("\n\n")[0].splitlines()[1:]
+    for line in lines:
+        written, dimensions, meaning = re.split(" {2,}", line)
+        functional = FUNCTIONALS[written.partition("(")[0]]
+        able = [kind for kind in SOLVERS.values() if functional.needs in kind.abilities]
+        expected = functional.dims or sorted({dim for kind in able for dim in kind.dims})
+        assert written == functional.written
+        assert dimensions == (", ".join(map(str, expected)) or "any")
+        assert " ".join(functional.function.__doc__.split()).startswith(meaning)

@@ -15,7 +15,7 @@ import convexnet as cn
 from convexnet import forks, threads
 from convexnet.io.folder import RunFolder
 from convexnet.problems.solving import prepare
-from convexnet.runner import painter
+from convexnet.runner import plot_process
 from convexnet.search import trainer as training
 from convexnet.search import workers
 from convexnet.search.trainer import Silent, Trainer
@@ -238,13 +238,13 @@ def test_a_pytorch_whose_forks_cannot_be_helped_is_told_of():
         (signal.SIGSTOP, 2**23, "did not answer"),
     ],
 )
-def test_a_lost_painter_is_told_of_and_its_figure_is_drawn(
+def test_a_lost_plot_process_is_told_of_and_its_figure_is_drawn(
     number, size, words, tmp_path, monkeypatch
 ):
     plots = mock.Mock(figure=len, save=lambda figure, stem: stem.write_text(str(figure)))
-    monkeypatch.setattr(painter, "_plots", lambda: plots)
-    monkeypatch.setattr(painter, "_PATIENCE", 0.5 if number == signal.SIGSTOP else 60)
-    with contextlib.closing(painter.Painter(True)) as made:
+    monkeypatch.setattr(plot_process, "_plots", lambda: plots)
+    monkeypatch.setattr(plot_process, "_PATIENCE", 0.5 if number == signal.SIGSTOP else 60)
+    with contextlib.closing(plot_process.PlotProcess(True)) as made:
         pid = made.pid
         os.kill(pid, number)
         for name in ("first", "second"):
@@ -257,7 +257,7 @@ def test_a_lost_painter_is_told_of_and_its_figure_is_drawn(
         os.kill(pid, 0)
 
 
-def test_the_command_tells_of_a_painter_that_cannot_start(command, monkeypatch):
+def test_the_command_tells_of_a_plot_process_that_cannot_start(command, monkeypatch):
     monkeypatch.setattr(os, "fork", no_fork)
     with cores(2):
         run = command("problem=mahler", "optimizer.steps=3")
@@ -279,7 +279,7 @@ def test_the_command_draws_in_another_process(process, tmp_path):
 def test_no_process_outlives_a_run_that_is_killed(process, tmp_path):
     keys = ("problem=eigenvalue", "problem.k=6", "device.threads=2", "hydra.run.dir=run")
     child, copies = process(*keys), []
-    while len(copies) < 2:  # The painter, and a worker.
+    while len(copies) < 2:  # The plot process, and a worker.
         assert child.poll() is None
         time.sleep(0.05)
         with open(f"/proc/{child.pid}/task/{child.pid}/children") as file:

@@ -47,7 +47,7 @@ def test_a_wandb_that_hangs_is_stopped(tmp_path, monkeypatch, capsys):
 
 
 def track(path, steps, kept=None, status="budget", **keys):
-    """Log a made-up run with the real mirror, and return the modes of its wandb folders."""
+    """Log a made-up run with the real uploader, and return the modes of its wandb folders."""
     folder = RunFolder(path)
     folder.path.mkdir(exist_ok=True)
     with tracker.Tracker(Tracking(**keys)) as tracking:

@@ -139,7 +139,7 @@ def _open_share(fit: Linearised, ignored: Sequence[str]) -> float:
 
     def heights(body: Body, parameters: Tensor) -> Tensor:
         surface = body.surface(rule)
-        found = ((body(u) - body.center - surface.drift) * normals).sum(1).log()
+        found = ((body(u) - body.center - surface.centroid_offset) * normals).sum(1).log()
         return found - found.mean() if "size" in ignored else found
 
     return float((_variances(fit, _slopes(fit, heights)) > _OPEN**2).double().mean())

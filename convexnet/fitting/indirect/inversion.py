@@ -21,7 +21,7 @@ from convexnet.bodies.body import Body
 from convexnet.bodies.storage import moved
 from convexnet.errors import Inadmissible, InputError
 from convexnet.fitting.indirect import errors
-from convexnet.fitting.indirect.misfit import Indirectly, ModelFitter, Scatter, prediction
+from convexnet.fitting.indirect.misfit import IndirectObservations, ModelFitter, Scatter, prediction
 from convexnet.fitting.indirect.model import ForwardModel, Values, parameters_of
 from convexnet.functionals.measurements import Measurements
 from convexnet.networks.resizing import split
@@ -71,7 +71,7 @@ class Inversion(Method):
     def __init__(self, model: ForwardModel, dim: int, loss: str, accuracy: float) -> None:
         self.model, self.dim, self.loss, self.accuracy = model, dim, loss, accuracy
         self.observed, self.parameters = model.observed(), parameters_of(model)
-        self.data = Indirectly.of(self.observed, dim)
+        self.data = IndirectObservations.of(self.observed, dim)
         self.scatter = Scatter()
 
     def needs_networks(self, setup: Setup) -> bool:

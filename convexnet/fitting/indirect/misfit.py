@@ -17,7 +17,7 @@ from convexnet.bodies.coordinates import Coordinates
 from convexnet.bodies.surface import tangential_determinant
 from convexnet.errors import Inadmissible, InputError
 from convexnet.fitting.indirect.model import ForwardModel, Observed, Values, parameters_of
-from convexnet.fitting.misfit import Blame, trust_in
+from convexnet.fitting.misfit import LossShares, trust_in
 from convexnet.fitting.observations import Observations
 from convexnet.fitting.selection import Fitter
 from convexnet.functionals.measurements import Measurements
@@ -41,13 +41,13 @@ _SOFTNESS, _DAMPING = 1e-4, 1e-2
 
 
 @dataclass
-class Indirectly(Observations):
+class IndirectObservations(Observations):
     """Measurements that say nothing of a frame. `unit` is their RMS."""
 
     kind: ClassVar[str] = "support"
 
     @classmethod
-    def of(cls, observed: Observed, dim: int) -> Indirectly:
+    def of(cls, observed: Observed, dim: int) -> IndirectObservations:
         unit, zero = float(np.mean(observed.values**2) ** 0.5), np.zeros(dim)
         data = cls(observed.values / unit, zero, unit, zero, np.eye(dim), groups=observed.groups)
         data.state(observed.deviations)  # type: ignore[arg-type]
@@ -210,9 +210,9 @@ class ModelMisfit(LeastSquares):
         rows[self.assumptions :, : joint.size] = walls
         yield others, rows
 
-    def blame(self) -> Blame:
+    def loss_shares(self) -> LossShares:
         """No residual belongs to one direction, so the units with the widest cells are split."""
-        return Blame(self.nodes, self.rule.weights, 0.0)
+        return LossShares(self.nodes, self.rule.weights, 0.0)
 
     def stage(self, steps: int, tolerance: float, goal: float = 0.0) -> Stage:
         def body(x: Tensor) -> Body:

@@ -216,7 +216,7 @@ class ConvexSet:
         if self.shape.scope.uses is not None:
             return self._traced(Use("volume")).expand(self.dim)
         if self is self.shape.K:
-            return self.shape.body.center + self.shape.drift
+            return self.shape.body.center + self.shape.centroid_offset
         return self._extrapolated(solids.centroid_of, self.corner_count(), shown=False)
 
     def _support(self, direction: Tensor) -> Tensor:

@@ -51,13 +51,15 @@ class Direct(Observations):
         onto the data's, since a fit cannot find data that it does not surround."""
         surface, tensor = body.surface(), body.center.new_tensor
         own = _root((body.dim + 2) * array(surface.covariance))
-        offset = np.linalg.solve(self.transform, array(body.center + surface.drift) - self.center)
+        offset = np.linalg.solve(
+            self.transform, array(body.center + surface.centroid_offset) - self.center
+        )
         ratios = np.linalg.svd(np.linalg.solve(self.transform, own), compute_uv=False)
         if np.linalg.norm(offset) < 0.3 and 0.6 < ratios[-1] <= ratios[0] < 1.6:
             return body
         stretch = tensor(self.transform @ np.linalg.inv(own))
         return body.replace(
-            None, tensor(self.center) - stretch @ surface.drift, stretch @ body.transform
+            None, tensor(self.center) - stretch @ surface.centroid_offset, stretch @ body.transform
         )
 
     def misfits(self, body: Body, rows: np.ndarray) -> tuple[Tensor, Tensor]:

@@ -35,7 +35,7 @@ def geometry(body: Body) -> dict[str, Any]:
     return sizes | {
         "area": sizes[area],
         "area_error": sizes[f"{area}_error"],
-        "centroid": array(body.center + surface.drift).tolist(),
+        "centroid": array(body.center + surface.centroid_offset).tolist(),
         "principal_axes": axes.tolist(),
         "semi_axes": np.sqrt((body.dim + 2) * variances[::-1]).tolist(),
         "min_width": float(fine.min_width),

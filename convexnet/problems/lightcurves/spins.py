@@ -17,7 +17,7 @@ from convexnet.fitting.indirect.inversion import Solved
 from convexnet.fitting.indirect.model import ForwardModel, Values
 from convexnet.io.progress import counted
 from convexnet.networks.sublinear import SublinearNet
-from convexnet.problems.indirect import Measuring
+from convexnet.problems.indirect import InversionWithSizes
 from convexnet.problems.lightcurves.photometry import Photometry
 from convexnet.quadrature.sphere import spread
 from convexnet.search.setup import Setup
@@ -41,7 +41,7 @@ _UNEXPLAINED = 0.5
 """A fit that leaves this share of the curves' RMS variation explains little."""
 
 
-class SpinSearch(Measuring):
+class SpinSearch(InversionWithSizes):
     """`periods` is one to start from, or the ends of a range. `trials` are the spins and the RMS
     residuals (n, 4) that the starts have reached, and `rivals` the other solutions' bodies."""
 

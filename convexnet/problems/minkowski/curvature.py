@@ -156,7 +156,9 @@ class PrescribedCurvature(Minkowski):
 
     def finish(self, body: Body, setup: Setup) -> Body:
         """Put the centroid at the origin."""
-        return body.replace(center=-body.surface(unseen_rule(body.dim, 8000, body.center)).drift)
+        return body.replace(
+            center=-body.surface(unseen_rule(body.dim, 8000, body.center)).centroid_offset
+        )
 
     def _errors(self, body: Body, rule: Rule) -> tuple[Tensor, Tensor]:
         """Return (κ − g)/g at the nodes, and their share of the normals."""

@@ -134,7 +134,7 @@ class PrescribedFacets(Minkowski):
 
     def finish(self, body: Body, setup: Setup) -> Body:
         """Put the centroid at the origin."""
-        return body.replace(center=-body.surface().drift)
+        return body.replace(center=-body.surface().centroid_offset)
 
     def _mesh_areas(self, body: Body, mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
         """Sum the mesh's simplices by the given normal that is nearest to their own."""

@@ -113,7 +113,7 @@ class DampedNewton(Optimizer):
 def _solve(
     jacobian: Any, change: np.ndarray, normals: np.ndarray, heights: np.ndarray
 ) -> np.ndarray:
-    """Translations span the Jacobian's kernel: hold d facets still, then take the drift out."""
+    """Translations span the Jacobian's kernel: hold d facets still, then remove the translation."""
     from scipy.linalg import qr
     from scipy.sparse.linalg import splu
 

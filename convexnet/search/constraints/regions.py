@@ -179,7 +179,7 @@ def region_of(text: str, dim: int) -> Region:
     body = body.replace(center=body.center + center)
     surface = body.surface()
     frame = torch.linalg.cholesky((dim + 2) * surface.covariance)
-    return Saved(body.center + surface.drift, frame, body)
+    return Saved(body.center + surface.centroid_offset, frame, body)
 
 
 def _cylinder(text: str, center: Tensor) -> Region:

@@ -127,8 +127,8 @@ class Form:
         points = self.vertices(self.x)[0]
         middle = points.mean(0)
         found = hull(points - middle)
-        drift = centroid(found)
-        center, units = middle + drift, (found.points[found.vertices] - drift) / self.scale
+        offset = centroid(found)
+        center, units = middle + offset, (found.points[found.vertices] - offset) / self.scale
         if self.kind == "gauge":
             units = self.units(self.x[None])[0]
             units = units[hull(units).vertices]

@@ -35,7 +35,7 @@ class Point(NamedTuple):
     value: float
 
 
-class Lessons(NamedTuple):
+class WarmStart(NamedTuple):
     """What a level has learnt, which spares the next one some steps: the facets' normals, 1 over
     how far each may tilt before it meets a kink of the objective, and the factor on the norm."""
 
@@ -56,17 +56,17 @@ class Descent:
     what the last step's model expected to gain."""
 
     def __init__(
-        self, search: LocalSearch, planes: Planes, level: float, lessons: Lessons | None = None
+        self, search: LocalSearch, planes: Planes, level: float, warm_start: WarmStart | None = None
     ) -> None:
         self.search, self.level, self.radius = search, level, planes.stride
         self.linearised = Linearisation(search.description, search.size)
         self.here = self._at(planes)
         self.multiplier, self.promise = 0.0, math.inf
-        self.stiffness = max(lessons.stiffness, 1.0) if lessons else 1.0
+        self.stiffness = max(warm_start.stiffness, 1.0) if warm_start else 1.0
         self._tilt, self._keeps_edges = 1.0, planes.fan.dim == 2
         self._promises: list[float] = []
         self._secants: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-        tightness = lessons.inherited(planes) if lessons else np.zeros(len(planes.keys))
+        tightness = warm_start.inherited(planes) if warm_start else np.zeros(len(planes.keys))
         self._kinks = planes.keys, tightness
         search.setup.trainer.begin_trial()
 
@@ -86,12 +86,12 @@ class Descent:
         return len(self._promises) > 1 and math.isclose(*self._promises[-2:], rel_tol=0.1)
 
     @property
-    def lessons(self) -> Lessons:
+    def warm_start(self) -> WarmStart:
         planes = self.here.planes
         tightness = np.zeros(planes.orbits.max() + 1)
         tilts = planes.keys[planes.tilting]
         np.maximum.at(tightness, tilts // planes.fan.dim, _carried(*self._kinks, tilts))
-        return Lessons(planes.fan.normals, tightness[planes.orbits], self.stiffness)
+        return WarmStart(planes.fan.normals, tightness[planes.orbits], self.stiffness)
 
     def run(self, steps: int, least_gain: float, before: float) -> None:
         """Descend until steps promise less than `least_gain`, or little beside the gain on the loss

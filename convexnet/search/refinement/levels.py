@@ -13,7 +13,7 @@ import numpy as np
 
 from convexnet.optimizers.sqp import Model
 from convexnet.search.exact.local_search import BREAKDOWNS, LocalSearch
-from convexnet.search.refinement.descent import Descent, Lessons
+from convexnet.search.refinement.descent import Descent, WarmStart
 from convexnet.search.refinement.insertion import defects, subdivided
 from convexnet.search.refinement.planes import Planes
 
@@ -32,7 +32,7 @@ class Refinement:
     losses: tuple[float, ...]
     tails: tuple[float, ...]
     threshold: float | None = None
-    lessons: Lessons | None = None
+    warm_start: WarmStart | None = None
     saturated: bool = False
     """Whether cuts at all ridges have gained nothing, so that the polytope is the optimum."""
     exhausted: bool = False
@@ -78,7 +78,7 @@ class Refiner:
             return None
         planes, model, value = descent.here
         return Refinement(
-            planes, value, model.violation, (descent.loss,), (math.inf,), None, descent.lessons
+            planes, value, model.violation, (descent.loss,), (math.inf,), None, descent.warm_start
         )
 
     def advanced(self, old: Refinement) -> Refinement:
@@ -128,7 +128,7 @@ class Refiner:
             losses,
             tails,
             threshold,
-            descent.lessons,
+            descent.warm_start,
             exhausted=partial,
             dear=_fills_in(finer, model),
         )
@@ -163,8 +163,8 @@ class Refiner:
 
     def _descent(self, planes: Planes, old: Refinement | None) -> Descent:
         fewest, most = self.tuning.level_steps
-        lessons = old.lessons if old else None
-        descent = Descent(self.search, planes, self._level(planes), lessons)
+        warm_start = old.warm_start if old else None
+        descent = Descent(self.search, planes, self._level(planes), warm_start)
         steps = int(np.clip(most * (self.tuning.first_planes / len(planes)) ** 0.5, fewest, most))
         descent.run(steps, self.nothing / 10, old.losses[-1] if old else descent.loss)
         return descent

@@ -17,6 +17,7 @@ import numpy as np
 from convexnet.bodies.body import Body
 from convexnet.bodies.hull import rows_of
 from convexnet.quadrature.rule import array
+from convexnet.solvers.abilities import ABILITIES
 from convexnet.solvers.conditions import Boundary, condition_of
 from convexnet.solvers.cones import elements
 from convexnet.solvers.cones.bases import radial
@@ -25,7 +26,7 @@ from convexnet.solvers.cones.space import ConeSpace
 from convexnet.solvers.energies.grid import Grid
 from convexnet.solvers.galerkin import GalerkinField
 from convexnet.solvers.iterative import EXACTLY, Need
-from convexnet.solvers.solver import ABILITIES, Discretization, Field, SizedSolver, Source, Spectrum
+from convexnet.solvers.solver import Discretization, Field, SizedSolver, Source, Spectrum
 
 _RATIO = 0.2
 """Of the sizes of neighbouring elements at a singularity."""

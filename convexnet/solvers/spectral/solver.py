@@ -19,11 +19,12 @@ from convexnet.networks.groups import fold
 from convexnet.quadrature.rule import Rule
 from convexnet.quadrature.sphere import Gauss, period_of
 from convexnet.solvers import polar
+from convexnet.solvers.abilities import ABILITIES
 from convexnet.solvers.conditions import Boundary, condition_of
 from convexnet.solvers.energies.grid import Grid
 from convexnet.solvers.galerkin import GalerkinField
 from convexnet.solvers.iterative import EXACTLY, Need
-from convexnet.solvers.solver import ABILITIES, Discretization, Field, SizedSolver, Source, Spectrum
+from convexnet.solvers.solver import Discretization, Field, SizedSolver, Source, Spectrum
 from convexnet.solvers.spectral import angular, circle, globe
 from convexnet.solvers.spectral.grid import SpectralGrid
 from convexnet.solvers.spectral.space import ProductSpace

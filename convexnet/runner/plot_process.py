@@ -16,7 +16,7 @@ _PATIENCE = 120.0
 """Seconds to wait for a figure. One takes a few, and matplotlib's first list of fonts some more."""
 
 
-class Painter:
+class PlotProcess:
     """Whatever it cannot draw, or all if it is not `wanted`, is drawn by `finish`. `notes` then
     tell the user what befell it."""
 

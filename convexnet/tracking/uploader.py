@@ -1,4 +1,4 @@
-"""Mirror a run's folder to wandb. `Tracker` starts this as a process.
+"""Upload a run's folder to wandb. `Tracker` starts this as a process.
 
 The first line of the input names the folder. The history is followed until the input closes,
 which it also does when the run is killed. Each line of the output is a report for the tracker.
@@ -25,7 +25,7 @@ from convexnet.tracking.bookmark import Bookmark
 Report = Callable[[str, str], None]
 
 
-def mirror(report: Report) -> None:
+def upload(report: Report) -> None:
     # The run waits for this process, whose collector would search wandb's objects in vain.
     gc.disable()
     import PIL.PngImagePlugin  # noqa: F401
@@ -191,7 +191,7 @@ def main() -> None:
             os.write(reports, json.dumps([kind, text]).encode() + b"\n")
 
     try:
-        mirror(report)
+        upload(report)
     except Exception as error:
         report("failure", _one_line(error))
         sys.exit(1)
