@@ -30,7 +30,7 @@ def lowest_peak(
 @torch.no_grad()
 def soft_centre(normals: Tensor, heights: Tensor, width: Tensor, near: Tensor | None) -> Tensor:
     """Minimise the soft maximum of heights − n·x by Newton's method, as the width falls; from a
-    point `near` the answer, it need not begin wide."""
+    point `near` the answer, the width need not begin large."""
     if heights.dim() == 1 and not heights.is_cpu:  # Its many small steps would keep a GPU waiting.
         parts = (part if part is None else part.cpu() for part in (normals, heights, width, near))
         return soft_centre(*parts).to(heights.device)  # type: ignore[arg-type]
@@ -65,8 +65,8 @@ def soft_centre(normals: Tensor, heights: Tensor, width: Tensor, near: Tensor | 
 
 
 def cheeger_constant(normals: Tensor, heights: Tensor) -> Tensor:
-    """Return that of the polygon {x : normals · x ≤ heights}. It is 1/r, where the points further
-    than r from the boundary have the area πr² (Kawohl and Lachand-Robert)."""
+    """Return the Cheeger constant of the polygon {x : normals · x ≤ heights}. It is 1/r, where the
+    points further than r from the boundary have the area πr² (Kawohl and Lachand-Robert)."""
     n, h = array(normals), array(heights)
     deep = -lowest_peak(n, -h, tolerance=1e-8)[0]
     h = h - n @ deep

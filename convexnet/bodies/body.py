@@ -22,7 +22,7 @@ from convexnet.quadrature.sphere import default_nodes, unseen_rule
 from convexnet.settings import FilePath
 
 _CLASSES: dict[tuple[str, bool], type[Body]] = {}
-"""The class of each kind of network, and of its sharp limit."""
+"""The subclass of `Body` for each pair of `kind` and `is_polytope`."""
 
 
 class Body(nn.Module):
@@ -39,7 +39,8 @@ class Body(nn.Module):
     center: Tensor
     transform: Tensor
     derived: dict[str, Tensor] | None = None
-    """What follows from the transform. Only a body that lives for one evaluation keeps that."""
+    """A cache of the transform's inverse and determinant. Only a body that lives for one evaluation
+    has one."""
 
     def __init_subclass__(cls) -> None:
         _CLASSES.setdefault((cls.kind, cls.is_polytope), cls)
@@ -80,7 +81,8 @@ class Body(nn.Module):
 
     @property
     def inverse_transform(self) -> Tensor:
-        """Unlike `inv`, `inv_ex` does not make a GPU wait while its status is read."""
+        """The inverse of `transform`. Unlike `inv`, `inv_ex` does not make a GPU wait while its
+        status is read."""
         return self._of_transform("inverse", lambda matrix: torch.linalg.inv_ex(matrix)[0])
 
     @property
@@ -145,7 +147,8 @@ class Body(nn.Module):
         return x
 
     def _directions(self, given: Any) -> Tensor:
-        """Return unit vectors (n, d). One in float32 is none in float64, so scaling comes last."""
+        """Return unit vectors (n, d). They are normalised after the conversion, since a unit vector
+        in float32 does not have the length 1 in float64."""
         return directions_of(self._vectors(given))
 
     def forward(self, x: Tensor) -> Tensor:
@@ -198,6 +201,7 @@ class Body(nn.Module):
         return True
 
     def resolving_nodes(self) -> int:
+        """Return the number of nodes on the sphere that would resolve the rounded edges."""
         return int(8 * self.sharpness) ** (self.dim - 1)
 
     def fine_nodes(self) -> int:
@@ -271,11 +275,12 @@ class Body(nn.Module):
             jet = self.jet(self.center.new_tensor(directions), 1)
             return array(jet.value), array(jet.gradient)
 
-        directions, *both = meshing.refined(function, self.dim, count)
-        return meshing.Sandwich(directions, both[self.by_normals], both[not self.by_normals])
+        directions, radial, tangent = meshing.refined(function, self.dim, count)
+        inner, dual = (tangent, radial) if self.by_normals else (radial, tangent)
+        return meshing.Sandwich(directions, inner, dual)
 
     def arrays(self) -> dict[str, Any]:
-        """Return those of `shape.npz`. Tied units are written out in full; their mean over the
+        """Return the arrays of `shape.npz`. Tied units are written out in full; their mean over the
         group is then p itself."""
         network = self.network
         if not isinstance(network, SublinearNet):
@@ -303,6 +308,7 @@ class Body(nn.Module):
 
     polar_kind: ClassVar[str]
     surface_order: ClassVar[int]
+    """The order of the jet that `surface_from` needs."""
     by_normals: ClassVar[bool]
     """Whether the reference sphere is that of the normals, which then vary smoothly."""
 
@@ -311,6 +317,7 @@ class Body(nn.Module):
         raise NotImplementedError
 
     def surface_from(self, rule: Rule, jet: Jet) -> Surface:
+        """Sample the boundary, given the network's jet at the nodes of `rule`."""
         raise NotImplementedError
 
     def jacobian(self, x: Tensor) -> Tensor:

@@ -16,10 +16,10 @@ from convexnet.quadrature.rule import array
 
 
 class Coordinates:
-    """Coordinates around `body`, which `start` stands for.
+    """A map from flat vectors to the bodies near `body`. The vector `start` gives `body` itself.
 
-    A network's are V = βW and log β. V holds the facets or vertices of the shape and β only
-    rounds its edges, so sharpening is a move along one axis. With `stretch` the transform may
+    A network's coordinates are V = βW and log β. V holds the facets or vertices of the shape and β
+    only rounds its edges, so sharpening is a move along one axis. With `stretch` the transform may
     change at constant determinant, with `scale` its size, and with `shift` the centre. `turn`
     lets the stretch include rotations.
     """
@@ -39,7 +39,7 @@ class Coordinates:
         else:
             own = list(network.parameters())
         self.batch = own[-1].shape[:-1] if isinstance(network, SublinearNet) else torch.Size()
-        extra = [dim * dim * stretch, int(scale), dim * shift]
+        extra = [dim * dim if stretch else 0, 1 if scale else 0, dim if shift else 0]
         parts = own + [body.center.new_zeros(*self.batch, size) for size in extra]
         self.shapes = [part.shape for part in parts]
         self.start = torch.cat([part.detach().flatten() for part in parts])

@@ -25,6 +25,8 @@ def signed_distance(body: Body, points: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _block(body: Body, x: Tensor, planes: Tensor) -> tuple[Tensor, Tensor]:
+    """Return `signed_distance` for points x about the centre. The tangent `planes` give starting
+    points."""
     inverse = body.inverse_transform
     u = directions_of(x @ inverse.mT)
     height = _measure(body, u, x)[1]
@@ -47,6 +49,8 @@ def _block(body: Body, x: Tensor, planes: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _measure(body: Body, u: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the distance of each x from the boundary point of u, and its height above the tangent
+    plane there."""
     offsets, normals = body.frame(u, body.jet(u, 1))
     return (x - offsets).norm(dim=1), ((x - offsets) * normals).sum(1)
 

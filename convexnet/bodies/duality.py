@@ -84,6 +84,7 @@ def _newton_step(u: Tensor, v: Tensor, jet: Jet) -> Tensor:
 
 @torch.no_grad()
 def _maximiser(network: Any, v: Tensor) -> Tensor:
+    """Return the unit vector u that maximises v·u / p(u), for each row v."""
     cloud = v.new_tensor(spread(v.shape[1], 256 if v.shape[1] == 2 else 1024))
     u = cloud[best_match(v, cloud / jet_of(network, cloud, 0).value[:, None])]
     for stage in softer_first(network):

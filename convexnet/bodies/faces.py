@@ -18,14 +18,15 @@ from convexnet.quadrature import angles
 from convexnet.quadrature.rule import array, ball_volume, sphere_area
 
 _MOST_ANGLE_WORK = 3e7
-"""Closed forms that the solid angles of a mean width may take: some ten seconds."""
+"""The most evaluations of closed forms that the solid angles of a mean width may take: some ten
+seconds."""
 
 
 class Faces:
     """The hull of the points `rounded` (n, d), which surround the origin, under a `transform`.
 
-    Qhull gets them before the transform, where they are not thin. A method with the name of a
-    functional is its closed form.
+    Qhull gets the points before the transform, where their hull is not thin. A method with the name
+    of a functional is its closed form.
     """
 
     def __init__(self, rounded: Tensor, transform: Tensor) -> None:
@@ -83,7 +84,7 @@ class Faces:
         return self.cones @ self.corners.sum(1) / ((self.dim + 1) * self.volume())
 
     def covariance(self) -> Tensor:
-        """Return that of a point drawn uniformly from the polytope."""
+        """Return the covariance of a point drawn uniformly from the polytope."""
         terms = torch.cat([self.corners, self.corners.sum(1, keepdim=True)], 1)
         second = (terms * self.cones[:, None, None]).flatten(0, 1).mT @ terms.flatten(0, 1)
         second, mean = second / ((self.dim + 1) * (self.dim + 2) * self.volume()), self.centroid()

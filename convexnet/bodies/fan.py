@@ -19,7 +19,8 @@ from convexnet.errors import Inadmissible
 
 
 class Edges(NamedTuple):
-    """The vertices (e, 2) at the ends, the facets (e, d − 1) along it, direction and length."""
+    """A polytope's edges. Each has the vertices (e, 2) at its ends, the facets (e, d − 1) along it,
+    a unit direction and a length."""
 
     ends: np.ndarray
     facets: np.ndarray
@@ -50,7 +51,8 @@ class Fan:
 
     @classmethod
     def of(cls, normals: np.ndarray, heights: np.ndarray) -> tuple[Fan, np.ndarray]:
-        """Return it without the planes that do not touch it, and the indices of the others."""
+        """Return the polytope without the planes that do not touch it, and the indices of the
+        others."""
         if not heights.min() > 0:
             raise Inadmissible("the polytope does not surround its centre")
         poles = normals / heights[:, None]
@@ -123,7 +125,7 @@ class Fan:
         return np.bincount(ridges.facets.ravel(), shares.ravel(), len(self.normals))
 
     def _over_facets(self, values: np.ndarray) -> np.ndarray:
-        """Return the sums of values at the edges."""
+        """Return, for each facet, the sum of the values at its edges."""
         facets = self.edges.facets
         return np.bincount(facets.ravel(), np.repeat(values, self.dim - 1), len(self.normals))
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from convexnet.errors import Inadmissible
 
 _MANY = 80
-"""Points of a polygon from which it pays to see whether they are in order."""
+"""Above this number of points in the plane, it pays to test whether they are already in order."""
 
 
 def hull(points: Tensor | np.ndarray, around_origin: bool = True, joggle: bool = False) -> Any:
@@ -46,7 +46,7 @@ def _around(result: Any, around_origin: bool) -> Any:
 
 def _polygon(points: np.ndarray) -> SimpleNamespace | None:
     """Return the hull as SciPy's would be, if the points already run around it counter-clockwise.
-    Qhull is slowest on just these."""
+    Otherwise return None. Qhull is slowest on just such points."""
     index = np.arange(len(points))
     ahead, behind = np.roll(index, -1), np.roll(index, 1)
     sides = (points[ahead] - points).astype(float, "C").view(complex)[:, 0]
@@ -68,7 +68,7 @@ def _polygon(points: np.ndarray) -> SimpleNamespace | None:
 
 
 def centroid(found: Any) -> np.ndarray:
-    """Return that of a hull around the origin."""
+    """Return the centroid of a hull around the origin."""
     corners = found.points[found.simplices]
     cones = np.abs(np.linalg.det(corners))
     return cones @ corners.sum(1) / (cones.sum() * (found.ndim + 1))

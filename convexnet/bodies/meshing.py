@@ -33,8 +33,9 @@ class Mesh:
 
 
 class Sandwich(NamedTuple):
-    """Directions with their points on K, and points on its polar. In a mesh, points merge that
-    are `closest` to each other, relative to the size of K."""
+    """Points `inner` on K with their `directions`, and points `dual` on its polar. They give a
+    polytope inside K and one around it. A mesh merges points that are nearer to each other than
+    `closest`, relative to the size of K."""
 
     directions: np.ndarray
     inner: np.ndarray

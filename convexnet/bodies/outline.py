@@ -11,14 +11,15 @@ import numpy as np
 from convexnet.bodies.hull import hull
 
 STRAIGHT = 1e-5
-"""A smaller turn between two sides or facets is none."""
+"""Two sides or facets that turn by a smaller angle count as one."""
 _FINE, _GENTLE = 0.02, 0.08
-"""A polygon with several turns in a row below the first follows a curve. Its turns below the second
-are then no corners."""
+"""Two turning angles. A polygon with several turns in a row below the first follows a curve. Its
+turns below the second are then no corners."""
 _SHORT = 4e-3
-"""On such a polygon, corners that are closer are one. It is relative to the size."""
+"""On a polygon that follows a curve, corners that are closer than this share of the size count as
+one."""
 _LONG = 6.0
-"""A side is so many times longer than the edges around it."""
+"""A straight side is at least so many times longer than the edges around it."""
 _RADIUS_VARIATION = 0.05
 """An arc's radius may change by this share a radian, as a shape is less exact than its value."""
 _SHORTEST_ARC = 0.25
@@ -34,8 +35,8 @@ class Arc(NamedTuple):
 
 @dataclass(frozen=True)
 class Outline:
-    """The vertices in order, as complex numbers. Edge i leaves vertex i. A polygon that is
-    meant `literally` follows no curve."""
+    """A convex polygon, by its vertices in order, as complex numbers. Edge i leaves vertex i. A
+    polygon that is meant `literally` follows no curve."""
 
     vertices: np.ndarray
     literally: bool = False
@@ -52,10 +53,12 @@ class Outline:
 
     @cached_property
     def turns(self) -> np.ndarray:
+        """The exterior angle at each vertex."""
         return np.angle(self.edges / np.roll(self.edges, 1))
 
     @cached_property
     def size(self) -> float:
+        """The radius of the circle of the same perimeter."""
         return float(np.abs(self.edges).sum() / (2 * np.pi))
 
     @cached_property
@@ -93,7 +96,7 @@ class Outline:
 
     def corners(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the corners, and the angles between the tangents there."""
-        apart = np.abs(np.roll(self.edges, 1)) > _SHORT * self.size * self.curved
+        apart = np.abs(np.roll(self.edges, 1)) > (_SHORT * self.size if self.curved else 0.0)
         places, angles = [], []
         for run in _runs(self._sharp, apart):
             before, after = run[0] - 1, (run[-1] + 1) % len(self.vertices)
@@ -117,10 +120,12 @@ class Outline:
         return arcs
 
     def _angle(self, run: np.ndarray) -> float:
+        """Return the angle by which a run of edges turns."""
         return float(self.turns[run[1:]].sum() * len(run) / max(len(run) - 1, 1))
 
     def _radius(self, run: np.ndarray) -> float | None:
-        """Fit a circle's support function, and allow for the chords' distance from their arcs."""
+        """Return the radius of a run of edges, or None if it is not circular. The fit is that of a
+        circle's support function, and allows for the chords' distance from their arcs."""
         normals = -1j * self.edges[run] / np.abs(self.edges[run])
         heights = ((self.vertices[run] - self.vertices[run[0]]) * normals.conj()).real
         basis = np.column_stack([np.ones(len(run)), normals.real, normals.imag])
@@ -132,7 +137,8 @@ class Outline:
         return float(circle[0]) if np.abs(basis @ circle - heights).max() < allowed else None
 
     def _divided(self, run: np.ndarray) -> list[Arc]:
-        """Take off the longest circular piece, again and again. Short ones are another curve."""
+        """Divide a run into arcs, by taking off the longest circular piece again and again. If the
+        pieces are short or many, the run is one curve that is not circular."""
         if (radius := self._radius(run)) is not None:
             return [Arc(radius, self._angle(run))]
         arcs: list[Arc] = []

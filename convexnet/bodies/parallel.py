@@ -21,10 +21,12 @@ from convexnet.quadrature.rule import array, simplex_rule, unit
 _THIN, _THINNER = 1e-15, 1e-30
 """Values of ε, relative to the size. An integral that still grows between them has no limit."""
 _MOST_NODES = 2e6
+"""About the most quadrature nodes on the facets, which limits the order."""
 
 
 def parallel_integral(faces: Faces, center: Tensor, f: Callable[..., Tensor], order: int) -> Tensor:
-    """`f` takes points, normals, and the mean and Gauss's curvature in one tensor."""
+    """Return the integral of `f` over the boundary, which may be infinite. `f` takes points,
+    normals, and the mean and Gauss's curvature in one tensor."""
     if faces.dim > 3:
         raise InputError("curvature integrals on a polytope need dimension 2 or 3")
     order = min(order, max(round((_MOST_NODES / len(faces.corners)) ** (1 / (faces.dim - 1))), 2))
@@ -34,7 +36,8 @@ def parallel_integral(faces: Faces, center: Tensor, f: Callable[..., Tensor], or
         sums = []
         for bent, offsets, normals, weights in parts:
             mean = bent / (faces.dim - 1) / thickness
-            curvatures = center.new_tensor([mean, (bent == faces.dim - 1) * mean**bent])
+            gauss = mean**bent if bent == faces.dim - 1 else 0.0
+            curvatures = center.new_tensor([mean, gauss])
             points, normals = torch.broadcast_tensors(center + offsets, normals)
             sums.append((f(points, normals, curvatures) * weights).sum() * thickness**bent)
         return torch.stack(sums).sum()

@@ -20,10 +20,10 @@ from convexnet.quadrature.sphere import spread
 
 _NEAR = 0.2
 """A piece within this share of the extreme may become the extreme in one step."""
-_HOLDING = 0.1
+_LEAST_MULTIPLIER = 0.1
 """A facet with less than this share of the largest multiplier hardly holds the ball in place."""
 _MOST_ENDS = 12
-"""Of the vertices at each end of a least width."""
+"""Of more vertices than this at one end of a least width, only a selection gives pieces."""
 
 
 class Pieces(NamedTuple):
@@ -40,13 +40,13 @@ class Pieces(NamedTuple):
         return Pieces(self.values[rows], self.slopes[rows], free)
 
     def mixed(self, shares: np.ndarray) -> Pieces:
-        """Return the one piece that is this combination of all."""
+        """Return the one piece that is the combination of all pieces with the weights `shares`."""
         return Pieces(shares[None] @ self.values, (shares @ self.slopes)[None])
 
 
 class LocalGeometry:
-    """`hull` is that of the points as they are, about the origin. Slopes are sparse matrices,
-    unless they are asked to be `dense`."""
+    """The `Pieces` of one polytope's functionals. `hull` is the hull of its points as they are,
+    about the origin. Slopes are sparse matrices, unless they are asked to be `dense`."""
 
     def __init__(self, hull: Any, dense: bool = False) -> None:
         self.hull, self.points, self.dense = hull, hull.points, dense
@@ -89,11 +89,11 @@ class LocalGeometry:
         normals, heights, corners = (part[facets] for part in self.facets)
         values = heights - (normals * places).sum(1)
         feet = places + values[:, None] * normals
-        return self.distances(values, corners, _mixtures(self.points[corners], feet), normals)
+        return self.distances(values, corners, _barycentric(self.points[corners], feet), normals)
 
     @cached_property
     def _simplices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The corners, normals, distances and areas of those that have an area."""
+        """The corners, normals, distances and areas of the simplices that are not degenerate."""
         hull, cones = self.hull, np.abs(np.linalg.det(self.points[self.hull.simplices]))
         solid = cones > 1e-14 * cones.max()
         normals, heights = hull.equations[solid, :-1], -hull.equations[solid, -1]
@@ -136,7 +136,7 @@ class LocalGeometry:
         return self.distances(lengths[near], pairs[near], weights, normals)
 
     def min_width(self, above: bool) -> Pieces:
-        """From above it is at most the width in any direction near the best one."""
+        """From above, the least width is at most the width in any direction near the best one."""
         pieces = self._widths
         if not above:
             return pieces
@@ -170,12 +170,13 @@ class LocalGeometry:
     def _widths(self) -> Pieces:
         pairs, normals, values = self._narrow_facets
         corners = self.points[pairs[..., 0]] - self.points[pairs[..., 1]]
-        mixtures = _mixtures(corners, values[:, None] * normals)
+        mixtures = _barycentric(corners, values[:, None] * normals)
         index = np.hstack([pairs[..., 0], pairs[..., 1]])
         return self.distances(values, index, np.hstack([mixtures, -mixtures]), normals)
 
     def heights(self, direction: np.ndarray, above: bool) -> Pieces:
-        """The support function about the origin of the points."""
+        """Return the pieces of the support function in a direction, about the origin of the
+        points."""
         index = self.hull.vertices
         if not above:
             index = index[[(self.points[index] @ direction).argmax()]]
@@ -183,13 +184,15 @@ class LocalGeometry:
         return self.at_points(values, index, np.tile(direction, (len(index), 1)))
 
     def inradius(self, above: bool) -> Pieces:
-        """From above it is a mean of the distances to the facets that touch the ball. Between
-        parallel facets the ball can slide, and then each place that it can reach gives a piece."""
+        """From above, the inradius is a mean of the distances to the facets that touch the ball.
+        Between parallel facets the ball can slide, and then each place that it can reach gives a
+        piece."""
         pieces, shares, center = self._depths
         if not above:
             return pieces
         normals, heights, _ = self.facets
-        mean, holding = pieces.mixed(shares), np.flatnonzero(shares > _HOLDING * shares.max())
+        mean = pieces.mixed(shares)
+        holding = np.flatnonzero(shares > _LEAST_MULTIPLIER * shares.max())
         _, sizes, axes = np.linalg.svd(normals[holding])
         slides = axes[np.count_nonzero(sizes > _NEAR) :]
         if not len(slides):
@@ -208,6 +211,7 @@ class LocalGeometry:
 
     @cached_property
     def _depths(self) -> tuple[Pieces, np.ndarray, np.ndarray]:
+        """The facets' distances from the incentre, their multipliers, and the incentre."""
         normals, heights, _ = self.facets
         center, shares = lowest_peak(normals, -heights)
         pieces = self.clearances(np.arange(len(heights)), np.tile(-center, (len(heights), 1)))
@@ -219,6 +223,7 @@ class LocalGeometry:
 
     @cached_property
     def _reaches(self) -> tuple[Pieces, np.ndarray]:
+        """The vertices' distances from the circumcentre, and their multipliers."""
         index = self.hull.vertices
         v = self.points[index]
         center, shares = lowest_peak(2 * v, (v**2).sum(1), 1.0)
@@ -227,6 +232,6 @@ class LocalGeometry:
         return self.at_points(values, index, normals)._replace(free=-normals), shares
 
 
-def _mixtures(corners: np.ndarray, feet: np.ndarray) -> np.ndarray:
-    """Return the weights (m, d) that mix each simplex's corners to a point in its plane."""
+def _barycentric(corners: np.ndarray, feet: np.ndarray) -> np.ndarray:
+    """Return the barycentric coordinates (m, d) of a point in the plane of each simplex."""
     return np.linalg.solve(corners.swapaxes(1, 2), feet[:, :, None])[:, :, 0]

@@ -24,7 +24,8 @@ from convexnet.quadrature.rule import Rule, array, simplex_rule
 
 
 class Polytope(Body):
-    """Its geometry comes from its `faces`, and needs no rule on the sphere."""
+    """A body whose network is at its sharp limit. Its geometry comes from its `faces`, and needs no
+    rule on the sphere."""
 
     is_polytope: ClassVar[bool] = True
     by_normals: ClassVar[bool] = False
@@ -41,14 +42,14 @@ class Polytope(Body):
 
     @property
     def faces(self) -> Faces:
-        """They are kept, unless the body's numbers may be trained in place."""
-        return self._faces() if next(self.parameters(), None) is not None else self._kept
+        """The exact geometry. It is cached, unless the body's numbers may be trained in place."""
+        return self._faces() if next(self.parameters(), None) is not None else self._cached_faces
 
     @torch.enable_grad()
     def _faces(self) -> Faces:
         return Faces(self.reference_vertices(), self.transform)
 
-    _kept = cached_property(_faces)
+    _cached_faces = cached_property(_faces)
 
     @cached_property
     def _fixed_dual(self) -> Tensor:
@@ -101,7 +102,7 @@ class Polytope(Body):
 
     @torch.no_grad()
     def bounds(self, count: int = 0) -> dict[str, tuple[float, float]]:
-        """Its own values, widened by 1e-10 for rounding."""
+        """Return the exact values, widened by 1e-10 for rounding."""
         faces = self.faces
         exact = {
             "volume": faces.volume(),
@@ -119,14 +120,14 @@ class Polytope(Body):
 
 
 class GaugePolytope(Polytope, GaugeBody):
-    """Its units are its facets."""
+    """A polytope whose units are its facets."""
 
     def reference_vertices(self) -> Tensor:
         return polar_vertices(self.units)
 
 
 class SupportPolytope(Polytope, SupportBody):
-    """Its units are its vertices."""
+    """A polytope whose units are its vertices."""
 
     def reference_vertices(self) -> Tensor:
         return self.units

@@ -21,7 +21,7 @@ from convexnet.io.layouts import NotPoints
 from convexnet.io.points import Reader, refuse_degenerate
 from convexnet.settings import FilePath
 
-_MUCH = 0.02
+_NOTABLE_EXCESS = 0.02
 """A hull that is larger than its outline or mesh by this share gets a note."""
 
 
@@ -33,7 +33,7 @@ class Read(NamedTuple):
 
 
 def read_body(path: Path, **keys: Any) -> Read:
-    """`keys` are those of a `Reader`."""
+    """Return the one body of a file. `keys` are the keyword arguments of a `Reader`."""
     if saved := _saved(path, keys):
         return saved
     return _body_of(Reader(path, **keys).one, path)
@@ -51,6 +51,7 @@ def read_bodies(path: Path, **keys: Any) -> Read | dict[str, Callable[[], Read]]
 
 
 def _saved(path: Path, keys: dict[str, Any]) -> Read | None:
+    """Return the shape that a run has saved, or None if the path holds something else."""
     path = path / "shape.npz" if path.is_dir() else path
     if not _is_shape(path):
         return None
@@ -69,13 +70,13 @@ def _body_of(reading: Reading, path: Path) -> Read:
         return Read(bounded_by(found, path), lines)
     refuse_degenerate(found.points, path, found.points.shape[1] + 1)
     body = hull_of(found.points)
-    return Read(body, lines + [f"note: {note}" for note in _of_the_hull(found, body)])
+    return Read(body, lines + [f"note: {note}" for note in _notes_on_hull(found, body)])
 
 
-def _of_the_hull(cloud: Cloud, body: Body) -> list[str]:
+def _notes_on_hull(cloud: Cloud, body: Body) -> list[str]:
     """Say how the hull differs from the object."""
     notes = []
-    if (own := enclosed(cloud)) and own[1] < (1 - _MUCH) * float(body.volume()):
+    if (own := enclosed(cloud)) and own[1] < (1 - _NOTABLE_EXCESS) * float(body.volume()):
         notes.append(
             f"{own[0]} is not convex: it encloses {own[1]:.6g}, or "
             f"{own[1] / float(body.volume()):.1%} of its convex hull, whose values these are"

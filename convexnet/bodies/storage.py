@@ -24,6 +24,8 @@ from convexnet.settings import FilePath
 
 
 def from_arrays(arrays: Mapping[str, Any], like: Tensor) -> Body:
+    """Return the body of the arrays of a `shape.npz`, on the device and in the dtype of `like`.
+    Units that are the orbits of the group are tied again."""
     weight, group = arrays["weight"], arrays["group"]
     seeds = weight[..., : weight.shape[-2] // len(group), :]
     tied = weight.shape[-2] % len(group) == 0 and np.allclose(
@@ -42,6 +44,7 @@ def from_arrays(arrays: Mapping[str, Any], like: Tensor) -> Body:
 
 
 def _is_closed(group: np.ndarray) -> bool:
+    """Tell whether the products with the first eight matrices stay in the set."""
     flat = group.reshape(len(group), -1)
     matches = ((element @ group).reshape(flat.shape) @ flat.T for element in group[:8])
     return all(np.allclose(match.max(1), group.shape[1], rtol=0, atol=1e-9) for match in matches)

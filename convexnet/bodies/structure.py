@@ -17,11 +17,13 @@ from convexnet.quadrature.sphere import spread, trapezoid
 _MANY = 200
 """A polytope of more vertices stands for a curved body."""
 _MOST_CORNERS = 48
-_BLUNT, _TINY = 170.0, 0.02
-"""An angle in degrees, and a radius relative to the size."""
+"""A polygon of more corners may follow a curve, so its structure is ambiguous."""
+_BLUNT_ANGLE, _TINY_RADIUS = 170.0, 0.02
+"""Beside curves, the structure is ambiguous if a corner's angle in degrees exceeds the first
+number, or an arc's radius, relative to the size, is below the second."""
 _SYMMETRIC, _NEARLY = 1e-4, 4e-3
-"""A departure from a symmetry, relative to the size, that counts as none; for a curved body in
-space, which is known to fewer digits."""
+"""The departure from a symmetry, relative to the size, that counts as none. The second is for a
+curved body in space, which is known to fewer digits."""
 
 
 @torch.no_grad()
@@ -76,8 +78,8 @@ def _ambiguous(found: dict[str, Any], points: np.ndarray) -> bool:
         return True
     if not (found["arcs"] or found.get("curves")):
         return found["corners"] > _MOST_CORNERS
-    blunt = max(found["angles"], default=0.0) > _BLUNT
-    return blunt or min(found["radii"], default=np.inf) < _TINY * Outline.of(points).size
+    blunt = max(found["angles"], default=0.0) > _BLUNT_ANGLE
+    return blunt or min(found["radii"], default=np.inf) < _TINY_RADIUS * Outline.of(points).size
 
 
 def _polytope(points: np.ndarray) -> dict[str, Any]:
@@ -137,7 +139,7 @@ def _symmetry_of_axes(body: Body) -> str:
         turned[:, axis], turned[:, 1] = u[:, axis], np.sqrt(1 - u[:, axis] ** 2)
         if alike(turned):
             return "revolution"
-    for axis in range(3 * (dim == 3)):
+    for axis in range(3 if dim == 3 else 0):
         ring = np.insert(trapezoid(720)[0], axis, 0, 1)
         rings = [heights(ring + slope * np.eye(3)[axis]) for slope in (-3, -1, 0, 1, 3)]
         order, mirror = plane_symmetry(max(rings, key=np.ptp), _SYMMETRIC)

@@ -7,10 +7,11 @@ import numpy as np
 
 from convexnet.quadrature.sphere import Gauss, spread
 
-_MOST = 1200
-"""Symmetries that are looked for, as many as a group may have."""
+_MAX_ORDER = 1200
+"""The most elements that a group may have, which limits the search for symmetries."""
 _DEGREE = 12
-"""Of the smoothing that leaves a support function few peaks. The icosahedron's first shows at 6."""
+"""The degree of the smoothing kernel that leaves a support function few peaks. The icosahedron's
+symmetry first shows at degree 6."""
 
 
 def symmetries(points: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
@@ -36,7 +37,7 @@ def symmetries(points: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.nda
                 alike & (np.abs(gram[chosen].T - gram[index, basis[:count]]) < 2 * tolerance).all(1)
             )
         )
-        images = list(itertools.islice(longer, 4 * _MOST))
+        images = list(itertools.islice(longer, 4 * _MAX_ORDER))
     left, _, right = np.linalg.svd(v[basis].T @ v[np.array(images)])
     maps = left @ right
     distances = np.linalg.norm((v @ maps)[:, :, None] - v, axis=3)
@@ -47,7 +48,8 @@ def symmetries(points: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.nda
 
 
 def symmetrised(points: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the nearest points about the origin that have those symmetries exactly, and these."""
+    """Return the nearest points about the origin that have the approximate `symmetries` exactly,
+    and the matrices of that group."""
     v, orders = points - points.mean(0), symmetries(points, tolerance)[1]
     known = set(map(bytes, orders))
     if not all(bytes(a[b]) in known for a in orders for b in orders[:12]):

@@ -12,9 +12,9 @@ import numpy as np
 from convexnet.bodies.hull import distinct, hull
 
 _FEW = 24
-"""Of so few vertices, all pairs are cheaper than a search."""
+"""Up to so many vertices, trying all pairs is cheaper than a search."""
 _MANY = 5000
-"""And of more than these, a tree is cheaper than products."""
+"""Above so many vertices, a k-d tree is cheaper than matrix products."""
 
 
 def _antipodes(found: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -60,8 +60,11 @@ def far_pairs(found: Any, points: np.ndarray) -> np.ndarray:
 
 
 def _far_by_tree(v: np.ndarray) -> np.ndarray:
-    """|v − w|² = 2|v|² + 2R² − |v + w|² − 2(R² − |w|²): one dimension higher, the furthest point is
-    the nearest. One long chord rules most points out, and bounds the search for the rest."""
+    """Return pairs of points, among them the furthest apart.
+
+    |v − w|² = 2|v|² + 2R² − |v + w|² − 2(R² − |w|²): one dimension higher, the furthest point is
+    the nearest. One long chord rules most points out, and bounds the search for the rest.
+    """
     v, ends = v - (v.max(0) + v.min(0)) / 2, [0]
     for _ in range(6):
         ends.append(int(((v - v[ends[-1]]) ** 2).sum(1).argmax()))

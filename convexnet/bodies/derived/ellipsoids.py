@@ -22,14 +22,18 @@ from convexnet.errors import Inadmissible
 from convexnet.quadrature.rule import array
 
 _GAP, _ITERATIONS = 1e-13, 60
-_SOFT = 1e-12
-"""Each row yields by this times the change of its multiplier, so that no matrix is singular."""
+"""The tolerance on the duality gap and the infeasibility, and the limit on the iterations."""
+_REGULARISATION = 1e-12
+"""A dual regularisation: each constraint is relaxed by this times the change of its multiplier, so
+that no matrix is singular."""
 _STIFFEST = 1e8
-"""In the derivatives, no active row is stiffer, which keeps their equations well conditioned."""
+"""The largest ratio of a multiplier to its slack that the derivatives use, which keeps their
+equations well conditioned."""
 
 
 def john(polyhedron: Polyhedron) -> tuple[Tensor, Tensor]:
-    """Return the centre c and the matrix A of the ellipsoid c + A · ball."""
+    """Return the centre c and the matrix A of the largest ellipsoid c + A · ball inside the
+    polytope."""
     middle, frame = _round_frame(polyhedron)
     normals, offsets = polyhedron.planes
     matrix, shift = _solved((normals @ frame) / (offsets - normals @ middle)[:, None], False)
@@ -37,7 +41,8 @@ def john(polyhedron: Polyhedron) -> tuple[Tensor, Tensor]:
 
 
 def loewner(polyhedron: Polyhedron) -> tuple[Tensor, Tensor]:
-    """As `john`."""
+    """Return the centre c and the matrix A of the smallest ellipsoid c + A · ball around the
+    polytope."""
     middle, frame = _round_frame(polyhedron)
     matrix, shift = _solved((polyhedron.corners - middle) @ torch.linalg.inv(frame).mT, True)
     axes = frame @ torch.linalg.inv(matrix)
@@ -45,6 +50,7 @@ def loewner(polyhedron: Polyhedron) -> tuple[Tensor, Tensor]:
 
 
 def _round_frame(polyhedron: Polyhedron) -> tuple[Tensor, Tensor]:
+    """Return the mean of the vertices, and the square root of their covariance."""
     corners = array(polyhedron.corners)
     values, axes = np.linalg.eigh(np.atleast_2d(np.cov(corners.T)))
     tensor = polyhedron.corners.new_tensor
@@ -60,13 +66,15 @@ def _symmetric_basis(dim: int) -> np.ndarray:
 
 
 def _solved(rows: Tensor, around: bool) -> tuple[Tensor, Tensor]:
-    """Return S and t for the rows a, where b = 1."""
+    """Return S and t for the rows a, where b = 1: of Löwner's problem if `around`, and else of
+    John's."""
     count, dim = rows.shape
     basis, tensor = _symmetric_basis(dim), rows.new_tensor
     # The unknowns x are S's entries and then t; the constraints are |maps x| + linear x ≤ 1.
-    shifts = tensor(np.eye(dim)).expand(count, dim, dim) * around
+    beta, gamma = (1, 0) if around else (0, 1)
+    shifts = tensor(np.eye(dim)).expand(count, dim, dim) * beta
     maps = torch.cat([torch.einsum("kij,nj->nik", tensor(basis), rows), shifts], 2)
-    linear = torch.cat([rows.new_zeros(count, len(basis)), rows * (not around)], 1)
+    linear = torch.cat([rows.new_zeros(count, len(basis)), rows * gamma], 1)
     x, multipliers, stiffness, inverse = _interior_point(array(maps), array(linear), basis)
     solution = tensor(x)
     if rows.requires_grad:
@@ -100,7 +108,7 @@ def _interior_point(
         weights = multipliers / lengths
         hessian = np.einsum("n,nik,nil->kl", weights, maps, maps) - (radial.T * weights) @ radial
         hessian[:entries, :entries] += np.einsum("kij,lji->kl", turned, turned)
-        gap, eased = multipliers @ slacks, slacks + _SOFT * multipliers
+        gap, eased = multipliers @ slacks, slacks + _REGULARISATION * multipliers
         stiffness = multipliers / eased
         if gap < _GAP and np.abs(excess).max() < _GAP:
             break
@@ -111,7 +119,7 @@ def _interior_point(
             pulls = (aims + multipliers * (excess - slacks)) / eased
             dx = -inverse @ (gradient + pulls @ slopes)
             dm = pulls + stiffness * (slopes @ dx)
-            ds = _SOFT * dm - excess - slopes @ dx
+            ds = _REGULARISATION * dm - excess - slopes @ dx
             shrinking = max((-ds / slacks).max(), (-dm / multipliers).max())
             if predicting:
                 step = 1 / max(shrinking, 1)

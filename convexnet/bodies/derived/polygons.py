@@ -16,11 +16,14 @@ from convexnet.errors import Inadmissible
 from convexnet.quadrature.rule import array
 
 _NEAR = 0.1
-"""A polygon whose area is within this share of the best one's is a rival."""
-_MOST_RIVALS = 60
-"""Of the polygons around; those inside have one for each corner."""
+"""A polygon whose area is within this share of the best one's counts as near-best."""
+_MOST_CANDIDATES = 60
+"""The most near-best circumscribed polygons that are returned. Of the inscribed ones there is at
+most one for each corner."""
 _PARALLEL = 1e-9
+"""Two lines are parallel if the sine of their angle is no larger."""
 _BLOCK = 2**20
+"""About how many entries a temporary array may have."""
 
 
 def inscribed(polygon: Polyhedron, count: int) -> Tensor:
@@ -80,7 +83,8 @@ def _rooted_paths(v: np.ndarray, count: int) -> np.ndarray:
 
 
 def _all_roots_at_once(weights: np.ndarray, size: int, count: int) -> np.ndarray:
-    """The same for a small polygon, where one large array is quicker than many small ones."""
+    """Return the paths of `_rooted_paths` for a small polygon, where one large array is quicker
+    than many small ones."""
     roots, steps = np.arange(size), np.arange(size + 1)
     places = roots[:, None] + steps
     links = np.where(steps[:, None] <= steps, weights[places[:, :, None], places[:, None]], -np.inf)
@@ -96,11 +100,11 @@ def _all_roots_at_once(weights: np.ndarray, size: int, count: int) -> np.ndarray
 
 
 def circumscribed(polygon: Polyhedron, count: int, most: int) -> tuple[Tensor, float]:
-    """Return polygons (m, count, 2), the best first, and the relative doubt of its area.
+    """Return polygons (m, count, 2), the best first, and the relative uncertainty of its area.
 
     Some best polygon has all its sides but one along sides of the given one. The last touches with
     its midpoint. Of more than `most` sides a selection is searched, and then the sides near the
-    best ones; what that gains is the doubt.
+    best ones; what that gains is the uncertainty.
     """
     v = array(polygon.corners) - polygon.inside
     if len(v) <= count:
@@ -156,7 +160,7 @@ def _best_around(
         chains.append(sums)
     closing, corners = _balanced(v, normals, selected, later)
     totals = np.stack([chains[-1] + links[later, size - steps], chains[-2] + closing])
-    order = np.argsort(totals, axis=None)[: count * _MOST_RIVALS]
+    order = np.argsort(totals, axis=None)[: count * _MOST_CANDIDATES]
     if not np.isfinite(totals.flat[order[0]]):
         raise Inadmissible(f"no {count}-gon was found around the body")
     order = order[totals.flat[order] <= (1 + _NEAR) * totals.flat[order[0]]]
@@ -168,7 +172,7 @@ def _best_around(
     flush = selected[later[first[:, None], np.column_stack([0 * first, *path[::-1]])]]
     touched = np.where(free, corners[first, last], -1)
     keys = np.column_stack([np.sort(flush, 1), touched])
-    kept = np.sort(np.unique(keys, axis=0, return_index=True)[1])[:_MOST_RIVALS]
+    kept = np.sort(np.unique(keys, axis=0, return_index=True)[1])[:_MOST_CANDIDATES]
     return totals.flat[order][kept], flush[kept], touched[kept]
 
 
@@ -185,8 +189,9 @@ def _kites(a: np.ndarray, g: np.ndarray, b: np.ndarray, h: np.ndarray) -> np.nda
 def _balanced(
     v: np.ndarray, normals: np.ndarray, selected: np.ndarray, later: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Close the wedge of each first and last side by a free one. Return what that adds to the area,
-    and the corner that it touches. There the product of the distances from both is greatest."""
+    """Close the wedge between each first and last side by a free side, which touches the polygon
+    with its midpoint. Return what that adds to the area, and the corner that it touches. At that
+    corner the product of the distances from both sides is greatest."""
     n, ends = normals[selected], np.unique([selected, (selected + 1) % len(v)])
     heights = (n * v[selected]).sum(1)
     depths = heights[:, None] - n @ v[ends].T

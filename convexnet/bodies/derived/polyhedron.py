@@ -29,7 +29,7 @@ _THINNEST = 1e-9
 _WELL_INSIDE = 0.02
 """A point serves as the centre if its nearest plane is at this share of the median distance."""
 _SAME = 1e-11
-"""Points that are closer, relative to the body, are one."""
+"""Points that are closer than this, relative to the body, count as one point."""
 _ALL_PAIRS = 3000
 """Up to so many sums of two vertices are handed to Qhull at once."""
 
@@ -125,7 +125,7 @@ class Polyhedron:
         return cones.abs().sum() / math.factorial(self.dim)
 
     def body(self) -> Body:
-        """Return it as a body about its centroid, which has all the functionals."""
+        """Return the polytope as a body about its centroid, which has all the functionals."""
         middle = self.corners.mean(0)
         center = polytope("support", self.corners - middle, middle).centroid()
         return polytope("support", self.corners - center, center)
@@ -163,7 +163,7 @@ class Polyhedron:
 
 
 def polygon_areas(corners: Tensor) -> Tensor:
-    """Return those of polygons (..., n, 2) whose corners run counter-clockwise."""
+    """Return the areas of polygons (..., n, 2) whose corners run counter-clockwise."""
     x, y = corners.unbind(-1)
     return (x * y.roll(-1, -1) - y * x.roll(-1, -1)).sum(-1) / 2
 
@@ -187,6 +187,8 @@ def _apart(points: np.ndarray, ring: np.ndarray) -> np.ndarray:
 def _interior_point(
     normals: np.ndarray, offsets: np.ndarray, near: np.ndarray | None, name: str
 ) -> np.ndarray:
+    """Return a point inside {x : normals · x ≤ offsets}: `near` (or the origin) if that is well
+    inside, and else the centre of the largest ball."""
     lengths = np.sqrt((normals * normals).sum(1))
     start = np.zeros(normals.shape[1]) if near is None else near
     # A plane that a section is parallel to is as good as infinitely far away.
@@ -209,8 +211,8 @@ def _interior_point(
 
 
 def _merged_sides(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The sides of a sum of polygons are theirs, in the order of their directions. Return the two
-    corners that add up to each of the sum's."""
+    """Return, for each corner of the Minkowski sum of two polygons, the indices of the two corners
+    that add up to it. The sum's sides are those of both, in the order of their directions."""
     starts, angles = [], []
     for corners in (a, b):
         sides = np.roll(corners, -1, 0) - corners
@@ -223,8 +225,8 @@ def _merged_sides(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 
 def _summed_corners(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The same in other dimensions. A large sum is built from inside: each facet's normal gives a
-    further corner, until none is new."""
+    """Return the indices as `_merged_sides` does, in other dimensions than 2. A large sum is built
+    from inside: each facet's normal gives a further corner, until none is new."""
     if a.shape[1] == 1:
         return np.arange(2), np.arange(2)
     a, b = a - a.mean(0), b - b.mean(0)
