@@ -48,7 +48,8 @@ class _Statistics(NamedTuple):
 
 
 def _statistics(u: Tensor, sums: Tensor, shift: Tensor | None) -> _Statistics:
-    """Take the moments Σ exp(wᵢ·u − shift) (1, wᵢ, wᵢwᵢᵀ), whose number tells the order."""
+    """Return the statistics from the moments Σ exp(wᵢ·u − shift) (1, wᵢ, wᵢwᵢᵀ), whose number tells
+    the order."""
     dim, total = u.shape[-2], sums[..., :1, :]
     value = total.log() if shift is None else total.log() + shift
     if sums.shape[-2] == 1:
@@ -76,8 +77,8 @@ def _assembled(u: Tensor, statistics: _Statistics) -> list[Tensor]:
 
 
 class _Pass:
-    """The jet and its gradient without autograd, whose many small steps would cost more than the
-    kernel."""
+    """One forward and backward pass of the jet, without autograd, whose many small steps would cost
+    more than the kernel. In the backward pass, `by_x` is the gradient with respect to x."""
 
     def __init__(self, u: Tensor, weight: Tensor, order: int, sharpness: float) -> None:
         self.order = order
@@ -132,11 +133,13 @@ def _projected(matrix: Tensor, u: Tensor) -> Tensor:
 
 
 class _Fused(torch.autograd.Function):
+    """A `_Pass` as one operation of autograd."""
+
     @staticmethod
     def forward(ctx: Any, u: Tensor, weight: Tensor, order: int, sharpness: float) -> Any:
         ctx.work, ctx.nodes = _Pass(u, weight, order, sharpness), u.shape
         ctx.save_for_backward(weight)
-        jet, ctx.work.jet = ctx.work.jet, []  # Outputs that it held would hold it in turn.
+        jet, ctx.work.jet = ctx.work.jet, []  # This avoids a reference cycle.
         return tuple(jet)
 
     @staticmethod

@@ -56,6 +56,8 @@ def imitation(
 
 
 def _farthest(cloud: Tensor, heights: Tensor, planes: Tensor, count: int, group: Tensor) -> Tensor:
+    """Return the indices of `count` planes, each chosen where the orbits of the earlier ones fall
+    furthest below the `heights`."""
     gap, picks = torch.full_like(heights, torch.inf), []
     columns = cloud.mT.contiguous()
     for _ in range(count):

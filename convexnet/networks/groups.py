@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from convexnet.errors import InputError, nearest
 
-_LARGEST = 1200
+_MAX_ORDER = 1200
+"""The most elements that a group may have."""
 _GOLDEN = (1 + 5**0.5) / 2
 _TETRAHEDRAL = [np.roll(np.eye(3), 1, axis=0), np.diag([-1.0, -1.0, 1.0])]
 _FIFTH_TURN = 0.5 * np.array(
@@ -74,8 +75,8 @@ def _named(name: str, dim: int) -> list[np.ndarray]:
         raise InputError(
             f"symmetry cannot be {name!r}; {nearest(name, _NAMES)} (any order in place of 5)"
         )
-    if int(match[2]) > _LARGEST // 2:
-        raise InputError(f"symmetry={name} is too large; use an order of at most {_LARGEST // 2}")
+    if int(match[2]) > _MAX_ORDER // 2:
+        raise InputError(f"symmetry={name} is too large; use an order of at most {_MAX_ORDER // 2}")
     cosine, sine = np.cos(2 * np.pi / int(match[2])), np.sin(2 * np.pi / int(match[2]))
     turn = _embed(np.array([[cosine, -sine], [sine, cosine]]), dim)
     return [turn] if match[1].startswith("c") else [turn, mirrors[1]]
@@ -109,10 +110,11 @@ def close(generators: Sequence[ArrayLike], dim: int) -> np.ndarray:
             if row[-1] == len(elements):
                 elements = np.concatenate([elements, product[None]])
         products.append(row)
-        if len(elements) > _LARGEST:
+        if len(elements) > _MAX_ORDER:
             raise InputError(
-                f"symmetry: the generators do not close into a finite group of at most {_LARGEST} "
-                "elements; every rotation must be by a fraction of a turn, to at least six digits"
+                f"symmetry: the generators do not close into a finite group of at most "
+                f"{_MAX_ORDER} elements; every rotation must be by a fraction of a turn, to at "
+                "least six digits"
             )
     if len(matrices) and np.abs(elements[products] - matrices @ elements[:, None]).max() > 1e-13:
         return _exact(elements)
@@ -120,13 +122,15 @@ def close(generators: Sequence[ArrayLike], dim: int) -> np.ndarray:
 
 
 def _orthogonal(matrices: np.ndarray) -> np.ndarray:
+    """Return the nearest orthogonal matrices."""
     left, _, right = np.linalg.svd(matrices)
     exact = np.abs(matrices @ matrices.swapaxes(-1, -2) - np.eye(matrices.shape[-1])) < 1e-15
     return matrices if exact.all() else left @ right
 
 
 def _exact(elements: np.ndarray) -> np.ndarray:
-    """Round a nearly closed set to a true group: A ← mean over B of (A B) Bᵀ, which is Newton."""
+    """Round a nearly closed set to a true group: A ← mean over B of (A B) Bᵀ, which is Newton's
+    method."""
     flat = elements.reshape(len(elements), -1)
     table = [((a @ elements).reshape(flat.shape) @ flat.T).argmax(1) for a in elements]
     for _ in range(3):

@@ -13,7 +13,7 @@ from torch import Tensor
 from convexnet import threads
 
 _THREADED = 8e6
-"""Units × nodes from which threads are worth having."""
+"""Above this product of units and nodes, several threads are worth having."""
 
 
 def blocks(count: int, width: int, like: Tensor, least: int = 16) -> Iterator[slice]:
@@ -44,7 +44,9 @@ def exponentials(z: Tensor, axis: int, shift: Tensor | None = None) -> tuple[Ten
 
 
 class Moments:
-    """`sums` (..., k, n) is Fᵀ exp(W u − `shift`), for nodes u (..., d, n) and W (..., m, d).
+    """The moments at all nodes, with their backward pass.
+
+    `sums` (..., k, n) is Fᵀ exp(W u − `shift`), for nodes u (..., d, n) and W (..., m, d).
 
     Weights of a small `sharpness` need no shift, which saves three of the four passes.
     """
@@ -92,7 +94,7 @@ class Moments:
         dim = self.weight.shape[-1]
         if self.order >= 1:
             by_weight += by_monomials[..., 1 : 1 + dim]
-        if self.order >= 2:  # Its upstream is symmetric.
+        if self.order >= 2:  # The upstream gradient of the second moments is symmetric.
             squares = by_monomials[..., 1 + dim :].unflatten(-1, (dim, dim))
             by_weight.add_((squares * self.weight[..., None, :]).sum(-1), alpha=2)
         return by_weight

@@ -14,13 +14,13 @@ def _exponents(network: SublinearNet, u: Tensor) -> Tensor:
 
 
 def pruned(network: SublinearNet, u: Tensor, size: int) -> SublinearNet:
-    """Drop, one by one, the rows of `weight` whose loss changes the values at u least."""
+    """Drop, one by one, the rows of `weight` whose removal changes the values at u least."""
     exponents = _exponents(network, u).logsumexp(1)
     weight = network.weight
     while len(weight) > size:
         top, leader = exponents.topk(2, dim=1)
         share = exponents.softmax(1)
-        # Where one unit has nearly all the share, its loss is the gap to the runner-up.
+        # Where one unit has nearly all the share, removing it costs the gap to the runner-up.
         change = -torch.log1p(-share.clamp_max(0.999))
         gap = torch.maximum(change.gather(1, leader[:, :1]), top[:, :1] - top[:, 1:])
         worst = int(change.scatter(1, leader[:, :1], gap).square().sum(0).argmin())
@@ -32,7 +32,8 @@ def pruned(network: SublinearNet, u: Tensor, size: int) -> SublinearNet:
 
 
 def split(network: SublinearNet, u: Tensor, blame: Tensor, more: int) -> SublinearNet:
-    """Split the `more` rows that carry most of `blame` (n,), along their cells' long axes."""
+    """Split the `more` rows that carry most of `blame` (n,), a weight for each direction u, along
+    their cells' long axes."""
     weight, group = network.weight, network.group
     share = _exponents(network, u).flatten(1).softmax(1).view(len(u), -1, len(weight))
     load = (share * blame[:, None, None]).flatten(0, 1)
