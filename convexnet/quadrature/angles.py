@@ -11,7 +11,8 @@ import math
 import numpy as np
 
 _NODES = 40
-"""Gauss nodes of each integral, which give twelve digits but on cones of almost no volume."""
+"""The number of Gauss nodes in each integral. They give twelve digits, except on cones of almost no
+volume."""
 
 
 def work(corners: int) -> int:
@@ -31,6 +32,8 @@ def solid_angles(generators: np.ndarray) -> np.ndarray:
 
 
 def _orthant(covariance: np.ndarray) -> np.ndarray:
+    """Return the probability that a centred normal vector of this covariance is positive in every
+    coordinate."""
     size = covariance.shape[-1]
     scale = np.sqrt(np.maximum(np.diagonal(covariance, axis1=-2, axis2=-1), 1e-150))
     correlation = (covariance / scale[..., :, None] / scale[..., None, :]).clip(-1, 1)

@@ -27,9 +27,10 @@ class Quadrature(Settings):
     highest_dim: ClassVar[float] = math.inf
     random: ClassVar[bool] = False
     errors: ClassVar[tuple[float, float]] = (0.0, 0.0)
-    """Its relative error in training, in the plane and above; 0 for a rule of high order."""
+    """The family's relative error in training, in the plane and above; 0 for a rule of high
+    order."""
     surplus: ClassVar[int] = 1
-    """How many times more nodes it needs than the others."""
+    """How many times more nodes this family needs than the others."""
 
     nodes: int | None = setting(None, least=8, most=10_000_000)
 
@@ -43,7 +44,8 @@ class Quadrature(Settings):
         return Rule.of(*self.arrays(dim, count, seed, period), like)
 
     def error(self, dim: int) -> float:
-        return (best_quadrature(dim) if self.name == "auto" else self).errors[dim > 2]
+        in_plane, above = (best_quadrature(dim) if self.name == "auto" else self).errors
+        return above if dim > 2 else in_plane
 
     def require(self, dim: int) -> None:
         if dim > self.highest_dim:
@@ -188,14 +190,16 @@ def unseen_rule(dim: int, count: int, like: Tensor, variant: int = 0) -> Rule:
 
 
 def unseen_rules(dim: int, count: int, like: Tensor, rungs: int = 2) -> list[Rule]:
-    """Return ever finer rules up to about `count` nodes, each turned its own way. A product rule
-    has few sizes, so the counts go on falling, or else rise, until the rules differ in size."""
+    """Return `rungs` ever finer rules up to about `count` nodes, each turned its own way. A product
+    rule has few sizes, so the counts go on falling, or else rise, until the rules differ in
+    size."""
     rules, wanted = [unseen_rule(dim, count, like, rungs)], float(count)
     while len(rules) < rungs:
         if (wanted := wanted / 2.5) < 4:
             return unseen_rules(dim, 2 * max(count, len(rules[-1])), like, rungs)
         coarser = unseen_rule(dim, round(wanted), like, rungs - len(rules))
-        rules = [coarser] * (1.5 * len(coarser) < len(rules[0])) + rules
+        if 1.5 * len(coarser) < len(rules[0]):
+            rules = [coarser, *rules]
     return rules
 
 
