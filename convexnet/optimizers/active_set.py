@@ -22,19 +22,21 @@ from convexnet.optimizers.objective import Objective
 from convexnet.optimizers.programmes import pivoted
 from convexnet.optimizers.sqp import LOSS, VIOLATION, Model, Piecewise, damped
 
-_LOOSE = 1e3
-"""The inverse curvature that the maxima get, so that the programme is strictly convex. Its effect
-on the multipliers vanishes with the step."""
+_INVERSE_CURVATURE = 1e3
+"""The inverse curvature that the variables of the maxima get, so that the programme is strictly
+convex. Its effect on the multipliers vanishes with the step."""
 _MEMORY = 3
-"""A step must improve on the worst of so many points before it."""
+"""The descent is non-monotone: a step that does not lower the merit must improve on the worst
+Lagrangian of so many points before it."""
 _MOST_FAILURES = 5
 """A failed step counts 1 and a good one −1/4; at this count the model is no longer believed."""
-_HOPE = 10.0
-"""A descent may gain so many times what its model promises."""
-_FEW = 200
-"""With more unknowns, sparse products pay."""
-_FLAT = 1e3
-"""A point is only stationary if the first metric, too, promises less than so many least gains."""
+_MOST_GAIN_RATIO = 10.0
+"""A descent is assumed to gain at most so many times the decrease that its model predicts."""
+_MOST_DENSE = 200
+"""With more unknowns than this, sparse products pay."""
+_STATIONARY_FACTOR = 1e3
+"""A point counts as stationary only if the initial scaled identity, too, predicts a decrease of
+less than so many times `least_gain`."""
 
 
 class _Rows(NamedTuple):
@@ -56,11 +58,11 @@ class _Rows(NamedTuple):
         owners[:count], room[:count] = model.owners, -model.gaps
         matrix[np.arange(count + 1), size + owners] -= 1
         rest = room, owners, matrix[:, size:], np.einsum("ij,ij->i", matrix, matrix)
-        return cls(_compressed(matrix) if size > _FEW else matrix, *rest)
+        return cls(_compressed(matrix) if size > _MOST_DENSE else matrix, *rest)
 
 
 def _compressed(matrix: np.ndarray) -> Any:
-    """Return it as a sparse matrix, unless most of its rows are full."""
+    """Return the matrix in sparse form, unless more than a tenth of its entries are nonzero."""
     from scipy import sparse
 
     places, width = np.flatnonzero(matrix != 0), matrix.shape[1]
@@ -71,9 +73,10 @@ def _compressed(matrix: np.ndarray) -> Any:
 
 
 class _Step(NamedTuple):
-    """The `active` `rows` with their `multipliers`, the Lagrangian's `gradient`, and the step `d`,
-    which is about this `share` of the model's whole step. Of the gain that it does `promise`,
-    `slack` comes from merely meeting the rows; the merit less that is the Lagrangian."""
+    """The solution of one quadratic programme: the `active` `rows` with their `multipliers`, the
+    Lagrangian's `gradient`, and the step `d`, which is about this `share` of the model's whole
+    step. Of the `predicted` decrease, `slack` comes from merely meeting the rows; the merit less
+    that is the Lagrangian."""
 
     active: np.ndarray
     rows: Any
@@ -81,15 +84,15 @@ class _Step(NamedTuple):
     gradient: np.ndarray
     d: np.ndarray
     share: float
-    promise: float
+    predicted: float
     slack: float
 
 
 @dataclass
 class ActiveSetSQP(Optimizer):
-    """It ends when a step promises less than `least_gain`. No unknown moves by much over `reach` in
-    one step, and bounds on the unknowns are not supported. It `gave_up` if it saw that it cannot
-    reach the merit `bar`."""
+    """The active-set SQP method. It ends when a step's predicted decrease is less than
+    `least_gain`. No unknown moves by much over `reach` in one step, and bounds on the unknowns are
+    not supported. `gave_up` is set if the method saw that it cannot reach the merit `bar`."""
 
     name: ClassVar[str] = "active set"
     window: ClassVar[int] = 30
@@ -117,20 +120,23 @@ class ActiveSetSQP(Optimizer):
         # A constraint's curvature spoils the merit of even a good step, but not the Lagrangian.
         recent, radius, failures = [merit - step.slack], self.reach, 0.0
         while failures < _MOST_FAILURES:
-            if step.promise < self.least_gain:
+            if step.predicted < self.least_gain:
                 slope = metric.scale * step.gradient @ step.gradient
-                objective.stationary = bool(slope < _FLAT * self.least_gain)
+                objective.stationary = bool(slope < _STATIONARY_FACTOR * self.least_gain)
                 return
-            if self.bar is not None and merit - step.slack - _HOPE * step.promise > self.bar:
+            if (
+                self.bar is not None
+                and merit - step.slack - _MOST_GAIN_RATIO * step.predicted > self.bar
+            ):
                 self.gave_up = True
                 return
             short = _shortened(step, rows, cost, metric, radius)
             y = x + short.d
             if (there := objective.at(y)) is not None:
                 new_rows, new_merit = _Rows.of(there), objective.merit(there)
-                twins = _twins(short, new_rows)
-                metric.update(short, _gradient(rows, short, new_rows, twins) - short.gradient)
-                ahead = _step(new_rows, cost, metric, np.flatnonzero(np.bincount(twins)))
+                matches = _matching_rows(short, new_rows)
+                metric.update(short, _gradient(rows, short, new_rows, matches) - short.gradient)
+                ahead = _step(new_rows, cost, metric, np.flatnonzero(np.bincount(matches)))
             if there is not None and (new_merit < merit or new_merit - ahead.slack < max(recent)):
                 x, rows, merit, step = y, new_rows, new_merit, ahead
                 recent = [*recent[1 - _MEMORY :], merit - step.slack]
@@ -142,12 +148,14 @@ class ActiveSetSQP(Optimizer):
 
 
 class _InverseHessian:
-    """BFGS in the `size` unknowns, beside a constant block for a model's `levels`. It begins as
-    `scale` times the identity, which the first step corrects."""
+    """The inverse BFGS matrix in the `size` unknowns, beside a constant block for a model's
+    `levels`. It begins as `scale` times the identity, which the first step corrects."""
 
     def __init__(self, size: int, levels: np.ndarray) -> None:
         self.size, self.scale, self._fresh = size, size / 6, True
-        self.matrix = np.diag(np.append([self.scale] * size, np.where(np.isnan(levels), 1, _LOOSE)))
+        self.matrix = np.diag(
+            np.append([self.scale] * size, np.where(np.isnan(levels), 1, _INVERSE_CURVATURE))
+        )
 
     def update(self, step: _Step, change: np.ndarray) -> None:
         """Take in the change of the Lagrangian's gradient, with Powell's damping."""
@@ -171,21 +179,21 @@ def _step(
     rows: _Rows, cost: np.ndarray, metric: _InverseHessian, guess: np.ndarray, share: float = 1.0
 ) -> _Step:
     """Solve the model with the curvature divided by `share`."""
-    free = -share * _LOOSE * cost
+    free = -share * _INVERSE_CURVATURE * cost
     active, chosen, multipliers, z = pivoted(metric.matrix, free, rows.matrix, rows.room, guess)
     d, multipliers = z[: metric.size], multipliers / share
     gradient, slack = (multipliers @ chosen)[: metric.size], multipliers @ rows.room[active]
-    promise = slack - gradient @ d / 2
-    if not math.isfinite(promise):
+    predicted = slack - gradient @ d / 2
+    if not math.isfinite(predicted):
         raise Inadmissible("a quadratic programme was not solved")
-    return _Step(active, chosen, multipliers, gradient, d, share, promise, slack)
+    return _Step(active, chosen, multipliers, gradient, d, share, predicted, slack)
 
 
 def _shortened(
     step: _Step, rows: _Rows, cost: np.ndarray, metric: _InverseHessian, radius: float
 ) -> _Step:
-    """More curvature shortens a step and still meets the constraints. If those alone take too long
-    a step, it is cut."""
+    """Return a step of about the `radius` at most. More curvature shortens a step and still meets
+    the constraints. If the constraints alone need too long a step, it is cut."""
     length = np.abs(step.d).max()
     if length <= radius:
         return step
@@ -194,7 +202,7 @@ def _shortened(
     return step._replace(d=cut * step.d, share=cut * step.share)
 
 
-def _twins(step: _Step, other: _Rows) -> np.ndarray:
+def _matching_rows(step: _Step, other: _Rows) -> np.ndarray:
     """Return the row of another model that is most like each active one. Their links tell the
     maxima apart."""
     products = step.rows @ other.matrix.T
@@ -202,12 +210,12 @@ def _twins(step: _Step, other: _Rows) -> np.ndarray:
     return (other.squares - 2 * products).argmin(1)
 
 
-def _gradient(rows: _Rows, step: _Step, other: _Rows, twins: np.ndarray) -> np.ndarray:
+def _gradient(rows: _Rows, step: _Step, other: _Rows, matches: np.ndarray) -> np.ndarray:
     """Return the Lagrangian's gradient in the other model. The pull on a maximum changes too, where
     the formula that uses it is curved."""
     shares = step.multipliers
     before = shares @ np.maximum(rows.links[step.active], 0)
-    after = shares @ np.maximum(other.links[twins], 0)
+    after = shares @ np.maximum(other.links[matches], 0)
     growth = (after + 1e-9) / (before + 1e-9)
-    weights = np.bincount(twins, shares * growth[rows.owners[step.active]], len(other.room))
+    weights = np.bincount(matches, shares * growth[rows.owners[step.active]], len(other.room))
     return (weights @ other.matrix)[: len(step.d)]

@@ -16,6 +16,9 @@ from convexnet.settings import setting
 
 @dataclass
 class Adam(Optimizer):
+    """Adam's method. `lr` is the learning rate, which a short warm-up and a cosine schedule
+    multiply."""
+
     name: ClassVar[str] = "adam"
     effort: ClassVar[Effort] = Effort.FIRST_ORDER
     window: ClassVar[int] = 2000

@@ -17,6 +17,8 @@ from convexnet.optimizers.quasi_newton import descend
 
 @dataclass
 class BFGS(Optimizer):
+    """The BFGS method, with a weak Wolfe line search."""
+
     name: ClassVar[str] = "bfgs"
 
     def iterates(self, objective: Objective, start: Iterate, steps: int) -> Iterator[Iterate]:
@@ -28,9 +30,12 @@ class BFGS(Optimizer):
 
 
 class _Dense:
+    """The inverse Hessian of BFGS as a full matrix. It begins as `INITIAL_SCALE` times the usual
+    multiple of the identity."""
+
     # BFGS shrinks an inverse Hessian that is too large within a few steps, but needs hundreds to
     # grow one that is too small, and the usual s·y/y·y measures the stiffest direction.
-    OPTIMISM = 30.0
+    INITIAL_SCALE = 30.0
 
     def __init__(self) -> None:
         self.matrix: Tensor | None = None
@@ -41,7 +46,7 @@ class _Dense:
     def update(self, step: Tensor, change: Tensor) -> None:
         curvature = step @ change
         if self.matrix is None:
-            scale = self.OPTIMISM * curvature / (change @ change)
+            scale = self.INITIAL_SCALE * curvature / (change @ change)
             self.matrix = torch.diag(scale.expand(len(step)))
         image = self.matrix @ change
         partner = (0.5 * (1 + change @ image / curvature) * step - image) / curvature

@@ -21,15 +21,18 @@ Result = TypeVar("Result")
 _STEEPEST = 200.0
 """A gradient that changes faster than this along a step has crossed a kink."""
 _FLATTEST = 1e-2
-"""Times the slopes. A smaller curvature would leave the steps at a kink to rounding."""
+"""The least eigenvalue of the BFGS matrix, relative to the largest slope. A smaller curvature would
+leave the steps at a kink to rounding."""
 _LOCALITY = 0.3
 """A linearisation from the distance r is lowered by at least this times r²."""
 _FIRST_RADIUS, _LEAST_RADIUS = 0.3, 1e-13
+"""The trust region's radius at the start, and the radius below which the descent ends."""
 
 
 @dataclass
 class Probe(Generic[Result]):
-    """The function at x, where both are of the order of 1, with what else the caller keeps."""
+    """One evaluation: the function's `value` and gradient `slope` at x, with any `result` that the
+    caller keeps. Both x and the value are of the order of 1."""
 
     x: np.ndarray
     value: float
@@ -38,8 +41,9 @@ class Probe(Generic[Result]):
 
 
 class Descent(NamedTuple):
-    """The `best` point, the `mixture` of probes that makes it stationary, what the model still
-    `promised`, and the metric for a later descent nearby."""
+    """The result of `descend`: the `best` point, the convex combination (`mixture`) of probes that
+    makes it stationary, the decrease that the model still `promised`, and the BFGS matrix
+    `curvature` for a later descent nearby."""
 
     best: Probe
     mixture: list[tuple[float, Probe]]
@@ -56,8 +60,8 @@ def descend(
     steps: int,
     curvature: np.ndarray | None = None,
 ) -> Descent:
-    """`probe` gives None where the function has no value. The descent ends when the best point
-    and the promised gain are `enough`."""
+    """Minimise from `start`, in at most so many `steps`. `probe` gives None where the function has
+    no value. The descent ends when the best point and the promised gain are `enough`."""
     size, here, bundle, radius = len(start.x), start, [start], _FIRST_RADIUS
     blocked = False
     curvature = np.eye(size) if curvature is None else curvature
@@ -67,7 +71,7 @@ def descend(
         errors = here.value - np.array([each.value for each in bundle]) - (slopes * offsets).sum(1)
         errors = np.maximum(np.abs(errors), _LOCALITY * (offsets * offsets).sum(1))
         images = np.linalg.solve(curvature, slopes.T).T
-        shares = _mixture(slopes @ images.T, errors)
+        shares = _simplex_minimiser(slopes @ images.T, errors)
         d = -shares @ images
         promised = float(shares @ errors - shares @ slopes @ d)
         active = [(float(s), each) for s, each in zip(shares, bundle, strict=True) if s > 0]
@@ -99,9 +103,10 @@ def _cuts_off(here: Probe, there: Probe, promised: float) -> bool:
 
 
 def _updated(curvature: np.ndarray, known: list[Probe], new: Probe) -> np.ndarray:
-    """Learn from the known probe that is most likely on the same smooth piece."""
-    twin = min(known, key=lambda each: float(np.abs(each.slope - new.slope).sum()))
-    step, change = new.x - twin.x, new.slope - twin.slope
+    """Return the BFGS matrix after a damped update, from the new probe and the known one that is
+    most likely on the same smooth piece."""
+    nearest = min(known, key=lambda each: float(np.abs(each.slope - new.slope).sum()))
+    step, change = new.x - nearest.x, new.slope - nearest.slope
     if not step @ step > 1e-18 or change @ change > _STEEPEST**2 * (step @ step):
         return curvature
     image = curvature @ step
@@ -114,7 +119,7 @@ def _updated(curvature: np.ndarray, known: list[Probe], new: Probe) -> np.ndarra
     return axes * values.clip(min(_FLATTEST * steepest, _STEEPEST) + 1e-12, _STEEPEST) @ axes.T
 
 
-def _mixture(gram: np.ndarray, errors: np.ndarray) -> np.ndarray:
+def _simplex_minimiser(gram: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """Minimise ½ λ · gram λ + errors · λ over λ ≥ 0 with Σλ = 1, by an active-set method."""
     shares = np.zeros(len(errors))
     active = [int((gram.diagonal() / 2 + errors).argmin())]

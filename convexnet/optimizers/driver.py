@@ -54,6 +54,9 @@ class Optimizer(Settings):
 
 @dataclass(frozen=True)
 class Minimum:
+    """The result of `minimize`: the best iterate, the number of steps taken, and why the run
+    ended."""
+
     x: Tensor
     loss: float
     steps: int

@@ -17,7 +17,8 @@ from convexnet.settings import setting
 
 @dataclass
 class LBFGS(Optimizer):
-    """The line search chooses every step; `lr` is only its first trial, relative to |x|."""
+    """L-BFGS with a memory of `history` steps. The line search chooses every step; `lr` is only its
+    first trial, relative to |x|."""
 
     name: ClassVar[str] = "lbfgs"
 

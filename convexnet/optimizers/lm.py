@@ -16,12 +16,13 @@ from convexnet.optimizers.objective import LeastSquares, Objective
 from convexnet.settings import setting
 
 _THREADED = 600
-"""Parameters from which threads are worth having."""
+"""Above this number of parameters, several threads are worth having."""
 
 
 @dataclass
 class LevenbergMarquardt(Optimizer):
-    """`damping` is the first multiple of the mean diagonal of JᵀJ that is added to it."""
+    """The Levenberg–Marquardt method. `damping` is the first multiple of the mean diagonal of JᵀJ
+    that is added to it."""
 
     name: ClassVar[str] = "lm"
     effort: ClassVar[Effort] = Effort.SECOND_ORDER

@@ -9,13 +9,17 @@ from convexnet.errors import Inadmissible
 
 _ACCEPTED = 1e-6
 """The residuals up to which a programme counts as solved, if PIQP misses its own tolerance."""
-_ROUGH = 1e-4
-"""The same for a large sparse programme."""
+_ACCEPTED_SPARSE = 1e-4
+"""The residuals up to which a large sparse programme counts as solved, if PIQP misses its own
+tolerance."""
 _QUICK_PIVOTS, _MOST_PIVOTS = 3, 25
+"""The rounds of `pivoted` before non-negative least squares take over, and its limit on all
+rounds."""
 _RIDGE = 1e-13
 """Relative to its diagonal, this is added to the Gram matrix of rows that may be dependent."""
 _SLACK = 1e-7
-"""A smaller violation of a row, relative to the solution, or negative multiplier is rounding."""
+"""A row's violation, relative to the solution, or a negative multiplier counts as rounding if it is
+smaller than this."""
 
 
 class Programme(NamedTuple):
@@ -90,7 +94,11 @@ def sparse_programme(
     solver.setup(curvature, cost, equations, zeros, matrix, None, most[single], *bounds)
     solved, info = solver.solve() == piqp.PIQP_SOLVED, solver.result.info
     # The caller tries the step and compares, so a rough solution is of use too.
-    if not (solved or info.primal_res < _ROUGH and info.duality_gap < _ROUGH * np.abs(cost).max()):
+    if not (
+        solved
+        or info.primal_res < _ACCEPTED_SPARSE
+        and info.duality_gap < _ACCEPTED_SPARSE * np.abs(cost).max()
+    ):
         raise Inadmissible("a quadratic programme was not solved")
     multipliers = np.zeros(len(most))
     multipliers[single] = solver.result.z_u

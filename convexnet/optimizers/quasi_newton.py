@@ -12,6 +12,9 @@ from convexnet.optimizers.objective import Objective
 
 
 class InverseHessian(Protocol):
+    """An approximation H of the inverse Hessian, learnt from steps and the changes of the gradient
+    along them."""
+
     def apply(self, gradient: Tensor) -> Tensor | None:
         """Return H g, or None while nothing is known."""
 

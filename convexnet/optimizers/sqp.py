@@ -22,22 +22,24 @@ from convexnet.optimizers.objective import Objective
 from convexnet.optimizers.programmes import programme
 
 LOSS, VIOLATION = 0, 1
-"""The first two maxima of every model."""
+"""The indices of the first two maxima of every model: the loss, and the worst violation."""
 
 _WIDEST, _NARROWEST = 0.4, 1e-11
-"""The trust region's radius, for unknowns of about 1."""
+"""The largest and the smallest radius of the trust region, for unknowns of about 1."""
 _KINK = 10.0
 """A slope that changes by more than this, relative, over the step's length, has crossed a kink."""
 _STIFFEST = 20.0
-"""So many times more it may change, and still be taken for curvature."""
+"""In the BFGS update, a slope may change by so many times more than `_KINK` allows, and the change
+still counts as curvature."""
 _CUTS = 3
 """For each unknown, so many slopes from across kinks are remembered."""
 _FAR = 1e3
-"""In radii: a piece that is further below its maximum cannot matter."""
+"""A piece that is more than so many trust radii below its maximum cannot matter."""
 
 
 class Model(NamedTuple):
-    """For a step d, with t the changes of some maxima and of some free unknowns, row i says
+    """The linearisation of all pieces at one point. For a step d, with t the changes of some maxima
+    and of some free unknowns, row i says
 
         t[owners[i]] ≥ gaps[i] + slopes[i] · d + links[i] · t.
 
@@ -67,6 +69,8 @@ class Piecewise(Objective):
         self._latest: tuple[bytes, Model | None] = b"", None
 
     def at(self, x: np.ndarray) -> Model | None:
+        """Return the model at x, or None where it is undefined or not finite. The last one is
+        cached."""
         if self._latest[0] != x.tobytes():
             self.evaluations += 1
             try:
@@ -86,7 +90,7 @@ class Piecewise(Objective):
 
 
 class _Cut(NamedTuple):
-    """A piece that was seen at `place`, with its `value` there."""
+    """A cutting plane: a piece that was seen at `place`, with its `value` there."""
 
     place: np.ndarray
     owner: int
@@ -96,6 +100,9 @@ class _Cut(NamedTuple):
 
 
 class _Step(NamedTuple):
+    """A step `d`, the decrease of the merit that the model predicts for it (NaN if the programme
+    was not solved), and the multiplier of each row."""
+
     d: np.ndarray
     promise: float
     multipliers: np.ndarray
@@ -103,7 +110,8 @@ class _Step(NamedTuple):
 
 @dataclass
 class SQP(Optimizer):
-    """It ends when a step promises less than `least_gain`."""
+    """The trust-region SQP method. It ends when a step's predicted decrease is less than
+    `least_gain`."""
 
     name: ClassVar[str] = "sqp"
     window: ClassVar[int] = 15
@@ -179,16 +187,18 @@ def _step(
     return _Step(np.maximum(radius * z[:size], objective.lower - x), promise, multipliers)
 
 
-def _twins(model: Model, rows: np.ndarray, other: Model, length: float) -> tuple[np.ndarray, ...]:
+def _matching_rows(
+    model: Model, rows: np.ndarray, other: Model, length: float
+) -> tuple[np.ndarray, ...]:
     """Return the piece of the same maximum in the other model that is most like each of these, and
     whether it is like enough to be the same smooth piece."""
     old, new = (np.hstack([each.slopes, each.links]) for each in (model, other))
     distances = (new**2).sum(1) - 2 * old[rows] @ new.T
     distances[model.owners[rows, None] != other.owners] = np.inf
-    twins = distances.argmin(1)
-    jumps = np.linalg.norm(model.slopes[rows] - other.slopes[twins], axis=1)
+    matches = distances.argmin(1)
+    jumps = np.linalg.norm(model.slopes[rows] - other.slopes[matches], axis=1)
     smooth = jumps <= _KINK * length * np.linalg.norm(old[rows], axis=1)
-    return twins, smooth & (model.owners[rows] == other.owners[twins])
+    return matches, smooth & (model.owners[rows] == other.owners[matches])
 
 
 def _updated(
@@ -197,13 +207,13 @@ def _updated(
     """Powell's damped BFGS update with the Lagrangian's gradient, as far as it is smooth. `solved`
     is `here` with its cuts, whose multipliers go to the pieces that are most like them."""
     length, rows = float(np.abs(step.d).max()), np.flatnonzero(step.multipliers > 1e-7)
-    active = _twins(solved, rows, here, length)[0]
-    twins, smooth = _twins(here, active, there, _STIFFEST * length)
+    active = _matching_rows(solved, rows, here, length)[0]
+    matches, smooth = _matching_rows(here, active, there, _STIFFEST * length)
     shares = step.multipliers[rows]
     # The pull on a maximum changes too, where the formula that uses it is curved.
-    before, after = shares @ here.links[active], shares @ there.links[twins]
+    before, after = shares @ here.links[active], shares @ there.links[matches]
     growth = np.divide(after, before, out=np.ones(len(after)), where=before > 1e-9)
-    ahead = np.where(smooth[:, None], there.slopes[twins], here.slopes[active])
+    ahead = np.where(smooth[:, None], there.slopes[matches], here.slopes[active])
     change = shares * growth[here.owners[active]] @ ahead - shares @ here.slopes[active]
     image = curvature @ step.d
     known, found = step.d @ image, step.d @ change
@@ -217,8 +227,8 @@ def damped(
     change: np.ndarray, image: np.ndarray, known: float, found: float
 ) -> tuple[np.ndarray, float]:
     """Powell's damping. `found` is the curvature that a gradient's `change` shows along a step, and
-    `known` that of the step's `image` under the BFGS matrix. Return the first two, mixed with the
-    others so that the update stays positive definite."""
+    `known` that of the step's `image` under the BFGS matrix. Return `change` and `found`, mixed
+    with `image` and `known` so that the update stays positive definite."""
     if found < 0.2 * known:
         mix = 0.8 * known / (known - found)
         return mix * change + (1 - mix) * image, 0.2 * known
@@ -226,20 +236,21 @@ def damped(
 
 
 def _cuts(model: Model, place: np.ndarray, other: Model, length: float) -> list[_Cut]:
-    """A function may have kinks that it does not tell of. Return the pieces near the top that the
-    other model, a step away, knows nothing of."""
+    """A function may have kinks that are not among its pieces. Return the pieces near the top that
+    the other model, a step away, knows nothing of."""
     reach = length * np.abs(model.slopes).max(1)
     rows = np.flatnonzero((model.gaps >= -reach) & np.isin(model.owners, other.owners))
     rows = rows[np.argsort(-model.gaps[rows])[: 4 * len(place)]]
     values = model.levels[model.owners] + model.gaps
     return [
         _Cut(place, model.owners[row], values[row], model.slopes[row], model.links[row])
-        for row in rows[~_twins(model, rows, other, length)[1]]
+        for row in rows[~_matching_rows(model, rows, other, length)[1]]
     ]
 
 
 def _with_cuts(model: Model, x: np.ndarray, cuts: list[_Cut]) -> Model:
-    """A cut is taken to bend down away from its place, and never to exceed its maximum."""
+    """Return the model at x with the cuts as further rows. A cut is taken to bend down away from
+    its place, and never to exceed its maximum."""
     cuts = [cut for cut in cuts if cut.owner in model.owners]
     if not cuts:
         return model
