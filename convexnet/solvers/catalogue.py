@@ -26,7 +26,7 @@ SOLVERS: dict[str, type[Solver]] = {
     kind.name: kind for kind in (Solver, Spectral, MFS, FEM, RBF, PINN, InnerSources)
 }
 _FOR_POLYTOPES: list[type[Solver]] = [Cones, BEM]
-"""They take the place of the others on a polytope, as far as their abilities go."""
+"""These solvers take the place of the others on a polytope, as far as their abilities go."""
 _SECOND_METHODS: dict[type[Solver], tuple[float, float]] = {
     MFS: (3, 1.5),
     FEM: (3, 1.7),
@@ -34,7 +34,8 @@ _SECOND_METHODS: dict[type[Solver], tuple[float, float]] = {
     BEM: (1, 2),
     InnerSources: (5, 2),
 }
-"""In order of preference, with their levels in the plane and in space."""
+"""The solvers that may recompute a value as a check, in order of preference, with their levels in
+the plane and in space."""
 _MOST_SIDES = 2000
 """A polygon of more sides is better solved as the curved body that it stands for."""
 
@@ -66,7 +67,8 @@ def register_solver(kind: Kind) -> Kind:
 def _able(
     kinds: Iterable[type[Solver]], abilities: Collection[str], dim: int, checking: bool = False
 ) -> list[type[Solver]]:
-    """Return those that can do the most of this, if any can do a part."""
+    """Return the solvers that have the most of these abilities, or none if no solver has any. With
+    `checking`, their `checks` count too."""
 
     def share(kind: type[Solver]) -> int:
         own = {*kind.abilities, *(kind.checks if checking else ())}
@@ -77,8 +79,8 @@ def _able(
 
 
 def serving(abilities: Collection[str], dim: int) -> tuple[str, ...]:
-    """Return the solvers that can do all of this, the best first. If none can, return those that
-    can do the most, and leave the rest to `completed`."""
+    """Return the names of the solvers that have all these abilities, the best first. If none has,
+    return those that have the most, and leave the rest to `completed`."""
     if not abilities:
         return ("none",)
     for ability in sorted(abilities):
@@ -119,12 +121,14 @@ def second_methods(
             kinds.append(able[0])
             lacking -= {*able[0].abilities, *able[0].checks}
         if not lacking:
-            level = min(_SECOND_METHODS[kind][dim > 2] for kind in kinds)
+            levels = (_SECOND_METHODS[kind] for kind in kinds)
+            level = min(in_space if dim > 2 else in_plane for in_plane, in_space in levels)
             found.append((combined([kind() for kind in kinds]), level))
     return found
 
 
 def polytope_solver(abilities: Collection[str], dim: int) -> Solver:
+    """Return the solver for these abilities on a polytope."""
     members = [kind() for kind in _FOR_POLYTOPES if _able([kind], abilities, dim)]
     if members:
         return completed(combined(members), abilities, dim)

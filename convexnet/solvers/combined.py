@@ -14,7 +14,7 @@ from convexnet.solvers.solver import Discretization, Field, Solver, Source, Spec
 
 
 class Combined(Solver):
-    """Each question goes to the first of the `members` that can answer it."""
+    """A solver that hands each problem to the first of its `members` that can solve it."""
 
     def __init__(self, members: Sequence[Solver]) -> None:
         self.members = tuple(members)
@@ -64,13 +64,16 @@ def combined(members: Sequence[Solver]) -> Solver:
 
 
 class _Parts(Discretization):
+    """The discretisation of a `Combined` solver: one part for each member."""
+
     def __init__(self, solvers: Sequence[Solver], parts: list[Discretization]) -> None:
         self.solvers, self.parts = solvers, parts
         self.sharpest = min(part.sharpest for part in parts)
 
     @property
     def state(self) -> Any:
-        """Only the solver that the user has chosen can have one, and that comes first."""
+        """The first part's state. Only the solver that the user has chosen can have one, and that
+        solver comes first."""
         return self.parts[0].state
 
     @state.setter
@@ -87,6 +90,8 @@ class _Parts(Discretization):
         return self if other.parts == self.parts else other
 
     def _able(self, abilities: Collection[str]) -> Discretization:
+        """Return the first part whose solver has one of these abilities, or else the first of
+        all."""
         for solver, part in zip(self.solvers, self.parts, strict=True):
             if any(ability in abilities for ability in (*solver.abilities, *solver.checks)):
                 return part

@@ -14,15 +14,17 @@ from convexnet.solvers.iterative import Operator
 
 
 class Condition:
-    """Neumann's. `fixed` functions vanish on the boundary, and `skip` counts the constant mode."""
+    """A boundary condition; this base class is Neumann's. `fixed` says whether the functions vanish
+    on the boundary, and `skip` is the number of constant modes that are left out."""
 
     name: ClassVar[str] = "neumann"
     fixed: ClassVar[bool] = False
     skip: ClassVar[int] = 1
     traced: ClassVar[bool] = False
-    """Whether B is needed."""
+    """Whether the boundary form B is needed."""
 
     def quotient(self, energy: Any, mass: Any, trace: Any) -> Any:
+        """Return the Rayleigh quotient from the values of A, M and B."""
         return energy / mass
 
     def pencil(
@@ -68,7 +70,7 @@ class Robin(Condition):
     def pencil(
         self, stiffness: Operator, mass: Operator, trace: Operator, length: float
     ) -> tuple[Operator, Operator]:
-        """The iteration measures errors against the eigenvalues, so they are shifted above 0."""
+        """The eigensolver measures errors against the eigenvalues, so they are shifted above 0."""
         a = self.number
         shift = (1 / length - 3 * min(a, 0)) ** 2
         return lambda x: stiffness(x) + a * trace(x) + shift * mass(x), mass

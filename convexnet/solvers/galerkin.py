@@ -72,7 +72,8 @@ class Space:
     def spectrum(
         self, body: Body, count: int, condition: Condition, need: Need = EXACTLY
     ) -> Spectrum:
-        """The Rayleigh quotient of a fixed eigenvector has the eigenvalue's gradient."""
+        """Return the lowest eigenvalues. The Rayleigh quotient of a fixed eigenvector has the
+        eigenvalue's gradient."""
         geometry, skip = self.geometry(body), condition.skip
         with torch.no_grad():
             vectors = self.system(geometry).eigenvectors(count + skip, condition, need)[skip:]
@@ -90,6 +91,9 @@ class Space:
 
 
 class GalerkinField(Field):
+    """The Galerkin solution of a Poisson problem. `solved` holds the coefficients of the state and,
+    unless the problem is that of torsion, of the adjoint."""
+
     def __init__(self, space: Space, body: Body, source: Source | None) -> None:
         self.space, self.body, self.torsion = space, body, source is None
         self.geometry = geometry = space.geometry(body)
@@ -114,7 +118,8 @@ class GalerkinField(Field):
     @cached_property
     @torch.enable_grad()
     def vector(self) -> Tensor:
-        """It is cached, so it must keep its graph even if a search for a peak asks first."""
+        """The solution's coefficients (1, size). They are cached, so they must keep their graph
+        even if a search for a peak asks first."""
         return _State.apply(
             self.geometry.metric, self.load, self.solved[:1], self.space, self.system.solve
         )

@@ -12,11 +12,12 @@ from convexnet.quadrature.rule import array
 
 Operator = Callable[[Tensor], Tensor]
 _NEAR = 0.15
+"""A spare eigenvalue must converge too if it is within this share of the highest needed one."""
 
 
 class Need(NamedTuple):
-    """The relative error of eigenvalues that will do; and how many of the highest are `spare`,
-    which count only if they come `_NEAR` the others."""
+    """The accuracy that is asked of eigenvalues. `precision` is the relative error that will do. So
+    many of the highest are `spare`, and count only if they come `_NEAR` the others."""
 
     precision: float = 0.0
     spare: int = 0
@@ -72,7 +73,7 @@ def lowest_modes(
     """
     refuse_too_many(count, start.shape[-1])
     if start.dim() == 1:
-        guards = 2 - bool(need.spare) + (count - need.spare) // 4
+        guards = (1 if need.spare else 2) + (count - need.spare) // 4
         noise = np.random.default_rng(0).standard_normal((count + guards, len(start)))
         start = inverse(mass(start.new_tensor(noise)))
         start = inverse(mass(torch.linalg.qr(start.mT)[0].mT.contiguous()))
@@ -107,10 +108,10 @@ def lowest_modes(
         needed = values[:count] <= top + _NEAR * abs(top)
         if not (errors[:count][needed] > precision).any() and not (errors > 1e-2).any():
             return current[0]
-        open_ = np.flatnonzero(errors > 0.01 * precision)
-        if len(open_) < size:
-            smoothed = smoothed[torch.as_tensor(open_, device=start.device)]
-        moves = [start.new_tensor(mixture[open_, size:]) @ basis[:, size:]] if step else []
+        unconverged = np.flatnonzero(errors > 0.01 * precision)
+        if len(unconverged) < size:
+            smoothed = smoothed[torch.as_tensor(unconverged, device=start.device)]
+        moves = [start.new_tensor(mixture[unconverged, size:]) @ basis[:, size:]] if step else []
         # Rounding grows in images that are only updated, and in directions that nearly coincide.
         moves = [with_images(move[0]) for move in moves] if step % 10 == 9 else moves
         smoothed = smoothed.addmm(smoothed @ current[2].mT, current[0], alpha=-1)

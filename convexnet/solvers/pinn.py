@@ -29,7 +29,8 @@ from convexnet.solvers.spectral.solver import Spectral
 
 @dataclass
 class PINN(Solver):
-    """`depth` hidden layers of `width` neurons, integrated at about `points` Gauss points.
+    """The Deep Ritz method, with `depth` hidden layers of `width` neurons, integrated at about
+    `points` Gauss points.
 
     Before the shape moves, the state takes `warmup` L-BFGS steps, and more at higher levels.
     """
@@ -62,6 +63,8 @@ class PINN(Solver):
 
 
 class _Ritz(Discretization):
+    """The discretisation of `PINN`. Its `state` holds the weights of the MLP."""
+
     state: Tensor
 
     def __init__(self, solver: PINN, body: Body, seed: int) -> None:
@@ -78,7 +81,8 @@ class _Ritz(Discretization):
         self.state = like.new_tensor(np.concatenate(layers))
 
     def rigidity(self, geometry: polar.Geometry, state: Tensor) -> Tensor:
-        """The derivatives along the frame pass through the layers beside the values."""
+        """Return 2∫v − ∫|∇v|². The derivatives along the frame pass through the layers beside the
+        values."""
         pieces = state.split([rows * columns for rows, columns in self.shapes])
         value = self.radii[:, None, None] * self.rule.nodes
         slopes = self.frame.transpose(0, 1)[:, None]

@@ -45,8 +45,9 @@ KERNELS: dict[str, Callable[[Tensor], tuple[Tensor, Tensor]]] = {
 
 @dataclass
 class RBF(SizedSolver):
-    """`degree` is that of the polynomials. `penalty` is relative to the stiffness, and grows with
-    the resolution, so that its own error falls too."""
+    """The Galerkin method with radial basis functions. `degree` is that of the added polynomials.
+    `penalty` is relative to the stiffness, and grows with the resolution, so that its own error
+    falls too."""
 
     name: ClassVar[str] = "rbf"
     abilities: ClassVar[tuple[str, ...]] = (
@@ -67,7 +68,7 @@ class RBF(SizedSolver):
     penalty: float = setting(1e5, above=0)
 
     def sizes(self, body: Body, level: float) -> tuple[int, ...]:
-        """The rings of centres."""
+        """Return the number of rings of centres."""
         first, most = ((4, 20), (3, 6))[body.dim - 2]
         return (min(max(round(first * self.growth(level)), 2), most),)
 
@@ -99,7 +100,8 @@ class _Spaces(Discretization):
 
 
 class _RadialSpace(Space):
-    """The basis is made orthonormal in H¹ of the ball, so that it is well conditioned."""
+    """The span of the radial basis functions and the polynomials. The basis is made orthonormal in
+    H¹ of the ball, so that it is well conditioned."""
 
     def __init__(self, solver: RBF, like: Tensor, rings: int, seed: int, dirichlet: bool) -> None:
         dim = len(like)
@@ -123,7 +125,8 @@ class _RadialSpace(Space):
         self.mixture = axes[kept].mT / sizes[kept]
         self.tables = tables @ self.mixture
         trace = self._raw(rule.nodes)[0] @ self.mixture
-        share = solver.penalty * (rings / (6 - dim)) ** 4 * dirichlet / rule.weights.sum()
+        penalty = solver.penalty * (rings / (6 - dim)) ** 4 if dirichlet else 0.0
+        share = penalty / rule.weights.sum()
         self.rim = trace * (share * rule.weights).sqrt()[:, None]
 
     def _raw(self, z: Tensor) -> tuple[Tensor, Tensor]:
@@ -173,6 +176,8 @@ class _RadialSpace(Space):
 
 
 class _Dense:
+    """The `System` of a `_RadialSpace`, with dense matrices."""
+
     def __init__(self, space: _RadialSpace, geometry: polar.Geometry) -> None:
         self.space, self.volume = space, geometry.volume
         self.stiffness = geometry.metric[:, 0, 0].sum() * space.rim.mT @ space.rim

@@ -56,18 +56,20 @@ class Spectrum(NamedTuple):
 
 
 class Discretization:
-    """`state` holds a method's own trainable numbers, if it trains any along with the shape.
-    `sharpest` is the |W| up to which it resolves a body's edges."""
+    """A solver at one resolution, adapted to a body. `state` holds a method's own trainable
+    numbers, if it trains any along with the shape. `sharpest` is the |W| up to which it resolves a
+    body's edges."""
 
     state: Tensor | None = None
     sharpest: float = math.inf
 
     def relax(self, need: Need) -> None:
-        """Hear how little training needs of eigenvalues, from now on."""
+        """Set the accuracy that training needs of eigenvalues, from now on."""
 
     def following(self, body: Body) -> Discretization:
-        """Return one of the same size that has moved with the body's corners, if the method can
-        do that smoothly. An optimiser then cannot take a corner to where it is not resolved."""
+        """Return a discretisation of the same size that has moved with the body's corners, if the
+        method can do that smoothly. An optimiser then cannot take a corner to where it is not
+        resolved."""
         return self
 
     def poisson(self, body: Body, source: Source | None = None) -> Field:
@@ -95,7 +97,8 @@ class Solver(Settings):
     name: ClassVar[str] = "none"
     abilities: ClassVar[tuple[str, ...]] = ()
     checks: ClassVar[tuple[str, ...]] = ()
-    """What it can compute as well, but without a gradient, so only as a second method."""
+    """The abilities that the solver has as well, but without a gradient, so only as a second
+    method."""
     dims: ClassVar[tuple[int, ...]] = ()
     accuracy: ClassVar[float] = 0.0
     """The least relative error that it is reasonable to demand of this method while training."""
@@ -129,10 +132,11 @@ class Solver(Settings):
     def ladder(
         self, body: Body, level: float, rungs: int = 2, step: float = 1.0
     ) -> list[Callable[[], Discretization]]:
-        """Return makers of ever finer discretisations, `step` or more apart, up to this level.
+        """Return makers of `rungs` ever finer discretisations, `step` or more apart, up to this
+        level.
 
         Every estimate of an error compares these. Rounding or a limit can give two levels the same
-        size, and their difference is then no error. So each rung is finer than the one before in
+        size, and their difference is then no error. So each one is finer than the one before in
         all its `sizes`, if need be by going further down, or by ending higher.
         """
         self.require(body.dim)
@@ -144,8 +148,8 @@ class Solver(Settings):
                     levels.insert(0, lower)
                 if len(levels) == rungs:
                     return [
-                        functools.cache(functools.partial(self.discretize, body, rung, variant))
-                        for variant, rung in enumerate(levels, 1)
+                        functools.cache(functools.partial(self.discretize, body, each, variant))
+                        for variant, each in enumerate(levels, 1)
                     ]
         raise Inadmissible(f"solver={self.name} has no {rungs} different sizes for this body")
 
@@ -169,6 +173,8 @@ class Solver(Settings):
 
 @dataclass
 class SizedSolver(Solver):
+    """A solver whose sizes the user can scale by `resolution`."""
+
     resolution: float = setting(1.0, least=0.1, most=10)
 
     def growth(self, level: float) -> float:

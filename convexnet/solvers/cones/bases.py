@@ -10,7 +10,8 @@ from convexnet.solvers.cones.elements import bernstein, derivatives
 
 
 class Radial(NamedTuple):
-    """Functions of r with their Gauss nodes."""
+    """Continuous piecewise polynomials in r between the `breaks`, with their Gauss nodes `radii`
+    and the weights `shells` of r^(d−1) dr."""
 
     breaks: tuple[float, ...]
     degree: int
@@ -37,15 +38,15 @@ class Radial(NamedTuple):
 def radial(
     dim: int, breaks: tuple[float, ...], degree: int, dirichlet: bool, pinned: bool = True
 ) -> Radial:
-    """In the plane a function of finite energy is constant at r = 0; with `pinned`, a node there
-    enforces it."""
+    """Return the radial basis. In the plane a function of finite energy is constant at r = 0; with
+    `pinned`, a node there enforces it."""
     mixtures, weights = simplex_rule(2, degree + 2)
     widths = np.diff(breaks)[:, None]
     radii, weights = np.array(breaks[:-1])[:, None] + widths * mixtures[:, 0], widths * weights
     radii, weights = radii.ravel(), weights.ravel()
     if pinned and dim == 2:
         radii, weights = np.append(radii, 1e-9), np.append(weights, 1e-7)
-    size = len(widths) * degree + 1 - dirichlet
+    size = len(widths) * degree + (0 if dirichlet else 1)
     return Radial(breaks, degree, dirichlet, size, radii, weights * radii ** (dim - 1))
 
 

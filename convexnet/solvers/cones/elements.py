@@ -80,8 +80,9 @@ def bisected(
 def graded(
     points: np.ndarray, sides: np.ndarray, longest: float, layers: int, ratio: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """As `bisected`, for a polygon: cut the sides into pieces of at most the `longest` length, and
-    those at a corner into `layers` more, each `ratio` times the one before."""
+    """Return a graded mesh of a polygon's boundary, in the form that `bisected` returns. Cut the
+    sides into pieces of at most the `longest` length, and those at a corner into `layers` more,
+    each `ratio` times the one before."""
     index, shares = [np.repeat(np.arange(len(points))[:, None], 2, 1)], [np.zeros(len(points))]
     pieces: list[tuple[int, int]] = []
     count = len(points)

@@ -56,7 +56,8 @@ class _Simplices:
 
 
 class ConeGrid(ProductGrid):
-    """`spaces` has one for each function. They differ only in the condition at r = 1."""
+    """The grid of one `ConeSpace` for each function. The `spaces` differ only in the boundary
+    condition at r = 1."""
 
     def __init__(self, body: Body, spaces: Sequence[ConeSpace]) -> None:
         self.body, self.spaces, first = body, spaces, spaces[0]

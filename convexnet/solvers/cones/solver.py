@@ -28,19 +28,23 @@ from convexnet.solvers.galerkin import GalerkinField
 from convexnet.solvers.iterative import EXACTLY, Need
 from convexnet.solvers.solver import Discretization, Field, SizedSolver, Source, Spectrum
 
-_RATIO = 0.2
-"""Of the sizes of neighbouring elements at a singularity."""
+_GRADING_RATIO = 0.2
+"""The ratio of the sizes of neighbouring elements at a singularity."""
 _LEAST_SIMPLICES = {3: 40, 4: 60}
-"""A boundary of fewer is refined, so that long sides do not spoil the degree's effect. Training's
-low degrees go without, since a mesh that changes with the body makes its values jump."""
+"""By dimension: a boundary of fewer simplices is refined, so that long sides do not spoil the
+degree's effect. Training's low degrees go without, since a mesh that changes with the body makes
+its values jump."""
 _MOST_ENTRIES = (7e4, 2e6)
-"""Of the boundary's matrices, in the plane and above; it limits the degree on many facets."""
+"""The most entries of the boundary's matrices, in the plane and above. This limits the degree on
+many facets."""
 _PLANE_DEGREE = 9
-"""That a polygon gets along the radius, however many sides it has."""
+"""The degree that a polygon may reach along the radius, however many sides it has."""
 
 
 @dataclass
 class Cones(SizedSolver):
+    """High-order finite elements on the cones from a polytope's centre to its boundary."""
+
     name: ClassVar[str] = "cones"
     abilities: ClassVar[tuple[str, ...]] = (*ABILITIES, "energy")
     dims: ClassVar[tuple[int, ...]] = (2, 3, 4)
@@ -48,12 +52,15 @@ class Cones(SizedSolver):
     measuring_levels: ClassVar[tuple[float, ...]] = (4, 4, 2)
 
     def sizes(self, body: Body, level: float) -> tuple[int, ...]:
-        """The degree, and the one along the boundary. A polygon's many short sides need less."""
+        """Return the degree, and the degree along the boundary. A polygon's many short sides need a
+        lower one."""
         assert body.faces is not None
         count = max(len(body.faces.corners), _LEAST_SIMPLICES.get(body.dim, 0))
         entries = {p: count * math.comb(p + body.dim - 1, p) ** 2 for p in range(3, 15)}
-        most = max([3, *(p for p in entries if entries[p] < _MOST_ENTRIES[body.dim > 2])])
-        spared = max(_PLANE_DEGREE - most, 0) * (body.dim == 2)
+        in_plane, above = _MOST_ENTRIES
+        most_entries = above if body.dim > 2 else in_plane
+        most = max([3, *(p for p in entries if entries[p] < most_entries)])
+        spared = max(_PLANE_DEGREE - most, 0) if body.dim == 2 else 0
         degree = min(max(round((4 + 1.5 * level) * self.resolution), 1), most + spared)
         return degree, max(degree - spared, min(degree, 2))
 
@@ -63,7 +70,8 @@ class Cones(SizedSolver):
 
 
 class _Degree(Discretization):
-    """The mesh is made for each body anew, since its facets may have changed."""
+    """The discretisation of `Cones`, which fixes only the degrees. The mesh is made for each body
+    anew, since its facets may have changed."""
 
     def __init__(self, degree: int, along_sides: int) -> None:
         self.degree, self.along_sides, self.need = degree, along_sides, EXACTLY
@@ -80,13 +88,13 @@ class _Degree(Discretization):
             longest = float(faces.perimeter().detach()) / 3.9
             longest = min(longest, max(6 * float(faces.supports()[1].detach().min()), longest / 6))
             longest *= (self.along_sides / self.degree) ** 3
-            mesh = elements.graded(points, simplices[solid], longest, layers, _RATIO)
-            breaks, degree = (0, *(1 - 0.4 * _RATIO**n for n in range(layers)), 1), self.degree + 1
+            mesh = elements.graded(points, simplices[solid], longest, layers, _GRADING_RATIO)
+            breaks = (0, *(1 - 0.4 * _GRADING_RATIO**n for n in range(layers)), 1)
+            degree = self.degree + 1
         else:
-            mesh = elements.bisected(
-                points, simplices[solid], _LEAST_SIMPLICES[body.dim] * (self.degree > 5)
-            )
-            breaks, degree = (0, 1), 2 * self.degree + 4 * (self.degree > 4)
+            least = _LEAST_SIMPLICES[body.dim]
+            mesh = elements.bisected(points, simplices[solid], least if self.degree > 5 else 0)
+            breaks, degree = (0, 1), 2 * self.degree + (4 if self.degree > 4 else 0)
         corners = rows_of(faces.points, mesh[1])
         mixed = (corners * corners.new_tensor(mesh[2])[:, :, None]).sum(1)
         used, simplices = np.unique(mesh[0], return_inverse=True)

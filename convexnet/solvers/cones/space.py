@@ -25,7 +25,8 @@ from convexnet.solvers.galerkin import GalerkinField, Space
 
 
 class ConeSpace(Space):
-    """`points` (n, d) and `simplices` (f, d) are a mesh of the boundary, relative to the centre."""
+    """The trial functions on a polytope's cones, with the radial basis `along`. `points` (n, d) and
+    `simplices` (f, d) are a mesh of the boundary, relative to the centre."""
 
     def __init__(self, points: Tensor, simplices: np.ndarray, degree: int, along: Radial) -> None:
         tensor, self.dim = points.new_tensor, points.shape[1]
@@ -105,8 +106,9 @@ class ConeSpace(Space):
         return slope
 
     def _mean_slope(self, field: GalerkinField, places: np.ndarray, cone: np.ndarray) -> np.ndarray:
-        """In space the edges leave ripples in the slope all over a facet, but hardly in u below it.
-        With h the depth, u + h²/2 is harmonic and odd in h, so a mean over a half sphere gives its
+        """Return the torsion function's slope at boundary points, from its values beneath them. In
+        space the edges leave ripples in the slope all over a facet, but hardly in u below it. With
+        h the depth, u + h²/2 is harmonic and odd in h, so a mean over a half sphere gives its
         slope. That is worth its cost only for the greatest slopes."""
         assert field.body.faces is not None
         normals, heights = map(array, field.body.faces.supports())

@@ -22,11 +22,13 @@ Inverse = Callable[[np.ndarray], np.ndarray]
 _MOST_ENTRIES = 8e5
 """A matrix of up to so many entries is factored as a whole."""
 _MOST_DENSE, _DENSE = 1500, 0.1
-"""Of so many unknowns, and with this share of its entries, it is factored as a dense one."""
+"""A matrix of at most so many unknowns, with more than this share of nonzero entries, is factored
+as a dense one."""
 
 
 class ConeSystem:
-    """`sizes` (2, f) are those of the cones and of their bases, up to factors."""
+    """The stiffness and mass matrices of a `ConeSpace`, with their solves. `sizes` (2, f) are the
+    measures of the cones and of their bases, up to factors."""
 
     def __init__(
         self,
@@ -63,9 +65,10 @@ class ConeSystem:
         self.shift = 0.0 if along.dirichlet else length**-2
 
     def inverse(self) -> Inverse:
-        """Where the matrix is too large to factor, add two approximate inverses. One leaves out
-        the mixed terms, which overrates what varies slowly along a long body; the other is exact
-        at a low degree, and so takes care of that."""
+        """Return the inverse of the shifted stiffness matrix, or a preconditioner for it. Where the
+        matrix is too large to factor, add two approximate inverses. One leaves out the mixed terms,
+        which overrates what varies slowly along a long body; the other is exact at a low degree,
+        and so takes care of that."""
         terms = [*self.stiffness, (self.shift * self.mass[0][0], self.mass[0][1])]
         if np.count_nonzero(terms[0][0]) * terms[0][1].nnz < _MOST_ENTRIES:
             return _whole(terms)
@@ -73,11 +76,12 @@ class ConeSystem:
         return lambda x: split(x) + coarse(x)
 
     def _split(self) -> Inverse:
-        """Without the mixed terms, the system falls apart into one for each radial mode."""
+        """Return the inverse of the system without its mixed terms. That falls apart into one
+        system for each radial mode."""
         from scipy.linalg import eigh
 
         (outward, first), (around, second) = self.stiffness[:2]
-        levels, turn = eigh(around, outward + 4 * bool(self.shift) * self.mass[0][0])
+        levels, turn = eigh(around, outward + (4 if self.shift else 0) * self.mass[0][0])
         solves = [factored(first + level * second) for level in levels]
 
         def inverse(x: np.ndarray) -> np.ndarray:
@@ -88,6 +92,7 @@ class ConeSystem:
         return inverse
 
     def _coarse(self, terms: Terms) -> Inverse:
+        """Return the coarse correction: an exact solve in the subspace of a lower degree."""
         from scipy import sparse
 
         dim, along = self.simplices.shape[1], self.along
@@ -157,6 +162,7 @@ def _whole(terms: Terms) -> Inverse:
 
 
 def kronecker_sum(terms: Terms, columns: np.ndarray) -> np.ndarray:
+    """Apply the sum of the terms' Kronecker products to the columns."""
     grid = columns.T.reshape(columns.shape[1], terms[0][0].shape[1], -1)
     total = sum(b @ np.ascontiguousarray((a @ grid).reshape(-1, b.shape[1]).T) for a, b in terms)
     return np.transpose(total).reshape(len(grid), -1).T

@@ -19,7 +19,8 @@ _DEFINITE = 1e-3
 
 
 def _quadratic(energy: Energy, role: str) -> Expansion:
-    """Return its Hessian, if half of that is the energy at channels that it was not taken at."""
+    """Return the expansion of an energy that must be a quadratic form. As a test, half its Hessian
+    must give the energy at other random channels than those that it was taken at."""
     nodes = energy.few_nodes if energy.uniform else None
     expansion = Expansion(energy, energy.rough_jets(0, 1.0, nodes), nodes)
     if nodes and expansion.bends.any():
@@ -52,7 +53,7 @@ class Pencil:
         )
         smooth = self.inverse(self.load)
         weight = float((smooth * self.second.hessian(smooth)).sum())
-        if not (self.second.is_positive_at_nodes and weight > 0 and self._sees_the_space()):
+        if not (self.second.is_positive_at_nodes and weight > 0 and self._mass_is_nontrivial()):
             raise self._not_positive()
         self.unit = float((smooth * self.load).sum()) / weight
         self.shift = self._shift()
@@ -63,8 +64,9 @@ class Pencil:
             "positive weight, or boundary_integral(u^2) with u=H1"
         )
 
-    def _sees_the_space(self) -> bool:
-        """The values on the boundary of a function in H10 are only rounding."""
+    def _mass_is_nontrivial(self) -> bool:
+        """Tell whether the mass involves more than the boundary values of functions in H10, which
+        are only rounding."""
         width = self.first.energy.width
         for region, matrix in self.second.coefficients.items():
             for channel in matrix.flatten(1).any(1).nonzero()[:, 0].tolist():
@@ -78,6 +80,7 @@ class Pencil:
         return lambda rows: self.first.hessian(rows) + shift * self.second.hessian(rows)
 
     def _shift(self) -> float:
+        """Return a multiple of the mass that makes the numerator definite when it is added."""
         if self.first.is_positive:
             return 0.0 if all(self.grid.fixed) else self.unit
         load = self.like.new_tensor(np.random.default_rng(1).standard_normal(self.load.shape[1]))

@@ -20,18 +20,21 @@ from convexnet.solvers.energies.trials import Trials
 from convexnet.solvers.iterative import Operator
 
 _UNEVEN, _EXTREME = 300.0, 1e8
-"""A preconditioner follows a stiffness that varies by more than the first factor, up to the second
-from its mean."""
+"""A preconditioner follows a stiffness that varies by more than the first factor. The stiffness is
+clamped to within the second factor of its mean."""
 
 _HARD = 1e4
 """A ratio of coefficients that slows the iterations badly."""
 
 Jets = Callable[[int], Tensor]
-"""Gives the channels (S, q, n) in a region."""
+"""A function from a region to the channels (S, q, n) at its nodes."""
 Rules = Callable[[int], Nodes]
+"""A function from a region to its quadrature rule."""
 
 
 def _slopes(value: Any, inputs: Sequence[Tensor], twice: bool = False) -> Sequence[Tensor | None]:
+    """Return the gradients of the value's sum in the inputs, with None for those that it does not
+    depend on. With `twice` they can be differentiated again."""
     if not (isinstance(value, Tensor) and value.requires_grad and inputs):
         return [None] * len(inputs)
     return torch.autograd.grad(
@@ -40,7 +43,8 @@ def _slopes(value: Any, inputs: Sequence[Tensor], twice: bool = False) -> Sequen
 
 
 class Energy:
-    """`name` stands for it in messages. It is `uniform` if no integrand depends on the place."""
+    """An energy as a function of the coefficients on a grid. `name` stands for it in messages. It
+    is `uniform` if no integrand depends on the place."""
 
     def __init__(
         self, grid: Grid, function: Callable[[Trials], Tensor], name: str, uniform: bool = False
@@ -53,7 +57,7 @@ class Energy:
         return lambda region: self.grid.jets(row, region)
 
     def __call__(self, row: Tensor) -> Tensor:
-        """Return its value, with the graph to the body at fixed coefficients."""
+        """Return the energy's value, with the graph to the body at fixed coefficients."""
         return self.function(Trials(self.grid.nodes, self.jets_of(row), self.count))
 
     def number(self, row: Tensor) -> float:
@@ -64,14 +68,15 @@ class Energy:
         return float(self.function(Trials(nodes or self.grid.nodes, jets, self.count)))
 
     def few_nodes(self, region: int) -> Nodes:
-        """Return enough to tell the coefficients of a uniform quadratic form."""
+        """Return a few of the grid's nodes, enough to tell the coefficients of a uniform quadratic
+        form."""
         return Nodes(*(x if x is None else x[:2, :8] for x in self.grid.nodes(region)))  # type: ignore[arg-type]
 
     def expansion(self, row: Tensor) -> Expansion:
         return Expansion(self, self.jets_of(row))
 
     def along(self, row: Tensor, direction: Tensor) -> Tensor:
-        """Return its derivative in a direction, with the graph to the body."""
+        """Return the energy's derivative in a direction, with the graph to the body."""
         keeps_graph = torch.is_grad_enabled()
         with torch.enable_grad():
             step = row.new_zeros(()).requires_grad_()
@@ -91,7 +96,7 @@ class Energy:
         return float((points - points.mean(0)).norm(dim=1).mean())
 
     def rough_jets(self, seed: int, amplitude: float = 1.0, nodes: Rules | None = None) -> Jets:
-        """Return random channels, which need be those of no function."""
+        """Return random channels, which need not be the jets of any function."""
 
         def jets(region: int) -> Tensor:
             random, (q, n) = (
@@ -141,8 +146,9 @@ class Energy:
 
 
 class Expansion:
-    """An energy to second order. `size` is the sum of its terms' absolute values, and `bends`
-    (m, m) are the Gⱼₖ. On other `nodes` than the grid's, only the `coefficients` have a meaning."""
+    """The Taylor expansion of an energy to second order. `size` is the sum of its terms' absolute
+    values, `pulls` (m,) are the Gⱼ, and `bends` (m, m) are the Gⱼₖ. On other `nodes` than the
+    grid's, only the `coefficients` have a meaning."""
 
     @torch.enable_grad()
     def __init__(self, energy: Energy, jets: Jets, nodes: Rules | None = None) -> None:
@@ -174,7 +180,8 @@ class Expansion:
         return found
 
     def _weighted(self, first: Mapping[int, Sequence[Tensor | None]]) -> dict[int, Tensor]:
-        """Where a power of |∇u| has no derivative, at 0, it counts as 0."""
+        """Return the derivatives in each region times the quadrature weights. Where a power of |∇u|
+        has no derivative, at 0, it counts as 0."""
         found = {}
         for region, slopes in first.items():
             weights = self.nodes(region).weights.detach()
@@ -272,7 +279,7 @@ class Expansion:
         return self.is_positive_at_nodes and least >= -1e-9 * np.abs(self.bends).max(initial=0)
 
     def difficulty(self) -> str:
-        """Return the likely reason why an iteration on it has failed, with the remedy."""
+        """Return the likely reason why an iteration on this Hessian has failed, with the remedy."""
         energy, inside = self.energy, self.coefficients.get(INSIDE)
         jets = (
             [] if inside is None else inside.diagonal().permute(2, 0, 1).abs().chunk(energy.count)
@@ -292,8 +299,8 @@ class Expansion:
         return "the body may be too thin, or the energy not smooth; round off any abs or max"
 
     def preconditioner(self, follows: bool) -> Operator:
-        """Return one that takes each function's stiffness to be the same in all directions, and
-        unless it `follows` that, also in all places."""
+        """Return a preconditioner for the Hessian. It takes each function's stiffness to be the
+        same in all directions, and unless it `follows` the stiffness, also in all places."""
         energy = self.energy
         diagonal = energy.like.new_zeros(energy.count * energy.width, 1, 1)
         if INSIDE in self.coefficients:

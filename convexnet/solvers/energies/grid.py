@@ -60,7 +60,8 @@ class Grid:
         raise NotImplementedError
 
     def inverse_diffusion(self, function: int, stiffness: Tensor) -> Operator:
-        """The same for ∫ a |∇u|², with a positive `stiffness` a (q, n)."""
+        """Return roughly the inverse of one function's ∫ a |∇u|², where the positive coefficient a
+        is the `stiffness` (q, n)."""
         raise NotImplementedError
 
     def constant(self, function: int) -> Tensor:

@@ -22,20 +22,24 @@ from convexnet.solvers.energies.grid import INSIDE
 from convexnet.solvers.iterative import Operator
 
 _STEPS, _ITERATIONS, _TRUNCATED = 120, 1500, 120
-"""Of Newton's method; and of conjugate gradients on a quadratic energy, and in any other step."""
+"""The most steps of Newton's method; and the most iterations of conjugate gradients, on a quadratic
+energy and in a step on any other."""
 _SETTLED = 1e-7
-"""A descent that can go no further may leave this share, which then counts as error."""
-_SLOW, _LEFT = 2e-8, 1e-5
-"""It also ends if a step that ran out of iterations has gained less than the first share. Its error
-is then taken to be the second."""
+"""A descent that can go no further is accepted if its squared residual is within this share of the
+energy's size. That residual then counts as error."""
+_LEAST_GAIN, _STALLED_ERROR = 2e-8, 1e-5
+"""A descent also ends if a step that ran out of iterations has gained less than the first share of
+the energy's size. Its error is then taken to be the second share."""
 _BALANCED = 1e-4
 """Loads that cancel to this share of their size are taken to cancel, but for the quadrature."""
 _NEAR = 1e-2
-"""From a start that is so near, relative, one step on a quadratic energy is enough."""
+"""From a start whose squared residual is below this share of the energy's size, one step on a
+quadratic energy is enough."""
 _ADJOINT = 1e-14
 """The share to which the adjoint's squared residual falls."""
 _ROUGH = 1e-5
-"""To which a further start descends, unless it does better than the first."""
+"""The relative tolerance of the descent from a further start, unless it does better than the
+first."""
 _SAME = 1e-6
 """Starts that end so close, relative, have found one minimum."""
 
@@ -45,9 +49,10 @@ class Unsettled(Undefined):
 
 
 class Traits(NamedTuple):
-    """The free functions to which a constant may be added, whether all may be multiplied by a
-    number, whether the energy is a polynomial of the second degree, and whether it `rests` at the
-    function 0, which is then stationary."""
+    """What is known of an energy's structure. `constants` are the free functions to which a
+    constant may be added without changing it, and `multiples` says whether all may be multiplied by
+    a number. It is `quadratic` if it is a polynomial of the second degree, and it `rests` if the
+    function 0 is stationary."""
 
     constants: tuple[int, ...]
     multiples: bool
@@ -56,9 +61,10 @@ class Traits(NamedTuple):
 
 
 class Minimum(NamedTuple):
-    """`doubt` is what the descent may have left, in the value's units. An energy that was not seen
-    to be convex has had several `starts`, of which so many `reached` the value. `ties` are
-    the minimisers that those have found."""
+    """A minimiser's coefficients `row`, with its `value`. `doubt` is the uncertainty of the value:
+    what the descent may have left, in the value's units. An energy that was not seen to be convex
+    has had several `starts`, of which so many `reached` the value. `ties` are the minimisers that
+    those starts have found."""
 
     row: Tensor
     value: float
@@ -93,6 +99,8 @@ def truncated_cg(
 
 
 class Descent:
+    """Newton's method on one energy, with its starting points and its adjoint solve."""
+
     def __init__(self, energy: Energy) -> None:
         self.energy, self.grid = energy, energy.grid
         info = torch.finfo(energy.like.dtype)
@@ -109,7 +117,8 @@ class Descent:
 
     @torch.no_grad()
     def start(self, number: int) -> Tensor:
-        """Return smooth functions of the size 1. The first have one sign, but no symmetry."""
+        """Return smooth functions of the size 1. Those of start number 0 have one sign, but no
+        symmetry."""
         energy, random = self.energy, np.random.default_rng(number)
         points = self.grid.nodes(INSIDE).points.detach()
         points = (points - points[-1].mean(0)) / energy.radius
@@ -131,7 +140,7 @@ class Descent:
         return torch.cat(parts)
 
     def _is_quadratic(self, row: Tensor, here: Expansion) -> bool:
-        """Tell whether its expansion holds far away."""
+        """Tell whether the energy's second-order expansion holds far away."""
         energy, step = self.energy, functools.cache(self.energy.rough_jets(2, 30.0))
         there = energy.at_jets(lambda region: self.grid.jets(row, region) + step(region))
         terms = here.value, here.first_derivative(step), here.second_derivative(step) / 2
@@ -192,7 +201,7 @@ class Descent:
 
     # The descent.
 
-    def _searched(self, path: Callable[[float], Tensor], value: float) -> tuple[float, float]:
+    def _line_search(self, path: Callable[[float], Tensor], value: float) -> tuple[float, float]:
         """Return about the best factor t > 0 on a path, and its value, where t = 0 has `value`.
         The steps in log t double until the minimum is enclosed, and then halve."""
         known: dict[float, float] = {}
@@ -221,7 +230,7 @@ class Descent:
 
     def scaled(self, row: Tensor) -> Tensor:
         """Return the best multiple of a start, of either sign."""
-        options = [(self._searched(lambda t, s=s: s * t * row, math.inf), s) for s in (1, -1)]  # type: ignore[misc]
+        options = [(self._line_search(lambda t, s=s: s * t * row, math.inf), s) for s in (1, -1)]  # type: ignore[misc]
         (factor, value), sign = min(options, key=lambda option: option[0][1])
         if not math.isfinite(value):
             raise Undefined(
@@ -233,16 +242,18 @@ class Descent:
     def descended(
         self, row: Tensor, traits: Traits, here: Expansion | None = None, rough: bool = False
     ) -> Minimum:
+        """Run Newton's method from `row`, whose expansion `here` may be known already. A `rough`
+        descent has a loose tolerance."""
         tolerance = max(self.tolerance, _ROUGH) if rough else self.tolerance
         here, inverse, convex = here or self.energy.expansion(row), None, True
         left, bend = math.inf, 0.0
-        budget = 3 * _ITERATIONS  # Of the iterations in steps that run out of them.
+        budget = 3 * _ITERATIONS  # The iterations allowed to all steps that run out of them.
         for _ in range(_STEPS):
             if not math.isfinite(here.value + here.size):
                 break
-            if traits.rests and here.value >= self._at_rest.value:
-                if (moved := self._from_rest(traits)) is None:
-                    return Minimum(0 * row, self._at_rest.value, 0.0, traits, convex)
+            if traits.rests and here.value >= self._at_zero.value:
+                if (moved := self._descent_from_zero(traits)) is None:
+                    return Minimum(0 * row, self._at_zero.value, 0.0, traits, convex)
                 (row, here), convex = moved, False
             # The terms vanish at a minimum of 0, and then the Hessian tells the energy's order.
             gradient, unit = here.gradient, max(here.size, bend)
@@ -269,8 +280,8 @@ class Descent:
                 break
             gain, (row, here) = here.value - moved[1].value, moved
             if not solved and downhill is None:
-                if gain <= _SLOW * unit:
-                    return Minimum(row, here.value, _LEFT * unit, traits, convex)
+                if gain <= _LEAST_GAIN * unit:
+                    return Minimum(row, here.value, _STALLED_ERROR * unit, traits, convex)
                 if (budget := budget - most) <= 0:
                     break
         if left <= _SETTLED * (unit := max(here.size, bend)):
@@ -278,18 +289,18 @@ class Descent:
         raise Unsettled(f"the optimum of {self.energy.name} was not found; {here.difficulty()}")
 
     def _inverse(self, here: Expansion, row: Tensor, traits: Traits) -> Operator:
-        """Where a nonlinear energy is degenerate Newton's step is poor, and a preconditioner that
-        does not follow the stiffness damps it."""
+        """Return the preconditioner of a Newton step. Where a nonlinear energy is degenerate
+        Newton's step is poor, and a preconditioner that does not follow the stiffness damps it."""
         inverse = here.preconditioner(follows=traits.quadratic)
         return self.deflated(inverse, self.null_space(row, traits))
 
     @functools.cached_property
-    def _at_rest(self) -> Expansion:
+    def _at_zero(self) -> Expansion:
         return self.energy.expansion(self.energy.like.new_zeros(sum(self.grid.sizes)))
 
-    def _from_rest(self, traits: Traits) -> tuple[Tensor, Expansion] | None:
-        """Return a function with less energy than 0 has, if its Hessian shows one."""
-        here, row = self._at_rest, self.start(1)
+    def _descent_from_zero(self, traits: Traits) -> tuple[Tensor, Expansion] | None:
+        """Return a function with less energy than the function 0, if the Hessian at 0 shows one."""
+        here, row = self._at_zero, self.start(1)
         load, inverse = self.energy.moments(self._values(row)), self._inverse(here, row, traits)
         downhill = truncated_cg(here.hessian, inverse, load, 1e-10)[1]
         if downhill is None:
@@ -299,34 +310,34 @@ class Descent:
     def _moved(
         self, row: Tensor, here: Expansion, step: Tensor, downhill: Tensor | None
     ) -> tuple[Tensor, Expansion] | None:
-        """Take Newton's step if it gains about what it promises, and else search along it, and
-        along a direction of negative curvature. Return None if nothing gains."""
-        promised, noise = -float(here.gradient @ step) / 2, self.rounding * here.size
+        """Take Newton's step if it gains about the predicted decrease, and else search along it,
+        and along a direction of negative curvature. Return None if nothing gains."""
+        predicted, noise = -float(here.gradient @ step) / 2, self.rounding * here.size
         if downhill is None:
             there = self.energy.expansion(row + step)
             gain = here.value - there.value
-            if promised / 2 - noise <= gain <= 1.15 * promised + noise:
+            if predicted / 2 - noise <= gain <= 1.15 * predicted + noise:
                 if (row + step).abs().max() > self.huge:
                     raise self._unbounded()
                 return row + step, there
         value, start = here.value, row
         for direction in (step, downhill):
             if direction is not None and direction.any():
-                factor, found = self._searched(lambda t, x=row, p=direction: x + t * p, value)  # type: ignore[misc]
+                factor, found = self._line_search(lambda t, x=row, p=direction: x + t * p, value)  # type: ignore[misc]
                 if found < value:
                     row, value = row + factor * direction, found
         return None if row is start else (row, self.energy.expansion(row))
 
     def minimum(self, starts: int) -> Minimum:
-        """Return the minimum from nothing. If the energy is not plainly convex, return the least
-        of those from so many starts, and from far along their rays."""
+        """Return the minimum, without a given start. If the energy is not plainly convex, return
+        the least of the minima from so many `starts`, and from far along their rays."""
         row = self.start(0)
         here = self.energy.expansion(row)
         quadratic = self._is_quadratic(row, here)
         if not quadratic:
             here = self.energy.expansion(row := self.scaled(row))
         constants = (f for f in range(self.energy.count) if self._ignores_constants(f, row, here))
-        rests = math.isfinite(self._at_rest.value) and not self._at_rest.gradient.any()
+        rests = math.isfinite(self._at_zero.value) and not self._at_zero.gradient.any()
         traits = Traits(tuple(constants), self._ignores_multiples(row, here), quadratic, rests)
         if quadratic:
             self._refuse_a_torque(here)
@@ -355,6 +366,8 @@ class Descent:
         return all(Expansion(self.energy, each).is_positive for each in jets)
 
     def _others(self, first: Minimum, starts: int) -> Iterator[Minimum]:
+        """Yield the minima from the further starts, and from a multiple of the first minimiser or
+        the first start if that has less energy."""
         traits = first.traits
         rows = [self._centred(self.start(number), traits) for number in range(starts)]
         for row in rows[1:]:
@@ -384,7 +397,9 @@ class Descent:
             self.null_space(minimum.row, minimum.traits),
         )
         size = float(self._values(minimum.row).abs().max())
-        units = [size] * len(minimum.traits.constants) + [1.0] * minimum.traits.multiples
+        units = [size] * len(minimum.traits.constants)
+        if minimum.traits.multiples:
+            units.append(1.0)
         if any(
             abs(float(load @ x)) * u > _BALANCED * scale for x, u in zip(null, units, strict=True)
         ):

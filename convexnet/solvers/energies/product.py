@@ -39,7 +39,7 @@ class Angular(Protocol):
         """Return Σ weight · left table · right table, for weights (l, r, m)."""
 
     def inverse(self, matrix: Any) -> Operator:
-        """Return that of a positive definite `matrix`."""
+        """Return the inverse of a positive definite `matrix`."""
 
     def kronecker(self, terms: list[tuple[Tensor, Any]]) -> Operator:
         """Return the sum of the products of matrices in r and those of `matrix`."""
@@ -64,11 +64,13 @@ class Radial(NamedTuple):
 
 _KINDS = (slice(0, 1), slice(1, 2), slice(2, None))
 _TABLES = (slice(0, 1), slice(0, 1), slice(1, None))
-"""For φ, φ′ and φ/r, their factors and the angular tables of those."""
+"""For each of φ, φ′ and φ/r, `_KINDS` selects the factors that contain it, and `_TABLES` the
+angular tables of those factors."""
 
 
 class ProductGrid(Grid):
-    """`shells` (q,) are the weights r^(d−1) dr at the `radii`."""
+    """A grid of products of radial and angular functions. `shells` (q,) are the weights r^(d−1) dr
+    at the `radii`."""
 
     def __init__(
         self,
@@ -130,8 +132,9 @@ class ProductGrid(Grid):
 
     @torch.no_grad()
     def inverse_diffusion(self, function: int, stiffness: Tensor) -> Operator:
-        """With v = √a u, the form is nearly ∫ |∇v|² (Concus and Golub). A product with 1/√a is
-        brought back into the space by a projection in L²."""
+        """Return roughly the inverse of ∫ a |∇u|². With v = √a u, the form is nearly ∫ |∇v|²
+        (Concus and Golub). A product with 1/√a is brought back into the space by a projection in
+        L²."""
         angular, table, shells = self.angular, self.radials[function].inside[0], self.shells[INSIDE]
         volume, first = angular.restricted(self.rays.volume[None, None]), _TABLES[0]
         in_r = torch.linalg.pinv(table * shells @ table.mT, hermitian=True)

@@ -13,7 +13,8 @@ from convexnet.solvers.energies.grid import Nodes
 
 
 class Integral(NamedTuple):
-    """One that an energy has taken, with its `density` (q, n) at the nodes of a `region`."""
+    """An integral that an energy has taken, with its `density` (q, n) at the nodes of a
+    `region`."""
 
     region: int
     density: Tensor

@@ -31,46 +31,51 @@ from convexnet.solvers.exterior.panels import Patches, gauss_points, normals_of,
 from convexnet.solvers.solver import Discretization, SizedSolver
 
 _PANELS, _MOST_PANELS = {2: 64, 3: 150}, {2: 1500, 3: 500}
-"""At level 0: on a polytope of few facets, and on any."""
+"""The number of panels at level 0, by dimension: on a polytope of few facets, and the most on any
+body."""
 _CURVED = 4
-"""A curved body gets so many times more."""
+"""A curved body gets so many times more panels."""
 _COARSER = 0.6
 """The second mesh of an extrapolation has this share of the panels."""
 _RESOLVED, _DISTINCT = 0.15, 1.2
-"""Its expected error must be below this share of that with one panel a patch, and so many times
-that of the first mesh."""
+"""For an extrapolation, the second mesh's expected error must be below the first share of the error
+with one panel a patch, and above the second number times that of the first mesh."""
 _FLAT, _IRREGULAR = 20.0, 10.0
-"""On a body this flat, the value may be off by so many times the expected error."""
+"""On a body whose `flatness` reaches the first number, the value may be off by the second number
+times the expected error."""
 _CLOSER = 0.5
-"""The share of the usual step between two rungs."""
+"""The share of the usual step between two levels of a ladder, on a polytope of few facets."""
 _FEW_FACETS = 80
-"""A polytope of no more is never replaced."""
+"""A polytope of no more facets is never replaced by an inscribed one."""
 _FACETS = (0.03, 0.08, 0.2, 0.6)
-"""The shares of the panels that are tried as an inscribed polytope's facets."""
+"""The numbers of facets that are tried for an inscribed polytope, as shares of the panels."""
 _DAMPING = 0.1
-"""About what the outer rule errs by on neighbouring panels, times the cube of its order."""
+"""The approximate error of the outer rule on neighbouring panels, times the cube of its order."""
 _NEXT_ORDER = 0.2
-"""What Hadamard's formula leaves out, over the power 3/2 of what it adds."""
-_REPORTED = 2.0
-"""From this growth on, the outer integrals take a finer rule."""
+"""The relative error of Hadamard's formula is about this times the power 3/2 of its relative
+correction."""
+_FINER_RULE_GROWTH = 2.0
+"""Above this `growth` of the resolution, the outer integrals take a finer rule."""
 
 
 @dataclass
 class BEM(SizedSolver):
+    """The boundary element method, for capacity and drag."""
+
     name: ClassVar[str] = "bem"
     abilities: ClassVar[tuple[str, ...]] = ("capacity", "drag")
     dims: ClassVar[tuple[int, ...]] = (2, 3)
     measuring_levels: ClassVar[tuple[float, ...]] = (4, 3)
 
     def sizes(self, body: Body, level: float) -> tuple[int, ...]:
-        """The panels for a potential, and those for a flow."""
+        """Return the numbers of panels for a potential and for a flow."""
         method = _Panels(self.growth(level))
         return tuple(method.size(body, components) for components in (1, 3))
 
     def ladder(
         self, body: Body, level: float, rungs: int = 2, step: float = 1.0
     ) -> list[Callable[[], Discretization]]:
-        """On few facets the panels multiply fastest, so that three rungs may lie closer."""
+        """On few facets the panels multiply fastest, so that three levels may lie closer."""
         closer = rungs > 2 and _has_few_facets(body)
         return super().ladder(body, level, rungs, _CLOSER * step if closer else step)
 
@@ -84,12 +89,14 @@ def _has_few_facets(body: Body) -> bool:
 
 
 class _Panels(Outside):
-    """The mesh is made for each body anew, since its facets may have changed."""
+    """The discretisation of `BEM`, which fixes only the resolution. The mesh is made for each body
+    anew, since its facets may have changed."""
 
     def __init__(self, growth: float) -> None:
-        self.growth, self.order = growth, 3 if growth > _REPORTED else 2
+        self.growth, self.order = growth, 3 if growth > _FINER_RULE_GROWTH else 2
 
     def _budget(self, body: Body, components: int) -> float:
+        """Return about how many panels a field of so many components gets."""
         wanted = _PANELS[body.dim] * self.growth**2
         if body.faces:
             wanted = max(wanted, len(body.faces.facets[0]) * self.growth)
@@ -122,22 +129,23 @@ class _Panels(Outside):
         layer = _Layer(patches.panels(mesh.counts) / length, kernel, data, self.order)
         value, coarse = layer.strength(), patches.counts(_COARSER * mesh.budget)
         errors = [patches.error(each) for each in (mesh.counts, coarse, np.ones_like(coarse))]
-        doubt = errors[0]
+        uncertainty = errors[0]
         if _DISTINCT * errors[0] < errors[1] < _RESOLVED * errors[2]:
             rough = _Layer(patches.panels(coarse) / length, kernel, data, self.order).strength()
             change = (value - rough) * errors[0] / (errors[1] - errors[0])
-            value, doubt = value + change, 0.0
+            value, uncertainty = value + change, 0.0
         # Panels that are wider than a body is thick converge less regularly.
-        doubt += min(patches.flatness / _FLAT, 1.0) ** 2 * _IRREGULAR * errors[0]
+        uncertainty += min(patches.flatness / _FLAT, 1.0) ** 2 * _IRREGULAR * errors[0]
         if mesh.gap is None:
-            return Total(value, doubt), length
+            return Total(value, uncertainty), length
         correction = layer.gain_up_to(body, length)
         left_out = _NEXT_ORDER * (correction / value).detach().abs() ** 1.5
-        return Total(value + correction, doubt + left_out), length
+        return Total(value + correction, uncertainty + left_out), length
 
 
 class _Mesh:
-    """`gap` is the share of the body's width that an inscribed polytope leaves out on average."""
+    """The division of a polytope's patches into about `budget` panels. `gap` is the share of the
+    body's width that an inscribed polytope leaves out on average."""
 
     def __init__(self, patches: Patches, budget: float, gap: float | None = None) -> None:
         self.patches, self.budget, self.gap = patches, budget, gap
@@ -152,7 +160,8 @@ class _Mesh:
 
 
 class _Layer:
-    """The `density` (n, k) on the panels (n, c, d) whose mean value on each is the data."""
+    """A single layer: the `density` (n, k) on the panels (n, c, d) whose field has the data as its
+    mean value on each panel."""
 
     def __init__(self, panels: Tensor, kernel: Kernel, data: Tensor, order: int) -> None:
         self.panels, self.kernel, self.data, self.order = panels, kernel, data, order
@@ -198,9 +207,10 @@ class _Layer:
 
 
 def _damped_solution(matrix: Tensor, load: Tensor, damping: float) -> Tensor:
-    """Some densities have almost no energy: a constant pressure, or opposite charges on the two
-    sides of a thin body. The quadrature can make theirs negative. So a share of the diagonal is
-    added, and two steps of iterative refinement take its effect on all other densities away."""
+    """Solve for the density. Some densities have almost no energy: a constant pressure, or opposite
+    charges on the two sides of a thin body. The quadrature can make theirs negative. So a share of
+    the diagonal is added, and two steps of iterative refinement take its effect on all other
+    densities away."""
     diagonal = matrix.diagonal().clone()
     for share in damping * 4.0 ** np.arange(5):
         matrix.diagonal().copy_((1 + share) * diagonal)

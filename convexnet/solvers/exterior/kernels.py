@@ -16,9 +16,12 @@ from convexnet.quadrature.rule import sphere_area, unit
 
 
 class Kernel:
+    """The fundamental solution of one equation, for point sources and for layers on panels."""
+
     components: int
+    """The number k of the field's components."""
     strengths: int
-    """Of the field, and of one point. The first strengths are its charge or its force."""
+    """The number s of strengths of one source. The first k are its charge or its force."""
     roughness: float
     """A ripple of wavelength h and unit mean square has about this energy, over h, per area."""
 
@@ -35,7 +38,8 @@ class Kernel:
         raise NotImplementedError
 
     def density(self, x: Tensor, normals: Tensor, y: Tensor, strengths: Tensor) -> Tensor:
-        """Return the charge or the force (n, k) that they put on a unit of area around them."""
+        """Return the charge or the force (n, k) that the sources put on a unit of area around
+        them."""
         raise NotImplementedError
 
     def layer(self, x: Tensor, panels: Tensor) -> Tensor:

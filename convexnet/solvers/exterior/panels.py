@@ -19,18 +19,21 @@ from convexnet.bodies.hull import rows_of
 from convexnet.quadrature.rule import array
 
 _GRADING = 3
+"""The power in the grid's steps (i/n)³."""
 _RIGHT_ANGLE = 0.017
-"""With this factor, the expected error is that of a cube."""
+"""The factor of the expected error, chosen so that the estimate is right for a cube."""
 _SMOOTH = 0.1
 """What a flat edge counts for, on a patch as wide as the body; a right angle counts for 1."""
 _WHOLE = 0.5
-"""A facet of at most four corners is one panel, if no patch of it wants more than so many."""
+"""A facet of at most four corners is one panel, if no patch of it wants more than so many panels
+along a side."""
 
 
 class Patches(NamedTuple):
-    """`corners` (p, c, d) begin with the polytope's vertex. `demand` (p, d − 1) is the relative
-    error with one panel along each of a patch's sides, and `facet` (p,) its owner. `whole`
-    (f, c, d) are the facets as single panels, where they are `simple` (f,) enough for that."""
+    """The patches of a polytope's boundary. `corners` (p, c, d) begin with the polytope's vertex.
+    `demand` (p, d − 1) is the relative error with one panel along each of a patch's sides, and
+    `facet` (p,) its owner. `whole` (f, c, d) are the facets as single panels, where they are
+    `simple` (f,) enough for that."""
 
     corners: Tensor
     demand: np.ndarray
@@ -69,10 +72,11 @@ class Patches(NamedTuple):
         return float(axes[-2] / axes[-1])
 
     def _kept(self, counts: np.ndarray) -> np.ndarray:
+        """Return the facets that stay single panels."""
         return np.unique(self.facet[counts[:, 0] == 0])
 
     def panels(self, counts: np.ndarray) -> Tensor:
-        """Return their corners (n, c, d), which run counter-clockwise."""
+        """Return the panels' corners (n, c, d), which run counter-clockwise."""
         sizes = counts.prod(1)
         patch = np.repeat(np.arange(len(counts)), sizes)
         number = np.arange(len(patch)) - (sizes.cumsum() - sizes)[patch]
@@ -119,8 +123,8 @@ def patches_of(faces: Faces) -> Patches:
 
 
 def _demand(areas: np.ndarray, widths: np.ndarray, turns: np.ndarray, radius: float) -> np.ndarray:
-    """Across a patch the density varies by about the angle of its edge. The energy of such a ripple
-    grows with the patch's area and with its width."""
+    """Return the `demand` of `Patches`. Across a patch the density varies by about the angle of its
+    edge. The energy of such a ripple grows with the patch's area and with its width."""
     shares, widths = areas[:, None] / areas.sum(), widths / radius
     return _RIGHT_ANGLE * shares * widths * ((turns / (np.pi / 2)) ** 2 + _SMOOTH * widths**2)
 

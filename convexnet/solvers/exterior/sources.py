@@ -26,20 +26,23 @@ from convexnet.solvers.iterative import Need
 from convexnet.solvers.solver import Discretization, SizedSolver
 
 _SOURCES, _MOST_SOURCES = {2: 48, 3: 160}, {2: 1200, 3: 2600}
+"""The number of sources at level 0, and the most at any level, by dimension."""
 _NODES, _CANDIDATES = 3, 4
-"""The boundary values are fitted at so many nodes for each source, chosen among so many each. The
-value is integrated on all candidates, or an optimiser would hide bulges between the nodes."""
+"""The boundary values are fitted at `_NODES` nodes for each source, chosen among `_CANDIDATES`
+points for each node. The value is integrated on all candidates, or an optimiser would hide bulges
+between the nodes."""
 _DEPTH, _SHARE = 2.5, 0.45
-"""A source lies at most so many spacings deep. Continued inwards, a solution is singular at half
+"""A source lies at most `_DEPTH` spacings deep. Continued inwards, a solution is singular at half
 the radius of the largest ball that touches a tip, and at the whole radius elsewhere. So the depth
-is also at most this share of that radius at a tip, and twice the share where the body is thick."""
-_SOFT = 8
-"""The power in the smooth minimum of those depths."""
+is also at most `_SHARE` of that radius at a tip, and twice that share where the body is thick."""
+_SOFT_POWER = 8
+"""The power in the smooth minimum of the two limits on a source's depth."""
 _BLOCK, _PROBES = 128, 3000
 """Rows of the normal equations that are made at once, and points that tell the thickness."""
 _FLATTEST, _SHARPEST = 6.0, 40.0
-"""Beyond these, boundary elements are more accurate at the same cost."""
-_CAUTION = 2.0
+"""Beyond this ratio of a body's two shortest axes, or this sharpness, boundary elements are more
+accurate at the same cost."""
+_SAFETY_FACTOR = 2.0
 """Training counts the misfit's energy so many times."""
 _BLUR = 0.005
 """No ball touches an edge, so distances are blurred by this share of the spacing."""
@@ -47,13 +50,15 @@ _BLUR = 0.005
 
 @dataclass
 class InnerSources(SizedSolver):
+    """The method of fundamental solutions for capacity and drag, with sources inside the body."""
+
     name: ClassVar[str] = "sources"
     abilities: ClassVar[tuple[str, ...]] = ("capacity", "drag")
     dims: ClassVar[tuple[int, ...]] = (2, 3)
     measuring_levels: ClassVar[tuple[float, ...]] = (6, 3.4)
 
     def sizes(self, body: Body, level: float) -> tuple[int, ...]:
-        """The charges. There are half as many Stokeslets."""
+        """Return the number of charges. There are half as many Stokeslets."""
         wanted = _SOURCES[body.dim] * self.growth(level) ** (body.dim - 1)
         return (round(min(max(wanted, 16), _MOST_SOURCES[body.dim])),)
 
@@ -72,9 +77,10 @@ def follows(body: Body) -> bool:
 
 
 class _Layout(NamedTuple):
-    """The nodes of `rule` are rays, and the value is integrated on all of them. The strengths are
-    fitted at those that were `picked`, of which the first have a source beneath. `owners` (2, n)
-    has for each ray the nearest of all these, and the nearest with a source."""
+    """Where the sources and the collocation points lie. The nodes of `rule` are rays, and the value
+    is integrated on all of them. The strengths are fitted at those that were `picked`, of which the
+    first have a source beneath. `owners` (2, n) has for each ray the nearest of all these, and the
+    nearest with a source."""
 
     rule: Rule
     picked: Tensor
@@ -85,11 +91,11 @@ class _Sources(Outside):
     def __init__(self, body: Body, count: int, variant: int) -> None:
         self.body, self.count, self.variant = body, count, variant
         self.sharpest = 4.0 * count if body.dim == 2 else 2.0 * count**0.5
-        self.caution = 1.0
+        self.safety_factor = 1.0
         self.layouts: dict[int, _Layout] = {}
 
     def relax(self, need: Need) -> None:
-        self.caution = _CAUTION if need.precision else 1.0
+        self.safety_factor = _SAFETY_FACTOR if need.precision else 1.0
 
     def strength(self, body: Body, kernel: Kernel, data: Tensor) -> tuple[Total, Tensor]:
         count = self.count if kernel.components == 1 else self.count // 2
@@ -114,14 +120,14 @@ class _Sources(Outside):
             density = kernel.density(x[part], normals[part], y, strengths)
             value = value + areas[part] @ (density * misfit).sum(1)
             energy = energy + kernel.roughness * weights[part] @ misfit.square().sum(1)
-        return Total(value + self.caution * energy, (energy / value).detach().abs()), length
+        return Total(value + self.safety_factor * energy, (energy / value).detach().abs()), length
 
 
 def _parts(x: Tensor, y: Tensor) -> list[slice]:
     return list(blocks(len(x), len(y), x))
 
 
-def _bends(
+def _ball_curvatures(
     x: Tensor, normals: Tensor, others: Tensor, their_normals: Tensor, blur: Tensor
 ) -> Tensor:
     """Return the curvatures (m, n) of the balls that touch the boundary at x, and the supporting
@@ -131,15 +137,17 @@ def _bends(
 
 
 def _depths(x: Tensor, normals: Tensor, spacing: Tensor) -> Tensor:
-    """Return those of the sources beneath the first points. They follow the body smoothly."""
+    """Return the depths of the sources beneath the first points. They follow the body smoothly."""
     count = len(spacing)
-    bends = _bends(x[:count], normals[:count], x, normals, _BLUR * spacing)
+    bends = _ball_curvatures(x[:count], normals[:count], x, normals, _BLUR * spacing)
     powers = bends.square().square().square()
     # The ratio of two power sums is a maximum that does not grow with the number of points.
     bend = (powers * bends).sum(1) / powers.sum(1)
-    widest = (bend**-_SOFT).mean() ** (1 / _SOFT)
+    widest = (bend**-_SOFT_POWER).mean() ** (1 / _SOFT_POWER)
     share = _SHARE * (1 + torch.tanh(1 / (bend * widest)))
-    return ((bend / share) ** _SOFT + (_DEPTH * spacing) ** -_SOFT) ** (-1 / _SOFT)
+    return ((bend / share) ** _SOFT_POWER + (_DEPTH * spacing) ** -_SOFT_POWER) ** (
+        -1 / _SOFT_POWER
+    )
 
 
 def _fitted(kernel: Kernel, x: Tensor, y: Tensor, weights: Tensor, data: Tensor) -> Tensor:
@@ -186,7 +194,10 @@ def _layout(body: Body, count: int, seed: int) -> _Layout:
     blur, normals = x.new_full((1,), 2 * _BLUR * spacing), surface.normals
     stride = max(len(x) // _PROBES, 1)
     planes = x[::stride], normals[::stride]
-    bends = [_bends(x[part], normals[part], *planes, blur).amax(1) for part in _parts(x, planes[0])]
+    bends = [
+        _ball_curvatures(x[part], normals[part], *planes, blur).amax(1)
+        for part in _parts(x, planes[0])
+    ]
     picks, owners = _far_apart(array(x), array(torch.cat(bends)), count)
     index = (torch.as_tensor(each, device=rays.device) for each in (picks, owners))
     return _Layout(Rule(rays, tensor(angles)), *index)

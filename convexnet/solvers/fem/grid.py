@@ -17,7 +17,8 @@ from convexnet.solvers.sparse import factored, through_the_host
 
 
 class ElementGrid(Grid):
-    """`basis` lives on the `mesh` about the `center`, and `rim` are its boundary unknowns."""
+    """The grid of a finite element basis. `basis` lives on the `mesh` about the `center`, and `rim`
+    are its boundary unknowns."""
 
     def __init__(
         self, mesh: Any, basis: Any, rim: np.ndarray, center: Tensor, fixed: Sequence[bool]

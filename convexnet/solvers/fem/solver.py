@@ -36,8 +36,8 @@ from convexnet.solvers.spectral.solver import Spectral
 
 @dataclass
 class FEM(SizedSolver):
-    """`mesh` is the mapped `ball`, or in the plane one that `gmsh` makes. Either is made once a
-    stage, and then moves with the boundary."""
+    """The finite element method. `mesh` is the mapped `ball`, or in the plane one that `gmsh`
+    makes. Either is made once a stage, and then moves with the boundary."""
 
     name: ClassVar[str] = "fem"
     abilities: ClassVar[tuple[str, ...]] = ("torsion", "ritz", "poisson", "dirichlet", "neumann")
@@ -54,7 +54,8 @@ class FEM(SizedSolver):
             raise InputError("solver.mesh=gmsh is for the plane; in 3D use solver.mesh=ball")
 
     def sizes(self, body: Body, level: float) -> tuple[int, ...]:
-        """The elements along a radius. A polytope's own mesh is refined by halving."""
+        """Return the number of elements along a radius. A polytope's own mesh is refined by
+        halving."""
         first, most = ((8, 150), (3, 14))[body.dim - 2]
         divisions = min(max(round(first * self.growth(level)), 2), most)
         if not _has_few_facets(body):
@@ -91,11 +92,12 @@ def _has_few_facets(body: Body) -> bool:
 
 
 class _Hadamard(torch.autograd.Function):
-    """Values (k,) as a function of boundary points (n, d), given their pulls (k, n, d)."""
+    """Values (k,) as a function of boundary points (n, d), given their `derivatives` (k, n, d) in
+    those points."""
 
     @staticmethod
-    def forward(ctx: Any, points: Tensor, values: Tensor, pulls: Tensor) -> Tensor:
-        ctx.save_for_backward(pulls)
+    def forward(ctx: Any, points: Tensor, values: Tensor, derivatives: Tensor) -> Tensor:
+        ctx.save_for_backward(derivatives)
         return values.clone()
 
     @staticmethod
@@ -104,6 +106,9 @@ class _Hadamard(torch.autograd.Function):
 
 
 class _Mesh(Discretization):
+    """The discretisation of `FEM`: a mesh of the unit ball, which is mapped onto each body. `rim`
+    holds the unknowns on the boundary."""
+
     def __init__(self, points: Tensor, simplices: np.ndarray) -> None:
         import skfem
 
@@ -139,7 +144,8 @@ class _Mesh(Discretization):
         return directions_of(body.center.new_tensor(offsets) @ body.inverse_transform.detach().mT)
 
     def _with_gradient(self, body: Body, mesh: Any, values: np.ndarray, density: Any) -> Tensor:
-        """`density` maps the basis on the boundary to arrays (k, facets, points)."""
+        """Return the values as a tensor whose gradient is Hadamard's formula. `density` maps the
+        basis on the boundary to arrays (k, facets, points)."""
         import skfem
 
         tensor = body.center.new_tensor
@@ -147,9 +153,9 @@ class _Mesh(Discretization):
             return tensor(values)
         rim = skfem.FacetBasis(mesh, mesh.elem(), intorder=6 if body.dim == 2 else 4)
         places = np.asarray(rim.global_coordinates()).reshape(body.dim, -1).T
-        pulls = (density(rim) * rim.dx)[:, None] * np.asarray(rim.normals)
+        derivatives = (density(rim) * rim.dx)[:, None] * np.asarray(rim.normals)
         points = body.center + polar.boundary(body, self._rays(body, places))
-        return _Hadamard.apply(points, tensor(values), tensor(pulls).flatten(2).mT)
+        return _Hadamard.apply(points, tensor(values), tensor(derivatives).flatten(2).mT)
 
     def _slopes(self, rim: Any, residuals: np.ndarray) -> np.ndarray:
         """Return ∂ₙu from the residuals at the boundary's nodes, which are its moments. That is

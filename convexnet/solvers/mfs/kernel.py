@@ -13,7 +13,8 @@ def _squares(x: Tensor, y: Tensor) -> Tensor:
 
 
 def _profile(s: Tensor, dim: int, order: int) -> Tensor:
-    """Return the kernel as a function of the squared distance s, or its derivative; s is spent."""
+    """Return the kernel as a function of the squared distance s, or its derivative; s is
+    overwritten."""
     if dim == 2 and order == 0:
         return s.log_()
     power = dim / 2 - 1

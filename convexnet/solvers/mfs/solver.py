@@ -29,12 +29,16 @@ from convexnet.solvers.mfs.placement import layout
 from convexnet.solvers.solver import Discretization, Field, SizedSolver, Source
 
 _SOURCES = {2: 48, 3: 220, 4: 500}
+"""The number of sources at level 0 on a body without symmetry, by dimension."""
 _MOST_SOURCES, _MOST_PAIRS = 3000, 6e8
+"""The limits on the sources in one fundamental domain, and on the pairs of a collocation point and
+a source's image."""
 
 
 @dataclass
 class MFS(SizedSolver):
-    """Sources lie along the `normal`s or, by `dilation`, along the rays.
+    """The method of fundamental solutions. Sources lie along the `normal`s or, by `dilation`, along
+    the rays.
 
     `offset` is their distance in units of their spacing; null takes the one with the least error.
     With a `tolerance`, sources are added until the error bound, relative to max u, meets it.
@@ -50,7 +54,7 @@ class MFS(SizedSolver):
     tolerance: float | None = setting(None, above=0)
 
     def sizes(self, body: Body, level: float) -> tuple[int, ...]:
-        """The sources in one fundamental domain."""
+        """Return the number of sources in one fundamental domain."""
         copies = len(polar.isometries(body))
         most = min(_MOST_SOURCES, math.sqrt(_MOST_PAIRS / 2.3 / copies))
         wanted = _SOURCES[body.dim] * self.growth(level) ** (body.dim - 1) / copies**0.5
@@ -59,7 +63,7 @@ class MFS(SizedSolver):
     def ladder(
         self, body: Body, level: float, rungs: int = 2, step: float = 1.0
     ) -> list[Callable[[], Discretization]]:
-        """A `tolerance` would raise every rung to the same size, so it sets the finest only."""
+        """A `tolerance` would raise every level to the same size, so it sets the finest only."""
         if not self.tolerance:
             return super().ladder(body, level, rungs, step)
         top = self.discretize(body, level).level
@@ -85,6 +89,9 @@ class MFS(SizedSolver):
 
 
 class _Sources(Discretization):
+    """The discretisation of `MFS`: the rays of the sources and the collocation points, and the
+    sources' `offset`."""
+
     offset, level = 3.0, 0.0
 
     def __init__(self, body: Body, group: Tensor, count: int, seed: int, placement: str) -> None:
@@ -105,7 +112,8 @@ class _Sources(Discretization):
 
 
 class _Torsion(Field):
-    """Lengths are in units of `scale`, the body's radius, from its centre."""
+    """The torsion function as a sum of fundamental solutions. Lengths are in units of `scale`, the
+    body's radius, from its centre."""
 
     def __init__(self, sources: _Sources, body: Body) -> None:
         self.sources, self.body = sources, body

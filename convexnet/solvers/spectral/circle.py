@@ -19,8 +19,9 @@ from convexnet.quadrature.rule import Rule
 
 
 class Nested(NamedTuple):
-    """`restrict` maps weighted values (fine, k) to weighted values (coarse, k). It is the
-    transpose of `prolong`, which interpolates."""
+    """A coarse rule for assembly, and a fine one at which the body is sampled. `restrict` maps
+    weighted values (fine, k) to weighted values (coarse, k). It is the transpose of `prolong`,
+    which interpolates."""
 
     coarse: Rule
     fine: Rule
@@ -35,6 +36,7 @@ def _rule(angles: np.ndarray, weights: np.ndarray, like: Tensor) -> Rule:
 
 
 def equispaced(modes: int, fine: int, shift: float, like: Tensor) -> Nested:
+    """Return nested trapezoid rules for a Fourier basis of so many `modes`."""
     sizes = 4 * modes + 2, fine
     rules = [
         _rule(shift + 2 * np.pi * np.arange(n) / n, np.full(n, 2 * np.pi / n), like) for n in sizes
@@ -51,6 +53,7 @@ def equispaced(modes: int, fine: int, shift: float, like: Tensor) -> Nested:
 
 
 def piecewise(breaks: np.ndarray, degree: int, fine: int, like: Tensor) -> Nested:
+    """Return nested Gauss rules on the sectors between the `breaks`."""
     widths = np.diff(breaks, append=breaks[0] + 2 * np.pi)[:, None]
     gauss = [legendre.leggauss(n) for n in (2 * degree + 1, min(max(fine // len(breaks), 16), 200))]
     rules = [_rule(breaks[:, None] + widths * (t + 1) / 2, widths * w / 2, like) for t, w in gauss]
@@ -83,8 +86,8 @@ def _turning(body: Body) -> tuple[np.ndarray, np.ndarray]:
 
 
 def sector_breaks(body: Body, modes: int, if_needed: bool = False) -> np.ndarray | None:
-    """Return sectors over which the normal turns about equally; a polygon's end at its corners.
-    With `if_needed`, return None for a body that Fourier modes resolve."""
+    """Return sectors over which the normal turns about equally; a polygon's sectors end at its
+    corners. With `if_needed`, return None for a body that Fourier modes resolve."""
     if if_needed and edge_sharpness(body) < modes / 3:
         return None
     if body.faces and len(corners := body.mesh().directions) <= modes:

@@ -1,5 +1,5 @@
-"""Nested rules on the sphere, as `circle` has them: without, the optimiser would hide dents between
-the nodes at which the matrices are assembled."""
+"""Nested rules on the sphere, as `circle` has them. Without the fine rule, the optimiser would hide
+dents between the nodes at which the matrices are assembled."""
 
 import numpy as np
 import torch

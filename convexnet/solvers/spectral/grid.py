@@ -18,7 +18,8 @@ from convexnet.solvers.spectral.space import ProductSpace
 
 
 class _Sphere:
-    """In space no frame is smooth all over the sphere, so the gradient has three components."""
+    """The `Angular` functions of a `ProductSpace`. In space no frame is smooth all over the sphere,
+    so the gradient has three components."""
 
     def __init__(self, space: ProductSpace) -> None:
         assert space.nested is not None
@@ -68,7 +69,8 @@ class _Sphere:
 
 
 class SpectralGrid(ProductGrid):
-    """`spaces` has one for each function. They differ only in the condition at r = 1."""
+    """The grid of one `ProductSpace` for each function. The `spaces` differ only in the condition
+    at r = 1."""
 
     def __init__(self, body: Body, spaces: Sequence[ProductSpace], fixed: Sequence[bool]) -> None:
         self.body, self.spaces, self.fixed = body, spaces, tuple(fixed)

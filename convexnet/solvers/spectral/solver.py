@@ -32,13 +32,16 @@ from convexnet.solvers.spectral.space import ProductSpace
 
 @dataclass
 class Spectral(SizedSolver):
+    """The spectral Galerkin method: polynomials in the radius times Fourier modes, piecewise
+    polynomials or spherical harmonics."""
+
     name: ClassVar[str] = "spectral"
     abilities: ClassVar[tuple[str, ...]] = (*ABILITIES, "energy")
     dims: ClassVar[tuple[int, ...]] = (2, 3)
     measuring_levels: ClassVar[tuple[float, ...]] = (5, 2.6)
 
     def sizes(self, body: Body, level: float) -> tuple[int, ...]:
-        """The degree in the radius, and the one on the sphere."""
+        """Return the degree in the radius, and the degree on the sphere."""
         growth = self.growth(level)
         first, most = ((20, 400), (8, 36))[body.dim - 2]
         return min(max(round(7 * growth**0.6), 2), 30), min(max(round(first * growth), 2), most)
@@ -49,7 +52,8 @@ class Spectral(SizedSolver):
 
 
 class _Spaces(Discretization):
-    """Each kind of problem gets its space when it is first posed."""
+    """The discretisation of `Spectral`. Each kind of problem gets its space when it is first
+    posed."""
 
     def __init__(self, body: Body, growth: float, variant: int, degree: int, modes: int) -> None:
         self.like, self.growth, self.variant = body.center.detach(), growth, variant
@@ -83,6 +87,9 @@ class _Spaces(Discretization):
     def _space(
         self, dirichlet: bool, symmetric: bool, sourced: bool, general: bool = False
     ) -> ProductSpace:
+        """Build a space. A `symmetric` one may keep to the functions with the body's symmetry, a
+        `sourced` one has a higher degree and more nodes in the radius, and a `general` one serves
+        any energy."""
         nested, tapered = None, False
         if len(self.like) == 2:
             if self.breaks is None:
@@ -106,7 +113,7 @@ class _Spaces(Discretization):
                 fine = max(2 * order + 1, math.ceil(min(1.5 * self.sharpness, 150)))
                 nested = globe.nested(order, fine, self.like)
                 rule = nested.coarse
-        degrees = self.degree + 3 * sourced, self.degree * sourced
+        degrees = (self.degree + 3, self.degree) if sourced else (self.degree, 0)
         if general:
             degrees = self.degree + 1, self.degree // 4
         space = ProductSpace(rule, basis, degrees[0], dirichlet, degrees[1], nested, not general)

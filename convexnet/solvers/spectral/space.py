@@ -22,11 +22,12 @@ from convexnet.solvers.spectral.angular import Basis
 from convexnet.solvers.spectral.circle import Nested
 
 _MOST_FACTORED = 520
-"""Unknowns. At corners the iterations take so many steps that this is faster."""
+"""A system of up to so many unknowns is factored. At corners the iterations take so many steps that
+this is faster."""
 
 
 class ProductSpace(Space):
-    """With `dirichlet` the polynomials vanish at r = 1.
+    """Polynomials in r times a basis on the sphere. With `dirichlet` they vanish at r = 1.
 
     In the plane a function of finite energy is constant at r = 0. A quadrature node next to the
     origin enforces that, and keeps the space a full product. An energy that is not quadratic would
@@ -35,7 +36,8 @@ class ProductSpace(Space):
 
     tapered, blur = False, 0.0
     sphere: Any = None
-    """What the grids of this space share."""
+    """The angular functions that the grids of this space share, once the first grid has made
+    them."""
 
     def __init__(
         self,
@@ -133,8 +135,9 @@ class ProductSpace(Space):
         return self._series(in_r.mT @ vector.view(self.shape), rays)
 
     def slope(self, field: GalerkinField) -> Callable[[Tensor], Tensor]:
-        """Green's formula with test functions r² Y gives the slope's moments on the boundary, to
-        about twice as many digits as the derivative of the solution has."""
+        """Return `Field.slope` of a solution. Green's formula with test functions r² Y gives the
+        slope's moments on the boundary, to about twice as many digits as the derivative of the
+        solution has."""
         geometry, r = field.geometry, self.radii
         flux = torch.einsum("nst,tqn->sqn", geometry.metric, self.gradients(field.vector)[:, 0])
         along = (self.shells * r) @ flux
@@ -172,8 +175,8 @@ class ProductSpace(Space):
 
 
 class _Kronecker:
-    """A small system is factored. Else the preconditioner leaves out the mixed terms, and the rest
-    is diagonal in one angular basis."""
+    """The `System` of a `ProductSpace`. A small one is factored. Otherwise the preconditioner
+    leaves out the mixed terms, and the rest is diagonal in one angular basis."""
 
     def __init__(self, space: ProductSpace, geometry: polar.Geometry) -> None:
         self.space, self.volume, self.area = space, geometry.volume, geometry.area
