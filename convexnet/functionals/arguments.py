@@ -14,11 +14,13 @@ from convexnet.integrands import Integrand
 FUNCTION = "function"
 """The kind of a variable that ranges over H1 or H10, and of its derivatives."""
 Arguments = Callable[[Callable[[ast.expr], Any], Mapping[str, Any]], tuple[Any, ...]]
-"""Gives a functional's arguments, from a way to evaluate a piece and from the bound variables."""
+"""A function that returns a functional's arguments, given an evaluator of subexpressions and the
+values of the bound variables."""
 
 
 class Argument:
-    """An index k. `read` takes it from a formula's syntax, and `given` from a call in Python."""
+    """A kind of argument; this base class is an index k. `read` takes it from a formula's syntax,
+    and `given` from a call in Python."""
 
     written, example = "k", "1"
 
@@ -33,20 +35,21 @@ class Argument:
     def symbolic(
         self, nodes: Sequence[ast.expr], formula: Any, name: str, bound: Mapping[str, str]
     ) -> Arguments:
-        """As `read`, where the arguments may use derived bodies and the `bound` variables."""
+        """Read arguments that may use derived bodies and the `bound` variables, and return a
+        function that evaluates them."""
         fixed = self.read(nodes, formula, name)
         return lambda evaluate, variables: (fixed,)
 
 
 class Marker(Argument):
-    """What a hidden functional is given stays as it is."""
+    """The argument of an internal functional, which is passed on unchecked."""
 
     def given(self, values: Sequence[Any], name: str, dim: int) -> Hashable:
         return values[0]
 
 
 class IndexAndCoefficient(Argument):
-    """The coefficient is a number, or a formula or function of the shape."""
+    """An index k and a coefficient, which is a number, or a formula or function of the shape."""
 
     written, example = "k, a", "1, 0.5"
 
@@ -76,6 +79,8 @@ class IndexAndCoefficient(Argument):
 
 
 class Direction(Argument):
+    """A nonzero vector, given by its coordinates."""
+
     written, example = "a, b, …", "1, 0, 0"
 
     def read(self, nodes: Sequence[ast.expr], formula: Formula, name: str) -> Hashable:
@@ -98,6 +103,8 @@ class Direction(Argument):
 
 
 class Density(Argument):
+    """An integrand over the body, or over its `boundary`."""
+
     written, example = "f", "x**2"
 
     def __init__(self, boundary: bool) -> None:

@@ -27,7 +27,7 @@ Method = TypeVar("Method", bound=Callable[..., Tensor])
 
 
 def _unless_taken(method: Method) -> Method:
-    """A functional of the user's keeps a name that this method has too."""
+    """Decorate a method so that a user's functional of the same name takes precedence over it."""
 
     def chosen(shape: Any) -> Any:
         return FUNCTIONALS.get(method.__name__, method).__get__(shape)
@@ -36,6 +36,8 @@ def _unless_taken(method: Method) -> Method:
 
 
 class Derivations(Sampling):
+    """The part of `Measurements` that offers derived bodies, inner searches and energies."""
+
     @cached_property
     def K(self) -> ConvexSet:
         """The body as a set, from which others are made: `(shape.K - shape.K).volume`."""
@@ -85,28 +87,34 @@ class Derivations(Sampling):
 
     @functional(None, takes="marker", **_ENERGY)
     def _fixed_energy(self, marker: Any) -> Tensor:
-        """It stands among a problem's terms for an energy over H10, with its index or integrand."""
+        """A placeholder among a problem's terms for an energy over H10. The marker is its index or
+        integrand."""
         return self.like.new_zeros(())
 
     @functional(None, takes="marker", thinnest=5.0, **_ENERGY)
     def _free_energy(self, marker: Any) -> Tensor:
-        """The same over H1, where the solvers lose accuracy sooner on a thin body."""
+        """A placeholder for an energy over H1, where the solvers lose accuracy sooner on a thin
+        body."""
         return self.like.new_zeros(())
 
     @functional(None, takes="marker", located=True, batched=False)
     def _composite(self, piece: Composite) -> Tensor:
-        """A piece of a formula, with the error that its own devices know of."""
+        """The value of a `Composite` piece of a formula. The error that its derived bodies and
+        inner searches report is recorded in `slack`."""
         scope = self.scope
-        outer, scope.doubt, scope.slack = (scope.doubt, scope.slack), 0.0, 0.0
+        outer = scope.relative_error, scope.absolute_error
+        scope.relative_error, scope.absolute_error = 0.0, 0.0
         value = Evaluation(piece, self)(piece.tree, {})
-        if scope.doubt:
-            self.slack[COMPOSITE, piece] = scope.doubt * abs(value.item()) + scope.slack
-        scope.doubt, scope.slack = outer
+        if scope.relative_error:
+            self.slack[COMPOSITE, piece] = (
+                scope.relative_error * abs(value.item()) + scope.absolute_error
+            )
+        scope.relative_error, scope.absolute_error = outer
         return value
 
     @functional(None, takes="marker", batched=False)
     def _derived(self, use: Any) -> Tensor:
-        """It stands among a problem's terms for what is asked of a derived body."""
+        """A placeholder among a problem's terms for a functional of a derived body."""
         return self.like.new_zeros(())
 
     def tensor(self, given: Any) -> Tensor:

@@ -18,12 +18,13 @@ from convexnet.solvers.catalogue import most_accurate
 from convexnet.solvers.solver import Discretization, Solver
 
 _SAFETY = 3.0
-"""An error in differences from the rung before: at a corner a solver's falls only like 1/n."""
+"""The error estimate is this multiple of the difference from the next coarser discretisation, since
+at a corner a solver's error falls only like 1/n."""
 _FASTEST, _LUCKIEST = 8.0, 30.0
-"""A difference that is more times smaller than the one before may be so by chance, but hardly by
-more than the second factor."""
+"""A difference that is over `_FASTEST` times smaller than the one before may be small by chance,
+but hardly by more than the factor `_LUCKIEST`."""
 _ROUNDING, _ITERATED = 1e-12, 2e-9
-"""The relative errors that no rung shows: of sums, and of iterations."""
+"""The relative errors that no refinement shows: that of sums, and that of iterative solvers."""
 
 
 class Measured(NamedTuple):
@@ -40,45 +41,49 @@ def ladder(
     rungs: int = 2,
     step: float = 1.0,
 ) -> list[Measurements]:
-    """Return the body on ever finer discretisations, up to these nodes and this level. No two of
-    them have the same rule or the same size of solver."""
+    """Return the body's `Measurements` on `rungs` ever finer discretisations, up to these nodes and
+    this level. No two of them have the same rule or the same size of solver."""
     makers = functools.cache(lambda: solver.ladder(body, level, rungs, step))
 
-    def pde(rung: int) -> Discretization:
-        return makers()[rung]()
+    def pde(index: int) -> Discretization:
+        return makers()[index]()
 
     rules = enumerate(unseen_rules(body.dim, nodes, body.center, rungs))
     shapes = [Measurements(body, rule, functools.partial(pde, i), 0.0, terms) for i, rule in rules]
-    for rung, shape in enumerate(reversed(shapes)):
-        shape.scope.rung = rung
+    for coarsening, shape in enumerate(reversed(shapes)):
+        shape.scope.coarsening = coarsening
     return shapes
 
 
 def estimated(function: ShapeFunction, rungs: Sequence[Measurements]) -> Measured:
-    """Return the value on the finest rung, with its error.
+    """Return the value on the finest of the discretisations `rungs`, with its error.
 
-    The errors of a formula's functionals might cancel on one rung and not on the next, so what
-    each of them contributes counts as well.
+    The errors of a formula's functionals might cancel on one discretisation and not on the next, so
+    what each of them contributes counts as well.
     """
     fine = rungs[-1]
-    fine.scope.doubt = 0.0
+    fine.scope.relative_error = 0.0
     values = [float(function(shape)) for shape in rungs]
-    parts = fine.scope.doubt * abs(values[-1])
+    parts = fine.scope.relative_error * abs(values[-1])
     for term in list(fine.values):
         known = [float(shape.values.get(term, fine.values[term])) for shape in rungs]
-        doubt = _error(known) + _floor(fine, term[0]) * abs(known[-1]) + fine.slack.get(term, 0)
-        if math.isfinite(doubt):
-            parts += abs(float(function(fine.changed(term, doubt))) - values[-1])
+        uncertainty = (
+            _error(known) + _floor(fine, term[0]) * abs(known[-1]) + fine.slack.get(term, 0)
+        )
+        if math.isfinite(uncertainty):
+            parts += abs(float(function(fine.changed(term, uncertainty))) - values[-1])
     rounding = max(_ROUNDING, 10 * torch.finfo(fine.body.center.dtype).eps) * abs(values[-1])
     return Measured(values[-1], max(_error(values), parts) + rounding)
 
 
 def _error(values: Sequence[float]) -> float:
+    """Estimate the error of the last of several values from ever finer discretisations."""
     last, *earlier = (abs(a - b) for a, b in zip(values[::-1], values[-2::-1], strict=False))
     return _SAFETY * max([last, *(min(step / _FASTEST, last * _LUCKIEST) for step in earlier)])
 
 
 def _floor(shape: Measurements, name: str) -> float:
+    """Return the relative error of a functional that no refinement shows."""
     return shape.doubts.get(name, 0.0) + (_ITERATED if functional_named(name).needs else _ROUNDING)
 
 
@@ -97,7 +102,7 @@ def measure(body: Body, *formulas: str | Callable[[Measurements], torch.Tensor])
 def measured_with_optima(
     body: Body, formulas: Sequence[str | Callable[[Measurements], torch.Tensor]]
 ) -> tuple[list[Measured], list[dict[str, Any]]]:
-    """As `measure`, with each formula's inner optimisers."""
+    """Return the results of `measure`, and each formula's inner optimisers."""
     if not isinstance(body, Body):
         raise InputError(f"measure takes a body, not {type(body).__name__}; use load or hull_of")
     functions = [shape_function(formula, "measure") for formula in formulas]

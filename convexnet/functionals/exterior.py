@@ -22,7 +22,7 @@ class Exterior(Sampling):
         return self._total("drag", motion)
 
     def _total(self, name: str, *arguments: Any) -> Tensor:
-        value, doubt = self.solved(name, *arguments)
+        value, uncertainty = self.solved(name, *arguments)
         if not (self.softness or torch.is_grad_enabled()):
-            self.doubts[name] = max(self.doubts.get(name, 0.0), float(doubt))
+            self.doubts[name] = max(self.doubts.get(name, 0.0), float(uncertainty))
         return value

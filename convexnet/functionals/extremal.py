@@ -20,6 +20,8 @@ from convexnet.quadrature.rule import array, unit
 
 
 class Extremes(Sampling):
+    """The part of `Measurements` that holds the widths, the radii and Cheeger's constant."""
+
     @functional(1, prefers="support", model=geometric(LocalGeometry.diameter))
     def diameter(self) -> Tensor:
         """The greatest distance of two parallel supporting planes."""
@@ -76,9 +78,12 @@ class Extremes(Sampling):
     def _minimax(
         self, rows: Callable[[Tensor], tuple[Tensor, Tensor]], curvature: float
     ) -> tuple[Tensor, float]:
-        """Return min over x of max over u of height − slope·x + curvature |x|², and by how much,
-        relative, it may be too large. The programme is solved at some u, the worst others are
-        added, and so on; its value is a lower bound."""
+        """Return min over x of max over u of height − slope·x + curvature |x|², and the relative
+        amount by which it may be too large.
+
+        `rows` gives the slopes and heights at u. This is an exchange method: the programme is
+        solved at some u, which gives a lower bound, the worst others are added, and so on.
+        """
 
         def excess(x: Tensor, u: Tensor) -> Tensor:
             slopes, heights = rows(u)

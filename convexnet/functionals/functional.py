@@ -41,18 +41,22 @@ class Facts(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Functional(Generic[Value]):
-    """As an attribute of a shape it gives its value, or a function of the index."""
+    """A function of a sampled body, with the facts that the search must know of it.
+
+    As an attribute of a shape it gives its value, or a function of its arguments.
+    """
 
     function: Callable[..., Tensor]
     power: int | None
     per_dim: int = 0
-    """The value grows like length to the power `power` + `per_dim` · d; None if it does not."""
+    """The value grows like length to the power `power` + `per_dim` · d. `power` is None if the
+    value is not homogeneous."""
     dims: tuple[int, ...] = ()
     """The dimensions in which it exists; empty for all."""
     needs: str | None = None
     """What a solver must be able to do."""
     order: int = 1
-    """The derivatives of the network that it takes."""
+    """The order of the network's derivatives that it takes."""
     prefers: str | None = None
     """The parametrization in which it is cheap and accurate."""
     errs: int = 0
@@ -68,8 +72,9 @@ class Functional(Generic[Value]):
     takes: str | None = None
     """The kind of its arguments, if they are more than an index."""
     model: Callable[[Any, Any], Any] | None = None
-    """Maps a `LocalPolytope` and the arguments to a `LocalModel`. Without one it is differentiated
-    as it is written, and the functionals that it calls bring their own."""
+    """A function from a `LocalPolytope` and the arguments to a `LocalModel`. Without one, the
+    functional is differentiated as it is written, and those that it calls bring their own
+    models."""
     seconded: bool = False
     """Whether a second method recomputes it in space too, where that is slow."""
 
@@ -91,7 +96,7 @@ class Functional(Generic[Value]):
         return self.power + self.per_dim * dim
 
     def term(self, given: Sequence[Any], dim: int) -> Term:
-        """Return it with these arguments, or refuse them or the dimension."""
+        """Return the term for these arguments, or refuse them or the dimension."""
         if self.dims and dim not in self.dims:
             listing = " or ".join(map(str, self.dims))
             where = "the plane" if self.dims == (2,) else f"dimension {listing}"
@@ -108,7 +113,7 @@ class Functional(Generic[Value]):
 
 
 FUNCTIONALS: dict[str, Functional[Any]] = {}
-"""All that were defined, by name. One of the user's takes the place of a built-in one."""
+"""All functionals, by name. One of the user's takes the place of a built-in one."""
 BUILT_IN: dict[str, Functional[Any]] = {}
 _HIDDEN = "built-in "
 """The prefix under which a built-in functional goes once its name is taken."""

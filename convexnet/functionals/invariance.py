@@ -32,14 +32,15 @@ from convexnet.quadrature.sphere import rotation, spread, unseen_rule
 from convexnet.solvers.catalogue import automatic
 
 _ELONGATIONS = (1.3, 3.0)
-"""Of the sample bodies."""
+"""The factors by which the sample bodies are stretched."""
 _SIZES = (1.7, 0.31, 23.0, 0.013, 1e4, 1e-4, 1e9, 1e-9)
 _SOFTNESS = 1e-3
 """Maxima are taken as in training, which is quick, and scales as the exact ones do."""
 _CORNERS = {2: 7, 3: 12}
-"""Of the polytope that stands for a sample in derived bodies, and has the same invariances."""
+"""By dimension, the corners of the polytope that replaces a sample in derived bodies. It has the
+same invariances."""
 _SAME = 1e-9
-"""Values that are this close, relative, are the same."""
+"""The relative tolerance within which two values are the same."""
 _BRANCHING = {"abs", "maximum", "minimum", "max", "min", "relu", "clamp", "clamp_min", "clamp_max"}
 _BRANCHING |= {"__abs__", "clip", "fmax", "fmin", "amax", "amin", "where"}
 
@@ -114,8 +115,8 @@ def _turned(shape: Measurements) -> Iterator[Measurements]:
 
 
 def _moved(shape: Measurements, body: Body) -> Measurements:
-    """Return those of a congruent body. The built-in functionals that ignore the place are
-    kept, and all others are computed again."""
+    """Return the `Measurements` of a congruent body. The built-in functionals that ignore the place
+    are kept, and all others are computed again."""
     other = Measurements(body, shape.rule, lambda: shape.pde, shape.softness, shape.terms)
     other.scope.corners = shape.scope.corners
     for term, value in shape.values.items():
@@ -143,7 +144,8 @@ def _is_constant(function: ShapeFunction, families: list[list[Measurements]]) ->
 def _agree(
     value: Callable[[Measurements, bool], float], first: Measurements, second: Measurements
 ) -> bool:
-    """A quick inner search may have missed its optimum, so a difference is looked into again."""
+    """Tell whether two shapes give the same value. A quick inner search may have missed its
+    optimum, so a difference is checked again with thorough ones."""
     a, b = (value(shape, shape.scope.thorough) for shape in (first, second))
     if not (math.isfinite(a) or math.isfinite(b)) or np.isclose(a, b, rtol=_SAME, atol=0):
         return True
@@ -157,7 +159,8 @@ def _agree(
 def _value(
     function: ShapeFunction, mode: Callable[[], Any], shape: Measurements, thorough: bool
 ) -> float:
-    """`thorough` only tells the cached values of one shape apart."""
+    """Return the function's value under `mode`, or NaN if it has none. `thorough` only serves as
+    part of the caller's cache key."""
     try:
         with mode():
             return float(function(shape))
@@ -166,7 +169,8 @@ def _value(
 
 
 class _BothBranches(TorchFunctionMode):
-    """Adds to the result of each choice between numbers a share of all that it chose from."""
+    """A mode in which `min`, `max`, `abs` and the like add a share of each operand to a scalar
+    result, so that the branches that are not taken also show."""
 
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None

@@ -35,7 +35,7 @@ class Measurements(Integrals, Extremes, Solutions, Exterior, Weighted, Derivatio
     """
 
     substitute: Callable[[Term], Tensor | None] | None = None
-    """May answer for a functional, in place of computing it."""
+    """A hook that may supply a term's value. If it returns None, the term is computed."""
     _means_built_in = False
 
     @with_released_support
@@ -63,7 +63,7 @@ class Measurements(Integrals, Extremes, Solutions, Exterior, Weighted, Derivatio
     def of_another(
         self, body: Body, rule: Rule | None, pde: Callable[[], Discretization], terms: list[Term]
     ) -> Measurements:
-        """Return the exact ones of a derived body."""
+        """Return the `Measurements` of a derived body, without softening."""
         return Measurements(body, rule, pde, 0.0, terms)
 
     def computed(self, term: Term) -> Tensor:
@@ -89,8 +89,8 @@ class Measurements(Integrals, Extremes, Solutions, Exterior, Weighted, Derivatio
         return other
 
     def scaled(self, factor: float, center: Tensor | None = None) -> Measurements:
-        """Return those of the body dilated about its centre, and perhaps moved. Most of what is
-        known already only changes by a power."""
+        """Return the `Measurements` of the body dilated about its centre, and perhaps moved. Most
+        values that are known already only change by a power of the factor."""
         body = self.body.scaled(factor).replace(center=center)
         other = Measurements(body, self.rule, lambda: self.pde, self.softness, self.values)
         other._jet, other._order, other.scope.corners = self._jet, self._order, self.scope.corners
@@ -105,7 +105,7 @@ class Measurements(Integrals, Extremes, Solutions, Exterior, Weighted, Derivatio
         return self
 
     def changed(self, term: Term, change: float | Tensor) -> Measurements:
-        """Return a copy in which one functional is off by so much."""
+        """Return a copy in which `change` is added to the value of one term."""
         other = copy.copy(self)
         other.values = self.values | {term: self.values[term] + change}
         return other
@@ -131,8 +131,8 @@ class Measurements(Integrals, Extremes, Solutions, Exterior, Weighted, Derivatio
 
 
 class DeferredMeasurements(Measurements):
-    """Those of a polytope that is only made if a functional asks for it. `make` must cache it, and
-    `points` gives points that span it."""
+    """The `Measurements` of a polytope that is only made if a functional asks for it. `make` must
+    cache the polytope, and `points` gives points that span it."""
 
     def __init__(
         self,

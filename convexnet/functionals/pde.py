@@ -17,16 +17,18 @@ from convexnet.quadrature.sphere import Gauss, spread
 from convexnet.solvers import polar
 
 _RAYS = {2: 256, 3: 800, 4: 2000}
-"""From which the search for the greatest slope starts."""
+"""By dimension, the number of rays from which the search for the greatest slope starts."""
 
 
 def _eigenvalue(boundary: str, thinnest: float = 5.0) -> dict[str, Any]:
-    """Return what all eigenvalues have in common."""
+    """Return the facts that all eigenvalue functionals have in common."""
     model = functools.partial(eigenvalue_model, boundary)
     return {"errs": 1, "thinnest": thinnest, "batched": False, "model": model}
 
 
 class Solutions(Sampling):
+    """The part of `Measurements` that solves PDEs inside the body."""
+
     @functional(2, per_dim=1, needs="torsion", errs=-1, batched=False)
     def torsion(self) -> Tensor:
         """The torsional rigidity ∫u, where −Δu = 1 and u = 0 on the boundary."""
@@ -53,8 +55,11 @@ class Solutions(Sampling):
 
     @torch.no_grad()
     def _mean_value(self, z: Tensor) -> Tensor:
-        """Along the flat ridge of a long polytope, the greatest value is a ripple of the elements.
-        But u + r²/6 is harmonic, so a mean over a ball gives u at its middle, without ripples."""
+        """Return the torsion function u at the reference point z, by the mean value property.
+
+        Along the flat ridge of a long polytope, the greatest value is a ripple of the elements. But
+        u + r²/6 is harmonic, so a mean over a ball gives u at its middle, without ripples.
+        """
         assert self.faces is not None
         body, (normals, heights) = self.body, self.faces.supports()
         offset = z.norm() * polar.boundary(body, directions_of(z))[0]

@@ -21,9 +21,9 @@ from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread
 
 _ONE_BY_ONE = 3
-"""So few gradients are not worth a batch."""
+"""Up to this many gradients are computed one by one, as a batch would not pay."""
 CLUSTER = 0.1
-"""Eigenvalues that are this close, relative, may meet in one step."""
+"""Eigenvalues within this relative distance may meet in one step."""
 
 
 class LocalModel(NamedTuple):
@@ -62,6 +62,7 @@ class LocalPolytope:
 
 
 def gradients(value: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]:
+    """Return a number's gradient in each input, which is zero where it does not depend on that."""
     if not math.isfinite(value.item()):
         raise Inadmissible("the formula is not finite on this polytope")
     found: Any = [None] * len(inputs)
@@ -141,8 +142,11 @@ def eigenvalue_model(boundary: str, polytope: LocalPolytope, argument: Any) -> L
 
 
 def soft_kth(values: Tensor, k: int, softness: float) -> Tensor:
-    """The k-th of rising values is Sₖ − Sₖ₋₁, where Sₖ is the least sum of k of them. Softening
-    those minima gives a symmetric function, which stays smooth where eigenvalues cross."""
+    """Return a smooth form of the k-th of rising values.
+
+    That value is Sₖ − Sₖ₋₁, where Sₖ is the least sum of k of them. Softening those minima gives a
+    symmetric function, which stays smooth where eigenvalues cross.
+    """
     if not softness:
         return values[k - 1]
     width = softness * values.abs().mean()

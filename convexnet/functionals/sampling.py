@@ -24,11 +24,13 @@ from convexnet.solvers.conditions import Robin
 from convexnet.solvers.solver import Discretization, Field, Spectrum
 
 SPARE_MODES = 2
-"""Above the highest eigenvalue in use, for its soft form."""
+"""How many modes are computed above the highest eigenvalue in use, for its softened form."""
 
 
 class Sampling:
-    """The network is evaluated once at the nodes of `rule`, and each PDE is solved once.
+    """A body on one discretisation, with the intermediate results that its functionals share.
+
+    The network is evaluated once at the nodes of `rule`, and each PDE is solved once.
 
     `pde` makes the solver's discretisation when one is first needed; by default both are fine. A
     `softness` above 0 smooths maxima and minima over that relative width, for training. `terms`
@@ -54,16 +56,16 @@ class Sampling:
         softness: float,
         terms: Iterable[Term],
     ) -> None:
-        """`like` is a point, with the device and the dtype of the results."""
+        """Set up all but the body. `like` is a point with the results' device and dtype."""
         self.like, self.dim, self.softness = like, like.shape[-1], softness
         self.terms, self._rule, self._pde = set(terms), rule, pde
         self.values: dict[Term, Tensor] = {}
         self.doubts: dict[str, float] = {}
-        """Relative errors that a functional knows of, and that a finer rule would not show."""
+        """Each functional's own estimate of a relative error that no finer rule would show."""
         self.slack: dict[Term, float] = {}
-        """And absolute ones."""
+        """Each term's own estimate of an absolute error that no finer rule would show."""
         self.hints: dict[Any, Tensor] = {}
-        """Where maxima were found. Training hands them on from body to body."""
+        """Warm starts, such as where maxima were found, which training hands to the next body."""
         self._jet, self._order = Jet(like), -1
         self.spectra: dict[tuple[str, Any], Spectrum] = {}
         self.scope = Scope()
@@ -88,6 +90,7 @@ class Sampling:
         return pde.method(ability)(self.body, *arguments)
 
     def jet(self, order: int) -> Jet:
+        """Return the network's derivatives at the nodes, up to this order at least."""
         if order > self._order:
             # A support body's area element in space takes the Hessian.
             least = 2 if self.body.by_normals and self.dim > 2 else 1
@@ -141,7 +144,8 @@ class Sampling:
 
     @cached_property
     def directions(self) -> Tensor:
-        """Unit vectors from which to climb: even ones, and normals, which crowd at flat sides."""
+        """Unit vectors from which a maximum over directions is sought: evenly spread ones, and
+        normals, which crowd at flat sides."""
         body = self.body
         u = body.center.new_tensor(spread(self.dim, 256 if self.dim == 2 else 700, len(self.rule)))
         normals = body.radial_surface(Rule(u, u[:, 0])).normals.detach()
@@ -155,8 +159,11 @@ class Sampling:
 
     @cached_property
     def even_supports(self) -> tuple[Tensor, Tensor]:
-        """`supports` at normals that miss neither a corner nor a flat side. A gauge body's own have
-        gaps at corners; a support body's miss flat sides, which matters only for exact values."""
+        """Normals that miss neither a corner nor a flat side, with their support values.
+
+        A gauge body's own normals have gaps at corners. A support body's miss flat sides, which
+        matters only for exact values.
+        """
         body = self.body
         if body.kind == "gauge":
             more = unit(self.rule.nodes @ body.inverse_transform)
@@ -180,7 +187,9 @@ class Sampling:
 
     @cached_property
     def far_supports(self) -> tuple[Tensor, Tensor]:
-        """`all_supports` for maxima. A thin support body's own normals crowd on its flat sides."""
+        """The normals and support values over which maxima are taken. A support body gets the
+        rule's nodes in place of `all_supports`, as a thin one's own normals crowd on its flat
+        sides."""
         if not self.body.by_normals:
             return self.all_supports
         heights = self.heights(self.rule.nodes)
@@ -188,11 +197,12 @@ class Sampling:
 
     @cached_property
     def far_widths(self) -> Tensor:
-        """`widths` for maxima."""
+        """The widths over which a maximum is taken; see `far_supports` for their directions."""
         return self.width(self.rule.nodes) if self.body.by_normals else self.widths
 
     @cached_property
     def widths(self) -> Tensor:
+        """The widths along the normals of `even_supports`."""
         normals, heights = self.even_supports
         if not (self.body.by_normals and self.softness):
             return heights + self.heights(-normals)
@@ -212,7 +222,7 @@ class Sampling:
         key = boundary, coefficient
         if key not in self.spectra or len(self.spectra[key].values) < count:
             indices = [index_in(term) for term in self.terms if term[0] == boundary]
-            count = max([count, *indices]) + SPARE_MODES * (self.softness > 0)
+            count = max([count, *indices]) + (SPARE_MODES if self.softness > 0 else 0)
             condition = boundary if coefficient is None else Robin(self.coefficient(coefficient))
             self.spectra[key] = self.pde.spectrum(self.body, count, condition)
         return self.spectra[key]

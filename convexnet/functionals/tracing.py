@@ -19,6 +19,8 @@ from convexnet.solvers.solver import Discretization, Field, Source
 
 
 class _Unsolved(Discretization):
+    """A discretisation that solves nothing, and returns a placeholder for the torsion."""
+
     def poisson(self, body: Body, source: Source | None = None) -> Field:
         field = Field()
         field.integral = body.transform.det()
@@ -26,7 +28,8 @@ class _Unsolved(Discretization):
 
 
 class _TracingShape(Measurements):
-    """Answers with placeholders, from which nothing but the names may be concluded."""
+    """A shape that records which terms are asked for. Its values are placeholders, from which
+    nothing may be concluded."""
 
     def __init__(self, dim: int) -> None:
         body = GaugeBody(SublinearNet(dim, 4 * dim, sharpness=1.0))

@@ -31,11 +31,13 @@ from convexnet.solvers.energies.trials import Trials
 Function = Callable[..., Tensor]
 
 _STARTS = (2, 4)
-"""Of a descent on an energy that is not plainly convex: in training, and for a reported value."""
+"""The numbers of starts on an energy that is not plainly convex: in training, and for a reported
+value."""
 _ITERATED = 2e-9
 """The relative error of the iterations, which no finer discretisation shows."""
 _TIED = 0.05
-"""Minimisers are distinct if a quantity differs on them by this share. Some are only rough."""
+"""Two minimisers count as distinct if a quantity differs on them by this share. It is generous, as
+some minimisers are only found roughly."""
 _MOST_FUNCTIONS, _MOST_INDEX = 6, 50
 
 
@@ -48,7 +50,7 @@ class Solved(NamedTuple):
 
 
 def key_of(function: Function) -> Hashable:
-    """Return what stays the same when a lambda is made anew for each body."""
+    """Return a key for a function that stays the same when a lambda is made anew for each body."""
     return getattr(function, "__code__", None)
 
 
@@ -73,8 +75,8 @@ def optimum(
 
 
 class Variation:
-    """One binding of functions on a shape. `name` stands for it in messages; `key` tells it from
-    the others in a formula."""
+    """A variational problem on a shape, in the functions that one call binds. `name` stands for it
+    in messages; `key` tells it from the others in a formula."""
 
     def __init__(self, shape: Any, spaces: Mapping[str, str], name: str, key: Hashable) -> None:
         for variable, space in spaces.items():
@@ -89,6 +91,8 @@ class Variation:
         self.key = "variation", key, self.scope.calls[key]
 
     def _bound(self, function: Function, sign: int = 1) -> Callable[[Trials], Tensor]:
+        """Return the user's function times `sign`, as a function of the `Trials`."""
+
         def energy(trials: Trials) -> Tensor:
             outer, self.scope.trials = self.scope.trials, trials
             try:
@@ -129,7 +133,8 @@ class Variation:
         return self.shape("_fixed_energy" if all(self.fixed) else "_free_energy", (index,))
 
     def _grid(self) -> Grid:
-        """A search over other variables only has to find their place, so its grid is coarse."""
+        """Return the discretisation. It is coarse inside a search over other variables, which only
+        has to locate them."""
         shape = self.shape
         if shape.training or not self.scope.searching:
             return shape.solved("energy", self.fixed)
@@ -139,29 +144,38 @@ class Variation:
         return shape.hints[key]
 
     def _remembered(self, grid: Grid) -> Any:
+        """Return the warm start from the last solve on such a grid, in training or a search."""
         key, memory = self.shape.hints.get(self.key, (None, None))
         return memory if key == grid.key and (self.shape.training or self.scope.searching) else None
 
     def _minimum(self, energy: Energy) -> tuple[Descent, Minimum]:
-        """Training goes on from the minimiser of the last body. A reported value starts afresh."""
+        """Minimise the energy. Training goes on from the minimiser of the last body, while a
+        reported value starts afresh."""
         descent, found = Descent(energy), None
         with torch.no_grad():
             if last := self._remembered(energy.grid):
                 with contextlib.suppress(Undefined):
                     found = descent.descended(last.row, last.traits)
-            found = found or descent.minimum(_STARTS[not self.shape.training])
+            found = found or descent.minimum(_STARTS[0 if self.shape.training else 1])
         self.shape.hints[self.key] = energy.grid.key, found
         if not (found.convex or self.shape.training or self.scope.searching):
             self.scope.optima[self.name] = {"starts": found.starts, "reached": found.reached}
         return descent, found
 
-    def _reported(self, value: Tensor, doubt: float, errs: int, solved: Solved) -> Tensor:
-        """`errs` is +1 if the discretisation overestimates the value, and −1 if it falls short."""
+    def _reported(self, value: Tensor, uncertainty: float, errs: int, solved: Solved) -> Tensor:
+        """Record the solution and the absolute `uncertainty` in the scope, and return the value
+        with any `ritz_error` added.
+
+        `errs` is +1 if the discretisation overestimates the value, and −1 if it falls short.
+        """
         scope = self.scope
         if not scope.searching:
             scope.solutions[self.name] = solved
         if not self.shape.training:
-            scope.doubt, scope.slack = max(scope.doubt, _ITERATED), scope.slack + doubt
+            scope.relative_error, scope.absolute_error = (
+                max(scope.relative_error, _ITERATED),
+                scope.absolute_error + uncertainty,
+            )
         return value + errs * scope.ritz_error * value.abs() if scope.ritz_error else value
 
     def optimum(self, function: Function, sign: int) -> Tensor:
@@ -177,7 +191,10 @@ class Variation:
             return self._reported(sign * energy(found.row), found.doubt, sign, solved)
 
     def at_minimum(self, quantity: Function, function: Function) -> Tensor:
-        """With the adjoint p, F − E′·p has F's value, and no slope in the function."""
+        """Return the quantity F at the minimiser of the energy E, which is `function`.
+
+        With the adjoint p, F − E′·p has F's value, and is stationary in the minimiser.
+        """
         self._tried(quantity, function)
         if (placeholder := self._traced()) is not None:
             return placeholder
@@ -195,8 +212,8 @@ class Variation:
                     )
                 adjoint = descent.adjoint(found, here.gradient, here.size)
             value = wanted(found.row) - energy.along(found.row, adjoint)
-            doubt = _ITERATED * here.size
-            return self._reported(value, doubt, 0, Solved(self.names, grid, found.row))
+            uncertainty = _ITERATED * here.size
+            return self._reported(value, uncertainty, 0, Solved(self.names, grid, found.row))
 
     def eigenvalue(self, k: int, numerator: Function, mass: Function) -> Tensor:
         if type(k) is not int or not 1 <= k <= _MOST_INDEX:
@@ -221,13 +238,14 @@ class Variation:
                 return above(row) / below(row)
 
             value = self._kth(k, modes, values, quotient)
-            doubt = _ITERATED * (pencil.unit + pencil.shift)
-            return self._reported(value, doubt, 1, Solved(self.names, grid, modes[k - 1]))
+            uncertainty = _ITERATED * (pencil.unit + pencil.shift)
+            return self._reported(value, uncertainty, 1, Solved(self.names, grid, modes[k - 1]))
 
     def _kth(
         self, k: int, modes: Tensor, values: np.ndarray, quotient: Callable[[Tensor], Tensor]
     ) -> Tensor:
-        """Near a multiple eigenvalue, a network gets a smooth form, and a polytope the pieces."""
+        """Return the k-th eigenvalue with its graph. Near a multiple eigenvalue, a network gets a
+        smooth form, and a polytope the pieces."""
         scope, softness = self.scope, self.shape.softness
         own = quotient(modes[k - 1])
         if scope.kink and not (scope.depth or scope.trials):

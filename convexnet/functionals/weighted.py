@@ -1,4 +1,4 @@
-"""The user's own integrals, and the support function. They see where a body is."""
+"""The user's own integrals, and the support function. They depend on where a body is."""
 
 import math
 from collections.abc import Callable
@@ -17,9 +17,10 @@ from convexnet.integrands import Integrand
 Function = Callable[..., Tensor]
 
 _TRAINED_NODES = 300
-"""On a polytope that is trained without a rule, times the dimension squared."""
+"""A polytope that is trained without a rule gets this many nodes, times the dimension squared."""
 _COARSER = 0.6
-"""Of the Gauss orders with which an integral on a polytope is repeated, for its error."""
+"""The factor on the Gauss orders when an integral on a polytope is repeated to estimate its
+error."""
 
 
 class Weighted(Sampling):
@@ -33,7 +34,7 @@ class Weighted(Sampling):
                 lambda x: self._over_images(g, x - self.body.center), radial
             )
 
-        return self._with_doubt(("integral", f), total)
+        return self._with_error_estimate(("integral", f), total)
 
     @functional(None, takes="boundary density", batched=False)
     def boundary_integral(self, f: Integrand) -> Tensor:
@@ -52,7 +53,7 @@ class Weighted(Sampling):
             values = self._over_images(g, surface.offsets, surface.normals, curvatures)
             return surface.rule.integrate(values * surface.area)
 
-        return self._with_doubt(("boundary_integral", f), total)
+        return self._with_error_estimate(("boundary_integral", f), total)
 
     @functional(None, takes="direction", prefers="support", batched=False, model=support_model)
     def support(self, direction: tuple[float, ...]) -> Tensor:
@@ -75,6 +76,7 @@ class Weighted(Sampling):
         return math.ceil((f.degree + self.dim) / 2) if f.degree < 100 else max(math.ceil(wanted), 2)
 
     def _sampled(self, f: Integrand, share: float) -> Surface:
+        """Return the boundary's quadrature for f. On a polytope, `share` scales its Gauss order."""
         if not self.faces:
             return self.surface
         along = (self._nodes / len(self.faces.corners)) ** (1 / (self.dim - 1))
@@ -88,18 +90,22 @@ class Weighted(Sampling):
         normals: Tensor | None = None,
         curvatures: Tensor | None = None,
     ) -> Tensor:
-        """A node of a symmetric rule stands for its orbit, where f need not be the same."""
+        """Return the mean of f over each node's orbit. A node of a symmetric rule stands for its
+        orbit, on which f need not be constant."""
         group = None if self.faces else self.rule.group
         if group is None:
             return f(self.body.center + offsets, normals, curvatures)
         turned = None if normals is None else normals @ group.mT
         return f(self.body.center + offsets @ group.mT, turned, curvatures).mean(0)
 
-    def _with_doubt(
+    def _with_error_estimate(
         self, term: tuple[str, Integrand], total: Callable[[Function, float], Tensor]
     ) -> Tensor:
-        """Rounding is relative to ∫ |f|. A polytope's own rule may be the same on two rungs, so its
-        error is found here."""
+        """Return the integral, and for a reported value record its error in `slack`.
+
+        Rounding is relative to ∫ |f|. A polytope's own rule may be the same on two discretisations,
+        so its error is estimated here.
+        """
         f = term[1]
         value = total(f, 1.0)
         if not (torch.is_grad_enabled() or self.softness):

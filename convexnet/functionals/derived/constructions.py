@@ -32,7 +32,8 @@ Rotation = Tensor
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _SEARCHED_SIDES = (40, 200)
-"""Among so many sides a polygon around is first sought: in training, and for a reported value."""
+"""The numbers of candidate sides among which a circumscribed polygon is first sought: in training,
+and for a reported value."""
 
 
 def construction(function: Function) -> Function:
@@ -56,7 +57,7 @@ def construction(function: Function) -> Function:
 
 
 def signatures() -> dict[str, Signature]:
-    """Return those of all constructions, the user's too."""
+    """Return the signatures of all constructions, the user's too, by name."""
 
     def text(annotation: Any) -> str:
         return annotation if isinstance(annotation, str) else getattr(annotation, "__name__", "")
@@ -186,15 +187,16 @@ def circumscribed(A: ConvexSet, n: int) -> ConvexSet:
         scope = A.shape.scope
         training = A.shape.training or scope.searching
         sides = max(_SEARCHED_SIDES[0 if training else 1], 4 * n)
-        rivals, doubt = polygons.circumscribed(a, n, sides)
-        scope.doubt = max(scope.doubt, doubt)
-        return BestPolygon(rivals, 1)
+        candidates, uncertainty = polygons.circumscribed(a, n, sides)
+        scope.relative_error = max(scope.relative_error, uncertainty)
+        return BestPolygon(candidates, 1)
 
     return A.derived(around)
 
 
 class _Ball(ConvexSet):
-    """Its points turn with K, so that a formula's invariance under rotations shows."""
+    """A ball about the origin. Its sample points turn with K, so that a formula's invariance under
+    rotations can be detected."""
 
     def __init__(self, K: ConvexSet, dim: int, radius: Tensor) -> None:
         def make(count: int) -> Any:
@@ -237,7 +239,7 @@ def cylinder(K: Unknown, r: Number, h: Number) -> ConvexSet:
 
     def make(count: int) -> Polyhedron:
         disc = ellipsoid_of(r.new_zeros(K.dim - 1), _positive(r).expand(K.dim - 1).diag())
-        # A rim of these many corners errs as the surface of a ball does.
+        # With this many corners, the rim has about the error of a ball with `count` corners.
         around = 16 * round(count ** ((K.dim - 2) / (K.dim - 1)) / 2) if K.dim > 2 else 0
         rim = as_polyhedron(disc, around).corners
         ends = [torch.cat([rim, (s * _positive(h)).expand(len(rim), 1)], 1) for s in (-0.5, 0.5)]

@@ -19,12 +19,15 @@ Variables = Mapping[str, Tensor]
 
 
 class Evaluation:
+    """An interpreter of a `Composite`'s syntax tree on one shape."""
+
     def __init__(self, composite: Composite, shape: Any) -> None:
         self.formula, self.shape = composite.formula, shape
         self._fixed: dict[ast.AST, Any] = {}
 
     def __call__(self, node: ast.expr, variables: Variables) -> Any:
-        """A search or an energy computes the pieces that have no variable only once."""
+        """Return the value of a subexpression. Inside a search or an energy, one that has no bound
+        variable is computed only once."""
         repeated = self.shape.scope.searching or self.shape.scope.trials is not None
         if not repeated or node in self.formula.varying:
             return self._computed(node, variables)
@@ -66,6 +69,8 @@ class Evaluation:
         return OPERATORS[type(node.op)](left, right)
 
     def _binding(self, node: ast.Call, name: str, variables: Variables) -> Tensor:
+        """Evaluate a call that binds variables: `min`, `max`, `eigenvalue` or `at_minimum`."""
+
         def function(piece: ast.expr) -> Callable[..., Tensor]:
             return lambda **bound: self(piece, {**variables, **bound})
 

@@ -20,17 +20,18 @@ from convexnet.integrands import AXES, SPATIAL_NAMES
 NUMBER, POINT, ROTATION, BODY, COUNT = "number", "point", "rotation", "body", "whole number"
 COMPOSITE = "_composite"
 SPACES = {"number": NUMBER, "point": POINT, "direction": POINT, "rotation": ROTATION}
+"""The kind of a variable that ranges over each finite-dimensional space."""
 FUNCTION_SPACES = {"H1": False, "H10": True}
-"""Whether their functions vanish on the boundary."""
+"""For each function space, whether its functions vanish on the boundary."""
 _BINDINGS: dict[str, tuple[int, Collection[str], str]] = {
     "min": (1, [*SPACES, *FUNCTION_SPACES], "min(F, p=point)"),
     "max": (1, [*SPACES, *FUNCTION_SPACES], "max(F, p=point)"),
     "eigenvalue": (3, FUNCTION_SPACES, "eigenvalue(k, A, M, u=H10)"),
     "at_minimum": (2, FUNCTION_SPACES, "at_minimum(F, E, u=H10)"),
 }
-"""What binds variables: the number of its arguments, its spaces, and how it is written."""
+"""For each call that binds variables: the number of its arguments, its spaces, and an example."""
 MOST_BINDINGS, _MOST_LAYERS = 2, 8
-"""Of searches inside each other, and of bodies made from bodies."""
+"""The deepest nesting of inner searches, and that of constructions."""
 _DEEPEST = 60
 _ANNOTATIONS = {"ConvexSet": BODY, "Point": POINT, "Tensor": POINT, "Rotation": ROTATION}
 _ANNOTATIONS |= {"Number": NUMBER, "float": NUMBER, "int": COUNT}
@@ -49,6 +50,8 @@ _ARITHMETIC = {
     },
     (ast.Div,): {(POINT, NUMBER): POINT, (BODY, NUMBER): BODY},
 }
+"""For each operator, the kind of its result by the kinds of its operands, unless both are
+numbers."""
 _SIGNS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
 
 Bound = Mapping[str, str]
@@ -56,8 +59,11 @@ Bound = Mapping[str, str]
 
 
 class Signature(NamedTuple):
-    """The kinds that each argument of a construction may have; with `variadic` the last repeats.
-    With `unknown`, K comes first without being written."""
+    """The kinds of a construction's arguments and result.
+
+    `takes` has the kinds that each argument may have; with `variadic` the last one repeats. With
+    `unknown`, K comes first without being written.
+    """
 
     takes: list[tuple[str, ...]]
     gives: str
@@ -115,14 +121,14 @@ class ShapeFormula(Formula):
         self.kinds = {name: kind for name, kind in kinds.items() if not name.startswith("_")}
         self.constructions = constructions
         self.given = {n: kind for n, kind in (("K", BODY), ("centroid", POINT)) if n not in kinds}
-        """The names that are no numbers, unless a user's functional has taken them."""
+        """The kinds of the predefined names, except one that a user's functional has taken."""
         self.functionals: dict[ast.AST, tuple[ast.expr | None, Arguments]] = {}
         """For each call of a functional its body, if that is written, and its other arguments."""
         self.texts: dict[ast.AST, str] = {}
         self.varying: set[ast.AST] = set()
         """The pieces that depend on a bound variable."""
         self.counts: set[ast.AST] = set()
-        """The numbers that stand for whole ones."""
+        """The literals that a construction takes as integers, and not as tensors."""
         plain = [name for name, kind in self.kinds.items() if not kind]
         readers = {
             name: Reader(ARGUMENTS[kind].read, ARGUMENTS[kind].example)
@@ -153,7 +159,7 @@ class ShapeFormula(Formula):
         self.terms.add(self._calls[node])
 
     def _is_derived(self, node: ast.expr) -> bool:
-        """Tell whether a piece has anything in it that is no number."""
+        """Tell whether a piece involves a body, a point or a bound variable."""
         for part in ast.walk(node):
             name = getattr(part, "id", None)
             if isinstance(part, ast.Tuple | ast.keyword) or name in (
@@ -339,7 +345,7 @@ class ShapeFormula(Formula):
         return signature.gives
 
     def _check_functional(self, node: ast.Call, name: str, bound: Bound) -> None:
-        """Its own arguments come first, and then perhaps a body."""
+        """Check and record a call of a functional: its own arguments, and then perhaps a body."""
         own, kind = list(node.args), self.kinds[name]
         if kind is None:
             if len(own) != 1:

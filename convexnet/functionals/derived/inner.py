@@ -1,4 +1,4 @@
-"""The second device: the least or the greatest value of a function over bound variables.
+"""The inner search: the least or the greatest value of a function over bound variables.
 
 A scan finds the basins, and a bundle method descends in each. By the envelope theorem the
 derivative in the body is taken with the optimiser held fixed. All near-best optimisers are kept, as
@@ -11,9 +11,8 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -23,6 +22,7 @@ from convexnet.bodies.faces import Faces
 from convexnet.errors import Inadmissible, InputError, Undefined, nearest
 from convexnet.functionals.derived.grammar import FUNCTION_SPACES, MOST_BINDINGS
 from convexnet.functionals.derived.local import Local
+from convexnet.functionals.derived.optima import Memory, Optimum, Start
 from convexnet.functionals.derived.scan import Effort, Scan, peaks
 from convexnet.functionals.derived.scope import Use, inside_a_device
 from convexnet.functionals.derived.spaces import SPACES, Chart, Direction, Frame
@@ -35,28 +35,28 @@ _MOST_FREEDOMS = 8
 
 
 _THOROUGH, _TRAINING, _NESTED = Effort(120, 3.0, 40), Effort(30, 2.2, 12), Effort(14, 2.0, 3)
-_ASIDE = _THOROUGH._replace(descents=12)
+_ONE_REGION = _THOROUGH._replace(descents=12)
 _WIDENINGS = (1, 4, 16, 64)
-_RESCAN, _MOVED = 8, 0.04
-"""Training scans anew at every so many bodies. If there are several basins, it also does once the
-body has moved by this share of its width, since a new one may have opened."""
+"""The factors by which the scanned region grows, in turn, until the function has a value in it."""
 _NEAR, _MOST_FOLLOWED = 0.5, 30
-"""Optimisers within this share of the best value are followed, up to so many."""
+"""Optimisers within the share `_NEAR` of the best value are followed, up to `_MOST_FOLLOWED`."""
 _SAME_PLACE, _SAME_SLOPE, _TIE = 3e-3, 1e-2, 1e-7
+"""The tolerances within which two optimisers have the same place, gradient and value."""
 _HOPS, _HOPPED = (0.1, 0.3, 1.0), 6
-"""A slender body has basins of directions that are as narrow as its thickness. They are also sought
-at these multiples of that angle from so many of the best optimisers."""
-_ROUGHER = 1e-2
-"""An optimiser that is behind is found to this share of its distance from the best."""
+"""A slender body has basins of directions that are as narrow as its thickness. Descents also start
+at these multiples of that angle from the `_HOPPED` best optimisers."""
+_GAP_SHARE = 1e-2
+"""An optimum that is not the best is resolved only to this share of its gap to the best value."""
 _FAR, _ROUNDS = 8.0, 16
-"""A descent leaves its charts at so many of their units; in all its rounds it can go 10⁹ radii."""
+"""A descent takes new charts beyond the coordinate `_FAR`; in `_ROUNDS` it can go 10⁹ radii."""
 _STUCK, _UNSETTLED = 1e-9, 1e-6
-"""A round that gains less than the first share is the last. If more than the second is promised
-then, the optimum was not found."""
+"""A round that gains less than the share `_STUCK` is the last. If it still predicts a gain above
+`_UNSETTLED`, the optimum was not found."""
 _REMEASURED = 3
-"""Of the best optimisers, with fine polytopes."""
+"""How many of the best optimisers are measured again with fine polytopes."""
 _MISPLACED = 0.1
-"""The share of what that changes which a place found on coarse ones may still cost."""
+"""The error of locating an optimum on coarse polytopes, as a share of the change that fine ones
+make to its value."""
 _RUNS_AWAY = (
     "is not attained, as the value improves without end while a variable runs away; bound it, as "
     "sin(t) bounds t"
@@ -66,41 +66,6 @@ _AT_THE_EDGE = (
     "max is meant, or keep the variables from there"
 )
 _UNFINISHED = "was not found, as its descent did not settle; rescale its variables"
-
-Start = tuple[list[Chart], np.ndarray | None]
-"""Charts around a place, and the metric of an earlier descent there."""
-
-
-class Optimum(NamedTuple):
-    """Where a descent ended, with `charts` around it. `value` has the graph to the body, `unit` is
-    the order of the loss, and `promised` what was left to gain. A `flaw` says why it is none."""
-
-    charts: list[Chart]
-    place: np.ndarray
-    loss: float
-    unit: float
-    value: Tensor
-    promised: float
-    curvature: np.ndarray | None
-    flaw: str | None = None
-
-
-@dataclass
-class Memory:
-    """What training hands on from body to body: the charts and metrics of the optimisers."""
-
-    followed: list[Start] = field(default_factory=list)
-    bodies: int = 0
-    scanned: np.ndarray | None = None
-    """The support values (2, m) of the body of the last scan, in opposite directions."""
-    rugged: bool = False
-    """Whether a scan has found several basins."""
-
-    def wants_a_scan(self, supports: np.ndarray) -> bool:
-        if self.scanned is None or self.bodies % _RESCAN == 0:
-            return True
-        moved = np.abs(supports - self.scanned) / supports.sum(0)
-        return self.rugged and bool(moved.max() > _MOVED)
 
 
 def optimum_over(
@@ -138,7 +103,7 @@ def optimum_over(
 
 
 class InnerSearch:
-    """It minimises the loss: the function times its sign."""
+    """A multistart search that minimises the loss, which is `function` times `sign`."""
 
     def __init__(
         self,
@@ -156,10 +121,11 @@ class InnerSearch:
         self.training = shape.training
         self.thorough = self.scope.thorough or not self.training
         self.tolerance = max(1e-13, 1e-2 * self.scope.least_gain, 1e-6 * shape.softness**2)
-        self._like: list[Chart] = []
+        self._reference_charts: list[Chart] = []
         self.refusal: Inadmissible | None = None
 
     def traced(self) -> Tensor:
+        """Call the function once, without a search, to record the functionals that it uses."""
         dim = self.shape.dim
         charts = Scan(self.spaces, Frame(np.zeros(dim), np.eye(dim)), False, 0).example()
         if (freedoms := sum(chart.size for chart in charts)) > _MOST_FREEDOMS:
@@ -187,10 +153,13 @@ class InnerSearch:
                     seed = memory.bodies + (0 if self.training else self.shape.given_nodes or 0)
                     optima = self._descended(self._starts(effort, seed), optima)
                     if self.training:
-                        optima = self._without_images(optima)
+                        optima = self._without_equivalents(optima)
                     elif self.thickness < 1 and not nested:
-                        optima = self._closer(optima, seed)
-                    memory.scanned, memory.rugged = supports, memory.rugged or len(optima) > 1
+                        optima = self._with_narrow_basins(optima, seed)
+                    memory.scanned, memory.multimodal = (
+                        supports,
+                        memory.multimodal or len(optima) > 1,
+                    )
         finally:
             scope.searching = searching
         if not optima:
@@ -202,8 +171,8 @@ class InnerSearch:
         optima.sort(key=lambda optimum: optimum.loss)
         if optima[0].flaw:
             raise Undefined(f"{self.name} {optima[0].flaw}")
-        bar = optima[0].loss + _NEAR * max(abs(optima[0].loss), optima[0].unit)
-        optima = [optimum for optimum in optima if optimum.loss <= bar and not optimum.flaw]
+        cutoff = optima[0].loss + _NEAR * max(abs(optima[0].loss), optima[0].unit)
+        optima = [optimum for optimum in optima if optimum.loss <= cutoff and not optimum.flaw]
         optima = optima[:_MOST_FOLLOWED]
         memory.followed = [(optimum.charts, optimum.curvature) for optimum in optima]
         memory.bodies += 1
@@ -217,13 +186,13 @@ class InnerSearch:
             return optima
         ties = sum(optimum.loss - best.loss <= _TIE * best.unit for optimum in optima)
         size = abs(best.loss) or best.unit
-        scope.doubt = max(scope.doubt, 10 * best.promised / size)
+        scope.relative_error = max(scope.relative_error, 10 * best.promised / size)
         if scope.sampled and len(optima) > 1:
             # Coarse polytopes may have ranked the places wrongly.
             values = [self.sign * self._measured(each).item() for each in optima[:_REMEASURED]]
             best = optima[int(np.argmin(values))]
         change = self._measured(best) - best.value.detach()
-        scope.doubt = max(scope.doubt, _MISPLACED * abs(change.item()) / size)
+        scope.relative_error = max(scope.relative_error, _MISPLACED * abs(change.item()) / size)
         variables = self._variables(self._bases(best.charts), best.charts)[0]
         at = {name: array(value).tolist() for name, value in variables.items()}
         scope.optima[self.name] = {"at": at, "places": ties}
@@ -299,15 +268,16 @@ class InnerSearch:
 
     @cached_property
     def thickness(self) -> float:
-        """That of the body, if a reported value depends on a direction; otherwise 1."""
+        """The body's relative thickness, if a reported value depends on a direction; otherwise
+        1."""
         return 1.0 if self.training or Direction not in self.spaces else self.frame.thickness
 
-    def _closer(self, optima: list[Optimum], seed: int) -> list[Optimum]:
+    def _with_narrow_basins(self, optima: list[Optimum], seed: int) -> list[Optimum]:
         """Look at a slender body again. The directions along it and those across it each get a
         scan, since wide basins draw the trials away from narrow ones. Then descents start beside
         the best optimisers, nearer than a scan can tell apart."""
         for region in (1, -1):
-            optima = self._descended(self._starts(_ASIDE, seed, region), optima)
+            optima = self._descended(self._starts(_ONE_REGION, seed, region), optima)
         apart: list[Optimum] = []
         for optimum in sorted(optima, key=lambda optimum: optimum.loss):
             if all(np.abs(other.place - optimum.place).max() > self.thickness for other in apart):
@@ -323,33 +293,41 @@ class InnerSearch:
         return bool(np.abs(optimum.place - place).max() < _SAME_PLACE * self.thickness)
 
     def _place(self, charts: list[Chart]) -> np.ndarray:
-        """Places are in the terms of the first charts that are asked for, which are good ones."""
-        self._like = self._like or charts
+        """Return a vector by which optima are compared. It is in the coordinates of the first
+        charts that this method was given, which lie at a good point."""
+        self._reference_charts = self._reference_charts or charts
         directions = [chart.base for chart in charts if isinstance(chart, Direction)]
         if not directions and self.scope.direction is not None:
             directions = [array(self.scope.direction)]
         last = directions[-1] if directions else None
-        pairs = zip(charts, self._like, strict=True)
+        pairs = zip(charts, self._reference_charts, strict=True)
         return np.concatenate([chart.place(like, last) for chart, like in pairs])
 
     def _descended(self, starts: list[Start], known: list[Optimum]) -> list[Optimum]:
         """Return the known optimisers, with the new ones that these starts lead to."""
         optima = list(known)
         for charts, curvature in starts:
-            found = self._from(charts, curvature, optima)
+            found = self._descent_from(charts, curvature, optima)
             if found is None:
                 continue
-            twins = [o for o in optima if self._same(o, found.place)]
-            if all(found.loss < twin.loss - self.tolerance * found.unit for twin in twins):
-                optima = [o for o in optima if all(o is not twin for twin in twins)] + [found]
+            duplicates = [o for o in optima if self._same(o, found.place)]
+            if all(
+                found.loss < duplicate.loss - self.tolerance * found.unit
+                for duplicate in duplicates
+            ):
+                optima = [
+                    o for o in optima if all(o is not duplicate for duplicate in duplicates)
+                ] + [found]
         return optima
 
-    def _from(self, charts: list[Chart], curvature: Any, known: list[Optimum]) -> Optimum | None:
-        """Descend in rounds. After going far, or running out of steps, it begins in new charts."""
+    def _descent_from(
+        self, charts: list[Chart], curvature: Any, known: list[Optimum]
+    ) -> Optimum | None:
+        """Descend in rounds. After going far, or running out of steps, a round takes new charts."""
         found, before = None, math.inf
         for _ in range(_ROUNDS):
             local = Local(charts, self._tried, self.shape.tensor, self.sign, self.keeps_graph)
-            descent = local.descended(curvature, functools.partial(self._enough, local, known))
+            descent = local.descended(curvature, functools.partial(self._should_stop, local, known))
             if descent is None:
                 break
             end, promised = descent.best, descent.promised * local.unit
@@ -357,7 +335,7 @@ class InnerSearch:
             charts, curvature = local.moved(end.x, widened=far), None
             value, metric = local.value(descent), None if far else descent.curvature
             found = Optimum(charts, self._place(charts), loss, local.unit, value, promised, metric)
-            if not far and self._enough(local, known, end, descent.promised):
+            if not far and self._should_stop(local, known, end, descent.promised):
                 return found
             if not far and before - loss <= _STUCK * local.unit:
                 # Only rounding, or the edge of where there is a value, holds a descent up.
@@ -367,18 +345,21 @@ class InnerSearch:
             before = loss
         return found and found._replace(flaw=_RUNS_AWAY if far else _UNFINISHED)
 
-    def _enough(self, local: Local, known: list[Optimum], here: Probe, promised: float) -> bool:
-        """One that cannot be the best needs fewer digits, and none once it joins a known one."""
+    def _should_stop(
+        self, local: Local, known: list[Optimum], here: Probe, promised: float
+    ) -> bool:
+        """Tell whether a descent has left its charts, converged, or joined a known optimum. One
+        that cannot be the best needs fewer digits."""
         loss = here.value * local.unit
         behind = (loss - min((optimum.loss for optimum in known), default=math.inf)) / local.unit
-        if np.abs(here.x).max() > _FAR or promised < max(self.tolerance, _ROUGHER * behind):
+        if np.abs(here.x).max() > _FAR or promised < max(self.tolerance, _GAP_SHARE * behind):
             return True
         if not behind > 0:
             return False
         place = self._place(local.moved(here.x))
         return any(o.loss <= loss and self._same(o, place) for o in known)
 
-    def _without_images(self, optima: list[Optimum]) -> list[Optimum]:
+    def _without_equivalents(self, optima: list[Optimum]) -> list[Optimum]:
         """Keep one of the optimisers that are the same function of the body, as the shadows along u
         and −u are. They have the same value and the same gradient."""
         K = self.shape.K
@@ -404,4 +385,5 @@ class InnerSearch:
 
 @functools.cache
 def _probes(dim: int) -> np.ndarray:
+    """Return the directions whose support values tell how far a body has moved."""
     return spread(dim, 5 * dim**2 + 1)

@@ -17,8 +17,11 @@ _STEPS = 80
 
 
 class Local:
-    """`function` takes the charts' values as tensors, and the charts. The loss is its value times
-    `sign`, in the `unit` of the value at the start."""
+    """One descent, in the joint coordinates z of the variables' charts.
+
+    `function` takes the charts' values as tensors, and the charts. The loss is its value times
+    `sign`, divided by `unit`, which is the scale of the value at the start.
+    """
 
     def __init__(
         self,
@@ -35,11 +38,12 @@ class Local:
     def descended(
         self, curvature: np.ndarray | None, enough: Callable[[Probe, float], bool]
     ) -> Descent | None:
-        """Return None if the function has no value at the start."""
+        """Run the bundle method from z = 0. Return None if the function has no value there."""
         start = self._probe(np.zeros(self.ends[-1]))
         return None if start is None else descend(self._probe, start, enough, _STEPS, curvature)
 
     def moved(self, z: np.ndarray, widened: bool = False) -> list[Chart]:
+        """Return new charts that are centred at z."""
         return [
             chart.widened(part) if widened else chart.around(part) for chart, part in self._split(z)
         ]

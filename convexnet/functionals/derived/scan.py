@@ -12,11 +12,12 @@ from convexnet.functionals.derived.spaces import Chart, Frame
 
 _MOST_SAMPLES = 3000
 _TRIES = 4
-"""Each kind of start gets at least so many."""
+"""The least number of trials for each kind of start."""
 
 
 class Effort(NamedTuple):
-    """The scan has `samples` · growth^(freedoms − 1) points, and so many `descents` follow it."""
+    """The size of a search: its scan has `samples` · growth^(freedoms − 1) points, and at most
+    `descents` descents follow it."""
 
     samples: int
     growth: float
@@ -24,8 +25,11 @@ class Effort(NamedTuple):
 
 
 class Scan:
-    """A kind of start is one region of each space. `directed` is whether a direction is bound.
-    The first space may be held to one `region`."""
+    """A low-discrepancy sequence of trial values for the bound variables.
+
+    A kind of start is a choice of one region in each space. `directed` is whether a direction is
+    bound. The first space may be held to one `region`.
+    """
 
     def __init__(
         self,
@@ -75,7 +79,8 @@ class Scan:
 
 
 def peaks(places: np.ndarray, example: list[Chart], effort: Effort) -> list[int]:
-    """Of places in the order of their losses, return the first that have no better neighbour."""
+    """Given places sorted by their losses, return the indices of the first few that have no better
+    neighbour."""
     neighbours, found = 2 * sum(chart.size for chart in example), []
     for rank, place in enumerate(places):
         nearest = np.argsort(((places - place) ** 2).sum(1))[: neighbours + 1]
@@ -87,7 +92,8 @@ def peaks(places: np.ndarray, example: list[Chart], effort: Effort) -> list[int]
 
 
 def _golden(size: int) -> np.ndarray:
-    """Return the steps of a sequence that fills the unit cube evenly at every length."""
+    """Return the increment of the generalised golden-ratio sequence, which fills the unit cube
+    evenly at every length."""
     root = 2.0
     for _ in range(30):
         root = (1 + root) ** (1 / (size + 1))

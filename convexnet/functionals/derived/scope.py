@@ -13,12 +13,16 @@ import numpy as np
 from torch import Tensor
 
 INSIDE_A_DEVICE = contextvars.ContextVar("inside a device", default=False)
-"""True while a derived body is measured, whose maxima are no branches of the user's formula."""
+"""True while a derived body, an inner search or an energy is being computed. The maxima that are
+taken there are no branches of the user's formula."""
 
 
 class Kinked(NamedTuple):
-    """Smooth pieces (m,) with their graphs, and their slopes in what else may move. With a
-    `combination` (p, m), the pieces are those linear combinations of the values."""
+    """The smooth pieces of a maximum or minimum.
+
+    `values` (m,) are differentiable, and `free` holds their slopes in any further unknowns. With a
+    `combination` (p, m), the pieces are those linear combinations of the values.
+    """
 
     values: Tensor
     free: np.ndarray | None = None
@@ -26,8 +30,9 @@ class Kinked(NamedTuple):
 
 
 Kink = Callable[[float, Callable[[bool], Kinked]], Tensor]
-"""Takes a value, and a function that gives the pieces whose maximum models it from above or whose
-minimum models it from below. It returns what stands for the value in the formula."""
+"""The hook by which the linearisation of an exact form learns of a nonsmooth value. It takes the
+value, and a function that gives the pieces whose maximum models it from above or whose minimum
+models it from below. It returns what stands for the value in the formula."""
 
 
 @dataclass(frozen=True)
@@ -40,42 +45,48 @@ class Use:
 
 @dataclass
 class Scope:
-    """Training sets the first fields; the others collect what an evaluation has met."""
+    """The state that a shape's derived bodies, inner searches and energies share.
+
+    Training sets the first fields; the others collect what an evaluation has met.
+    """
 
     least_gain: float = 0.0
-    """A smaller relative change does not matter. With 0, inner searches are thorough."""
+    """The relative change below which a gain does not matter. With 0, inner searches are
+    thorough."""
     level: float | None = None
-    """That of the PDE solver on derived bodies, if it is not the one for measuring."""
-    rung: int = 0
-    """By so many steps the solver is coarser than that."""
+    """The level of the PDE solver on derived bodies, if it is not the one for measuring."""
+    coarsening: int = 0
+    """How many steps below the finest discretisation of an error estimate this shape is. Derived
+    bodies get a solver and a rule that are as many steps coarser."""
     corners: int | None = None
-    """A curved body is simply replaced by a polytope of so many corners, if this is given."""
+    """If this is set, a curved body is replaced by one polytope with this many corners, and no
+    value is extrapolated."""
     thorough: bool = False
-    """Whether inner searches are thorough all the same."""
+    """Whether inner searches are thorough even in training."""
     ritz_error: float = 0.0
     """A relative error that is added to the minima of energies, to see whether a formula gains."""
     kink: Kink | None = None
     uses: set[Use] | None = None
-    """While a formula is only traced, this is what it has asked for."""
+    """While a formula is only traced, the uses that it has made so far; otherwise None."""
 
-    doubt: float = 0.0
+    relative_error: float = 0.0
     """The largest relative error that no finer rule would show."""
-    slack: float = 0.0
-    """The sum of such errors that are absolute."""
+    absolute_error: float = 0.0
+    """The sum of the absolute errors that no finer rule would show."""
     solutions: dict[str, Any] = field(default_factory=dict)
-    """The minimisers and the modes of the user's energies, by the names of those."""
+    """The minimisers and the modes of the user's energies, by the energies' names."""
     trials: Any = None
     """The `Trials` of the energy that is being evaluated."""
     optima: dict[str, dict[str, Any]] = field(default_factory=dict)
     """The inner optimisers, by the names of their searches."""
     measured: dict[str, Any] = field(default_factory=dict)
-    """The sets whose functionals were taken there, by their names."""
+    """The derived sets whose functionals were taken for a reported value, by their names."""
     depth: int = 0
     """How many inner searches are under way."""
     direction: Tensor | None = None
-    """The last direction that they have bound."""
+    """The last direction that the searches under way have bound."""
     searching: bool = False
-    """Whether one of them is only trying a place."""
+    """Whether an inner search is only trying a place, and not measuring its result."""
     sampled: bool = False
     """Whether a curved body has been replaced by a polytope."""
     calls: Counter[Any] = field(default_factory=Counter)

@@ -1,4 +1,4 @@
-"""The first device: a convex set that is made from the unknown body, and has all its functionals.
+"""A convex set that is made from the unknown body, and has all its functionals.
 
 On polytopes everything is exact. A curved body stays what it is under an affine map. For anything
 else it is replaced by inscribed polytopes. Two sizes give an extrapolated value, and a third its
@@ -27,17 +27,18 @@ from convexnet.networks.sublinear import round_network
 from convexnet.quadrature.rule import array
 
 CONSTRUCTIONS: dict[str, Callable[..., Any]] = {}
-"""All that were defined, by name."""
+"""All constructions, the user's too, by name."""
 
 _CORNERS = {2: (6.0, 24.0), 3: (4.0, 12.0)}
-"""A curved body gets so many times the root of the number of nodes as corners: in training or a
-search, and for a reported value."""
+"""By dimension, the number of corners that replace a curved body, over the square root of the
+number of nodes: in training or a search, and for a reported value."""
 _TRAINED_NODES = {2: 1000, 3: 2500}
-"""Stand in for the nodes on a polytope that is trained without a rule."""
-_FALL = 6.0
-"""By this factor at least, the error of an extrapolated value falls from one size to the next."""
-_SOLVED = 0.4
-"""Where a PDE is solved, it gets this share of the first number."""
+"""By dimension, the number of nodes that is assumed for a polytope that is trained without a
+rule."""
+_ERROR_RATIO = 6.0
+"""The least factor by which the error of an extrapolated value falls from one size to the next."""
+_PDE_SHARE = 0.4
+"""Where a PDE is solved, a polytope gets this share of the corners that training uses."""
 
 
 class ConvexSet:
@@ -70,6 +71,8 @@ class ConvexSet:
         return self.name
 
     def solid(self, count: int) -> Solid:
+        """Return the set as a polytope or a smooth body. Any curved body that must be replaced on
+        the way gets `count` corners."""
         count = count if self.sampled else 0
         if count not in self._solids:
             # A first use without a graph need not be the last.
@@ -78,6 +81,7 @@ class ConvexSet:
         return self._solids[count]
 
     def polyhedron(self, count: int) -> Polyhedron:
+        """Return the set as a polytope, which has `count` corners if the set is curved."""
         count = count if self.sampled or self.curved else 0
         if count not in self._polyhedra:
             with torch.enable_grad():
@@ -106,7 +110,8 @@ class ConvexSet:
         return ConvexSet(self.shape, dim, make, "a derived body", operands, sampled=sampled)
 
     def ellipsoid(self, function: Callable[[Polyhedron], tuple[Tensor, Tensor]]) -> ConvexSet:
-        """Return c + A · ball, for the centre c and the matrix A that a function makes of it."""
+        """Return c + A · ball, for the centre c and the matrix A that `function` computes from this
+        set's `Polyhedron`."""
 
         def make(count: int) -> Solid:
             return ellipsoid_of(*function(self.polyhedron(count)))
@@ -137,11 +142,12 @@ class ConvexSet:
         return ConvexSet(self.shape, self.dim, make, name, self.operands, self.curved, self.sampled)
 
     def in_dimension(self, dim: int) -> ConvexSet:
-        """Return it, or what it is in that dimension if it exists in all, as a ball does."""
+        """Return this set, or its analogue in `dim` if it exists in all dimensions, as a ball
+        does."""
         return self
 
     def point(self, given: Any) -> Tensor:
-        """Return a point or a direction of its space, on its device."""
+        """Return `given` as a point or a direction in the set's space, on the shape's device."""
         point = self.shape.tensor(given)
         if point.shape != (self.dim,):
             raise InputError(
@@ -182,7 +188,7 @@ class ConvexSet:
     __radd__, __rmul__ = __add__, __mul__
 
     def named(self, name: str) -> ConvexSet:
-        """Give it the name under which figures show it, and return it."""
+        """Give the set the name under which figures show it, and return it."""
         if self is not self.shape.K:
             self.name = name
         return self
@@ -230,11 +236,13 @@ class ConvexSet:
         return self._extrapolated(height, self.corner_count())
 
     def _traced(self, use: Use) -> Tensor:
+        """Record a use while a formula is only traced, and return a placeholder for its value."""
         uses = self.shape.scope.uses
         uses.add(use)
         return self.shape.like.new_full((), 1.7 + len(uses) / 7)
 
     def corner_count(self, solved: bool = False) -> int:
+        """Return how many corners replace a curved body. `solved` is whether a PDE is solved."""
         shape, dim = self.shape, min(self.shape.dim, 3)
         if shape.scope.corners:
             return shape.scope.corners
@@ -243,7 +251,7 @@ class ConvexSet:
             nodes = len(shape.rule)
         factor, fine = _CORNERS[dim]
         if solved:
-            factor *= _SOLVED
+            factor *= _PDE_SHARE
         elif not shape.training:
             # A search for a reported value only has to find the place.
             factor = factor / 2 if shape.scope.searching else fine
@@ -252,8 +260,11 @@ class ConvexSet:
     def _extrapolated(
         self, function: Callable[[Solid], Tensor], count: int, shown: bool = True
     ) -> Tensor:
-        """An inscribed polytope errs by about count^(−2/(d − 1)). For a reported value, a third
-        size tells how regularly it does so."""
+        """Return `function` of the set, by Richardson extrapolation if it depends on `count`.
+
+        An inscribed polytope errs by about count^(−2/(d − 1)). For a reported value, a third size
+        tells how regularly it does so.
+        """
         scope, dim = self.shape.scope, max(self.shape.dim, 2)
         reported = shown and not (scope.searching or self.shape.training)
         if reported and self is not self.shape.K:
@@ -273,7 +284,9 @@ class ConvexSet:
                 rough = coarse + factor * (
                     coarse - function(self.solid(max(count // step**2, 4 * dim)))
                 )
-                scope.doubt = max(scope.doubt, ((value - rough) / value).abs().item() / _FALL)
+                scope.relative_error = max(
+                    scope.relative_error, ((value - rough) / value).abs().item() / _ERROR_RATIO
+                )
             return value
 
     if not TYPE_CHECKING:  # A type checker should refuse a name that is misspelt.

@@ -24,14 +24,15 @@ from convexnet.solvers.solver import Discretization
 
 LENGTHS = ("volume", "diameter", "min_width", "mean_width")
 """The functionals of a segment, which are all its length."""
-_RUNG = 1.3
-"""Levels of the solver between two rungs."""
+_LEVELS_PER_STEP = 1.3
+"""The solver's levels in one step of `Scope.coarsening`."""
 _MOST_PIECES = 300
 _TRAINED_NODES = 150
 
 
 class BestPolygon(Polyhedron):
-    """The first of the `rivals` (m, n, 2): the smallest for the `sign` +1, else the largest."""
+    """An optimal polygon, which is the first of the candidates `rivals` (m, n, 2): the smallest for
+    the `sign` +1, else the largest."""
 
     def __init__(self, rivals: Tensor, sign: int) -> None:
         best = Polyhedron.of_points(rivals[0])
@@ -43,7 +44,7 @@ Solid = Polyhedron | Body
 
 
 def as_polyhedron(solid: Solid, count: int) -> Polyhedron:
-    """Return it, or the hull of `count` points on its boundary."""
+    """Return a polytope as it is, and for a smooth body the hull of `count` boundary points."""
     if isinstance(solid, Polyhedron):
         return solid
     return Polyhedron.of_points(solid(solid.center.new_tensor(_rays(solid.dim, count))))
@@ -55,7 +56,8 @@ def _rays(dim: int, count: int) -> np.ndarray:
 
 
 def value_of(solid: Solid, term: Term, shape: Any) -> Tensor:
-    """`shape` is the `Measurements` of K, which tell how finely to measure."""
+    """Return a functional of a derived body. `shape` is the `Measurements` of K, which tell how
+    finely to measure."""
     functional = functional_named(term[0])
     own = functional is BUILT_IN.get(functional.name)
     is_volume = own and (functional.name == "volume" or (functional.name, solid.dim) == ("area", 2))
@@ -77,21 +79,28 @@ def value_of(solid: Solid, term: Term, shape: Any) -> Tensor:
 
 
 def _measured(body: Body, term: Term, shape: Any) -> tuple[Tensor, Any]:
+    """Return a functional's value and the body's `Measurements`; the scope gets its error."""
     scope, functional = shape.scope, functional_named(term[0])
     training = shape.training or scope.searching
 
     def pde() -> Discretization:
         solver = most_accurate(body, [functional.needs or "torsion"])
-        level = 0.0 if training else solver.measuring_level(body.dim) - _RUNG * scope.rung
+        level = (
+            0.0
+            if training
+            else solver.measuring_level(body.dim) - _LEVELS_PER_STEP * scope.coarsening
+        )
         return solver.discretize(body, max(level, 0.0) if scope.level is None else scope.level)
 
-    nodes = _TRAINED_NODES * body.dim**2 if training else default_nodes(body.dim) / 2**scope.rung
+    nodes = (
+        _TRAINED_NODES * body.dim**2 if training else default_nodes(body.dim) / 2**scope.coarsening
+    )
     rule = None if body.faces and training else unseen_rule(body.dim, round(nodes), body.center)
     measurements = shape.of_another(body, rule, pde, [term])
     value = measurements(*term)
     slack = measurements.slack.get(term, 0.0)
-    doubts = [slack / abs(value.item()) if slack and value else 0.0, *measurements.doubts.values()]
-    scope.doubt = max(scope.doubt, *doubts)
+    errors = [slack / abs(value.item()) if slack and value else 0.0, *measurements.doubts.values()]
+    scope.relative_error = max(scope.relative_error, *errors)
     return value, measurements
 
 

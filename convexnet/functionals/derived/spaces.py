@@ -11,9 +11,10 @@ import numpy as np
 
 _COMPLEX_STEP = 1e-30
 _APART = 0.3
-"""Starts are sought around several multiples of K's centroid if those are so many radii apart."""
+"""Starts are sought around several multiples of K's centroid if those are this many radii apart."""
 _MULTIPLES = (1, 0, 2, -1, -2)
 _SLENDER = 5.0
+"""The ratio of the longest to the shortest axis above which a body counts as slender."""
 
 
 class Frame(NamedTuple):
@@ -34,17 +35,20 @@ class Frame(NamedTuple):
 
     @property
     def multiples(self) -> Sequence[int]:
+        """The multiples of the centre around which starts are sought."""
         return _MULTIPLES if np.linalg.norm(self.center) > _APART * self.radius else _MULTIPLES[:1]
 
 
 @dataclass
 class Chart:
-    """Coordinates z of the order of 1 around a value of a variable. A subclass is a space."""
+    """Local coordinates z, of the order of 1, around the value `base` of a bound variable. Each
+    subclass is one space."""
 
     base: np.ndarray
     scale: Any = 1.0
     anchor: np.ndarray | None = None
-    """The variable is the chart's value plus this · u, for the last direction u that is bound."""
+    """If this is set, the variable is the chart's value plus anchor · u, for the last direction u
+    that is bound."""
 
     @property
     def size(self) -> int:
@@ -55,7 +59,7 @@ class Chart:
         raise NotImplementedError
 
     def slopes(self, z: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """Turn a gradient in the value into one in z."""
+        """Turn a gradient in the value into one in z, by complex-step differentiation of `at`."""
         steps = z + 1j * _COMPLEX_STEP * np.eye(len(z))
         return np.array([(self.at(s).imag * gradient).sum() for s in steps]) / _COMPLEX_STEP
 
@@ -63,7 +67,7 @@ class Chart:
         return type(self)(self.at(z), self.scale, self.anchor)
 
     def widened(self, z: np.ndarray) -> Chart:
-        """As `around`, for a descent that has gone further than the chart was made for."""
+        """Return a chart around z, for a descent that has left this chart's range."""
         return self.around(z)
 
     def place(self, like: Chart, direction: np.ndarray | None) -> np.ndarray:
@@ -83,6 +87,7 @@ class Chart:
 
     @classmethod
     def drawn(cls, uniform: np.ndarray, region: Any, frame: Frame) -> Chart:
+        """Return a chart around the start in `region` that these uniform numbers in [0, 1) give."""
         raise NotImplementedError
 
 
@@ -93,7 +98,7 @@ def _normal(uniform: np.ndarray) -> np.ndarray:
 
 
 class Number(Chart):
-    """It may be a ratio, a length, or the place of K along a direction that is bound too."""
+    """A real variable: a ratio, a length, or the place of K along a direction that is bound too."""
 
     size = 1
 
@@ -132,7 +137,7 @@ class Number(Chart):
 
 
 class Point(Chart):
-    """It is sought around K, the origin, and the places of K + K and of their opposites."""
+    """A point, sought around K, the origin, and the places of K + K and of their opposites."""
 
     @property
     def size(self) -> int:
@@ -160,7 +165,8 @@ class Point(Chart):
 
 
 class Direction(Chart):
-    """A unit vector. Those of a long body crowd along it and across it, and so do the starts."""
+    """A unit vector. A long body's optimal directions crowd along it and across it, and so do the
+    starts."""
 
     @property
     def size(self) -> int:
@@ -199,7 +205,7 @@ class Direction(Chart):
 
 
 class Rotation(Chart):
-    """A matrix, which moves by Cayley's transform."""
+    """A rotation matrix, which moves by Cayley's transform."""
 
     @property
     def size(self) -> int:
@@ -237,4 +243,5 @@ SPACES: dict[str, type[Chart]] = {
     "point": Point,
     "number": Number,
 }
-"""Variables are kept in this order, since a number may be anchored to a direction."""
+"""The chart of each space. Variables are kept in this order, since a number may be anchored to a
+direction."""
