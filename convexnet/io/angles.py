@@ -13,7 +13,7 @@ from convexnet.io.columns import SUPPORT, WIDTH, chosen, measured, named, with_d
 from convexnet.io.found import Directed
 from convexnet.io.tables import Table
 
-_AROUND = (
+_LONGITUDES = (
     "longitude",
     "lon",
     "long",
@@ -27,7 +27,7 @@ _AROUND = (
     "θ",
     "direction",
 )
-_ACROSS = ("latitude", "lat", "elevation", "el", "colatitude", "inclination", "theta", "θ")
+_LATITUDES = ("latitude", "lat", "elevation", "el", "colatitude", "inclination", "theta", "θ")
 RADIUS = ("radius", "r", "rho", "ρ", "range", "distance")
 _KINDS = {"radius": RADIUS, "width": WIDTH, "support": SUPPORT}
 
@@ -80,8 +80,8 @@ def _columns(
 ) -> list[int] | None:
     """Return the angles' columns, the longitude first, and then the value's."""
     numbers = chosen(table, choice) if choice else measured(table, 2)
-    turns = list(dict.fromkeys(named(table, [_AROUND]) + named(table, [_ACROSS])))
-    turns = [c for c in turns if c in numbers] if named(table, [_AROUND]) else []
+    turns = list(dict.fromkeys(named(table, [_LONGITUDES]) + named(table, [_LATITUDES])))
+    turns = [c for c in turns if c in numbers] if named(table, [_LONGITUDES]) else []
     values = [c for c in numbers if c not in turns]
     if turns:
         if len(turns) == 1 and polar_angle(table, [*turns, *values]):

@@ -32,7 +32,7 @@ _AXIS_DEVIATION = re.compile(
 _LABELS = {"id", "index", "idx", "no", "nr", "label", "name", "time", "intensity", "class"}
 _LABELS |= {"pointid", "unnamed0"}
 _COLOURS = ((("r", "g", "b"), ("a", "alpha")), (("red", "green", "blue"), ("alpha",)))
-"""Names that are a colour only all together, and those of its opacity."""
+"""Sets of names that mean a colour only if all are present, each with the names of its opacity."""
 _ANGLES = {"angle", "theta", "phi", "θ", "φ", "azimuth", "lon", "longitude"}
 _UNIT = re.compile(r"[(\[]\s*([^\W\d]+)\s*[)\]]\s*$|[_/ ](nm|[uµμ]m|mm|cm|dm|m|km|ft|px)\s*$")
 _SPELLINGS = {"um": "µm", "μm": "µm", "micron": "µm", "microns": "µm", "pixels": "px"}
@@ -94,6 +94,7 @@ def is_whole(table: Table, column: int) -> bool:
 
 
 def is_unit(table: Table, columns: Sequence[int], slack: float = 2e-3) -> bool:
+    """Tell whether these columns are a unit vector in over 90% of the rows."""
     lengths = np.linalg.norm(table.values[:, list(columns)], axis=1)
     return bool(np.mean(np.abs(lengths - 1) < slack) > 0.9)
 
@@ -124,8 +125,8 @@ def _named_colours(table: Table, columns: Sequence[int]) -> list[int]:
 
 
 def _counters(table: Table, columns: Sequence[int]) -> list[int]:
-    """The first or the last column may number the rows. One that skips numbers could as well be
-    a sorted coordinate, unless three others remain."""
+    """Return the first or the last column if it numbers the rows. One that skips numbers could as
+    well be a sorted coordinate, unless three others remain."""
     keys, whole = keys_of(table), {column for column in columns if is_whole(table, column)}
     for column in (*columns[:1], *columns[-1:]):
         steps = np.diff(table.values[:, column])
@@ -139,8 +140,11 @@ def _counters(table: Table, columns: Sequence[int]) -> list[int]:
 
 
 def _unnamed_colours(table: Table, columns: Sequence[int]) -> list[int]:
-    """Without a header, three or four last columns of bytes are a colour, unless all the table's
-    numbers are small and whole, as the vertices of a polytope may be."""
+    """Return the columns of a colour in a table without a header.
+
+    Three or four last columns of bytes are a colour, unless all the table's numbers are small and
+    whole, as the vertices of a polytope may be.
+    """
     if table.header:
         return []
     for size in (4, 3):

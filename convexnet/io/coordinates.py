@@ -22,12 +22,13 @@ from convexnet.io.columns import (
 from convexnet.io.grouping import looks_like_an_id
 from convexnet.io.tables import Table
 
-_TELLING = 50
-"""So many different points show whether they lie on a surface."""
+_FEWEST_FOR_A_SURFACE = 50
+"""It takes this many different points to show whether they lie on a surface."""
 
 
 def coordinates(table: Table, dim: int | None, said: bool) -> list[int]:
-    """`said` is whether the user has said that the rows are points."""
+    """Return the coordinates' columns. `said` is whether the user has said that the rows are
+    points."""
     by_name = named(table, COORDINATES)
     if len(by_name) >= 2:
         used = _by_name(table, by_name, dim)
@@ -82,7 +83,11 @@ def _by_content(table: Table, dim: int | None, said: bool) -> list[int]:
     first, whole = table.take(used[:3]), table.take(used)
     if _on_a_surface(first):
         # One further number, such as an intensity, is usual in a scan without a header.
-        if len(used) == 4 and not table.header and len(np.unique(first[:5000], axis=0)) >= _TELLING:
+        if (
+            len(used) == 4
+            and not table.header
+            and len(np.unique(first[:5000], axis=0)) >= _FEWEST_FOR_A_SURFACE
+        ):
             return used[:3]
     elif _on_a_surface(whole):
         return used
@@ -90,8 +95,8 @@ def _by_content(table: Table, dim: int | None, said: bool) -> list[int]:
 
 
 def _refuse_numbers_of_rows(table: Table, columns: list[int]) -> None:
-    """A first column of whole numbers may count the rows, or the objects. A last one is more often
-    the height of a slice."""
+    """Refuse a first column of whole numbers that may count the rows or the objects. A last one is
+    more often the height of a slice, and gets only a note."""
     if len(columns) < 2:
         return
     first = table.values[:, columns[0]]

@@ -32,7 +32,7 @@ def uncommented(line: str) -> str:
 
 @dataclass(frozen=True)
 class Dialect:
-    """`delimiter` None stands for any run of blanks."""
+    """A table's delimiter and decimal mark. The `delimiter` None stands for any run of blanks."""
 
     delimiter: str | None
     decimal: str
@@ -75,7 +75,9 @@ def detect(lines: Sequence[str], path: FilePath, decimal: str | None) -> Dialect
             cells = dialect.cells(line)
             good = [cell for cell in cells if not math.isnan(dialect.number(cell))]
             digits[len(good)] += sum(map(str.isdigit, "".join(good)))
-        return max((count + (width > 1) for width, count in digits.items() if width), default=0)
+        # Rows of several numbers win a tie against rows of one.
+        totals = (count + 1 if width > 1 else count for width, count in digits.items() if width)
+        return max(totals, default=0)
 
     marks = {None: ".,", "point": ".", "comma": ","}[decimal]
     scores = {
@@ -85,18 +87,18 @@ def detect(lines: Sequence[str], path: FilePath, decimal: str | None) -> Dialect
     best = max(scores, key=scores.__getitem__)
     if not scores[best]:
         raise InputError(f"{path} holds no rows of numbers; give a table with one row a line")
-    rival = Dialect(best.delimiter, ",")
-    if best == rival or scores.get(rival) != scores[best]:
+    with_comma = Dialect(best.delimiter, ",")
+    if best == with_comma or scores.get(with_comma) != scores[best]:
         return best
     # A tie means that every mark is followed by three digits. A lone point is then taken at face
     # value, as is a comma between semicolons; elsewhere a comma could be either.
     cells = (cell for line in sample for cell in best.cells(line))
-    doubtful = next((c for c in cells if "," in c and not math.isnan(best.number(c))), None)
-    if doubtful is None:
+    ambiguous = next((c for c in cells if "," in c and not math.isnan(best.number(c))), None)
+    if ambiguous is None:
         return best
     if best.delimiter == ";":
-        return rival
+        return with_comma
     raise InputError(
-        f"{path}: the comma in {doubtful.strip()!r} may mark decimals or thousands; "
+        f"{path}: the comma in {ambiguous.strip()!r} may mark decimals or thousands; "
         "set problem.decimal=comma or problem.decimal=point"
     )

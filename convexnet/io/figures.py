@@ -8,9 +8,10 @@ from convexnet.io.formats.triangles import shared_edges, sides_of
 from convexnet.io.found import Cloud
 
 _FLAT, _ROUNDED = 1e-5, 1e-3
-"""The relative thickness that is none; and that which the file's few digits may explain."""
+"""A cloud is flat below the relative thickness `_FLAT`, or below `_ROUNDED` if the file's few
+digits explain its thickness."""
 _MOST_SIDES = 2000
-"""Of an outline, for which every pair of sides is tested."""
+"""An outline is thinned to this many sides, as every pair of them is tested for a crossing."""
 
 
 def flattened(cloud: Cloud) -> Cloud:
@@ -22,7 +23,8 @@ def flattened(cloud: Cloud) -> Cloud:
     normal = np.linalg.eigh(x.T @ x)[1][:, 0]
     thickness, size = np.ptp(x @ normal), np.ptp(x, axis=0).max()
     steps = (10.0**-n for n in range(9) if (points[:999].round(n) == points[:999]).all())
-    step = next(steps, 0.0) % 1 * (np.abs(normal).max() < 1 - 1e-9)
+    tilted = np.abs(normal).max() < 1 - 1e-9
+    step = next(steps, 0.0) % 1 if tilted else 0.0
     if thickness > max(_FLAT * size, min(2 * step, _ROUNDED * size)):
         return cloud
     axis = int(np.abs(normal).argmax())

@@ -31,6 +31,8 @@ COLUMNS = (
 
 
 class RunFolder:
+    """The paths of a run's files, with the lock on them and their readers and writers."""
+
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).absolute()
         self.result_file = self.path / "result.json"

@@ -79,8 +79,11 @@ def refuse_several(table: Table) -> None:
 
 
 def _by(table: Table, columns: list[int], named: bool) -> Groups | None:
-    """Return None unless most rows belong to objects with enough rows, and there are several. Of
-    numbers in a column that is `named` as an id, one such object beside specks is enough."""
+    """Group the rows by their values in these columns.
+
+    Return None unless there are several objects, and most rows belong to ones with enough rows. If
+    a column of numbers is `named` as an id, one such object beside specks is enough.
+    """
     names = [_names(table, column, named) for column in columns]
     if any(column is None for column in names):
         return None
@@ -95,7 +98,10 @@ def _by(table: Table, columns: list[int], named: bool) -> Groups | None:
 
 
 def _names(table: Table, column: int, named: bool) -> list[str] | None:
-    """An empty cell continues the object above it, as merged cells of a sheet do."""
+    """Return each row's object name in this column, or None if its numbers cannot be names.
+
+    An empty cell continues the object above it, as merged cells of a sheet do.
+    """
     values = table.values[:, column]
     if column in numeric(table) or table.cells is None:
         if not (named or is_whole(table, column)) or len(np.unique(values)) > len(values) / 2:
@@ -111,4 +117,5 @@ def _names(table: Table, column: int, named: bool) -> list[str] | None:
 
 
 def _in_blocks(groups: Groups) -> bool:
+    """Tell whether the rows of each group are consecutive."""
     return all(rows[-1] - rows[0] + 1 == len(rows) for rows in groups.rows.values())

@@ -41,13 +41,15 @@ class NotPoints(InputError):
 
 @dataclass
 class Layout:
-    """What the user has said of a table; None leaves it to the header and the numbers."""
+    """The interpreter of a table's rows. Its fields are what the user has said of the table; None
+    leaves that to the header and the numbers."""
 
     measurement: str | None
     dim: int | None
     columns: Sequence[Any] | None
 
     def objects(self, table: Table) -> Cloud | Directed | Objects:
+        """Read the table as one object, or as several if a column or empty lines group its rows."""
         if not self.columns:
             table.refuse_strays()
         spared = chosen(table, self.columns) if self.columns else named(table, COORDINATES)
@@ -104,6 +106,7 @@ class Layout:
         return Cloud(points, None, table.notes, what, deviations)
 
     def _kind(self, table: Table) -> str:
+        """Infer whether the rows are "points", "support" values or a "width" in each direction."""
         plain = [names[-1:] for names in DIRECTIONS]
         directions = named(table, [names[:-1] for names in DIRECTIONS])
         by_name = named(table, COORDINATES)
@@ -128,7 +131,10 @@ class Layout:
 
 
 def _by_direction(kind: str, found: Directed) -> Cloud | Directed:
-    """`found.what` is the layout in words."""
+    """Turn radii into points, and widths into support values.
+
+    `found.what` is the layout in words.
+    """
     directions, values, notes, layout = found[:4]
     deviations = found.deviations
     if kind == "radius":

@@ -20,8 +20,8 @@ _LAYOUT = "a date, a brightness, and the three coordinates of the Sun and of the
 
 
 class LightCurves(NamedTuple):
-    """Each point's `dates`, `brightness`, unit vectors `sun` and `earth` (m, 3) and `curve`; and
-    for each curve whether it is `calibrated`."""
+    """The observations of a file: each point's `dates`, `brightness`, unit vectors `sun` and
+    `earth` (m, 3) and `curve`; and for each curve whether it is `calibrated`."""
 
     dates: np.ndarray
     brightness: np.ndarray

@@ -11,7 +11,7 @@ from convexnet.threads import control_groups
 
 MOST_MEMORY = 4 * 10**9
 _SMALL = 10**7
-"""So many bytes are granted without asking the system."""
+"""Claims of up to this many bytes are granted without asking the system."""
 
 
 def claim(need: float, path: FilePath, remedy: str = "keep a random subset of its rows") -> None:
@@ -45,5 +45,6 @@ def _allowances() -> Iterator[int]:
 
 
 def _kilobytes(file: Path) -> dict[str, int]:
+    """Return, in bytes, the entries of a /proc file that are given in kB."""
     rows = re.findall(r"^(\w+):\s+(\d+) kB", file.read_text(errors="replace"), re.MULTILINE)
     return {name: 1024 * int(size) for name, size in rows}

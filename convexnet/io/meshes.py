@@ -33,7 +33,7 @@ def face_normals(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
 
 
 def _stl(vertices: np.ndarray, faces: np.ndarray) -> str:
-    """ASCII, since binary STL holds single precision only."""
+    """Return an ASCII STL file, since binary STL holds single precision only."""
     normals, (a, b, c) = face_normals(vertices, faces), vertices[faces].swapaxes(0, 1)
     facet = "facet normal {} {} {}\nouter loop\n" + 3 * "vertex {!r} {!r} {!r}\n"
     body = _lines(facet + "endloop\nendfacet", np.hstack([normals, a, b, c]))

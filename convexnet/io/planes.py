@@ -29,7 +29,8 @@ _ENERGIES = ("gamma", "γ", "energy", "surfaceenergy", "growthrate")
 _OFFSETS = ("d", "b", "rhs")
 _NO_VALUES = {"a", "b", "c", "alpha", "beta", "multiplicity", "id", "index", "no", "nr"}
 _MOST_FACES, _HIGHEST_INDEX = 200, 6
-"""A longer table, or one with other directions, is taken for samples of a support function."""
+"""A table with more rows, or with normals that are no multiples of such small Miller indices, is
+taken for samples of a support function."""
 _SIGNS = np.array(list(itertools.product((1, -1), repeat=3)))
 _CUBIC = np.array([s * np.eye(3)[[*p]] for p in itertools.permutations(range(3)) for s in _SIGNS])
 _TETRAHEDRAL = np.array(
@@ -39,6 +40,7 @@ _TETRAHEDRAL = np.array(
 
 
 def are_planes(table: Table) -> bool:
+    """Tell whether the rows seem to be the planes that bound a polytope."""
     if "hkl" in keys_of(table):
         raise InputError(f"{table.path}: write the Miller indices in three columns h, k and l")
     if len(named(table, _MILLER)) == 3 or inequalities(table):
@@ -73,8 +75,8 @@ def read_planes(table: Table, choice: Sequence[Any] | None) -> Directed:
 
 
 def _of_a_crystal(table: Table, indices: list[int]) -> Directed:
-    """The rows are all the planes of a cubic crystal if they bound a body; else each stands for
-    its whole family."""
+    """Read planes by their Miller indices. The rows are all the planes of a cubic crystal if they
+    bound a body; else each stands for its whole family."""
     keys = keys_of(table)
     _refuse_lattice(table)
     remaining = [c for c in numeric(table) if c not in indices and keys[c] not in _NO_VALUES]
@@ -121,6 +123,7 @@ def _refuse_lattice(table: Table) -> None:
 
 
 def _surround(normals: np.ndarray) -> bool:
+    """Tell whether the origin lies inside the normals' hull, so that their planes bound a body."""
     from scipy.spatial import ConvexHull, QhullError
 
     try:

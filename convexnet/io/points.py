@@ -21,8 +21,11 @@ from convexnet.settings import Array, FilePath
 
 @dataclass
 class Reader:
-    """The user's keys. `measurement` is `points`, a `radius`, `support` value or `width` in each
-    direction, or `planes`; None leaves it to the header and the numbers."""
+    """A file or an array, read according to the user's keys.
+
+    `measurement` is `points`, a `radius`, `support` value or `width` in each direction, or
+    `planes`; None leaves it to the header and the numbers.
+    """
 
     source: FilePath | Array
     measurement: str | None = None

@@ -15,7 +15,8 @@ Item = TypeVar("Item")
 
 
 class Progress:
-    """It has a `bar` if one is asked for, or on a terminal."""
+    """The display of a run's progress: a bar if one is asked for or on a terminal, and else a line
+    now and then. A `quiet` one shows only a bar that is asked for."""
 
     def __init__(self, name: str, steps: int | None, quiet: bool, bar: bool = False) -> None:
         self.quiet, self.printed, self.bar = quiet, time.monotonic(), None
@@ -31,7 +32,7 @@ class Progress:
             text += f", checked {row['checked']:.8g} ± {row['error']:.1e}"
         if self.bar is not None:
             self.bar.set_postfix_str(text, refresh=False)
-            self.bar.update("checked" not in row)
+            self.bar.update(0 if "checked" in row else 1)
         elif not self.quiet:
             wait = _SECONDS_BETWEEN_LINES / (10 if "checked" in row else 1)
             if time.monotonic() - self.printed > wait:

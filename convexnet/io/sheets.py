@@ -7,7 +7,8 @@ from typing import Any
 
 
 def as_csv(rows: Iterable[Sequence[Any]]) -> str:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Return the rows as CSV. Text that a spreadsheet would run as a formula gets a leading
+    apostrophe."""
 
     def inert(cell: Any) -> Any:
         risky = isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r\n"))

@@ -30,7 +30,8 @@ _SUMMARY = re.compile(
 
 @dataclass
 class Table:
-    """`values` (n, columns) is NaN where a cell is no number; `rows` holds their line numbers."""
+    """The numbers of a table. `values` (n, columns) is NaN where a cell is no number, and `rows`
+    holds each row's line number."""
 
     path: FilePath
     values: np.ndarray
@@ -40,7 +41,7 @@ class Table:
     skip_nan: bool | None = None
     """Whether rows with a gap are left out; None where there is no such key."""
     cells: Callable[[int], list[str]] | None = None
-    """Gives the text of the cells on a line, if the table was text."""
+    """A function from a line number to the text of its cells, if the table was text."""
     strays: list[int] = field(default_factory=list)
     """Lines that hold nothing but numbers, and yet are neither rows nor a count of them."""
 
@@ -93,7 +94,10 @@ def table_of(given: ArrayLike, path: FilePath) -> Table:
 
 
 def on_host(given: Any) -> Any:
-    """NumPy reads no tensor that is on a GPU, has a graph, or is of a type such as bfloat16."""
+    """Return a tensor as a NumPy array, and anything else as it is.
+
+    NumPy reads no tensor that is on a GPU, has a graph, or is of a type such as bfloat16.
+    """
     if not (hasattr(given, "detach") and hasattr(given, "cpu")):
         return given
     tensor = given.detach().cpu()
@@ -101,6 +105,7 @@ def on_host(given: Any) -> Any:
 
 
 def parse_table(raw: Sequence[str], path: FilePath, decimal: str | None = None) -> Table:
+    """Find the rows of data and their header among lines of text, and note the lines left out."""
     raw = _unbroken(raw)
     lines = [uncommented(line) for line in raw]
     dialect = detect(lines, path, decimal)
@@ -117,7 +122,8 @@ def parse_table(raw: Sequence[str], path: FilePath, decimal: str | None = None) 
         gaps = sum(bool(_MISSING.fullmatch(cell)) for cell in held)
         if numbers + gaps == len(held):
             return 2 * len(held) > len(numeric) and bool("".join(held).strip("-"))
-        return len(held) == len(numeric) and 2 * numbers > len(numeric) - (len(numeric) == 2)
+        needed = 1 if len(numeric) == 2 else len(numeric) // 2 + 1
+        return len(held) == len(numeric) and numbers >= needed
 
     start = next(place for place, index in enumerate(filled) if is_data(index))
     stop = len(filled)

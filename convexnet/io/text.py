@@ -42,7 +42,8 @@ def read_bytes(path: FilePath) -> bytes:
 
 
 def decode(content: bytes, path: FilePath) -> str:
-    """Digits are the same in every code page, so only the width of the characters must be known."""
+    """Return the text of a file. Digits are the same in every code page, so only the width of the
+    characters must be known."""
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     head = content[:4000]
     if encoding is None and head.count(0) > len(head) // 3:

@@ -26,9 +26,10 @@ _POINTS = ("points", "vertices", "xyz", "coordinates", "pts", "v", "p")
 _FACES = ("faces", "triangles", "tri", "f")
 _SYSTEMS = (("A", "b"), ("a", "b"), ("H", "h"), ("G", "h"), ("normals", "offsets"))
 _COLUMNS = ("sigma", "error", "id", "ids", "label", "labels")
-"""Vectors that say something of each row of the points."""
+"""The names of vectors that hold a deviation or a label for each row of the points."""
 _PER_NUMBER, _PER_CELL, _PER_XML_BYTE = 48, 40, 8
-"""Bytes of memory."""
+"""The bytes of memory for each number of an array, cell of a sheet, and byte of a workbook's
+XML."""
 
 Content = Table | objects.Mask | Cloud | Objects
 
@@ -211,7 +212,8 @@ def read_xlsx(source: Source) -> Table:
 
 
 def _cell(value: object) -> str:
-    """A number is written without a decimal mark, so that it holds whichever mark the text has."""
+    """Return a cell as text. A number is written without a decimal mark, so that it is valid
+    whichever mark the text cells have."""
     if isinstance(value, float) and math.isfinite(value):
         sign, digits, exponent = Decimal(repr(value)).as_tuple()
         return f"{'-' if sign else ''}{''.join(map(str, digits))}e{exponent}"

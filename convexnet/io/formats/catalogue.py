@@ -24,11 +24,12 @@ from convexnet.io.tables import Table, parse_table
 from convexnet.settings import FilePath
 
 Sign = Callable[[Source], object]
+"""A test for the signature of a format in a file's content."""
 Content = Table | objects.Mask | Cloud | Objects
 
 
 class Format(NamedTuple):
-    """In place of a reader, one that is not supported has a remedy."""
+    """A file format. `read` is its reader, or the remedy in words if it is not supported."""
 
     name: str
     sign: Sign
@@ -137,7 +138,8 @@ def opened(path: FilePath, decimal: str | None = None) -> Source:
 
 
 def _unpacked(source: Source, module: Any) -> bytes:
-    """No header can be trusted for the size, so the limits are tested as it grows."""
+    """Decompress the content. No header can be trusted for its size, so the limits are tested as it
+    grows."""
     chunks, size = [], 0
     try:
         with module.open(io.BytesIO(source.content)) as file:

@@ -15,9 +15,10 @@ from convexnet.io.memory import claim
 _FLOAT = 5126
 _POINTS, _TRIANGLES, _STRIP = 0, 4, 5
 _MODES = {1: "lines", 2: "a loop of lines", 3: "a strip of lines", 6: "a fan of triangles"}
-_OF_LOOKS = ("material", "texture", "light", "xmp", "variants")
+_APPEARANCE = ("material", "texture", "light", "xmp", "variants")
 """An extension with one of these words in its name does not bear on the geometry."""
 _PER_CORNER = 400
+"""The bytes of memory for each vertex or index that the scene places."""
 _REMEDY = "export it as STL, OBJ or PLY"
 
 
@@ -43,9 +44,9 @@ def read_glb(source: Source) -> Cloud | Objects:
 
 
 def _unread(tree: dict[str, Any]) -> Iterator[str]:
-    """Name what bears on the geometry, and would be lost."""
+    """Yield the file's features that bear on the geometry, and that trimesh would pass over."""
     for name in (*tree.get("extensionsRequired", ()), *tree.get("extensionsUsed", ())):
-        if not any(word in name.lower() for word in _OF_LOOKS):
+        if not any(word in name.lower() for word in _APPEARANCE):
             yield f"the extension {name}"
     if len(tree.get("scenes", ())) > 1:
         yield "several scenes"

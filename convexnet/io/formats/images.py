@@ -21,16 +21,18 @@ _METRES = {"pm": 1e-12, "å": 1e-10, "angstrom": 1e-10, "nm": 1e-9, "nanometer":
 _METRES |= dict.fromkeys(("um", "µm", "μm", "\\u00b5m", "micron", "micrometer"), 1e-6)
 _METRES |= {"mm": 1e-3, "millimeter": 1e-3, "cm": 1e-2, "m": 1.0, "meter": 1.0, "km": 1e3}
 _UNCALIBRATED = ("", "pixel", "inch", "in")
-"""ImageJ takes a printer's resolution for a calibration in inches."""
+"""The units that mean no calibration. ImageJ takes a printer's resolution for a calibration in
+inches."""
 _LAYERS = {"C": "channel", "S": "sample", "T": "frame"}
 _CENTIMETRE, _FINEST_PRINT = 3, 2400
-"""TIFF's code for that unit, and the dots per inch that printers hardly exceed."""
+"""TIFF's code for the centimetre, and the dots per inch that printers hardly exceed."""
 _GEOTIFF = (33550, 34264)
+"""The TIFF tags that hold the scale of a map."""
 _AS_STACK = "save one stack of slices alone"
 
 
 def read_image(source: Source) -> Mask:
-    """Several pages are the slices of a mask in space."""
+    """Read an image through Pillow. Several pages are the slices of a mask in space."""
     from PIL import Image, ImageSequence
 
     with warnings.catch_warnings():
@@ -69,7 +71,10 @@ def _picture(image: Any) -> Picture:
 
 
 def _by_resolution(across: float, down: float, source: Source) -> Calibration:
-    """A resolution in dots per inch is a printer's, and says nothing of the object's size."""
+    """Return a calibration without sizes, which warns if the pixels are not square.
+
+    A resolution in dots per inch is a printer's, and says nothing of the object's size.
+    """
     if not math.isclose(across, down, rel_tol=1e-3):
         return Calibration(doubt=f"{source.path} says that its pixels are not square")
     return Calibration()
@@ -104,7 +109,7 @@ def read_tiff(source: Source) -> Mask:
 
 
 def _refuse_cut(file: Any, series: list[Any], source: Source) -> None:
-    """tifffile reads what there is of a stack that is cut short."""
+    """Refuse a stack that is cut short, of which tifffile would read what there is."""
     announced = (file.imagej_metadata or {}).get("images", 0)
     planes = sum(each.size // each.keyframe.size for each in series)
     handle, layout = file.filehandle, file.tiff
@@ -162,7 +167,7 @@ def _unit(name: str) -> str:
 
 
 def _in_one_unit(sizes: list[float], units: list[str], origin: str) -> Calibration:
-    """A size in a unit that cannot be converted to that of x is not known."""
+    """Convert a pixel's sizes to the unit of x. A size that cannot be converted becomes NaN."""
     names = list(map(_unit, units))
     own = _METRES.get(names[0], math.nan)
     factors = [1 if name == names[0] else _METRES.get(name, math.nan) / own for name in names]

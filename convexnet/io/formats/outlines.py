@@ -25,7 +25,8 @@ _GEOMETRY = re.compile(
     r"(?=\([(\s]*(?:[-+.\d][-+.\deE]*\s+[-+.\d]|[A-Z]+ ?Z?M?\s*\())",
     re.IGNORECASE,
 )
-"""A keyword, followed by two numbers with a blank between them or by another geometry."""
+"""The start of a WKT geometry: a keyword, followed by two numbers with a blank between them or by
+another geometry."""
 _NAMES = ("name", "id", "label", "fid")
 
 
@@ -34,12 +35,13 @@ def is_wkt(source: Source) -> bool:
 
 
 def _without_comments(lines: list[str]) -> str:
-    """Only a whole line is a comment, since a feature's name may have a # in it."""
+    """Join the lines that are no comments. Only a whole line is a comment, since a feature's name
+    may have a # in it."""
     return "\n".join(line for line in lines if not re.match(r"\s*(#(?!\d+[,;\t])|//|%)", line))
 
 
 def read_wkt(source: Source) -> Cloud | Objects:
-    """The geometries may stand alone, or in the cells of a table."""
+    """Read WKT geometries, which may stand alone or in the cells of a table."""
     import shapely
 
     source.claim(AS_OBJECTS)
@@ -70,7 +72,7 @@ def _closing(text: str, start: int) -> int:
 
 
 def _refuse_remains(between: str, source: Source) -> None:
-    """Coordinates between the geometries belong to one that is mistyped."""
+    """Refuse coordinates between the geometries, as they belong to one that is mistyped."""
     if found := re.search(r"\w*\s*\([(\s]*[-+.\d]+ +[-+.\d]+", between):
         raise source.unread(f"the geometry {found[0].strip()!r}…", "correct or delete it")
 
@@ -123,7 +125,8 @@ def _pieces(geometry: Any) -> Iterator[Any]:
 
 
 def _objects(geometries: dict[str, Any], source: Source, name: str) -> Cloud | Objects:
-    """Points are the data if there is nothing else; beside lines or polygons they are markers."""
+    """Return the features as a cloud or as objects. Points are the data if there is nothing else;
+    beside lines or polygons they are markers."""
     features = {key: list(_pieces(geometry)) for key, geometry in geometries.items()}
     kinds = Counter(piece.geom_type for pieces in features.values() for piece in pieces)
     if not kinds:
@@ -154,6 +157,7 @@ def _objects(geometries: dict[str, Any], source: Source, name: str) -> Cloud | O
 
 
 def _figure(pieces: list[Any], source: Source, name: str, notes: list[str]) -> Cloud:
+    """Return the cloud of the vertices of these pieces, without those of holes."""
     import shapely
 
     notes, rings = list(notes), []

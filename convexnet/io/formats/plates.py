@@ -14,7 +14,7 @@ from convexnet.io.formats.triangles import mesh, shared_edges
 from convexnet.io.found import Cloud, Objects
 
 _TAIL = 4
-"""So many last rows must be whole numbers, before the whole file is looked at."""
+"""How many rows at the end are tested for whole numbers, before the whole file is parsed."""
 
 
 def _whole(row: list[float]) -> bool:
@@ -22,7 +22,7 @@ def _whole(row: list[float]) -> bool:
 
 
 def read_plates(source: Source) -> Cloud | Objects | None:
-    """Return None for a text that has no block of faces."""
+    """Read a model's vertices and faces. Return None for a text that has no block of faces."""
     tail = [line for line in map(uncommented, source.lines[-200:]) if any(map(str.isdigit, line))]
     try:
         dialect = detect(tail, source.path, source.decimal)
@@ -94,6 +94,8 @@ def _polyhedron(rows: list[list[float]], source: Source) -> Cloud | Objects | No
 
 
 def _model(rows: list[list[float]], vertices: int, source: Source) -> Cloud | Objects | None:
+    """Return the mesh whose vertices are the first `vertices` rows, or None if the other rows are
+    not plausible as its faces."""
     if len({len(row) for row in rows[:vertices]}) > 1 or len({len(r) for r in rows[vertices:]}) > 1:
         return None
     points, faces = np.array(rows[:vertices]), np.array(rows[vertices:], int)
@@ -103,6 +105,7 @@ def _model(rows: list[list[float]], vertices: int, source: Source) -> Cloud | Ob
     faces = faces - min(faces.min(), 1)
     distinct = np.diff(np.sort(faces, 1), axis=1).all(1).mean() > 0.99
     fits = faces.max() < vertices and len(np.unique(faces)) > 0.9 * vertices
-    if not (distinct and fits and points.shape[1] == 3 + numbered and shared_edges(faces) > 0.7):
+    width = 4 if numbered else 3
+    if not (distinct and fits and points.shape[1] == width and shared_edges(faces) > 0.7):
         return None
     return mesh(points[:, -3:], faces, "plate model" if numbered else "DAMIT model", source.path)

@@ -22,11 +22,11 @@ _HARMLESS = {"vertex", "face", "edge", "material", "camera", "range_grid", "mult
 _HARMLESS |= {"multi_texture_face", "texture"}
 """Elements that add no point to the hull."""
 _PER_BYTE, _PER_ROW = 12, 600
-"""Bytes of memory for a binary file, and for each of its rows if they differ in length."""
+"""The bytes of memory for each byte of a binary file, and for each row that holds a list."""
 
 
 class Property(NamedTuple):
-    """A list has a `counter`, the type of its length."""
+    """A property of a PLY element. If it is a list, `counter` is the type of its length."""
 
     name: str
     kind: np.dtype
@@ -68,7 +68,8 @@ def read_ply(source: Source) -> Cloud | Objects:
 
 
 def _labelled(points: np.ndarray, labels: np.ndarray, source: Source) -> Objects:
-    """The labels of a scan may mark objects, or only kinds of surface."""
+    """Return labelled points as objects that are taken together by default, since the labels of a
+    scan may also mark mere kinds of surface."""
 
     def cloud(rows: np.ndarray, notes: list[str]) -> Cloud:
         return Cloud(rows, None, notes, f"{len(rows)} points, PLY")
@@ -81,7 +82,8 @@ def _labelled(points: np.ndarray, labels: np.ndarray, source: Source) -> Objects
 
 
 def _places_something(properties: list[Property]) -> bool:
-    """An element that only lists vertices, or has only whole numbers, adds nothing to the hull."""
+    """Tell whether an element may hold geometry. An element that only lists vertices, or has only
+    whole numbers, adds nothing to the hull."""
     if any(each.name in ("x", "y", "z", "radius") for each in properties):
         return True
     lists = any(each.counter and each.kind.kind != "f" for each in properties)
@@ -89,6 +91,8 @@ def _places_something(properties: list[Property]) -> bool:
 
 
 class _Text:
+    """A reader of the elements of an ASCII body, one after the other."""
+
     def __init__(self, body: bytes) -> None:
         self.lines: Iterator[bytes] = filter(bytes.strip, body.splitlines())
 
@@ -109,6 +113,8 @@ class _Text:
 
 
 class _Binary:
+    """A reader of the elements of a binary body, one after the other."""
+
     def __init__(self, body: bytes, source: Source) -> None:
         claim(_PER_BYTE * len(body), source.path)
         self.body, self.place, self.path = body, 0, source.path
@@ -128,7 +134,8 @@ class _Binary:
         ]
 
     def element(self, count: int, properties: list[Property]) -> dict[str, Any]:
-        """Read all rows at once if their lists are as long as the first one's."""
+        """Return an element's columns. All rows are read at once if their lists are as long as the
+        first row's."""
         if any(each.counter for each in properties):
             claim(_PER_ROW * min(count, len(self.body)), self.path, "simplify the mesh")
         start, first = self.place, self._row(properties)

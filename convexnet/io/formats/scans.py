@@ -14,7 +14,7 @@ from convexnet.io.found import Cloud
 from convexnet.io.memory import claim
 
 _PER_POINT = 100
-"""Bytes of memory, beside the point's own record."""
+"""The bytes of memory for each point, beside its own record."""
 _NOISE_CLASSES = (7, 18)
 _CHUNK = 2**18
 
@@ -51,7 +51,7 @@ def read_pcd(source: Source) -> Cloud:
 
 
 def read_las(source: Source) -> Cloud:
-    """Points that the survey has withheld, or classed as noise, are left out."""
+    """Read LAS or LAZ. Points that the survey has withheld, or classed as noise, are left out."""
     import laspy
 
     logging.getLogger("laspy").setLevel(logging.CRITICAL)
@@ -92,7 +92,7 @@ def is_ptx(source: Source) -> bool:
 
 
 def read_ptx(source: Source) -> Cloud:
-    """Each scan has its size and its pose, and 0 0 0 where a ray did not return."""
+    """Read PTX, where each scan has its size and its pose, and 0 0 0 where a ray did not return."""
     source.claim(AS_OBJECTS)
     rows, scans, missing = [row for row in map(str.split, source.lines) if row], [], 0
     while rows:

@@ -1,4 +1,4 @@
-"""What a reader gets."""
+"""The content of a file, as the reader of each format gets it."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from convexnet.settings import FilePath
 _BLOCK = 2**20
 _PER_BYTE, _PER_LINE = 5, 250
 IN_ARRAYS, AS_OBJECTS = 40, 200
-"""The bytes of memory that a number of a text takes, by how its reader holds it."""
+"""The bytes of memory for each number of a text: held in arrays, or as Python objects."""
 
 
 @dataclass
@@ -34,14 +34,14 @@ class Source:
 
     @cached_property
     def head(self) -> str:
-        """The text that it begins with; empty if it is binary."""
+        """The text that the file begins with; empty if the file is binary."""
         try:
             return "\n".join(split_lines(decode(self.content[:20_000], self.path))).lstrip()
         except InputError:
             return ""
 
     def claim(self, per_word: int) -> None:
-        """Claim the memory for reading it as text."""
+        """Claim the memory for reading the file as text, with `per_word` bytes for each word."""
         content = self.content
         lines = max(content.count(b"\n"), content.count(b"\r"))
         claim(_PER_BYTE * len(content) + _PER_LINE * lines + per_word * self._words, self.path)
@@ -60,5 +60,5 @@ class Source:
         return InputError(f"{self.path} is damaged, cut short or no {name} file; export it again")
 
     def unread(self, feature: str, remedy: str) -> InputError:
-        """Return the refusal of something that bears on the geometry."""
+        """Return the error for a feature that bears on the geometry, and is not supported."""
         return InputError(f"{self.path} has {feature}, which convexnet does not read; {remedy}")

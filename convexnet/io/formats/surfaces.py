@@ -17,7 +17,7 @@ from convexnet.io.found import Cloud, Objects
 from convexnet.io.memory import claim
 
 _PER_TRIANGLE = 900
-"""Bytes of memory, in trimesh and in merging the vertices."""
+"""The bytes of memory for each triangle, in trimesh and in merging the vertices."""
 _HARMLESS = {"vt", "vn", "vp", "g", "s", "l", "p", "mg", "mtllib", "usemtl", "maplib", "usemap"}
 _HARMLESS |= {"bevel", "c_interp", "d_interp", "lod", "shadow_obj", "trace_obj", "vc"}
 """Statements of OBJ that move no point of the hull."""
@@ -51,7 +51,7 @@ def is_obj(source: Source) -> bool:
 
 
 def read_obj(source: Source) -> Cloud | Objects:
-    """Also the plate models of the PDS, whose lines may be numbered."""
+    """Read an OBJ file, or a plate model of the PDS, whose lines may be numbered."""
     vertices: list[list[float]] = []
     faces: list[tuple[list[str], int]] = []
     owner, owners = "unnamed", []
@@ -124,7 +124,8 @@ def read_stl(source: Source) -> Cloud | Objects:
 
 
 def by_trimesh(content: bytes, kind: str) -> list[Any]:
-    """Read from memory, so that no other file that the mesh names is opened."""
+    """Return the parts that trimesh finds. It reads from memory, so that no other file that the
+    mesh names is opened."""
     import trimesh
 
     logging.getLogger("trimesh").setLevel(logging.CRITICAL)

@@ -15,12 +15,15 @@ from convexnet.io.memory import claim
 _TYPES = {"float": ">f4", "double": ">f8", "short": ">i2", "int": ">i4"}
 _TYPES |= {"vtktypeint32": ">i4", "vtktypeint64": ">i8"}
 _LINEAR_CELLS = 16
-"""Cells of a higher type number are curved, but for convex point sets and polyhedra."""
+"""The highest type number of a linear cell. Higher ones are curved, except for the convex point
+sets and polyhedra of `_POLYHEDRA`."""
 _POLYHEDRA = (41, 42)
 _AS_SURFACE = "extract its surface, as ParaView does, and save that"
 
 
 class _Sections:
+    """A VTK file's content, in which sections are found by their first lines."""
+
     def __init__(self, source: Source) -> None:
         self.source = source
         self.binary = bool(re.search(rb"(?i)\n\s*BINARY\s", source.content[:400]))
@@ -35,7 +38,7 @@ class _Sections:
         return re.compile(rb"(?i)\n[ \t]*" + pattern + rb"[ \t\r]*\n").search(self.content, start)
 
     def numbers(self, line: re.Match[bytes], count: int, kind: bytes = b"int") -> np.ndarray:
-        """Return those below a section's first line."""
+        """Return the `count` numbers below a section's first line."""
         if self.binary:
             name = kind.decode().lower()
             if name not in _TYPES:

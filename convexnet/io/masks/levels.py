@@ -16,7 +16,8 @@ from convexnet.settings import FilePath
 
 _BLOCK = 2**18
 _WORKING_BYTES = 9
-"""For each pixel: its object's number, the object alone, and the numbers of its parts."""
+"""The bytes of memory for each pixel: its object's number, the mask of that object alone, and the
+numbers of its parts."""
 _MOST_LEVELS = 2**16
 _MOST_COORDINATES = 12
 _SOLID = 0.3
@@ -28,8 +29,11 @@ _FEW_LABELS = 64
 
 
 class Picture(NamedTuple):
-    """`values` has the axes [z], y, x. `shade` maps its levels to brightness, and `name` to text.
-    The levels of a `lossy` format are no labels."""
+    """One layer of an image. Its levels are the distinct numbers in `values`.
+
+    `values` has the axes [z], y, x. `shade` maps levels to brightness, and `name` to text. The
+    levels of a `lossy` format are no labels.
+    """
 
     values: np.ndarray
     shade: Callable[[np.ndarray], np.ndarray] = lambda levels: levels.astype(float)
@@ -38,7 +42,7 @@ class Picture(NamedTuple):
 
 
 class Regions(NamedTuple):
-    """`numbers` has the place of each pixel's value in `names`."""
+    """A segmented image. `numbers` has the index of each pixel's value in `names`."""
 
     numbers: np.ndarray
     names: list[str]
@@ -169,7 +173,8 @@ def regions(picture: Picture, path: FilePath) -> Regions:
 def _are_labels(
     levels: np.ndarray, shades: np.ndarray, counts: np.ndarray, solid: np.ndarray
 ) -> bool:
-    """Blurring leaves thin seams of many values between the two that cover regions."""
+    """Tell a label image from a blurred mask. Blurring leaves thin seams of many values between the
+    two that cover regions."""
     seams = np.count_nonzero(~solid & (counts > 4))
     if seams > max(2, int(solid.sum()) // 4):
         return False

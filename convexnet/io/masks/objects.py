@@ -21,8 +21,8 @@ Spacing = float | Sequence[float] | None
 
 
 class Calibration(NamedTuple):
-    """A pixel's `sizes` along x, y and z, NaN where they are not known, and whose they are. Without
-    sizes, a `doubt` says why lengths in pixels may mislead."""
+    """A pixel's `sizes` along x, y and z, NaN where they are not known, and the `origin` of that
+    knowledge. Without sizes, `doubt` may hold a warning why lengths in pixels may mislead."""
 
     sizes: Sequence[float] | None = None
     unit: str = ""
@@ -40,7 +40,7 @@ class Mask:
     notes: list[str] = field(default_factory=list)
 
     def objects(self, spacing: Spacing) -> Objects:
-        """Layers that show different things are objects of their own."""
+        """Return the mask's objects. Layers that show different things are objects of their own."""
         filled = {n: p for n, p in self.layers.items() if p.values.min() < p.values.max()}
         (name, first), *others = (filled or self.layers).items()
         if all(np.array_equal(first.values, other.values) for _, other in others):
@@ -143,7 +143,8 @@ def _refuse(message: str) -> Cloud:
 
 @dataclass
 class _Grid:
-    """`sizes` are a pixel's along x, y and z, and `scale` says so in words."""
+    """The pixel grid of a mask. `sizes` are a pixel's along x, y and z, and `scale` gives them in
+    words."""
 
     path: FilePath
     shape: tuple[int, ...]

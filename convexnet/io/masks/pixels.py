@@ -10,8 +10,8 @@ from convexnet.settings import FilePath
 _PER_POINT = 200
 """Bytes of memory for a point of an outline."""
 _PROBED_ROWS, _PROBES = 200, 2000
-_DRAW = 0.05
-"""Shares of pixels that differ by less are alike."""
+_TIE = 0.05
+"""Two shares of pixels that differ by no more than this count as equal."""
 _REMEDY = "crop the mask, or remove its specks"
 
 
@@ -63,13 +63,13 @@ def sides(values: np.ndarray) -> list[np.ndarray]:
 def object_number(numbers: np.ndarray, path: FilePath) -> int:
     """Tell which of 0 and 1 is the object: the one whose hull holds less of the other.
 
-    Where that is a draw, the object is the one that the frame fits more closely, or else 1.
+    Where that is a tie, the object is the one that the frame fits more closely, or else 1.
     """
     touched = [sum(bool((side == n).any()) for side in sides(numbers)) for n in (0, 1)]
     if not all(touched):
         return touched.index(0)
     held = [_share_in_hull(numbers != n, path) for n in (0, 1)]
-    if abs(held[0] - held[1]) > _DRAW:
+    if abs(held[0] - held[1]) > _TIE:
         return int(np.argmin(held))
     both_convex = max(held) < 0.5
     if both_convex and touched[0] == 2 * numbers.ndim > touched[1]:
