@@ -13,7 +13,8 @@ _COLUMNS = 6
 
 
 def charts_figure(charts: Sequence[Chart]) -> Figure:
-    """Many charts are small, and only the first has a legend."""
+    """Return a grid of the charts. More than three are drawn small, with a legend on the first
+    only."""
     columns, small = min(len(charts), _COLUMNS), len(charts) > 3
     rows, (width, height) = math.ceil(len(charts) / columns), (2.6, 1.9) if small else (5.6, 4.2)
     figure = Figure(

@@ -82,6 +82,7 @@ def _picture(mesh: Any) -> str:
 
 
 def _plot(points: np.ndarray, pictures: Sequence[str], captions: Sequence[str]) -> Markup:
+    """Return the diagram as SVG, in which each dot carries its shape's picture and caption."""
     margin = 0.04 * np.ptp(points, axis=0) + 1e-12
     low, high = points.min(0) - margin, points.max(0) + margin
 

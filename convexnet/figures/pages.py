@@ -59,10 +59,13 @@ def thumbnail(picture: Path, height: int) -> str | None:
 def write_page(
     path: Path, title: str, *body: Markup, script: str = "", compiles: bool = False
 ) -> None:
-    """The page may load nothing, and run no script but this one, and what that `compiles`."""
+    """Write an HTML page that may load nothing, and run no script but `script`. With `compiles`,
+    that script may also evaluate code that it generates."""
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "
-    policy += f"script-src 'sha256-{digest}'" + " 'unsafe-eval'" * compiles
+    policy += f"script-src 'sha256-{digest}'"
+    if compiles:
+        policy += " 'unsafe-eval'"
     head = (
         tag("meta", charset="utf-8"),
         tag("meta", http_equiv="Content-Security-Policy", content=policy),

@@ -20,7 +20,7 @@ _DPI = 140
 
 
 def save(figure: Figure, stem: Path, kinds: Sequence[str] = ("png", "pdf")) -> None:
-    """Write the PNG and its PDF twin, with one layout for both."""
+    """Write the figure in each of these formats, with one layout for all."""
     for kind in kinds:
         metadata = {"Software" if kind == "png" else "CreationDate": None}
         laid_out(figure)
@@ -29,7 +29,7 @@ def save(figure: Figure, stem: Path, kinds: Sequence[str] = ("png", "pdf")) -> N
 
 
 def laid_out(figure: Figure) -> Figure:
-    """Fix the layout. `savefig` would draw everything once more for that."""
+    """Compute the layout and freeze it, as `savefig` would draw everything once more for that."""
     if engine := figure.get_layout_engine():
         figure.set_dpi(_DPI)
         engine.execute(figure)

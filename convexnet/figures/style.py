@@ -8,7 +8,7 @@ from convexnet.problems.picture import Panel
 
 FILL, INK, ACCENT, SIDE, SOLID = "#cfe0f2", "#16324f", "#c2571a", "#2f6db0", "#a9c8ea"
 CAMERA = np.array([[-0.6, 0.8, 0.0], [-0.352, -0.264, 0.898], [0.718, 0.539, 0.44]])
-"""Rows: right, up, and towards the viewer."""
+"""The camera's axes, as rows: right, up, and towards the viewer."""
 _MOST_POINTS = 4000
 
 
@@ -36,6 +36,6 @@ def creases(vertices: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.nda
     sides = face_normals(vertices, faces)[order // 3].reshape(-1, 2, 3)
     cosines = (sides[:, 0] * sides[:, 1]).sum(1)
     sharp = cosines < 0.995
-    if len(faces) > 200:  # Of a curved body, only its true edges.
+    if len(faces) > 200:  # A curved body shows only its true edges.
         sharp = (cosines < 0.95) & (np.linalg.norm(sides, axis=2).min(1) > 0.5)
     return ends[order[::2]][sharp], sides[sharp]

@@ -22,7 +22,7 @@ for (const view of document.querySelectorAll(".view")) {
 }
 """
 _DIGITS = 6
-"""Of the body's size."""
+"""The decimal places that coordinates keep, relative to the body's size."""
 
 
 def write_viewer(path: Path, title: str, panels: Sequence[Panel]) -> None:
@@ -42,6 +42,7 @@ def write_viewer(path: Path, title: str, panels: Sequence[Panel]) -> None:
 
 
 def _scene(panel: Panel) -> str:
+    """Return plotly's data and layout for a panel, as JSON."""
     assert panel.mesh is not None
     vertices, faces = panel.mesh.vertices, panel.mesh.faces
     size = np.ptp(vertices, axis=0).max()
@@ -73,7 +74,7 @@ def _scene(panel: Panel) -> str:
         data.append(dots | placed(panel.points[shown]))
     names = [html.escape(name, False) for name in panel.axes]
     scene: dict[str, Any] = {
-        f"{axis}axis": {"title": {"text": name + f" − {shift:.15g}" * bool(shift)}}
+        f"{axis}axis": {"title": {"text": f"{name} − {shift:.15g}" if shift else name}}
         for axis, name, shift in zip("xyz", names, origin, strict=True)
     }
     eye = dict(zip("xyz", (2.6 * CAMERA[2]).tolist(), strict=True))
@@ -87,7 +88,8 @@ def _listed(values: np.ndarray) -> list[float | None]:
 
 
 def _colouring(panel: Panel) -> dict[str, Any]:
-    """Plotly reads markup in its labels, and its RdBu rises from blue to red."""
+    """Return plotly's keys for a panel's colour scale. Plotly reads markup in its labels, and its
+    RdBu rises from blue to red."""
     low, high = colour_range(panel) or (0, 1)
     bar = {"title": {"text": html.escape(panel.label, False), "side": "right"}, "len": 0.7}
     scale = "RdBu" if panel.signed else "Viridis"
