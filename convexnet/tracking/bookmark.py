@@ -12,7 +12,9 @@ _MOST_ROWS_AT_ONCE = 300
 
 
 class Bookmark:
-    """`place` is the project and entity; in another place, the run is a new one.
+    """The record of a folder's wandb run, and of the last step that was logged to it.
+
+    `place` is the project and entity; in another place, the run is a new one.
 
     `kept` is the length of the history with which a job goes on in its folder, or None for a new
     run. Its checkpoint may lie before `since`, the last step that was logged earlier. The steps

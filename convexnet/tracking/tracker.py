@@ -22,7 +22,8 @@ _SECONDS_IN_SILENCE, _SECONDS_TO_UPLOAD, _SECONDS_TO_KILL = 30, 120, 180
 
 
 def _environment(mode: str) -> dict[str, str]:
-    """The key outranks WANDB_MODE. Without either, the uploader follows wandb's settings files."""
+    """Return the uploader's environment. The key `wandb.mode` outranks WANDB_MODE; without either,
+    the uploader follows wandb's settings files."""
     quiet = {"WANDB_ERROR_REPORTING": "false", "WANDB_SILENT": "true"}
     environment = quiet | os.environ | {"OMP_NUM_THREADS": "1"}
     inherited = environment.pop("WANDB_MODE", "") or "auto"
@@ -33,7 +34,8 @@ def _environment(mode: str) -> dict[str, str]:
 
 
 class Tracker:
-    """Use as a context manager; `begin` opens the wandb run, and leaving the block closes it."""
+    """The run's handle on the uploader, as a context manager: `begin` opens the wandb run, and
+    leaving the block closes it."""
 
     def __init__(self, settings: Tracking) -> None:
         self.settings, self.begun = settings, False
@@ -73,8 +75,11 @@ class Tracker:
     def begin(
         self, folder: os.PathLike[str], sense: int, defaults: Mapping[str, Any], kept: int | None
     ) -> None:
-        """`defaults` stand in for the `wandb.*` keys that are null. `kept` is the length of the
-        history if the job goes on in its own folder, and so with its wandb run; else None."""
+        """Tell the uploader which folder to follow.
+
+        `defaults` stand in for the `wandb.*` keys that are null. `kept` is the length of the
+        history if the job goes on in its own folder, and so with its wandb run; else None.
+        """
         keys = ("project", "entity", "group", "name", "tags")
         options = {key: getattr(self.settings, key) or defaults.get(key) for key in keys}
         order = {"folder": os.fspath(folder), "sense": sense, "options": options, "kept": kept}

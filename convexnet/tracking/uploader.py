@@ -132,6 +132,7 @@ def _define_metrics(run: Any, sense: int) -> None:
 
 
 def _follow(run: Any, history: TextIO, bookmark: Bookmark) -> None:
+    """Log the history's rows as they are written, until the input closes."""
     closed = threading.Event()
 
     def wait_for_the_end() -> None:
@@ -152,6 +153,7 @@ def _follow(run: Any, history: TextIO, bookmark: Bookmark) -> None:
 
 
 def _attach(wandb: Any, run: Any, folder: RunFolder, result: dict[str, Any]) -> None:
+    """Add the result, the figures and the shape's files to the wandb run."""
     keys = ("status", "message", "value", "error", "training_value", "evaluations", "seconds")
     run.summary.update({f"result/{key}": result.get(key) for key in keys})
     if Status(result["status"]).ok:
