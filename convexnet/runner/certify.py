@@ -16,6 +16,7 @@ from convexnet.io.folder import RunFolder
 from convexnet.runner.reading import add_reading_options, body_of_file
 
 _BEGINNING = '{\n"format": 1,\n"formula": '
+"""The text that every certificate begins with."""
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -93,7 +94,8 @@ def main(arguments: Sequence[str]) -> None:
 
 
 def _as_float(bound: str | None, side: str) -> float | None:
-    """Ten digits are written out as they are; beyond the floats' range, a bound is weakened."""
+    """Return a bound for JSON. Its ten digits stay as they are; beyond the range of floats, the
+    bound is weakened."""
     if bound is None:
         return None
     if bound == "0" or 1e-300 < abs(float(bound)) < 1e300:
@@ -104,7 +106,8 @@ def _as_float(bound: str | None, side: str) -> float | None:
 
 
 def _refuse_output(path: Path) -> None:
-    """An earlier certificate may be replaced, and nothing else."""
+    """Refuse a path whose folder is missing, or that holds anything but an earlier certificate or
+    an empty file."""
     if not path.absolute().parent.is_dir():
         raise InputError(f"there is no folder {path.parent}; make it, or give another -o")
     if path.is_file():
@@ -116,11 +119,14 @@ def _refuse_output(path: Path) -> None:
 
 
 def _constraints_of_run(path: Path) -> list[str]:
-    """Return those of the run whose folder or shape this is."""
+    """Return the constraints of the run whose folder or shape this is."""
     if not (path.is_dir() or path.name == "shape.npz"):
         return []
     run = RunFolder(path if path.is_dir() else path.parent)
     metrics, problem = (run.result() or {}).get("metrics", {}), (run.config() or {}).get("problem")
     # Rounding may cut a facet of a polytope in space into several.
     facets = problem and problem.get("dim") == 3 and problem.get("facets")
-    return [*metrics.get("violations", ()), *[f"at most {facets} facets"] * bool(facets)]
+    constraints = list(metrics.get("violations", ()))
+    if facets:
+        constraints.append(f"at most {facets} facets")
+    return constraints

@@ -16,7 +16,8 @@ from convexnet.status import Status
 
 @dataclass(frozen=True)
 class Run:
-    """`keys` is the config by dotted key, with each group's choice under the group's name."""
+    """A run as read from its folder. `keys` is the config by dotted key, with each group's choice
+    under the group's name."""
 
     folder: RunFolder
     keys: dict[str, Any]

@@ -66,7 +66,7 @@ def _task(composed: DictConfig) -> float:
 
 
 def _called_from_python(composed: DictConfig) -> float:
-    """`main(config)`, with a config from `hydra.compose`."""
+    """Run the job of a call `main(config)`, whose config comes from `hydra.compose`."""
     folder = RunFolder(datetime.datetime.now().strftime("outputs/%Y-%m-%d/%H-%M-%S-%f"))
     config = cast(configs.Config, OmegaConf.to_container(composed, resolve=True))
     return objective(Job(config, folder, "problem", folders=[os.getcwd()]).run())
@@ -124,7 +124,7 @@ def _resume(job: Job, path: str, folder_given: bool) -> None:
 
 @contextlib.contextmanager
 def _lazy_help_allowed() -> Iterator[None]:
-    """Hydra gives argparse a help text that is no string, which Python 3.14 checks and refuses."""
+    """Let Hydra give argparse a help text that is no string, which Python 3.14 would refuse."""
     parser: Any = argparse.ArgumentParser
     check = getattr(parser, "_check_help", None)
     if check is None:

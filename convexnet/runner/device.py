@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 
 @dataclass
 class Device(Settings):
-    """`auto` is CUDA if there is one, else the CPU; MPS has no float64, so it must be asked for."""
+    """The device, precision and threads of a run. The type `auto` is CUDA if there is one, else the
+    CPU; MPS has no float64, so it must be asked for."""
 
     section: ClassVar[str] = "device"
 

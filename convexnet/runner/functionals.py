@@ -53,6 +53,6 @@ def _solvers() -> Iterator[tuple[list[str], tuple[int, ...]]]:
 
 
 def _meaning(definition: ast.FunctionDef) -> str:
-    """Return the first sentence of its docstring."""
+    """Return the first sentence of a function's docstring."""
     text = " ".join((ast.get_docstring(definition) or "").split())
     return re.split(r"\.(?: |$)", text)[0]

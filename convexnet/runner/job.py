@@ -36,7 +36,8 @@ if TYPE_CHECKING:
 
 @contextlib.contextmanager
 def _uncollected() -> Iterator[None]:
-    """Large imports and figures make many objects and little garbage, so collecting is wasted."""
+    """Pause the garbage collector. Large imports and figures make many objects and little garbage,
+    so collecting is wasted."""
     enabled = gc.isenabled()
     gc.disable()
     try:
@@ -48,7 +49,9 @@ def _uncollected() -> Iterator[None]:
 
 @dataclass
 class Job:
-    """`typed` are the keys from the command line, and `folders` may hold the user's modules.
+    """One run of a config in a folder. It is also the observer of its search.
+
+    `typed` are the keys from the command line, and `folders` may hold the user's modules.
 
     `source` is the run to continue, which may be `folder` itself. `names` are wandb's group and
     name for a job of a sweep, which reports in one line.
@@ -94,7 +97,7 @@ class Job:
         return len(self.folder.history()) if in_place else None
 
     def _refused(self, error: Exception) -> dict[str, Any]:
-        """A single run passes the error on; a job of a sweep leaves it in its folder."""
+        """Raise the error in a single run; in a job of a sweep, record it as the result."""
         if not self.names:
             raise error
         write_json(self.folder.config_file, self.config)
@@ -118,7 +121,8 @@ class Job:
 
     @contextlib.contextmanager
     def _signals(self) -> Iterator[None]:
-        """The first signal ends the search at its next step; a second Ctrl-C ends the process."""
+        """Handle signals in the block: the first ends the search at its next step, and a second
+        Ctrl-C ends the process."""
 
         def stop(number: int, frame: object) -> None:
             if self.interrupted and number == signal.SIGINT:
@@ -139,6 +143,7 @@ class Job:
                 signal.signal(number, handler)
 
     def _open(self, search: Prepared) -> State | None:
+        """Prepare the folder's files, and return the checkpoint's state if a run is resumed."""
         from convexnet.search.state import load_state
 
         folder, source, state = self.folder, self.source, None
@@ -188,6 +193,7 @@ class Job:
     def _derive(
         self, search: Prepared, solution: Solution, plotter: PlotProcess | None, notes: list[str]
     ) -> None:
+        """Write the mesh and the figures. A failure only adds to the `notes`."""
         told = len(notes)
         try:
             from convexnet.runner.outputs import write_outputs

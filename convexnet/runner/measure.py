@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 _USUAL = "volume perimeter diameter min_width mean_width inradius circumradius inertia"
 _BOUNDED = {"volume", "perimeter", "area", "surface_area", "polar_volume"}
+"""The functionals for which `Body.bounds` gives certain lower and upper bounds."""
 
 Values = dict[str, dict[str, Any]]
 """For each formula its `value` and `error`, and what else is known of it."""
@@ -180,7 +181,7 @@ def _written(found: dict[str, Any]) -> str:
 
 
 def _finite(values: Values) -> dict[str, Any]:
-    """JSON has no infinity."""
+    """Replace a value and its error by None unless both are finite, as JSON has no infinity."""
     unknown = {"value": None, "error": None}
     return {
         formula: found if math.isfinite(found["value"] + found["error"]) else found | unknown

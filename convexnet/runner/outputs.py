@@ -15,7 +15,7 @@ from convexnet.search.search import Solution
 def write_outputs(
     folder: RunFolder, search: Prepared, solution: Solution, plotter: PlotProcess | None
 ) -> None:
-    """Without a plot process there are no figures."""
+    """Write a solution's mesh, its problem's own files and, with a `plotter`, its figures."""
     bodies = search.problem.members(solution.body)
     with threads.single():
         try:
@@ -41,8 +41,8 @@ def _order_figures(
 
     problem, reference = search.problem, solution.reference and solution.reference.value
     curves = folder.history(), problem.title, solution.value, reference, problem.training_label
-    course = problem.sense, search.state.phases, "remaining_gain" in solution.metrics
-    plotter.draw(folder.path / "convergence", "convergence_figure", *curves, *course)
+    annotations = problem.sense, search.state.phases, "remaining_gain" in solution.metrics
+    plotter.draw(folder.path / "convergence", "convergence_figure", *curves, *annotations)
     panels = search.panels(solution)
     plotter.draw(folder.path / "shape", "shape_figure", panels)
     for name, charts in problem.charts(solution).items():

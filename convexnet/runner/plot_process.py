@@ -17,8 +17,11 @@ _PATIENCE = 120.0
 
 
 class PlotProcess:
-    """Whatever it cannot draw, or all if it is not `wanted`, is drawn by `finish`. `notes` then
-    tell the user what befell it."""
+    """A forked process that draws and saves figures.
+
+    `finish` draws in the main process whatever the fork could not, or everything if no fork is
+    `wanted`. `notes` tell the user how the fork failed.
+    """
 
     def __init__(self, wanted: bool) -> None:
         self.jobs: list[tuple[Path, str, tuple[Any, ...]]] = []
@@ -35,7 +38,8 @@ class PlotProcess:
                     self._note(f"could not be started ({error.strerror})")
 
     def draw(self, stem: Path, name: str, *arguments: Any) -> None:
-        """Have the figure saved that this function of `figures.plots` makes."""
+        """Queue the figure that the function `name` of `figures.plots` makes, to be saved at
+        `stem`."""
         self.jobs.append((stem, name, arguments))
         if self.pid:
             try:

@@ -21,6 +21,8 @@ Declarations = dict[str, tuple[str, Any]]
 
 @functools.cache
 def declarations(target: str) -> Declarations | None:
+    """Read a class's annotated attributes, inherited ones too, from its source. Return None if it
+    is not found in the package."""
     module, _, name = target.rpartition(".")
     stem = Path(__file__).parents[2].joinpath(*module.split("."))
     files = [file for file in (stem.with_suffix(".py"), stem / "__init__.py") if file.is_file()]

@@ -34,9 +34,13 @@ def _value(text: str) -> str:
 
 
 def _split(text: str) -> list[str]:
+    """Split at the commas that stand outside brackets and quotes."""
     parts, depth = [""], 0
     for token in re.findall(r"""\"[^"]*"|'[^']*'|.""", text, re.DOTALL):
-        depth += (token in ("(", "[")) - (token in (")", "]"))
+        if token in ("(", "["):
+            depth += 1
+        elif token in (")", "]"):
+            depth -= 1
         if token == "," and depth == 0:
             parts.append("")
         else:

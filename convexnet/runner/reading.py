@@ -29,7 +29,7 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
 
 
 def in_options(text: str) -> str:
-    """The readers' messages name config keys; here those are options."""
+    """Rewrite the config keys that a reader's message names as this command's options."""
     text = re.sub(r"'problem\.(columns|spacing)=\[(.*?)\]'", r"--\1=\2", text)
     text = text.replace("problem.skip_nan=true", "--skip-nan")
     text = text.replace("`convexnet measure --object=each`", "--object=each")

@@ -13,7 +13,7 @@ from convexnet.io.console import say
 from convexnet.runner.collection import Run, over_seeds, quartiles, read_runs, varied_keys
 from convexnet.status import with_error
 
-_AIMS = (
+_PROBLEM_KEYS = (
     "problem",
     "problem.minimize",
     "problem.maximize",
@@ -22,6 +22,7 @@ _AIMS = (
     "problem.vertices",
     "problem.facets",
 )
+"""The keys in which runs must agree for their values to be compared."""
 
 
 def main(arguments: Sequence[str]) -> None:
@@ -43,7 +44,9 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
     keys = varied_keys(runs)
     runs.sort(key=lambda run: [_order(run.keys.get(key)) for key in keys])
     # Values of different problems cannot be compared, so each problem has its own best run.
-    leaders = (min(group, key=lambda run: run.objective) for group in over_seeds(runs, _AIMS))
+    leaders = (
+        min(group, key=lambda run: run.objective) for group in over_seeds(runs, _PROBLEM_KEYS)
+    )
     best = {run.folder.path for run in leaders if run.ok}
     groups = over_seeds(runs, [key for key in keys if key != "seed"])
     spreads = {
@@ -80,7 +83,7 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
         picture = next(filter(None, pictures), None)
         cells = [
             *settings,
-            with_error(result["value"], result["error"]) + " ★ best" * marked,
+            with_error(result["value"], result["error"]) + (" ★ best" if marked else ""),
             result["status"] if run.ok else f"{result['status']}: {result.get('message')}",
             "" if result["seconds"] is None else f"{result['seconds']:.1f}",
             tag("img", src=picture, alt="the shape") if picture else "",

@@ -22,6 +22,7 @@ from convexnet.runner.config import data_digest, typed_keys
 from convexnet.status import Status, with_error
 
 _INCIDENTAL = ("hydra", "wandb", "device", "resume")
+"""The overrides that are left out of the readable part of a job's folder name."""
 
 
 def job_folder(*, _root_: DictConfig) -> str:
@@ -47,7 +48,8 @@ OmegaConf.register_new_resolver("job_folder", job_folder, replace=True)
 
 
 class Sweep:
-    """The tally of the latest launch, in `.sweep/`: jobs may run on other machines."""
+    """The tally of a sweep's latest launch. It is kept in files in `.sweep/`, as jobs may run on
+    other machines."""
 
     def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder).absolute()
@@ -77,7 +79,7 @@ class Sweep:
         self.tally.mkdir(exist_ok=True)
         write_text(self.tally / f"{job.name}.status", status.value)
         outcome = with_error(result["value"], result["error"]) if status.ok else result["message"]
-        say(f"{name}: {status}{' earlier' * skipped}: {outcome}")
+        say(f"{name}: {status}{' earlier' if skipped else ''}: {outcome}")
 
     def conclude(self) -> int:
         """Write the reports, and return the number of jobs whose value is not confirmed."""
@@ -93,7 +95,8 @@ class Sweep:
 
 
 class Announce(Callback):
-    """Tells the command that a sweep has begun, so that it is concluded however it ends."""
+    """A Hydra callback that tells the command that a sweep has begun, so that the sweep is
+    concluded however it ends."""
 
     begun: list[Sweep] = []
 
