@@ -31,7 +31,7 @@ _MOVED = {
     "runner.progress": "io.progress",
     "search.solve": "problems.solving",
 }
-"""Modules that are gone, and those that now hold their names."""
+"""Each module that is gone, with the modules that now hold its names."""
 
 _RELEASED_VALUES = {
     "convexnet.problems.fit.Fit": {"loss": ("auto", "distance")},
@@ -42,16 +42,18 @@ _RELEASED_VALUES = {
         )
     },
 }
-"""For each class, the keys whose default has changed: today's, and the released one."""
+"""For each class, the keys whose default has changed, with today's default and the released one."""
 _ADDED_KEYS: dict[str, dict[str, Any]] = {
     "convexnet.problems.fit.Fit": {"skip_nan": False, "spacing": None, "object": None},
     "convexnet.problems.custom.Custom": {"vertices": None, "facets": None},
     "convexnet.problems.eigenvalue.Eigenvalue": {"vertices": None, "facets": None, "a": 1.0},
 }
-"""And those that it did not have, with their defaults."""
+"""For each class, the keys that its released version did not have, with their defaults."""
 
 
 class _OldModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    """An import hook that serves each module of `_MOVED` from its successors."""
+
     def find_spec(self, name: str, path: Any, target: Any = None) -> Any:
         package, _, rest = name.partition(".")
         old = package == "convexnet" and rest in _MOVED
@@ -69,7 +71,7 @@ def serve_old_modules() -> None:
 
 
 class ReleasedHooks:
-    """Lets a subclass of `FunctionalProblem` choose its stages by writing `plans`."""
+    """A mixin that lets a subclass of `FunctionalProblem` choose its stages by writing `plans`."""
 
     def plans(self, setup: Any) -> list[Any]:
         """Return the units, nodes, steps and solver level of each stage, as a list of `Plan`."""
@@ -77,6 +79,8 @@ class ReleasedHooks:
         return type(schedule).plans(schedule, setup)
 
     def with_released_hooks(self, engine: Any) -> Any:
+        """Return the engine, set to train networks alone by `plans` if a subclass overrides
+        that."""
         if type(self).plans is not ReleasedHooks.plans:
             engine.schedule.plans, engine.schedule.polishes = self.plans, False
             engine.description.exact_forms, engine.description.only_networks = False, True
@@ -113,7 +117,7 @@ def as_released(config: dict[str, Any], typed: list[str]) -> dict[str, Any]:
 
 
 def plain_numbers(history: str) -> str:
-    """Some histories have the losses of exact forms as NumPy prints them."""
+    """Replace `np.float64(x)` by x, as some histories hold the losses of exact forms so."""
     return re.sub(r"np\.float64\((.*?)\)", r"\1", history)
 
 

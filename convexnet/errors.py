@@ -9,7 +9,7 @@ class InputError(ValueError):
 
 
 class Inadmissible(ArithmeticError):
-    """These parameters describe no body, or none that can be solved on. Optimisers back off."""
+    """The parameters describe no body, or none that a PDE can be solved on. Optimisers back off."""
 
 
 class Undefined(Inadmissible):

@@ -1,4 +1,4 @@
-"""Copies of this process: how they begin and end, and how autograd is kept working in them."""
+"""Forked processes: how they begin and end, and how autograd is kept working in them."""
 
 from __future__ import annotations
 
@@ -17,20 +17,20 @@ import numpy as np
 import torch
 
 AVAILABLE = sys.platform == "linux"
-"""Windows cannot fork, and the libraries of macOS do not survive it."""
+"""Whether forks are used. Windows cannot fork, and the libraries of macOS do not survive it."""
 _ON_PARENTS_DEATH = 1
 """Linux's PR_SET_PDEATHSIG."""
 _SECONDS_TO_END = 10.0
-"""For a process that is about to end, which takes milliseconds."""
-_SECONDS_BETWEEN_LOOKS = 5e-4
+"""How long to wait for a process that is about to end, which normally takes milliseconds."""
+_SECONDS_BETWEEN_POLLS = 5e-4
 _LIBRARY = "libtorch_cpu.so"
-"""It holds autograd's engine."""
+"""The shared library that holds autograd's engine."""
 _MOST_STATIC_BYTES = 2**24
-"""That library has about 2 MB of variables."""
+"""The most bytes that are read of one memory mapping. The library has about 2 MB of variables."""
 
 
 def fork(serve: Callable[[], None]) -> int:
-    """Call it in a copy of this process, which then ends in silence, and return that one's id."""
+    """Call `serve` in a forked process, which then exits silently, and return that process's id."""
     parent = os.getpid()
     with warnings.catch_warnings():
         # Python warns of other threads. Ours only wait for input, and hold nothing of use.
@@ -38,7 +38,7 @@ def fork(serve: Callable[[], None]) -> int:
         if pid := os.fork():
             return pid
     try:
-        # It must not outlive a parent that is killed, or it would hold the run's folder.
+        # The child must not outlive a parent that is killed, or it would hold the run's folder.
         ctypes.CDLL(None).prctl(_ON_PARENTS_DEATH, signal.SIGKILL)
         if os.getppid() != parent:
             os._exit(1)
@@ -59,8 +59,8 @@ def kill(pid: int) -> None:
 
 
 def cause_of_death(pid: int, seconds: float = _SECONDS_TO_END) -> str | None:
-    """Wait for a copy to end, and say what befell it unless it ended well. After these seconds
-    it is killed."""
+    """Wait for a forked process to end, and say how it failed, or return None if it did not. After
+    `seconds` it is killed."""
     code = _exit_code(pid, seconds)
     if code is None:
         kill(pid)
@@ -77,15 +77,18 @@ def in_one_line(error: BaseException) -> str:
 
 
 def _exit_code(pid: int, seconds: float) -> int | None:
-    """Looks are counted instead of the time, which also passes while a job is suspended."""
-    for _ in range(round(seconds / _SECONDS_BETWEEN_LOOKS) + 1):
+    """Return the process's exit code, or None if it is still running after `seconds`.
+
+    The polls are counted instead of the time, which also passes while a job is suspended.
+    """
+    for _ in range(round(seconds / _SECONDS_BETWEEN_POLLS) + 1):
         try:
             ended, status = os.waitpid(pid, os.WNOHANG)
         except ChildProcessError:  # A program that ignores SIGCHLD is told no exit codes.
             return 0
         if ended:
             return os.waitstatus_to_exitcode(status)
-        time.sleep(_SECONDS_BETWEEN_LOOKS)
+        time.sleep(_SECONDS_BETWEEN_POLLS)
     return None
 
 
@@ -114,7 +117,8 @@ def autograd_reviver() -> Callable[[], None]:
 
 @functools.cache
 def _refusal_flag() -> int | None:
-    """Return the flag's address, 0 if forks need no help, or None if there is no helping them.
+    """Return the address of the flag at which autograd refuses to run in a fork; 0 if forks need no
+    help, or None if the flag cannot be found.
 
     PyTorch gives no access to it. So a copy that is made for this alone compares the library's
     variables with ours, and tries which of those that the fork has set makes autograd refuse.
@@ -173,7 +177,8 @@ def _variables() -> list[tuple[int, int]]:
 
 
 def _memory(start: int, size: int) -> bytes:
-    """Through this file, an address that is no longer mapped gives an error and no crash."""
+    """Read this process's memory through /proc, where an address that is no longer mapped gives an
+    error and no crash."""
     with contextlib.suppress(OSError), open("/proc/self/mem", "rb", buffering=0) as memory:
         return os.pread(memory.fileno(), size, start)
     return b""

@@ -19,7 +19,9 @@ Term = tuple[str, Any]
 """A name in a formula, with its arguments if it has any: ("volume", None), ("dirichlet", 2)."""
 
 _LONGEST = 2000
+"""The most characters in a formula."""
 _DEEPEST = 200
+"""The greatest depth of a formula's syntax tree."""
 CONSTANTS = {"pi": math.pi, "e": math.e}
 OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -47,11 +49,12 @@ _MEANT = {
     r"(?:radius|r|R)()": ["inradius", "circumradius"],
     r"(?:length|circumference|P)()": ["perimeter", "diameter"],
 }
-"""What people call things, and the names that they may mean."""
+"""Patterns of common names for quantities, each with the functionals to suggest for it."""
 
 
 class Reader(NamedTuple):
-    """Turns the arguments of a name in a formula into those of its term."""
+    """How a name takes arguments: `read` turns their syntax into the argument of its term, and
+    `example` shows valid ones in messages."""
 
     read: Callable[[Sequence[ast.expr], Formula, str], Hashable]
     example: str
@@ -101,7 +104,7 @@ class Formula:
         return hash(self.text)
 
     def part(self, node: ast.expr) -> Formula:
-        """Return a piece of it as a formula of its own, in the same names."""
+        """Return a subexpression as a formula of its own, in the same names."""
         return Formula(ast.unparse(node), self.key, self._names, self._indexed)
 
     def __call__(self, lookup: Callable[[str, Any], Tensor], like: Tensor) -> Tensor:
@@ -131,6 +134,7 @@ class Formula:
         return InputError(f"{self.key}: cannot read the formula {shown!r}: {reason}")
 
     def _admit(self, node: ast.expr, depth: int) -> None:
+        """Refuse any syntax under `node` that is not on the whitelist, and collect its terms."""
         children: list[ast.expr] = []
         if depth > _DEEPEST:
             raise self.refusal("it is nested too deeply; simplify it")
@@ -170,6 +174,7 @@ class Formula:
         return f"unknown {kind} {word!r}; {nearest(word, [*known, *self._indexed])}"
 
     def _admit_call(self, node: ast.AST, name: str, arguments: list[ast.expr]) -> list[ast.expr]:
+        """Check a call, and return the arguments that are still to be checked."""
         if name in self._indexed:
             self._calls[node] = name, self._indexed[name].read(arguments, self, name)
             self.terms.add(self._calls[node])

@@ -17,12 +17,13 @@ if TYPE_CHECKING:
 
 _MOST_DIMS = 12
 _COORDINATES = coordinate_names(_MOST_DIMS)
-_NORMALS = {"n" + name.removeprefix("x" * (len(name) > 1)): i for name, i in _COORDINATES.items()}
+_NORMALS = {"n" + (name[1:] if len(name) > 1 else name): i for name, i in _COORDINATES.items()}
+"""The axis of each component of the normal: nx, ny, nz, nw, and n1, n2, ..."""
 CURVATURES = ("mean_curvature", "gauss_curvature")
 AXES = "xyz"
-"""A bound function's name and one of these is the name of a derivative."""
+"""The suffixes that name a bound function's derivatives, as ux does for u."""
 SPATIAL_NAMES = {*_COORDINATES, *_NORMALS, *CURVATURES} - {"w", "nw"}
-"""What no function may be called. It lives in the plane or in space, so w is free."""
+"""The names that a bound function may not take. It lives in the plane or in space, so w is free."""
 _HOMOGENEOUS = ("sqrt", "abs")
 
 
@@ -56,7 +57,7 @@ class Integrand:
         return cls(formula.text, formula, functions=used)
 
     def at(self, variables: Mapping[str, Any]) -> Integrand:
-        """Return it with these values of its further names."""
+        """Return the integrand with its further names set to these bound variables."""
 
         def meaning(name: str) -> Any:
             if name in variables:
@@ -68,7 +69,7 @@ class Integrand:
 
     @property
     def varies(self) -> bool:
-        """Whether it may use a bound function."""
+        """Whether the integrand may use a bound function."""
         return self.formula is None or bool(self.functions)
 
     def __repr__(self) -> str:
@@ -77,7 +78,8 @@ class Integrand:
     def __call__(
         self, points: Tensor, normals: Tensor | None = None, curvatures: Tensor | None = None
     ) -> Tensor:
-        """`curvatures` (..., 2) are the mean one and Gauss's."""
+        """Evaluate at points (..., d). `curvatures` (..., 2) are the mean and the Gauss
+        curvature."""
         if self.formula is None:
             assert callable(self.source)
             return self.source(points) if normals is None else self.source(points, normals)
@@ -101,14 +103,16 @@ class Integrand:
 
     @property
     def own_names(self) -> set[str]:
-        """Those that are coordinates, components of the normal or curvatures."""
+        """The names in use that are coordinates, components of the normal or curvatures."""
         return (self.names & {*_COORDINATES, *_NORMALS, *CURVATURES}) - self.functions
 
     @property
     def curved(self) -> bool:
+        """Whether the formula uses a curvature."""
         return not self.names.isdisjoint(CURVATURES)
 
     def refuse(self, dim: int) -> None:
+        """Refuse a coordinate, component or derivative that does not exist in this dimension."""
         axes = {name: {**_COORDINATES, **_NORMALS}.get(name, 0) for name in self.own_names}
         axes |= {name: x.keywords["axis"] for name, x in self.numbers if isinstance(x, partial)}
         for name in sorted(axes):
@@ -120,18 +124,18 @@ class Integrand:
 
     @property
     def degree(self) -> float:
-        """Of a polynomial in the coordinates; else infinite."""
+        """The integrand's degree as a polynomial in the coordinates; else infinite."""
         return _degree(self.formula.tree) if self.formula else math.inf
 
     @property
     def landmarks(self) -> list[float]:
-        """The formula's numbers. What it has to offer often lies at one of them."""
+        """The constants in the formula. Its features, such as a peak, often lie at one of them."""
         nodes = ast.walk(self.formula.tree) if self.formula else ()
         return sorted({float(ast.literal_eval(n)) for n in nodes if isinstance(n, ast.Constant)})
 
     @property
     def local(self) -> bool:
-        """Whether it may have features in one place that are invisible in another."""
+        """Whether the integrand may have features in one place that are invisible in another."""
         calls = (
             (n for n in ast.walk(self.formula.tree) if isinstance(n, ast.Call))
             if self.formula
@@ -142,7 +146,7 @@ class Integrand:
 
 def _degree(node: ast.AST) -> float:
     if isinstance(node, ast.Name):
-        return node.id in _COORDINATES
+        return 1 if node.id in _COORDINATES else 0
     if isinstance(node, ast.UnaryOp):
         return _degree(node.operand)
     if isinstance(node, ast.BinOp):

@@ -26,6 +26,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "list": ((list, tuple), "a list in square brackets"),
     "None": (type(None), "null"),
 }
+"""For each name in an annotation, the types that it admits, and how messages describe it."""
 
 FilePath = str | os.PathLike[str]
 FormulaText = str | float

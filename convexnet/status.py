@@ -59,8 +59,8 @@ def known_digits(value: float, error: float) -> str:
 
 
 def optima_in_words(optima: Mapping[str, Mapping[str, Any]]) -> list[str]:
-    """Write a line for each inner optimiser: `at` holds its numbers by name, and `places` how many
-    equally good ones were found. A minimum over functions tells of its `starts` instead."""
+    """Write a line for each inner optimum: `at` holds its variables by name, and `places` how many
+    equally good optima were found. A minimum over functions reports its `starts` instead."""
 
     def largest(numbers: Any) -> float:
         return max(map(largest, numbers)) if isinstance(numbers, list) else abs(numbers)

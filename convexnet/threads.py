@@ -12,8 +12,8 @@ from pathlib import Path
 
 import torch
 
-_lent: list[int] = []
-"""PyTorch's threads, while a search has taken them."""
+_core_budgets: list[int] = []
+"""A stack whose top is the number of threads that `all_if` may use while a search is running."""
 _PROCESS = Path("/proc/self")
 
 
@@ -72,36 +72,37 @@ def limit_blas() -> contextlib.AbstractContextManager[object]:
 
 @contextlib.contextmanager
 def single() -> Iterator[int]:
-    """Give PyTorch, NumPy and SciPy one thread, and yield how many cores there are: as many as
-    PyTorch had threads, if that is allowed."""
+    """Give PyTorch, NumPy and SciPy one thread, and yield the number of cores to work with:
+    PyTorch's earlier number of threads, up to what `allowed` returns."""
     before = torch.get_num_threads()
-    _lent.append(min(before, allowed()))
+    _core_budgets.append(min(before, allowed()))
     try:
         with limit_blas():
             torch.set_num_threads(1)
-            yield _lent[-1]
+            yield _core_budgets[-1]
     finally:
-        _lent.pop()
+        _core_budgets.pop()
         torch.set_num_threads(before)
 
 
 @contextlib.contextmanager
 def withheld() -> Iterator[None]:
-    """While workers have the cores, nothing gets threads. In a fork they would hang, too."""
-    _lent.append(1)
+    """Keep `all_if` from starting threads while workers have the cores. In a fork, threads would
+    also hang."""
+    _core_budgets.append(1)
     try:
         yield
     finally:
-        _lent.pop()
+        _core_budgets.pop()
 
 
 @contextlib.contextmanager
 def all_if(large: bool) -> Iterator[None]:
-    """Give the threads back for a piece of work that is large."""
-    if not (large and _lent and _lent[-1] > torch.get_num_threads()):
+    """Inside `single`, give PyTorch all its threads back for the block if the work is `large`."""
+    if not (large and _core_budgets and _core_budgets[-1] > torch.get_num_threads()):
         yield
         return
-    torch.set_num_threads(_lent[-1])
+    torch.set_num_threads(_core_budgets[-1])
     try:
         yield
     finally:
