@@ -26,10 +26,11 @@ from convexnet.status import optima_in_words
 
 @dataclass(kw_only=True)
 class Custom(FunctionalProblem):
-    """Give `minimize` or `maximize`: a formula, or a function of `Measurements`.
+    """The user's own problem: optimise a formula in a body's functionals, under constraints.
 
-    `feasibility` is the relative violation up to which a constraint counts as met. With `vertices`
-    or `facets`, only polytopes with at most so many count.
+    Give `minimize` or `maximize`: a formula, or a function of `Measurements`. `subject_to` holds
+    the constraints, and `feasibility` is the relative violation up to which one counts as met. With
+    `vertices` or `facets`, only polytopes with at most that many are admissible.
     """
 
     name: ClassVar[str] = "custom"
@@ -72,16 +73,17 @@ class Custom(FunctionalProblem):
         return [self.subject_to] if isinstance(self.subject_to, str) else self.subject_to or []
 
     def description(self, **facts: Any) -> Description:
-        """Whether size, position and rotation matter is found by trying."""
+        """Describe the problem to the engine. Whether size, position and rotation matter is found
+        numerically, unless a constraint fixes the frame."""
         limit = limit_of(self.dim, self.vertices, self.facets)
-        told = super().description(feasibility=self.feasibility, limit=limit, **facts)
-        if limit and not all(constraint.stretches for constraint in told.constraints):
+        described = super().description(feasibility=self.feasibility, limit=limit, **facts)
+        if limit and not all(constraint.stretches for constraint in described.constraints):
             raise InputError("no polytope has constant width; leave out problem.vertices or facets")
         ignored = Invariances(False, False, False)
-        if not any(constraint.frame() for constraint in told.constraints):
-            ignored = invariances(told.functions, self.dim)
-        told.scale_free, told.translation_free, told.rotation_free = ignored
-        return told
+        if not any(constraint.frame() for constraint in described.constraints):
+            ignored = invariances(described.functions, self.dim)
+        described.scale_free, described.translation_free, described.rotation_free = ignored
+        return described
 
     def unused(self) -> dict[str, str]:
         return {} if self.constraints() else {"problem.feasibility": "there are no constraints"}

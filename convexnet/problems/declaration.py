@@ -27,14 +27,14 @@ class Declaration(Settings):
     parametrizations: ClassVar[tuple[str, ...]] = ("gauge", "support")
     optimizers: ClassVar[tuple[str, ...]] = ("bfgs", "lbfgs", "adam")
     solvers: ClassVar[tuple[str, ...]] = ("none",)
-    """The choices that can work, with the default first."""
+    """These three tuples name the choices that can work, each with the default first."""
 
     symmetrize: ClassVar[str] = "orbit"
     label: ClassVar[str] = "value"
     training_label: ClassVar[str] = "training"
 
     def method(self) -> Method:
-        """Return what supplies the stages."""
+        """Return the `Method` that supplies the search with its starts, stages and checks."""
         raise NotImplementedError
 
     @property
@@ -43,7 +43,7 @@ class Declaration(Settings):
 
     @property
     def title(self) -> str:
-        """What the value is, in words."""
+        """The name of the value, as it is shown to the user."""
         return self.label
 
     @property
@@ -61,7 +61,8 @@ class Declaration(Settings):
         return getattr(self, group + "s")
 
     def abilities(self) -> Collection[str]:
-        """Return those that further solvers must supply, where the chosen one lacks them."""
+        """Return the solver abilities that the problem needs. Further solvers supply any that the
+        chosen one lacks."""
         return ()
 
     def require(self, solver: Solver) -> None:
@@ -77,9 +78,11 @@ class Declaration(Settings):
         return np.eye(self.dimension)[None] if requested is None else requested
 
     def restarts(self) -> int:
+        """Return the default number of starts."""
         return 1
 
     def reference(self) -> Reference | None:
+        """Return the published value to compare with, if there is one."""
         return None
 
     def details(self, metrics: dict[str, Any]) -> list[str]:
@@ -91,6 +94,7 @@ class Declaration(Settings):
         return [body]
 
     def panels(self, body: Body, setup: Setup) -> list[Panel]:
+        """Return the panels of the figure that shows a body."""
         return [plain(body)]
 
     def charts(self, solution: Solution) -> dict[str, list[Chart]]:
@@ -104,7 +108,10 @@ class Declaration(Settings):
 
 @dataclass
 class Problem(Declaration, Method):
-    """A problem that is no formula, and so is its own `Method`."""
+    """The base class of problems that are not a formula in the functionals.
+
+    Such a problem is its own `Method`: a subclass writes `start`, `stage`, `check` and `tolerance`.
+    """
 
     def method(self) -> Method:
         return self

@@ -17,14 +17,18 @@ from convexnet.quadrature.rule import array
 
 _MOST_CURVES, _MOST_PANELS = 5, 2
 _CORNERS = {2: 400, 3: 1500}
+"""The number of vertices with which a derived body is drawn, by its dimension."""
 
 
 @torch.no_grad()
 def with_derived_bodies(
     body: Body, functions: Sequence[ShapeFunction], curves: dict[str, np.ndarray]
 ) -> list[Panel]:
-    """In the plane they are outlines on the shape's own panel, with the bodies that they are made
-    of. Those of a shape in space have panels beside it. Each is at its inner optimiser."""
+    """Return panels that show the body with the derived bodies that the functions measure.
+
+    In the plane, the derived bodies and their operands are outlines on the body's own panel. In
+    space, derived bodies have panels beside it. Each is drawn at the optimum of its inner problem.
+    """
     shape = Measurements(body)
     for function in functions:
         with contextlib.suppress(Inadmissible):

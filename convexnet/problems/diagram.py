@@ -38,7 +38,7 @@ from convexnet.settings import FormulaText, setting
 from convexnet.solvers.catalogue import serving
 
 _SCHEDULE = {2: ((96, 150), (192, 250), (512, 250)), 3: ((400, 80), (1200, 120))}
-"""The nodes and the steps of each stage."""
+"""The numbers of quadrature nodes and of steps in each stage, by dimension."""
 
 
 def covered(points: np.ndarray, like: np.ndarray | None = None) -> float:
@@ -56,7 +56,11 @@ def covered(points: np.ndarray, like: np.ndarray | None = None) -> float:
 
 @dataclass
 class Diagram(Problem):
-    """The defaults put the disc at (1, 1). `members` splits the solution's body into its shapes."""
+    """A Blaschke–Santaló diagram: the range of the point (`x`, `y`) over all convex bodies.
+
+    `x` and `y` are formulas that ignore size and position; the defaults put the ball at (1, 1). The
+    solution's body is a batch of `shapes` bodies, which `members` splits into single ones.
+    """
 
     name: ClassVar[str] = "diagram"
     label: ClassVar[str] = "area covered"
@@ -180,8 +184,8 @@ class Diagram(Problem):
             squares = (scaled[:, None] - scaled).square().sum(2) + 0.02 / self.shapes
             energy = (squares**-2).triu(1).sum().log() / 4
             flat = (extent(batch)[1] - math.log(25)).relu() ** 3
-            held = 10 * Guards(sharpest, setup.exact_rule).pins(batch) + 10 * flat.sum()
-            return 0.1 * self.shapes * energy - (aims * (points - first)).sum() + held
+            penalty = 10 * Guards(sharpest, setup.exact_rule).pins(batch) + 10 * flat.sum()
+            return 0.1 * self.shapes * energy - (aims * (points - first)).sum() + penalty
 
         def close(x: Tensor) -> None:
             level.memory["aims"] = aims.tolist()
@@ -198,9 +202,11 @@ class Diagram(Problem):
         )
 
     def _roles(self, points: Tensor, level: Level) -> tuple[Tensor, list[int]]:
-        """Return each body's direction (zero but for scouts), and which bodies repel each other.
+        """Return the direction in which each body's point is pushed (zero except for scouts), and
+        the indices of the bodies that repel each other.
 
-        At first scouts go alone. After that, only one stays at each place that several found.
+        At first the scouts take no part in the repulsion. Later they do, and where several have
+        reached the same place, only one keeps its direction.
         """
         if "aims" not in level.memory:
             values, axes = torch.linalg.eigh(torch.corrcoef(points.mT).nan_to_num(0.0))
@@ -215,7 +221,11 @@ class Diagram(Problem):
         return aims, list(range(self.shapes))
 
     def finish(self, body: Body, setup: Setup) -> Body:
-        """Scale each to volume 1. A scout goes to its sharp limit, if that takes it further out."""
+        """Scale each body to volume 1, and put its centroid at the origin.
+
+        If the functionals need neither a PDE nor curvature, a scout is first replaced by its sharp
+        limit where that lies further out, and each extreme simplex replaces the nearest member.
+        """
         members = self.members(body)
         if not any(each.needs or each.order > 1 for each in used_in(self.terms)):
             points = torch.stack([self._checked(member, setup, 0) for member in members])
@@ -268,8 +278,11 @@ class Diagram(Problem):
         )
 
     def _checked(self, body: Body, setup: Setup, variant: int) -> Tensor:
+        """Return the point (x, y) of one body, on a discretisation that training has not used."""
+
         def pde() -> Any:
-            return setup.solver.checker().discretize(body, variant + 2 * (self.dim == 2), variant)
+            level = variant + 2 if self.dim == 2 else variant
+            return setup.solver.checker().discretize(body, level, variant)
 
         return self._point(Measurements(body, self._rule(body, variant), pde, 0.0, self.terms))
 
@@ -278,9 +291,9 @@ class Diagram(Problem):
         ladders = [
             ladder(m, nodes, setup.solver.checker(), top, self.terms) for m in self.members(body)
         ]
-        found = np.array([[estimated(f, rungs) for f in self.functions] for rungs in ladders])
+        found = np.array([[estimated(f, levels) for f in self.functions] for levels in ladders])
         fine, errors = found[..., 0], found[..., 1]
-        coarse = array(torch.stack([self._point(rungs[0]) for rungs in ladders]))
+        coarse = array(torch.stack([self._point(levels[0]) for levels in ladders]))
         metrics = {"x": str(self.texts[0]), "y": str(self.texts[1])}
         content: dict[str, Any] = {"points": fine.tolist(), "point_errors": errors.tolist()}
         value = covered(fine)
@@ -305,6 +318,7 @@ class Diagram(Problem):
 
 
 def _batch(bodies: list[Body]) -> Body:
+    """Stack bodies whose networks have the same size into one batched body."""
     weight, beta = (
         torch.stack([getattr(b.network, name) for b in bodies]) for name in ("weight", "beta")
     )

@@ -20,6 +20,7 @@ from convexnet.settings import setting
 from convexnet.solvers.conditions import Robin
 
 _NUMERICAL = {2: 37.987, 4: 65.28, 5: 79.70, 6: 88.54, 7: 109.44, 8: 120.58, 9: 137.38, 10: 143.15}
+"""The least published λₖ × area of a convex body in the plane (Dirichlet), by k."""
 _BALLS = {
     (2, "dirichlet", 1): math.pi * 2.404825557695773**2,
     (2, "dirichlet", 3): math.pi * 3.831705970207512**2,
@@ -29,12 +30,17 @@ _BALLS = {
     (3, "dirichlet", 1): (4 * math.pi / 3) ** (2 / 3) * math.pi**2,
     (3, "neumann", 1): (4 * math.pi / 3) ** (2 / 3) * 2.081575977818101**2,
 }
+"""The ball's value where it is optimal, by dimension, boundary condition and k."""
 
 
 @dataclass
 class Eigenvalue(FunctionalProblem):
-    """Dirichlet's is minimised, and Robin's if its coefficient `a` is positive; the others are
-    maximised. With `vertices` or `facets`, only polytopes with at most so many count."""
+    """Optimise the `k`-th eigenvalue of the Laplacian among convex bodies of volume 1.
+
+    The Dirichlet eigenvalue is minimised, and so is the Robin one if its coefficient `a` is
+    positive; the others are maximised. With `vertices` or `facets`, only polytopes with at most
+    that many are admissible.
+    """
 
     name: ClassVar[str] = "eigenvalue"
 
@@ -68,7 +74,7 @@ class Eigenvalue(FunctionalProblem):
         return shape(self.boundary, *given) * shape.volume ** (self._power / self.dim)
 
     def description(self, **facts: Any) -> Description:
-        """A body of least Dirichlet eigenvalue has no corner."""
+        """A body of least Dirichlet eigenvalue has no corner, so that case needs no exact forms."""
         facts |= {"exact_forms": self.boundary != "dirichlet", "seconded": not self.reference()}
         return super().description(limit=limit_of(self.dim, self.vertices, self.facets), **facts)
 

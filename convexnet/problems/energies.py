@@ -44,5 +44,6 @@ def solution_panels(body: Body, description: Description, solver: Solver) -> lis
 
 
 def _probes(body: Body) -> tuple[torch.Tensor, torch.Tensor]:
+    """Return the radii and the directions at which a solution is sampled to find its sign."""
     tensor = body.center.new_tensor
     return tensor([0.2, 0.5, 0.8, 1.0]), tensor(spread(body.dim, 60))

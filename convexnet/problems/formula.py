@@ -38,7 +38,9 @@ def limit_of(dim: int, vertices: int | None, facets: int | None) -> Limit | None
 
 @dataclass
 class FunctionalProblem(Declaration, ReleasedHooks):
-    """Write `objective`, and set `maximize` if larger is better. The rest has defaults.
+    """The base class of problems that optimise a formula in a body's functionals.
+
+    Write `objective`, and set `maximize` if larger is better. The rest has defaults.
 
     By default the objective is taken to ignore size and position, so the result is saved at volume
     1 and about its centroid. `accuracy` is the relative error that the check accepts.
@@ -57,16 +59,17 @@ class FunctionalProblem(Declaration, ReleasedHooks):
     accuracy: float | None = setting(None, above=0, most=1)
 
     def objective(self, shape: Measurements) -> Tensor:
+        """Return the value to optimise, as a differentiable function of the shape's functionals."""
         raise NotImplementedError
 
     def constraints(self) -> Sequence[str | ShapeFunction]:
-        """Return them as `problem.subject_to` takes them."""
+        """Return the constraints, in the form that `problem.subject_to` takes."""
         return ()
 
     def description(self, **facts: Any) -> Description:
-        """Return what the engine is told; `facts` are further fields of `Description`."""
+        """Describe the problem to the engine; `facts` are further fields of `Description`."""
         constraints = [c for given in self.constraints() for c in parse(given, self.dim)]
-        told = Description(
+        described = Description(
             self.dim,
             self.objective,
             self.sense,
@@ -79,7 +82,7 @@ class FunctionalProblem(Declaration, ReleasedHooks):
             exact_forms=self.exact_forms,
             reference=self.reference(),
         )
-        return dataclasses.replace(told, **facts)
+        return dataclasses.replace(described, **facts)
 
     @cached_property
     def engine(self) -> Engine:

@@ -26,7 +26,7 @@ from convexnet.status import with_uncertainty
 
 
 class InversionWithSizes(Inversion):
-    """It adds the body's sizes to the result."""
+    """An `Inversion` that adds the body's volume, perimeter, axes and widths to the result."""
 
     def confirm(self, body: Body, setup: Setup, level: Level, estimate: Estimate) -> Estimate:
         metrics = estimate.metrics | report.geometry(body)
@@ -37,7 +37,9 @@ class InversionWithSizes(Inversion):
 
 @dataclass(kw_only=True)
 class IndirectProblem(Declaration, ForwardModel):
-    """Write `observed` and `predicted`, and `unknowns` if there are parameters.
+    """The base class of problems that recover a body from data through a forward model.
+
+    Write `observed` and `predicted`, and `unknowns` if there are parameters.
 
     `loss` is the squared `distance` from the data, or `robust`; `auto` is `robust` if there are
     gross outliers. The fit stops improving at the RMS residual `accuracy`, relative to the data.
@@ -91,6 +93,7 @@ class IndirectProblem(Declaration, ForwardModel):
 
 
 def verdict(rival: Mapping[str, Any]) -> str:
+    """Say in words how a rival solution compares with the best one."""
     told = (
         "the data tells them apart" if rival["told_apart"] else "the data does not tell them apart"
     )
@@ -102,8 +105,12 @@ def verdict(rival: Mapping[str, Any]) -> str:
 
 @dataclass(kw_only=True)
 class Indirect(IndirectProblem):
-    """Fit a `model`, a function of a shape and of the named `parameters`, to measured `values`.
-    `deviations` and `groups` are those of `Observed`."""
+    """Recover a body by fitting a forward `model` to measured `values`.
+
+    The model is a function of a shape and of the named `parameters`. As in `Observed`, `deviations`
+    are the values' standard deviations, and values with the same label in `groups` may have errors
+    in common.
+    """
 
     model: Callable[..., Tensor] | None = None
     values: Any = None

@@ -22,6 +22,8 @@ def deficit(shape: Measurements) -> Tensor:
 
 @dataclass
 class Isoperimetric(FunctionalProblem):
+    """Minimise the perimeter for a given volume. The value is the `deficit`, 0 for the ball."""
+
     name: ClassVar[str] = "isoperimetric"
     label: ClassVar[str] = "isoperimetric deficit"
     exact_forms = False

@@ -31,7 +31,7 @@ from convexnet.search.stage import Course, Estimate, Reference
 from convexnet.settings import setting
 
 _DIRECTIONS = 12_000
-"""Of the polytopes that bound a smooth body from inside and from outside."""
+"""The number of directions for the polytopes that bound a smooth body from inside and outside."""
 
 
 def product(points: Tensor) -> Tensor:
@@ -41,12 +41,15 @@ def product(points: Tensor) -> Tensor:
 
 @dataclass
 class Mahler(FunctionalProblem):
-    """`folds` imposes n-fold rotational symmetry in the plane; elsewhere use `symmetry`."""
+    """Minimise the Mahler volume Vol(K) Vol(K°), with the polar body K° taken about the centre.
+
+    `folds` imposes n-fold rotational symmetry in the plane; elsewhere use `symmetry`.
+    """
 
     name: ClassVar[str] = "mahler"
     label: ClassVar[str] = "Vol(K) Vol(K°)"
     accuracy: ClassVar[None] = None  # type: ignore[misc]
-    """It is no key here, since the bounds tell how accurate a value is."""
+    """`accuracy` is not a config key here, since the bounds tell how accurate a value is."""
 
     dim: int = setting(2, among=(2, 3))
     folds: int | None = setting(None, least=2, most=600)
@@ -58,10 +61,10 @@ class Mahler(FunctionalProblem):
         self.symmetry(None)
 
     def symmetry(self, requested: np.ndarray | None) -> np.ndarray:
-        """The published value depends on the group, so that of the latest solve is kept."""
+        """Return the group to impose, and keep it, since the published value depends on it."""
         if requested is None:
             requested = symmetry_group(f"cyclic{self.folds or 1}", self.dim)
-        elif self.folds and _turns(requested) != self.folds:
+        elif self.folds and _rotation_count(requested) != self.folds:
             raise InputError("problem.folds and symmetry contradict each other; give one")
         self._group = requested
         return requested
@@ -75,7 +78,7 @@ class Mahler(FunctionalProblem):
 
     def reference(self) -> Reference | None:
         group = self._group
-        if self.dim == 2 and (n := _turns(group)) > 2:
+        if self.dim == 2 and (n := _rotation_count(group)) > 2:
             return Reference(
                 (n * math.sin(math.pi / n)) ** 2, "the regular polygon; Böröczky et al."
             )
@@ -97,6 +100,8 @@ class Mahler(FunctionalProblem):
 
 
 class _Bounds(Check):
+    """A check that encloses the Mahler volume between a lower and an upper bound."""
+
     def finished(self, body: Body, setup: Setup, plan: Plan) -> Body:
         """The product ignores linear maps, so choose the one that makes the body isotropic."""
         body = body.replace(center=torch.zeros_like(body.center))
@@ -121,5 +126,5 @@ class _Bounds(Check):
         return 1e-3 if setup.dim == 2 else 1e-2
 
 
-def _turns(group: np.ndarray) -> int:
+def _rotation_count(group: np.ndarray) -> int:
     return int((np.linalg.det(group) > 0).sum())

@@ -15,8 +15,11 @@ from convexnet.settings import setting
 
 @dataclass
 class Newton(FunctionalProblem):
-    """Particles fall along the z axis, and each hits the body once. With u the height of its
-    surface, the resistance is ∫ 1/(1 + |∇u|²) over the disc."""
+    """Newton's problem of least resistance, for a body of a given `height` over the unit disc.
+
+    Particles fall along the z axis, and each hits the body once. With u the height of its surface,
+    the resistance is ∫ 1/(1 + |∇u|²) over the disc.
+    """
 
     name: ClassVar[str] = "newton"
     label: ClassVar[str] = "resistance"

@@ -46,11 +46,11 @@ class Panel:
     curves: dict[str, np.ndarray] = field(default_factory=dict)
     corners: np.ndarray | None = None
     sides: np.ndarray | None = None
-    """Points (n, 2) and segments (n, 2, 2) to mark."""
+    """`corners` are points (n, 2) to mark, and `sides` are segments (n, 2, 2)."""
 
 
 class Marks(NamedTuple):
-    """Points that are dots, `joined` by a line, `ringed`, or coloured by their `colours`."""
+    """One series of a chart: dots, which may be `joined` by a line, `ringed`, or have `colours`."""
 
     label: str
     x: np.ndarray
@@ -133,7 +133,8 @@ def field_panels(
     body: Body, title: str, values: Callable[[Tensor, Tensor], Tensor], signed: bool = False
 ) -> list[Panel]:
     """Return a solution's panel; in space, beside one of the body."""
-    return [plain(body)] * (body.dim > 2) + [field_panel(body, title, "u", values, signed)]
+    panels = [plain(body)] if body.dim > 2 else []
+    return [*panels, field_panel(body, title, "u", values, signed)]
 
 
 @torch.no_grad()

@@ -44,7 +44,11 @@ def pentagon(points: Tensor) -> Tensor:
 
 @dataclass
 class Poisson(FunctionalProblem):
-    """`source` is parabola, pentagon, or a formula in x, y, z. Size and position are free."""
+    """Minimise ∫u over convex bodies, where −Δu = f inside and u = 0 on the boundary.
+
+    The `source` f is parabola, pentagon, or a formula in x, y, z. The body's size and position are
+    optimised too.
+    """
 
     name: ClassVar[str] = "poisson"
     label: ClassVar[str] = "∫u"
@@ -124,7 +128,7 @@ class Poisson(FunctionalProblem):
             center = tensor(near.mean(0) @ setup.group.mean(0))
             return round_.replace(center=center, transform=transform)
 
-        pieces = [piece(3.0**-i) for i in range(seed % 1000 > 0, 6)]
+        pieces = [piece(3.0**-i) for i in range(1 if seed % 1000 else 0, 6)]
         return min(pieces, key=lambda body: float(pde.poisson(body, self.f).integral))
 
     def symmetry(self, requested: np.ndarray | None) -> np.ndarray:

@@ -21,6 +21,8 @@ from convexnet.settings import setting
 
 @dataclass
 class SaintVenant(FunctionalProblem):
+    """Maximise the torsional rigidity T for a given volume. The optimum is the ball."""
+
     name: ClassVar[str] = "saint_venant"
     label: ClassVar[str] = "T / Vol^((d+2)/d)"
     maximize: ClassVar[bool] = True

@@ -48,7 +48,7 @@ _BY_NAME: dict[str, dict[str, Any]] = {
     },
 }
 _RUNNERS_UP = 2
-"""That the figure shows beside the best shape."""
+"""The number of other local optima that the figure shows beside the best shape."""
 
 
 class Choices(TypedDict, total=False):
@@ -70,7 +70,7 @@ class Choices(TypedDict, total=False):
 
 
 class Prepared(Search):
-    """The search for a problem."""
+    """A `Search` that is set up for a problem, and adds its labels and panels to the solution."""
 
     def __init__(
         self, problem: Declaration, setup: Setup, restarts: int, init: Body | None
@@ -109,8 +109,8 @@ class Prepared(Search):
         return [marked(first, body), *rest]
 
 
-class _Shown(Observer):
-    """Moves a progress bar, and passes everything on."""
+class _ProgressObserver(Observer):
+    """An observer that moves a progress bar, and passes every call on to another observer."""
 
     def __init__(self, progress: Progress, observer: Observer) -> None:
         self.progress, self.observer = progress, observer
@@ -136,7 +136,7 @@ def solve(problem: Declaration, **choices: Unpack[Choices]) -> Solution:
     with contextlib.closing(
         Progress(problem.name, search.setup.optimizer.steps, False, True)
     ) as bar:
-        search.observer = _Shown(bar, search.observer)
+        search.observer = _ProgressObserver(bar, search.observer)
         return search.run()
 
 
@@ -212,12 +212,14 @@ def prepare(
 
 
 def _allowed(problem: Declaration, group: str, name: str) -> str:
+    """Return the name of a choice, with `auto` resolved; refuse one that the problem cannot use."""
     choices = problem.choices(group)
     refuse_choice(problem.name, group, name, choices)
     return choices[0] if name == "auto" else name
 
 
 def _built(group: str, choice: Any) -> Any:
+    """Return the solver, optimizer or quadrature of this name; an object is returned as it is."""
     if not isinstance(choice, str):
         return choice
     if choice not in _BY_NAME[group]:
@@ -226,6 +228,7 @@ def _built(group: str, choice: Any) -> Any:
 
 
 def _chosen(problem: Declaration, group: str, choice: Any) -> Any:
+    """Return the solver or optimizer for a name or an object, if the problem can use it."""
     if isinstance(choice, str):
         return _built(group, _allowed(problem, group, choice))
     if choice.name == "auto":

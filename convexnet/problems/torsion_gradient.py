@@ -25,6 +25,7 @@ from convexnet.search.training import SmoothTraining
 from convexnet.settings import setting
 
 _PUBLISHED = {"volume": (0.35809, 0.30918, 0.28397), "perimeter": (0.09886, 0.13842, 0.15532)}
+"""The paper's values in 2, 3 and 4 dimensions."""
 _ALMOST_ROUND = {2: "mirror_x", 3: "cyclic30", 4: "icosahedral"}
 
 
@@ -45,8 +46,11 @@ def slope_from_inside(shape: Measurements, ray: Tensor) -> Tensor:
 
 @dataclass
 class TorsionGradient(FunctionalProblem):
-    """By default the body is almost one of revolution; `symmetry=none` lifts that. A mean over the
-    group, unlike tied units, gives a sharp rim and round sides at once."""
+    """Maximise max |∇u| of the torsion function u, at a fixed volume or perimeter (`constraint`).
+
+    By default the body is almost one of revolution; `symmetry=none` lifts that. The network is
+    averaged over the group, which, unlike tied units, gives a sharp rim and round sides at once.
+    """
 
     name: ClassVar[str] = "torsion_gradient"
     maximize: ClassVar[bool] = True
@@ -61,7 +65,9 @@ class TorsionGradient(FunctionalProblem):
         return "max|∇u| / " + ("Vol^(1/d)" if self.constraint == "volume" else "Per^(1/(d−1))")
 
     def length(self, shape: Measurements) -> Tensor:
-        return shape(self.constraint) ** (1 / (self.dim - (self.constraint == "perimeter")))
+        """Return the root of the volume or of the perimeter that scales like a length."""
+        degree = self.dim - 1 if self.constraint == "perimeter" else self.dim
+        return shape(self.constraint) ** (1 / degree)
 
     def objective(self, shape: Measurements) -> Tensor:
         return shape.torsion_gradient / self.length(shape)
@@ -96,7 +102,7 @@ class TorsionGradient(FunctionalProblem):
 
 
 class _AtOnePoint(SmoothTraining):
-    """A body can be turned, so it is enough to raise the slope at one point."""
+    """Training that raises the slope at one point, which is enough since a body can be turned."""
 
     def __init__(self, problem: TorsionGradient, *parts: Any) -> None:
         super().__init__(*parts)
@@ -106,7 +112,8 @@ class _AtOnePoint(SmoothTraining):
         return 0.3 if self.problem.constraint == "volume" else 0.12
 
     def gain(self, shape: Measurements) -> tuple[Tensor, Tensor]:
-        """No body has twice the usual size; such a value means that the solver has broken down."""
+        """Return the loss and the value. No body reaches twice the usual value, so the loss is NaN
+        there: the solver has broken down."""
         fixed, size = shape.body.group.mean(0), self.size(shape)
         pole = unit(fixed[-1] + 1e-3 * fixed.sum(0) + 1e-9 * fixed.new_ones(shape.dim).diag()[-1])
         value = slope_from_inside(shape, pole[None]) / self.problem.length(shape)
@@ -114,7 +121,7 @@ class _AtOnePoint(SmoothTraining):
 
 
 class _Schedule(Schedule):
-    """A slope needs a finer solver than an integral does; the symmetry pays for that."""
+    """Two stages with a finer solver than an integral would need; the symmetry pays for that."""
 
     polishes = False
 

@@ -1,4 +1,4 @@
-"""The parts of the data's hull that no point is near. There a body stays close to that hull."""
+"""Gaps: the parts of the data's hull that no point is near. There a body stays near that hull."""
 
 from __future__ import annotations
 
@@ -15,21 +15,27 @@ from convexnet.quadrature.sphere import spread
 
 _MOST_POINTS, _PROBES = 5000, {2: 720, 3: 3000}
 _EMPTY, _SMALLEST = {2: 7.0, 3: 2.0}, 0.15
-"""The radius of a gap, in mean spacings, that random points hardly ever leave; and in radii."""
+"""A hole is a gap if its radius exceeds both `_EMPTY` mean spacings, which random points hardly
+ever leave, and `_SMALLEST` times the body's radius."""
 _BULGE, _WIDE, _LEAST_BULGE = 1.0, 0.6, 0.01
-"""Over a small gap a corner may rise by its radius; over a `_WIDE` one that is a guess."""
+"""Over a small gap, a corner may rise above the hull by `_BULGE` times the gap's radius. That would
+be a guess over a wide gap, so the factor falls to `_LEAST_BULGE` at the radius `_WIDE`."""
 _NEIGHBOURS = 6
-"""That tell the spacing of the points around a place."""
+"""The number of nearest points from which the local spacing is estimated."""
 _CORNER = 2.0
-"""Elsewhere, a corner that no point has hit may stand out by so many spacings."""
-_BEYOND, _MOST_CUTS = (0.1, 0.02), 30
-"""By this share of its radius a body may pass the fence uncut; and the hull."""
+"""Outside gaps, a corner that no point has hit may stand out by this many mean spacings."""
+_MOST_CUTS = 30
+_BEYOND_FENCE, _BEYOND_HULL = 0.1, 0.02
+"""The share of its radius by which a body may pass the fence, or the hull, without being cut."""
 
 
 class Gaps(NamedTuple):
-    """`limits` are points over the gaps, beyond which the body should not reach, and `share` is the
-    gaps' part of the surface. `fence` has such points all around, each with the plane
-    {x : plane · (x − center) = 1} of the hull below it, and `empty` marks those over a gap."""
+    """The gaps in a point cloud, and a fence of points beyond which the body should not reach.
+
+    `fence` has such points all around, each with the plane {x : plane · (x − center) = 1} of the
+    hull below it. `empty` marks those over a gap, and `limits` is a sample of them. `share` is the
+    gaps' part of the surface.
+    """
 
     limits: np.ndarray
     share: float
@@ -39,14 +45,15 @@ class Gaps(NamedTuple):
     empty: np.ndarray
 
     def cut(self, body: Body, tight: bool) -> Body:
-        """Cut off what passes the fence, or if `tight` the hull itself, by the hull's planes. No
-        gradient would: an open end is as near to the data as ever, however long it grows."""
+        """Cut off what passes the fence, or if `tight` the hull itself, by the hull's planes.
+        Training cannot do this: an open end is as near to the data as ever, however long it
+        grows."""
         fence, planes, center = map(body.center.new_tensor, (self.fence, self.planes, self.center))
         if tight:
             fence = center + (fence - center) / ((fence - center) * planes).sum(1, keepdim=True)
         for _ in range(_MOST_CUTS):
             inside, worst = body.gauge(fence).min(0)
-            if inside > 1 - _BEYOND[tight]:
+            if inside > 1 - (_BEYOND_HULL if tight else _BEYOND_FENCE):
                 break
             plane, network = planes[int(worst)], body.network
             unit = plane @ body.transform / (1 - plane @ (body.center - center))
@@ -56,7 +63,8 @@ class Gaps(NamedTuple):
 
 
 def gaps_of(points: np.ndarray, center: np.ndarray, transform: np.ndarray) -> Gaps | None:
-    """The frame makes the points about as round as the unit ball. None above three dimensions."""
+    """Return the gaps in a point cloud, or None above three dimensions. The frame of `center` and
+    `transform` must make the points about as round as the unit ball."""
     from scipy.spatial import KDTree
 
     dim, inverse = points.shape[1], np.linalg.inv(transform)

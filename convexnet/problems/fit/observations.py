@@ -1,4 +1,7 @@
-"""The two kinds of data, each as residuals of the network at one direction an observation."""
+"""The two kinds of direct data: points on the boundary, and values of the support function.
+
+Each observation gives one residual, which needs the network at a single direction.
+"""
 
 from __future__ import annotations
 
@@ -26,13 +29,14 @@ from convexnet.quadrature.sphere import spread
 from convexnet.search.least_squares import Residual
 
 _MOST_PROJECTED = 50_000
-"""Of more points, not every one is projected onto the body."""
+"""The largest number of points that are all projected onto the body; of more, only some are."""
 
 
 _PRECISE = 2
-"""Rows of up to so many median deviations give the frame, and are screened for outliers."""
+"""Only rows whose standard deviation is at most this many times the median one define the frame,
+and are screened for outliers."""
 _PLACEMENTS = 32
-"""Of a grid, whose rounding errors are simulated."""
+"""The number of positions of a grid for which its rounding errors are simulated."""
 
 
 @dataclass
@@ -43,14 +47,15 @@ class Direct(Observations):
 
     @property
     def isotropic(self) -> bool:
-        """Whether the noise is taken to be the same in all directions, for want of knowing."""
+        """Whether the noise is assumed to be the same in all directions, as nothing else is
+        known."""
         return False
 
     def overlaid(self, body: Body) -> Body:
         """Return the body if it lies about where the data does. Else map its inertia ellipsoid
         onto the data's, since a fit cannot find data that it does not surround."""
         surface, tensor = body.surface(), body.center.new_tensor
-        own = _root((body.dim + 2) * array(surface.covariance))
+        own = _matrix_sqrt((body.dim + 2) * array(surface.covariance))
         offset = np.linalg.solve(
             self.transform, array(body.center + surface.centroid_offset) - self.center
         )
@@ -69,8 +74,12 @@ class Direct(Observations):
 
 @dataclass
 class Points(Direct):
-    """Points y on the boundary. The residual is (p(y) − 1)/|∇p(y)|, their distance to first
-    order, or the paper's p(y) − 1. `along` and `steps` are those of their `Cloud`."""
+    """Points y on the boundary. The residual is (p(y) − 1)/|∇p(y)|, their distance to first order,
+    or the paper's p(y) − 1.
+
+    As in `Cloud`, `along` is the direction of each point's error, and `steps` the step of the grid
+    to which it was rounded.
+    """
 
     kind: ClassVar[str] = "gauge"
 
@@ -79,7 +88,7 @@ class Points(Direct):
 
     @classmethod
     def of(cls, cloud: Cloud, robust: bool) -> Points:
-        """Of a mesh, take the vertices and points spread over the faces."""
+        """Return a cloud's observations. A mesh gives its vertices, and points on its faces."""
         points = cloud.points
         if cloud.faces is not None:
             count = max(len(points), 3000)
@@ -102,7 +111,8 @@ class Points(Direct):
         mesh: bool = False,
         deviations: np.ndarray | None = None,
     ) -> Points:
-        """The points of a `mesh` are known to lie on one surface."""
+        """Return the points in working units, with their frame and their gaps. The points of a
+        `mesh` are known to lie on one surface, and are screened for outliers only if `robust`."""
         origin = np.median(points[:5000], axis=0)
         unit = float(np.median(np.abs(points[:5000] - origin).max(1)) or np.ptp(points))
         rows = (points - origin) / unit
@@ -137,11 +147,12 @@ class Points(Direct):
         if self.gaps is None or len(body.group) > 1:
             return super().in_gaps(body, u)
         fence = body.center.new_tensor(self.gaps.fence) - body.center
-        posts = array(directions_of(fence @ body.inverse_transform.mT))
-        return self.gaps.empty[KDTree(posts).query(u)[1]]
+        directions = array(directions_of(fence @ body.inverse_transform.mT))
+        return self.gaps.empty[KDTree(directions).query(u)[1]]
 
-    def _feet(self, body: Body, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the boundary's points about nearest to the first rows, and its normals there."""
+    def _projections(self, body: Body, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the approximate projections of the first `count` rows onto the boundary, and the
+        normals there."""
         u, rows = directions_of(self._reference(body, count)), self.rows[:count]
         normals = array(body.normals(u))
         feet = rows - (normals * (rows - array(body(u)))).sum(1)[:, None] * normals
@@ -149,12 +160,15 @@ class Points(Direct):
         return array(body(u)), array(body.normals(u))
 
     def simulated(self, body: Body, deviation: float, pairs: int) -> Self | None:
-        """The noise is the same in all directions, unless it is known to lie `along` one. The
-        errors of a grid are too small a part of a resolved radius to give a bias."""
+        """Return noisy points around the body, in pairs with opposite errors.
+
+        The noise is the same in all directions, unless it is known to lie `along` one. The errors
+        of a grid are too small a part of a resolved radius to give a bias.
+        """
         if self.steps is not None:
             return None
         index = np.arange(pairs) % len(self.rows)
-        feet, normals = (part[index] for part in self._feet(body, pairs))
+        feet, normals = (part[index] for part in self._projections(body, pairs))
         errors = np.random.default_rng(0).standard_normal(feet.shape)
         if self.along is not None:
             along = self.along[index]
@@ -164,12 +178,15 @@ class Points(Direct):
         return replace(self.part(np.tile(index, 2)), rows=rows)
 
     def rounded_otherwise(self, body: Body, count: int) -> np.ndarray | None:
-        """A point is the boundary's crossing with a line of the grid, rounded to the middle of a
-        step. So as the grid moves, its distance from the boundary is a sawtooth. The boundary is
-        moved outwards too, since a fitted width may be a whole number of steps only by rounding."""
+        """Return the residuals (k, count) that other positions of the grid would give.
+
+        A point is the boundary's crossing with a line of the grid, rounded to the middle of a step.
+        So as the grid moves, its distance from the boundary is a sawtooth. The boundary is moved
+        outwards too, since a fitted width may be a whole number of steps only by rounding.
+        """
         if self.steps is None or self.along is None:
             return None
-        feet, normals = self._feet(body, count)
+        feet, normals = self._projections(body, count)
         periods = np.abs((normals * self.along[:count]).sum(1)) * self.steps[:count] + 1e-300
         cell = (self.along * self.steps[:, None]).max(0)
         shifts, growths = cell * np.random.default_rng(0).random((2, _PLACEMENTS, body.dim))
@@ -178,6 +195,7 @@ class Points(Direct):
         return distances - periods * np.round(distances / periods)
 
     def _reference(self, body: Body, count: int) -> Tensor:
+        """Return the first `count` points in the body's reference frame."""
         points = body.center.new_tensor(self.rows[:count])
         return (points - body.center) @ body.inverse_transform.mT
 
@@ -205,8 +223,9 @@ class Points(Direct):
         return distances, gaps
 
     def _many_misfits(self, body: Body, rows: np.ndarray) -> tuple[Tensor, Tensor]:
-        """Project the furthest points, and a sample of the others. For the rest the distance from
-        the tangent plane serves, with the factor and the doubt that the sample shows."""
+        """Project the furthest points, and a sample of the others. For the rest, use the distance
+        from the tangent plane, with the correction factor and the uncertainty that the sample
+        shows."""
         x = (body.center.new_tensor(rows) - body.center) @ body.inverse_transform.mT
         jets = (body.jet(directions_of(part), 1) for part in x.split(2**16))
         values, slopes = zip(
@@ -222,24 +241,30 @@ class Points(Direct):
             order[:count],
             np.random.default_rng(0).choice(order[count:], 3 * count, False),
         )
-        exact, doubts = self.misfits(body, rows[sample])
+        exact, error_bounds = self.misfits(body, rows[sample])
         rough = rows_of(distances, sample).square()
         mean, ratio = (
             rough.mean().clamp_min(1e-300),
             exact.square().sum() / rough.sum().clamp_min(1e-300),
         )
-        doubt = (
+        uncertainty = (
             2 * (exact.square() - ratio * rough).std() / len(sample) ** 0.5
-            + (exact.abs() * doubts).mean()
+            + (exact.abs() * error_bounds).mean()
         )
-        distances, gaps = distances * ratio.sqrt(), distances.abs() * (doubt / mean).clamp_max(1)
+        distances, gaps = (
+            distances * ratio.sqrt(),
+            distances.abs() * (uncertainty / mean).clamp_max(1),
+        )
         index = torch.as_tensor(far, device=x.device)
         distances[index], gaps[index] = self.misfits(body, rows[far])
         return distances, gaps
 
     def fence(self, body: Body) -> tuple[Tensor, Tensor]:
-        """Where there is no data, the body stays within a dilated copy of the data's hull, and
-        over a gap close to that hull. A symmetry fills gaps with images of the data."""
+        """Return directions, and a lower bound for the gauge in each.
+
+        Where there is no data, the body stays within a dilated copy of the data's hull, and over a
+        gap close to that hull. A symmetry fills gaps with images of the data.
+        """
         x = self._reference(body, 5000)
         x = x[x.norm(dim=1) < 4 * x.norm(dim=1).median()]
         u = x.new_tensor(spread(body.dim, 24 if body.dim == 2 else 40 * body.dim))
@@ -253,7 +278,8 @@ class Points(Direct):
 
 
 class Supports(Direct):
-    """Rows (n, h): the body reaches as far as h in the unit direction n."""
+    """Values of the support function, as rows (n, h): the body reaches as far as h in the unit
+    direction n."""
 
     kind: ClassVar[str] = "support"
 
@@ -270,6 +296,7 @@ class Supports(Direct):
     def normalised(
         cls, rows: np.ndarray, robust: bool, deviations: np.ndarray | None = None
     ) -> Supports:
+        """Return the rows in working units, with the frame of the body that their planes bound."""
         from scipy.optimize import linprog
 
         core, outliers = screen_supports(_precise(rows, deviations))
@@ -330,7 +357,8 @@ class Supports(Direct):
 
 
 def _precise(rows: np.ndarray, deviations: np.ndarray | None) -> np.ndarray:
-    """A row that is known to be imprecise is no outlier, however far it lies."""
+    """Return the rows that are not known to be imprecise. An imprecise row is no outlier, however
+    far it lies."""
     if deviations is None:
         return rows
     return rows[deviations <= _PRECISE * np.median(deviations)]
@@ -339,8 +367,8 @@ def _precise(rows: np.ndarray, deviations: np.ndarray | None) -> np.ndarray:
 def _nearest_ellipsoid(
     normals: np.ndarray, heights: np.ndarray, center: np.ndarray, root: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Few of the planes see a thin body's thickness, so their polytope is too thick. Improve its
-    frame by fitting an ellipsoid's support function, with the old frame as a weak prior."""
+    """Improve a frame by fitting an ellipsoid's support function, with the old frame as a weak
+    prior. Few of the planes see a thin body's thickness, so their polytope is too thick."""
     from scipy.optimize import least_squares
 
     dim = len(center)
@@ -354,7 +382,7 @@ def _nearest_ellipsoid(
         return np.concatenate([ratios - 1, 1e-4 * x, np.linalg.norm(ratios - 1) * x])
 
     middle, matrix = frame(least_squares(misfit, np.zeros(dim + dim * dim), max_nfev=40).x)
-    return middle, _root(matrix @ matrix.T)
+    return middle, _matrix_sqrt(matrix @ matrix.T)
 
 
 def _neighbourhood_median(normals: np.ndarray, heights: np.ndarray) -> np.ndarray:
@@ -367,16 +395,17 @@ def _frame(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the centroid of the hull, and the matrix that maps the unit ball onto the ellipsoid
     of the hull's covariance. Unlike the points' own moments, these ignore how dense they are."""
     dim, mean = points.shape[1], points.mean(0)
-    root = _root(dim * np.cov(points.T))
+    root = _matrix_sqrt(dim * np.cov(points.T))
     if dim > 4:
         return mean, root
     round_ = torch.as_tensor((points - mean) @ np.linalg.inv(root), device="cpu")
     faces = Faces(round_, round_.new_ones(dim).diag())
     covariance = root @ faces.covariance().numpy() @ root
-    return mean + faces.centroid().numpy() @ root, _root((dim + 2) * covariance)
+    return mean + faces.centroid().numpy() @ root, _matrix_sqrt((dim + 2) * covariance)
 
 
-def _root(matrix: np.ndarray) -> np.ndarray:
+def _matrix_sqrt(matrix: np.ndarray) -> np.ndarray:
+    """Return the square root of a symmetric matrix, with its eigenvalues kept positive."""
     values, axes = np.linalg.eigh(matrix)
     return axes * np.sqrt(np.maximum(values, 1e-15 * values[-1])) @ axes.T
 

@@ -12,16 +12,17 @@ from convexnet.fitting.hulls import hull_gauge
 from convexnet.fitting.observations import GROSS
 
 _SAMPLE = 1500  # Rows that stand for the data; the most extreme of the others join them.
-_PROBES = 40  # Points tested of each sort; each costs a small linear program.
-_NEIGHBOURS = 8  # Enough that the distance to the last varies little in a random sample.
-_SPARSE = 1.5  # Times the median of that distance: such a point may be off the surface.
+_PROBES = 40  # The number of points of each sort to test; each costs a small linear program.
+_NEIGHBOURS = 8  # The distance to this nearest neighbour varies little in a random sample.
+_SPARSE = 1.5  # A point where that distance is this many medians may be off the surface.
 _GOOD = 0.7  # The share of the rows that is taken to be good: room for a quarter of outliers.
 _BULK = 0.6  # A piece with this share of the good rows is the surface, not a cluster of outliers.
-_NOISE = 8  # Median differences that normal noise does not reach, even in a million rows.
+_NOISE = 8  # Normal noise stays below this many median differences, even in a million rows.
 
 
 class Screened(NamedTuple):
-    """`core` is a sample of the rows that is free of gross outliers, but may lack good rows."""
+    """The result of screening: whether there are gross `outliers`, and a `core`, which is a sample
+    of the rows that is free of them but may lack good rows."""
 
     core: np.ndarray
     outliers: bool
@@ -47,7 +48,7 @@ def screen_points(points: np.ndarray) -> Screened:
     depth = 1 - np.quantile(hull_gauge(core, core[:: len(core) // _PROBES + 1]), 1 - _GOOD)
     margin = GROSS + 2 * depth
     outer, inner = others[gauges > 1 + margin], others[gauges < 1 - margin - 2 * depth]
-    if _bury(outer, core, margin) or _covered(inner, core):
+    if _bury_surface(outer, core, margin) or _covered(inner, core):
         return Screened(sample[kept], True)
     return Screened(central, False)
 
@@ -133,7 +134,7 @@ def _surface(x: np.ndarray) -> np.ndarray:
         link *= 2
 
 
-def _bury(outer: np.ndarray, core: np.ndarray, margin: float) -> bool:
+def _bury_surface(outer: np.ndarray, core: np.ndarray, margin: float) -> bool:
     """Tell whether outer points put the core's points in their directions deep inside the hull."""
     below = core[(outer @ _directions(core).T).argmax(1)]
     sunk = hull_gauge(core, below) - hull_gauge(np.vstack([core, outer]), below)

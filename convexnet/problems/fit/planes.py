@@ -18,11 +18,13 @@ from convexnet.search.state import Record
 from convexnet.settings import FilePath
 
 _TOUCHING = 1e-9
-"""A plane that is further from the polytope, relative to its size, is cut off by the others."""
+"""A plane touches the polytope if it lies within this distance, relative to the polytope's size.
+Any other plane is redundant."""
 
 
 class Intersection(Method):
-    """The value is the RMS distance of the planes that touch, which is rounding."""
+    """The method that intersects the given half-spaces, with no training. Its value is the RMS
+    distance of the planes that touch the polytope, which is only rounding error."""
 
     def __init__(self, planes: Directed, path: FilePath) -> None:
         self.planes, self.body = planes, bounded_by(planes, path)
@@ -39,11 +41,11 @@ class Intersection(Method):
     def check(self, body: Body, setup: Setup, level: Level) -> Estimate:
         gaps = self.planes.values - array(body.support(self.planes.directions))
         touching = gaps[gaps < _TOUCHING * self.size]
-        value, idle = float((touching**2).mean() ** 0.5), len(gaps) - len(touching)
+        value, redundant = float((touching**2).mean() ** 0.5), len(gaps) - len(touching)
         metrics = report.geometry(body) | {"points": len(gaps), "rms_distance": value}
         metrics |= {"max_distance": float(abs(touching).max()), "structure": structure(body, True)}
-        notes = [f"{idle} of the planes do not touch the polytope that the others bound"]
-        notes = self.planes.notes + notes[:idle]
+        notes = [f"{redundant} of the planes do not touch the polytope that the others bound"]
+        notes = self.planes.notes + (notes if redundant else [])
         return Estimate(value, 1e-12 * self.size, metrics, notes=notes)
 
     def tolerance(self, value: float, setup: Setup) -> float:

@@ -1,4 +1,4 @@
-"""The fit's keys, and its stages."""
+"""The problem `fit`: its config keys, and its stages."""
 
 from __future__ import annotations
 
@@ -41,8 +41,10 @@ _FIXED_STEPS = 1500  # A network of a given size gets no training while it is ch
 
 @dataclass
 class Fit(Problem):
-    """Fit `samples` points of a `target` with `noise`, as in the paper, or `data`: a file
-    or an array.
+    """Reconstruct a convex body from points on its boundary, or from its support function.
+
+    The observations are `data`, a file or an array. Without it they are `samples` points of a
+    `target` with `noise`, as in the paper.
 
     `loss` is the squared `distance`, the `paper`'s (p − 1)², or a `robust` one that gives up on
     outliers; `auto` is `robust` if the data has gross outliers, else `distance`. The fit stops
@@ -150,6 +152,7 @@ class Fit(Problem):
         return reasons | {f"problem.{key}": reason for key in keys}
 
     def observations(self, setup: Setup) -> Direct:
+        """Return the user's data, or else the synthetic points for the setup's seed."""
         if self._file is None and setup.seed not in self._drawn:
             random, dim = np.random.default_rng([setup.seed, 0]), self.dimension
             points = targets.sample(self.target, dim, self.samples, self.noise, random)
@@ -208,7 +211,8 @@ class Fit(Problem):
         return self._fitter(setup).last_stage(body, self._steps(setup))
 
     def _linearised(self, body: Body, setup: Setup) -> Linearised | None:
-        """`body` is in working units. Only a network of our own has its Jacobian in closed form."""
+        """Linearise the fit at a body in working units. Return None for synthetic data, on a
+        breakdown, or for a user's own network, whose Jacobian has no closed form."""
         if self._file is None or not isinstance(body.network, SublinearNet):
             return None
         softer = body.network.sharpened(SHARPEST / max(body.sharpness, SHARPEST))
@@ -218,13 +222,14 @@ class Fit(Problem):
             return None
 
     def _to_working(self, body: Body, setup: Setup) -> Body:
+        """Convert a body from the user's units to the data's working units."""
         data = self.observations(setup)
         center = (body.center - body.center.new_tensor(data.origin)) / data.unit
         return body.replace(center=center, transform=body.transform / data.unit)
 
     def finish(self, body: Body, setup: Setup) -> Body:
-        """Go to the user's units; and to the sharp limit, where that fits the data as well.
-        A dilation takes away the volume that noise adds."""
+        """Return the body in the user's units, and at its sharp limit if that fits the data as
+        well. A dilation takes away the volume that noise adds."""
         data, bias = self.observations(setup), 0.0
         if fit := self._linearised(body, setup) if data.kind == "gauge" else None:
             with contextlib.suppress(Inadmissible, torch.linalg.LinAlgError):
@@ -250,7 +255,8 @@ class Fit(Problem):
         )
 
     def _cut(self, body: Body, gaps: Gaps, tight: bool, setup: Setup) -> Body:
-        """A further unit would shrink a soft network all over, so a sharp one stands in for it."""
+        """Cut the body back to the fence. A further unit would shrink a soft network all over, so
+        such a network is first replaced by a sharp one."""
         if body.sharpness < _CUTTABLE and gaps.cut(body, tight) is not body:
             body = moved(setup.refit(moved(body, setup.like), _CUTTABLE, 0.1), setup.exact)
         return gaps.cut(body, tight)
@@ -269,8 +275,13 @@ class Fit(Problem):
             random = np.random.default_rng([setup.seed, 1])
             clean = targets.sample(self.target, body.dim, _CLEAN_POINTS, 0.0, random)
             squares = (body.gauge(body.center.new_tensor(clean)) - 1).square()
-            value, doubt = float(squares.mean().sqrt()), float(squares.std()) / _CLEAN_POINTS**0.5
-            return Estimate(value, math.sqrt(value**2 + doubt) - value + 1e-16, metrics, rank=rank)
+            value, square_error = (
+                float(squares.mean().sqrt()),
+                float(squares.std()) / _CLEAN_POINTS**0.5,
+            )
+            return Estimate(
+                value, math.sqrt(value**2 + square_error) - value + 1e-16, metrics, rank=rank
+            )
         misfits, gaps = data.misfits(body, self._rows)
         value, lowest = (float(x.square().mean().sqrt()) for x in (misfits, misfits.abs() - gaps))
         metrics |= {"points": len(misfits), "rms_distance": value}
@@ -288,7 +299,7 @@ class Fit(Problem):
                 estimate.metrics |= report.geometry(body)
                 gaps = data.gaps.share if data.gaps and len(body.group) == 1 else None
                 estimate.metrics |= {} if gaps is None else {"unsupported": gaps}
-                # A row that is known to be imprecise is judged by that.
+                # The misfit of a row that is known to be imprecise is scaled down by its weight.
                 weights = data.weights(len(misfits))
                 misfits = misfits * misfits.new_tensor(weights).clamp_max(1)
                 estimate.notes += report.warnings(

@@ -19,10 +19,11 @@ _UNLIKELY = 0.01
 
 
 def geometry(body: Body) -> dict[str, Any]:
-    """The principal axes are those of the ellipsoid with the body's inertia, longest first."""
+    """Return the body's volume, perimeter, centroid, axes and widths, as metrics. The principal
+    axes are those of the ellipsoid with the body's inertia, longest first."""
     nodes = default_nodes(body.dim) * (4 if body.sharpness > 30 and body.dim < 4 else 1)
-    rungs = ladder(body, nodes, Solver(), 0, (), 3)
-    fine = rungs[-1]
+    levels = ladder(body, nodes, Solver(), 0, (), 3)
+    fine = levels[-1]
     surface = fine.surface
     variances, axes = np.linalg.eigh(array(surface.covariance))
     axes = (
@@ -30,7 +31,7 @@ def geometry(body: Body) -> dict[str, Any]:
     )
     sizes = {}
     for name in ("volume", "perimeter"):
-        sizes[name], sizes[f"{name}_error"] = estimated(operator.attrgetter(name), rungs)
+        sizes[name], sizes[f"{name}_error"] = estimated(operator.attrgetter(name), levels)
     area = "volume" if body.dim == 2 else "perimeter"
     return sizes | {
         "area": sizes[area],
@@ -44,11 +45,13 @@ def geometry(body: Body) -> dict[str, Any]:
 
 
 def lines(metrics: dict[str, Any]) -> list[str]:
+    """Return the lines of the closing summary that describe the body's `geometry`."""
+
     def vector(numbers: list[float], digits: int = 5) -> str:
         return "(" + ", ".join(f"{x + 0.0:.{digits}g}" for x in numbers) + ")"
 
     def size(key: str, index: int | None = None) -> str:
-        """A fit's sizes come with their standard errors, and exact ones with those of computing."""
+        """Format a size with its standard error if it was fitted, else its numerical error."""
         found: list[Any] = [metrics.get(key + end) for end in ("", "_uncertainty", "_range")]
         value, error, limits = found
         if index is not None:
@@ -101,7 +104,7 @@ def _agreement(metrics: dict[str, Any]) -> list[str]:
 
 
 def misstated(metrics: dict[str, Any]) -> list[str]:
-    """Say so if the residuals disagree with the given standard deviations."""
+    """Return a note if the residuals disagree with the given standard deviations."""
     if metrics.get("chi_square_probability", 1) >= _UNLIKELY:
         return []
     factor = math.sqrt(metrics["reduced_chi_square"])
@@ -113,7 +116,7 @@ def misstated(metrics: dict[str, Any]) -> list[str]:
 
 
 def doubts(metrics: dict[str, Any], isotropic: bool) -> list[str]:
-    """Say what the data leaves open, and which assumptions on its noise matter."""
+    """Return notes on what the data leaves open, and on the assumptions about its noise."""
     notes, plane = [], len(metrics["centroid"]) == 2
     volume = "area" if plane else "volume"
     names = {"volume": volume, "perimeter": "perimeter" if plane else "surface area"}
@@ -139,7 +142,7 @@ def doubts(metrics: dict[str, Any], isotropic: bool) -> list[str]:
 
 
 def choice(loss: str, outliers: bool) -> list[str]:
-    """Say what became of gross outliers, unless the user asked for just that."""
+    """Return a note on how gross outliers were treated, unless the user chose the robust loss."""
     if not outliers or loss == "robust":
         return []
     if loss == "auto":
@@ -154,38 +157,41 @@ def choice(loss: str, outliers: bool) -> list[str]:
 
 
 def warnings(body: Body, u: Tensor, misfits: Tensor, robust: bool, gaps: float | None) -> list[str]:
-    """Judge misfits at the directions u against the body's thickness in their normals.
+    """Return warnings of outliers, of data that is not convex, and of sparse coverage.
 
-    Noise differs from one observation to its neighbour; a dent does not. `gaps` is the share of the
-    surface that has no data, if that is known.
+    The misfits at the directions u are judged relative to the distance of the tangent plane from
+    the centre. Noise differs from one observation to its neighbour; a dent does not. `gaps` is the
+    share of the surface that has no data, if that is known.
     """
     from scipy.spatial import KDTree
 
     offsets, normals = body.frame(u, body.jet(u, 1))
     relative = array(misfits / (offsets * normals).sum(1))
     notes, tree, dim = [], KDTree(array(u)), body.dim
-    wild = np.abs(relative) > max(10 * np.median(np.abs(relative)), 0.2)
+    outlying = np.abs(relative) > max(10 * np.median(np.abs(relative)), 0.2)
     # Where the centre is near the boundary, a small misfit is a large share of its distance.
-    wild &= array(misfits.abs()) > 0.1 * np.linalg.svd(array(body.transform), compute_uv=False)[-1]
-    if wild.any():
+    outlying &= (
+        array(misfits.abs()) > 0.1 * np.linalg.svd(array(body.transform), compute_uv=False)[-1]
+    )
+    if outlying.any():
         remedy = "they were given little weight" if robust else "try problem.loss=robust"
-        notes.append(f"{wild.mean():.1%} of the data lie far from the boundary; {remedy}")
-    tame = np.where(wild, 0, relative)
-    shared = tame * tame[tree.query(tree.data, 2)[1][:, 1]]
+        notes.append(f"{outlying.mean():.1%} of the data lie far from the boundary; {remedy}")
+    inlying = np.where(outlying, 0, relative)
+    shared = inlying * inlying[tree.query(tree.data, 2)[1][:, 1]]
     dents = np.sqrt(max(shared.mean() - 3 * shared.std() / np.sqrt(len(shared)), 0))
-    if dents > 0.015 or np.sqrt(np.mean(tame**2)) > 0.2:
-        symmetric = "lacks the imposed symmetry, or " * (len(body.group) > 1)
+    if dents > 0.015 or np.sqrt(np.mean(inlying**2)) > 0.2:
+        symmetric = "lacks the imposed symmetry, or " if len(body.group) > 1 else ""
         notes.append(
             f"the data {symmetric}is not convex, or not on a boundary: it departs from the body by "
-            f"{np.sqrt(np.mean(tame**2)):.1%} of its radius (RMS), in a way that noise does not"
+            f"{np.sqrt(np.mean(inlying**2)):.1%} of its radius (RMS), in a way that noise does not"
         )
     spacing = (sphere_area(dim) / len(u)) ** (1 / (dim - 1))
     reach = max((6 if dim == 2 else 1.5) * spacing, 0.2)
     probes, seen = (
         u.new_tensor(spread(dim, 2000)),
-        (u[np.flatnonzero(~wild).tolist()] @ body.group.mT).flatten(0, 1),
+        (u[np.flatnonzero(~outlying).tolist()] @ body.group.mT).flatten(0, 1),
     )
-    # A place is bare only if it is so both in the round frame and in the user's.
+    # A direction lacks data only if it does so both in the reference frame and in the user's.
     frames = (
         u.new_ones(dim).diag(),
         body.transform if body.kind == "gauge" else body.polar().transform,

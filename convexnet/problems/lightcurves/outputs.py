@@ -12,7 +12,7 @@ from convexnet.problems.lightcurves.photometry import LAMBERT, PHASE, Photometry
 from convexnet.problems.picture import Chart, Marks
 
 _VERTICES = 4000
-"""DAMIT's programs take up to 10,000 facets."""
+"""The number of vertices of the exported mesh. DAMIT's programs take up to 10,000 facets."""
 _MOST_CURVES = 48
 
 
@@ -35,8 +35,8 @@ def damit_files(
 
 
 def curve_charts(photometry: Photometry, fitted: np.ndarray, period: float) -> list[Chart]:
-    """Return each curve against the rotation's phase; a sparse one against the phase angle. Of
-    very many, the longest are shown."""
+    """Return a chart of each light curve against the rotational phase, or against the solar phase
+    angle if the curve is sparse. Of very many curves, only the longest are shown."""
     curves, charts = photometry.curves, []
     counts = np.bincount(curves.curve)
     for number in np.sort(np.argsort(-counts, kind="stable")[:_MOST_CURVES]):

@@ -18,15 +18,16 @@ from convexnet.io.lightcurves import LightCurves
 from convexnet.networks.moments import blocks
 
 LAMBERT = 0.1
+"""The weight of Lambert's law beside Lommel and Seeliger's in the scattering law."""
 PHASE = {"phase_amplitude": (0.5, 0.5), "phase_width": (0.1, 0.03), "phase_slope": (-0.5, 0.5)}
-"""For a, d and k, the usual values and what they may be off by."""
+"""The prior mean and standard deviation of a, d and k in the phase function."""
 _SPARSE = math.radians(3)
 """A relative curve whose phase angles span more needs the phase function too."""
 _TINY = 1e-12
-"""The sums over the surface take most of the time, and are made in single precision, which is far
-finer than any photometry. This stands in for a cosine of 0."""
+"""A stand-in for a cosine of 0, which suits single precision. The sums over the surface take most
+of the time and are made in that precision, which is far finer than any photometry."""
 _NIGHT = 0.5
-"""Days between two points of a curve that belong to different nights."""
+"""Successive points of a curve that are more days apart than this belong to different nights."""
 
 
 class _Tensors(NamedTuple):
@@ -39,8 +40,11 @@ class _Tensors(NamedTuple):
 
 
 class Photometry:
-    """The `measured` brightness has the mean 1 on each curve. The model is scaled to the same sum:
-    on each relative curve, and on all calibrated ones together. `epoch` is t₀."""
+    """A set of light curves, with the model of their brightness and its derivatives.
+
+    The `measured` brightness has the mean 1 on each curve. The model is scaled to the same sum: on
+    each relative curve, and on all calibrated ones together. `epoch` is t₀.
+    """
 
     def __init__(self, curves: LightCurves) -> None:
         self.curves, index = curves, curves.curve
@@ -60,7 +64,8 @@ class Photometry:
         self._kept: dict[tuple[torch.device, torch.dtype], _Tensors] = {}
 
     def spacing(self, period: float) -> float:
-        """Return the distance between local minima: half a turn more over the data's span."""
+        """Return the spacing of the misfit's local minima in the period: the change of the period
+        that adds half a turn over the data's time span."""
         return period**2 / (2 * max(self.span, period))
 
     def _tensors(self, like: Tensor) -> _Tensors:
@@ -105,7 +110,8 @@ class Photometry:
         return sums.index_add(0, data.scaled_together, values)[data.scaled_together]
 
     def brightness(self, normals: Tensor, areas: Tensor, parameters: dict[str, Tensor]) -> Tensor:
-        """Return it before scaling. A calibrated curve's is divided by its measured mean."""
+        """Return the model's brightness (m,) before `scales` is applied. On a calibrated curve it
+        is divided by the curve's measured mean."""
         directions, parts = self._frames(parameters)[0].float(), []
         columns, weights = normals.mT.float(), areas.float()
         for part in blocks(directions.shape[1], len(normals), normals):
@@ -115,14 +121,18 @@ class Photometry:
         return torch.cat(parts).to(areas) * self._phase(parameters)[0]
 
     def scales(self, brightness: Tensor) -> Tensor:
+        """Return the factors (m,) that give the model the same sums as the measured brightness."""
         data = self._tensors(brightness)
         return data.totals[data.scaled_together] / self._sums(brightness)
 
     def derivatives(
         self, normals: Tensor, areas: Tensor, slopes: Tensor, parameters: dict[str, Tensor]
     ) -> tuple[Tensor, Tensor]:
-        """As `ForwardModel.derivatives`. A small turn ω of the body changes the brightness by ω
-        times the torque Σ gradient × direction, over the Earth and the Sun."""
+        """Return the scaled brightness and its Jacobian, as `ForwardModel.derivatives` does.
+
+        A small turn ω of the body changes the brightness by ω times the torque Σ
+        gradient × direction, over the Earth and the Sun.
+        """
         directions, turns, tilt = self._frames(parameters)
         columns = torch.cat([areas[:, None], slopes], 1).float()
         vectors, single, across = (

@@ -29,9 +29,9 @@ from convexnet.status import with_uncertainty
 
 _SAME_POLE = math.cos(math.radians(15))
 _VAGUE = 45.0
-"""A standard error of so many degrees says nothing of a pole."""
+"""A pole whose latitude has a standard error of this many degrees is reported as undetermined."""
 _FLATTENING = (0.13, 0.1)
-"""The logarithm of the middle axis over the height: its expected value and its deviation."""
+"""The prior mean and standard deviation of log(middle axis / height along the spin axis)."""
 _MOMENT_POWER = 1.6
 """On an ellipsoid, ∮ n² along an axis falls about like this power of the axis."""
 _POLES, _LEAST_POINTS, _MOST_PERIODS = 12, 30, 2_000_000
@@ -39,8 +39,11 @@ _POLES, _LEAST_POINTS, _MOST_PERIODS = 12, 30, 2_000_000
 
 @dataclass(kw_only=True)
 class Lightcurves(IndirectProblem):
-    """Fit `data`, a file in DAMIT's layout. `period` is in hours: a value to start from, or
-    [least, greatest] to scan."""
+    """Recover an asteroid's convex shape and its spin from light curves.
+
+    `data` is a file in DAMIT's layout. `period` is in hours: a value to start from, or [least,
+    greatest] to scan.
+    """
 
     name: ClassVar[str] = "lightcurves"
     label: ClassVar[str] = "RMS residual of brightness"
@@ -89,7 +92,7 @@ class Lightcurves(IndirectProblem):
 
     def unknowns(self) -> Mapping[str, Parameter | float]:
         spin = dict(zip(SPIN, (0.0, 0.0, float(self._periods[0])), strict=True))
-        phase = {name: Parameter(usual, 0.0, doubt) for name, (usual, doubt) in PHASE.items()}
+        phase = {name: Parameter(usual, 0.0, sigma) for name, (usual, sigma) in PHASE.items()}
         return {**spin, **(phase if self.photometry.has_phase else {})}
 
     def predicted(self, shape: Measurements, **parameters: Tensor) -> Tensor:
@@ -102,8 +105,11 @@ class Lightcurves(IndirectProblem):
         return self.photometry.derivatives(normals, areas, slopes, parameters)
 
     def expectations(self, normals: Tensor, areas: Tensor) -> Tensor:
-        """Relative curves say so little about the height along the axis that a fit would trade it
-        against the pole's latitude. So the body is expected to be as high as asteroids are."""
+        """Return the residual of a prior on the body's flattening, in standard deviations.
+
+        Relative curves say so little about the height along the axis that a fit would trade it
+        against the pole's latitude. So the body is expected to be as high as asteroids are.
+        """
         (xx, xy, _), (_, yy, _), (_, _, zz) = (normals * areas[:, None]).mT @ normals
         across = (xx + yy) / 2 + torch.hypot((xx - yy) / 2, xy + 1e-12 * zz)
         usual, deviation = _FLATTENING

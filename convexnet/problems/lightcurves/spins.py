@@ -25,25 +25,31 @@ from convexnet.search.stage import Estimate, Level
 
 SPIN = ("pole_longitude", "pole_latitude", "period")
 STEP = 0.8
-"""Of a scan, in spacings of the local minima."""
+"""The step of a scan over periods, in spacings of the local minima."""
 _SCAN_POLES, _BEST_PERIODS = 6, 3
-"""Each period of a scan starts from so many poles, and so many of the best get all the others."""
-_GLANCE, _CLOSE = 3, 1.3
-"""Those poles get so many steps each, and those periods have at most this factor on the RMS."""
+"""Each period of a scan starts from `_SCAN_POLES` poles. Up to `_BEST_PERIODS` of the best periods
+are then tried from the full set of poles."""
+_SCAN_STEPS, _CLOSE = 3, 1.3
+"""In a scan, each pole gets `_SCAN_STEPS` steps before the best is chosen. A period counts among
+the best only if its RMS residual is within the factor `_CLOSE` of the least."""
 _NEIGHBOURS, _MOST_SHIFTS = 2, 25
-"""A given period is compared with so many local minima on each side, and may move so many times."""
+"""A given period is compared with `_NEIGHBOURS` local minima on each side, and may move to a better
+one up to `_MOST_SHIFTS` times."""
 _PAIRS = 1_000_000
-"""Of a point and a node, which the choice of the size can afford."""
+"""The number of pairs of a data point and a node that the choice of the network's size affords."""
 _WOBBLE, _FLATTER = 10.0, 1.02
-"""A body does not spin about its shortest axis if that is so many degrees off, and has so many
-times the moment of inertia of the spin axis."""
+"""A body does not spin about its shortest axis if that axis is more than `_WOBBLE` degrees off, and
+has more than `_FLATTER` times the moment of inertia of the spin axis."""
 _UNEXPLAINED = 0.5
 """A fit that leaves this share of the curves' RMS variation explains little."""
 
 
 class SpinSearch(InversionWithSizes):
-    """`periods` is one to start from, or the ends of a range. `trials` are the spins and the RMS
-    residuals (n, 4) that the starts have reached, and `rivals` the other solutions' bodies."""
+    """An inversion of light curves, whose starts range over poles and periods.
+
+    `periods` holds one period to start from, or the ends of a range. `trials` are the spins and the
+    RMS residuals (n, 4) that the starts have reached, and `rivals` the other solutions' bodies.
+    """
 
     def __init__(
         self, model: ForwardModel, photometry: Photometry, periods: Sequence[float], *keys: Any
@@ -60,6 +66,7 @@ class SpinSearch(InversionWithSizes):
         return first, min(max(_PAIRS // len(self.data.rows), middle), 2 * last // 3), last
 
     def _from_poles(self, setup: Setup, period: float, count: int) -> list[Values]:
+        """Return starting parameters with this period, for `count` evenly spread poles."""
         x, y, z = spread(3, count, setup.seed).T
         others = {name: each.value for name, each in self.parameters.items()}
         poles = np.degrees([np.arctan2(y, x), np.arcsin(z)]).T.tolist()
@@ -70,7 +77,7 @@ class SpinSearch(InversionWithSizes):
         fitter = self.fitter(setup, 0)
         if len(starts) == 1:
             return self.started(fitter, body, starts[0])
-        found = filter(None, (self.started(fitter, body, values, _GLANCE) for values in starts))
+        found = filter(None, (self.started(fitter, body, values, _SCAN_STEPS) for values in starts))
         best = min(found, key=lambda each: each.residual, default=None)
         return best and self.started(fitter, best.body, best.values)
 
@@ -115,7 +122,7 @@ class SpinSearch(InversionWithSizes):
         return found
 
     def grid(self) -> list[float]:
-        """The local minima are evenly spaced in the frequency."""
+        """Return the periods of a scan. Like the local minima, they are even in the frequency."""
         least, greatest = self.periods
         step = STEP * self.photometry.spacing(least) / least**2
         count = math.ceil((1 / least - 1 / greatest) / step) + 1
@@ -130,8 +137,8 @@ class SpinSearch(InversionWithSizes):
         return periods[:_BEST_PERIODS]
 
     def images(self, solved: Solved) -> list[Solved]:
-        """Seen from within the ecliptic, a body looks as its mirror image does with the pole's
-        longitude turned by 180°."""
+        """Return the mirror solution. Seen from within the ecliptic, a body looks as its mirror
+        image does with the pole's longitude turned by 180°."""
         values = solved.values | {"pole_longitude": solved.values["pole_longitude"] + 180}
         return [solved._replace(body=_flipped(solved.body, [-1, -1, -1]), values=values)]
 
@@ -202,15 +209,17 @@ class SpinSearch(InversionWithSizes):
             | {"mirror": each["image"]}
             for each in metrics.get("solutions", ())
         ]
-        metrics["spin_axis_offset"], wobbles = _offset(metrics)
+        metrics["spin_axis_offset"], wobbles = _spin_axis_offset(metrics)
         if wobbles:
             notes.append(
                 f"the body spins {metrics['spin_axis_offset']:.0f}° away from its shortest axis, "
                 "which a relaxed rotator does not; its height, or the pole, may be wrong"
             )
-        return dataclasses.replace(estimate, metrics=metrics, notes=notes + self._doubts(estimate))
+        return dataclasses.replace(
+            estimate, metrics=metrics, notes=notes + self._period_warnings(estimate)
+        )
 
-    def _doubts(self, estimate: Estimate) -> list[str]:
+    def _period_warnings(self, estimate: Estimate) -> list[str]:
         notes, period = [], estimate.metrics["parameters"]["period"]
         left = estimate.value / (float(np.std(self.photometry.measured)) or 1e-300)
         if left > _UNEXPLAINED:
@@ -234,7 +243,7 @@ def _flipped(body: Body, signs: Sequence[int]) -> Body:
     )
 
 
-def _offset(metrics: dict[str, Any]) -> tuple[float, bool]:
+def _spin_axis_offset(metrics: dict[str, Any]) -> tuple[float, bool]:
     """Return the angle between the spin axis and the body's shortest, and whether that matters."""
     squares, heights = np.square(metrics["semi_axes"]), np.array(metrics["principal_axes"])[:, 2]
     moments = squares.sum() - squares

@@ -33,12 +33,15 @@ from convexnet.search.stage import Estimate, Level, Reference, Stage
 
 PAPER_CURVATURE = "2.25*(sin(6*x)+1)*(cos(6*y)+1) + 2.25*(sin(-6*x)+1)*(cos(-6*y)+1) + 1"
 _UNITS = {2: (48, 128, 320, 800), 3: (150, 400, 750, 1200), 4: (250, 550, 1000)}
+"""The network's size in each stage, by dimension."""
 _SOFTNESS = {2: 1.0, 3: 0.55, 4: 0.5}
 _ACCURACY = {2: 1e-5, 3: 5e-4, 4: 9e-4}
 
 
 @dataclass
 class PrescribedCurvature(Minkowski):
+    """The Minkowski problem for a Gauss curvature that is given as a function of the normal."""
+
     solves: ClassVar[str] = "curvature"
     parametrizations: ClassVar[tuple[str, ...]] = ("support",)
     label: ClassVar[str] = "RMS relative curvature error"
@@ -65,6 +68,7 @@ class PrescribedCurvature(Minkowski):
         self.frame = frame / self.typical ** (1 / (self.dim - 1))
 
     def _positive_values(self, nodes: Tensor) -> Tensor:
+        """Return the given curvature at the nodes; refuse one that is not positive and finite."""
         values = self.given(nodes)
         both = (lambda n: -self.given(n), self.given)
         worst = torch.cat([peaks(function, nodes[::5], 4)[1] for function in both])
@@ -81,6 +85,8 @@ class PrescribedCurvature(Minkowski):
         return values
 
     def target(self, normals: Tensor) -> Tensor:
+        """Return the curvature g to solve for: the given one times exp(t·n), where the tilt t is
+        zero unless `project` removes a closing defect."""
         return self.given(normals) * (normals @ normals.new_tensor(self.tilt)).exp()
 
     def unused(self) -> dict[str, str]:
@@ -104,7 +110,8 @@ class PrescribedCurvature(Minkowski):
         sizes = _UNITS[self.dimension]
         tied = setup.parametrization.symmetrize == "orbit" and self.dimension > 2
         bonus = len(setup.group) ** (0.1 * self.dimension - 0.05 + 0.05 * index) if tied else 1
-        index += self.dimension == 3 and not setup.optimizer.needs_residuals
+        if self.dimension == 3 and not setup.optimizer.needs_residuals:
+            index += 1
         return setup.units(round(sizes[min(index, len(sizes) - 1)] * bonus))
 
     def start(self, setup: Setup, seed: int) -> Body:
@@ -195,9 +202,8 @@ class PrescribedCurvature(Minkowski):
         return bool(fixed) or level.index >= len(_UNITS[self.dimension]) - 1
 
     def done(self, estimate: Estimate, setup: Setup, level: Level) -> bool:
-        return estimate.value <= max(
-            self.goal, 2.5 * self.defect * (not self.project)
-        ) or self._is_last(setup, level)
+        attainable = 0.0 if self.project else 2.5 * self.defect
+        return estimate.value <= max(self.goal, attainable) or self._is_last(setup, level)
 
     def shortfall(self, estimate: Estimate) -> str | None:
         if estimate.value <= self.goal:

@@ -24,10 +24,13 @@ from convexnet.search.setup import Setup
 from convexnet.search.stage import Estimate, Level, Stage
 
 _SMALL_DEFECT = 1e-3
+"""A closing defect up to this size is corrected even without `project`."""
 
 
 @dataclass
 class PrescribedFacets(Minkowski):
+    """The Minkowski problem for a polytope whose facet normals and areas are given in a file."""
+
     solves: ClassVar[str] = "data"
     parametrizations: ClassVar[tuple[str, ...]] = ("gauge",)
     optimizers: ClassVar[tuple[str, ...]] = ("lm",)
@@ -99,6 +102,7 @@ class PrescribedFacets(Minkowski):
         return np.eye(self.dimension)[None]
 
     def _body(self, heights: Tensor) -> Body:
+        """Return the polytope whose facets have these distances from the origin, in the frame."""
         weight = POLYTOPE_SHARPNESS * heights.new_tensor(self.frame_normals) / heights[:, None]
         network = SublinearNet.from_weights(weight, 1 / POLYTOPE_SHARPNESS)
         return GaugeBody(network, transform=heights.new_tensor(self.transform))

@@ -30,7 +30,10 @@ class Polytope(NamedTuple):
 
 
 def polytope_of(normals: np.ndarray, heights: np.ndarray) -> Polytope:
-    """Facets that meet along a ridge of size ℓ at an angle θ have ∂aᵢ/∂hⱼ = ℓ / sin θ."""
+    """Return the facet areas of {x : uᵢ·x ≤ hᵢ}, with their Jacobian in the heights h.
+
+    Facets that meet along a ridge of size ℓ at an angle θ have ∂aᵢ/∂hⱼ = ℓ / sin θ.
+    """
     from scipy import sparse
 
     count, dim = normals.shape
@@ -81,6 +84,9 @@ class FacetAreas(Objective):
 
 @dataclass
 class DampedNewton(Optimizer):
+    """Newton's method on `FacetAreas`. A step is halved until the error falls enough, and no facet
+    shrinks below a tenth of the lesser of its present and its wanted area."""
+
     name: ClassVar[str] = "newton"
     effort: ClassVar[Effort] = Effort.QUASI_NEWTON
     window: ClassVar[int] = 50
@@ -113,7 +119,8 @@ class DampedNewton(Optimizer):
 def _solve(
     jacobian: Any, change: np.ndarray, normals: np.ndarray, heights: np.ndarray
 ) -> np.ndarray:
-    """Translations span the Jacobian's kernel: hold d facets still, then remove the translation."""
+    """Return the Newton step that changes the areas by `change`. Translations span the Jacobian's
+    kernel, so hold d facets still, and then remove the translation."""
     from scipy.linalg import qr
     from scipy.sparse.linalg import splu
 

@@ -12,10 +12,12 @@ from convexnet.settings import FilePath, FormulaText, setting
 
 @dataclass
 class Minkowski(Problem):
-    """Give `curvature`, a formula in the normal (x, y, z, w), or `data`, a file of facets.
+    """Find the convex body with a given Gauss curvature, or with given facet normals and areas.
 
-    Data must satisfy the closing condition; `project` removes a defect of any size. `accuracy`
-    is the error at which the search stops. The class that is built depends on the kind of input.
+    Give `curvature`, a formula in the normal (x, y, z, w), or `data`, a file of facets.
+
+    Data must satisfy the closing condition; `project` removes a defect of any size. `accuracy` is
+    the error at which the search stops. The class that is built depends on the kind of input.
     """
 
     name: ClassVar[str] = "minkowski"
