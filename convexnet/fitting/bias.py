@@ -14,11 +14,13 @@ from torch import Tensor
 from convexnet.fitting.linearised import Linearised, powers_of_length, sizes_of
 
 _PAIRS = 2500
+"""The number of pairs of simulated observations."""
 _MATTERS = 0.2
-"""A bias of fewer standard errors is neither sought nor corrected."""
+"""A bias of less than this many standard errors is neither computed nor corrected."""
 _MOST = 0.1
-"""Beyond this share of the volume, the expansion in σ² fails."""
-_DOUBT = (0.05, 0.5)
+"""The largest bias that is corrected, as a share of the volume. Beyond it the σ² expansion
+fails."""
+_UNCERTAIN_SHARE = (0.05, 0.5)
 """The least and the greatest share of the bias that counts as uncertain: the sampling error of the
 simulation, and what a sharp edge leaves. `make coverage` tests them on large clouds."""
 
@@ -43,17 +45,17 @@ def added_volume(bias: Tensor | None) -> float:
 
 
 def variances_after_dilation(fit: Linearised, bias: Tensor) -> Tensor:
-    """Return the relative variances that are left.
+    """Return the relative variances of the sizes that the bias leaves after its correction.
 
-    A dilation suits the volume alone. And the simulation starts from the fitted body, which noise
-    has rounded: that errs by the next order in σκ, with κ the largest curvature.
+    A dilation corrects the volume alone. And the simulation starts from the fitted body, which
+    noise has rounded: that errs by the next order in σκ, with κ the largest curvature.
     """
     body = fit.body
     powers = bias.new_tensor(powers_of_length(body.dim))
     removed = added_volume(bias) * powers / body.dim
     axes = torch.linalg.svdvals(body.transform)
     curvature = (1 + body.sharpness) * float(axes[0] / axes[-1] ** 2)
-    doubt = min(max(fit.noise * curvature, _DOUBT[0]), _DOUBT[1])
+    uncertainty = min(max(fit.noise * curvature, _UNCERTAIN_SHARE[0]), _UNCERTAIN_SHARE[1])
     # Parts of opposite signs may cancel in the simulation, so a ball's bias counts at least.
     of_a_ball = (body.dim - 1) / 2 * fit.noise**2 * (axes**-2).mean() * powers
-    return (bias - removed) ** 2 + (doubt * bias.abs().maximum(of_a_ball)) ** 2
+    return (bias - removed) ** 2 + (uncertainty * bias.abs().maximum(of_a_ball)) ** 2

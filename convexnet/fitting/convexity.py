@@ -27,29 +27,29 @@ from convexnet.quadrature.sphere import spread
 
 _PROBES = {2: 1440, 3: 3000}
 _MOST_NODES, _MOST_APEXES = 3000, 300
-"""So many observations give the upper bound on p, and so many the lower one."""
+"""The most observations that are used for the upper bound on p, and for the lower one."""
 _SHARES = {2: ((1.0, 1.0), (0.4, 1.25)), 3: ((1.5, 2.0), (1.25, 1.5))}
 """A hole of angular radius ρ gets the share (ρ/a)ᵇ. These are (a, b) in each dimension: for the
 integrals, in which the holes' errors partly cancel, and for the widths. They were chosen on 640
 fits to random bodies, and the plane's widths also on the bodies of `make coverage`."""
 _LEAST_GAP = 0.12
-"""A gap has a hole of this angular radius; a smaller one is only a hollow between noisy points."""
+"""The least angular radius of a gap; a smaller hole is only a hollow between noisy points."""
 _SLACK = 1.0
-"""Standard deviations by which an observation may be off, beyond its own residual."""
+"""An observation may be off by this many standard deviations, beyond its own residual."""
 _FAR = 1e3
-"""A body that reaches so many radii is as good as unbounded."""
+"""A body that reaches this many radii from its centre is treated as unbounded."""
 
 
 class Ranges(NamedTuple):
-    """By how much each of the body's sizes may be less and greater (2, k): `likely` as two standard
-    errors are, and `possible` at all."""
+    """By how much each of the body's k sizes may be smaller and greater, as arrays (2, k). `likely`
+    is comparable to two standard errors, and `possible` is all that convexity allows."""
 
     likely: np.ndarray
     possible: np.ndarray
 
 
 def between_observations(fit: Linearised) -> Ranges | None:
-    """Return None above three dimensions."""
+    """Return the ranges that convexity allows for the sizes, or None above three dimensions."""
     body, data, dim = fit.body, fit.fitter.data, fit.body.dim
     if dim not in _PROBES:
         return None
@@ -132,17 +132,18 @@ def _lower_bound(corners: np.ndarray, slacks: np.ndarray, u: np.ndarray) -> np.n
 
 
 def _sizes(body: Body, u: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Return the sizes of the polytope that has these values; infinity for one that grows with
-    the limit that is put on them."""
-    sizes = _of_polytope(body, u / values.clip(1 / _FAR)[:, None])
+    """Return the sizes of the polytope on which p has these values at the directions u. A size that
+    grows with the cut-off `_FAR` is infinite."""
+    sizes = _polytope_sizes(body, u / values.clip(1 / _FAR)[:, None])
     if values.min() < 1 / _FAR and body.kind == "gauge":
-        nearer = _of_polytope(body, u / values.clip(2 / _FAR)[:, None])
+        nearer = _polytope_sizes(body, u / values.clip(2 / _FAR)[:, None])
         sizes[sizes > 1.1 * nearer] = math.inf
     return sizes
 
 
-def _of_polytope(body: Body, points: np.ndarray) -> np.ndarray:
-    """`points` are those of {p ≤ 1}, which for a support function is the polar body."""
+def _polytope_sizes(body: Body, points: np.ndarray) -> np.ndarray:
+    """Return the volume, perimeter, semi-axes, and least and greatest width of a polytope. The hull
+    of `points` is {p ≤ 1}, which for a support function is the polar body."""
     found = hull(points)
     if body.kind == "support":
         found = hull(found.equations[:, :-1] / -found.equations[:, -1:])

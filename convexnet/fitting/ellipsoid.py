@@ -8,7 +8,7 @@ from convexnet.bodies.body import Body
 from convexnet.networks.sublinear import SublinearNet
 
 _APART = 1e-7
-"""Units that differ by less have parted only by rounding."""
+"""Units that differ by less than this count as equal: only rounding has parted them."""
 
 
 def ball_in(body: Body, center: Tensor, transform: Tensor) -> Body:
@@ -20,7 +20,8 @@ def ball_in(body: Body, center: Tensor, transform: Tensor) -> Body:
 
 
 def is_ellipsoid(body: Body) -> bool:
-    """Equal units get equal gradients, so such a network cannot change its own axes."""
+    """Tell whether all units coincide, which makes the body an ellipsoid. Equal units get equal
+    gradients, so such a network cannot change its own axes."""
     if not isinstance(body.network, SublinearNet):
         return False
     units = body.network.units.detach()

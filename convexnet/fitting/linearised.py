@@ -23,20 +23,23 @@ from convexnet.optimizers.lm import LevenbergMarquardt
 from convexnet.quadrature.sphere import spread, unseen_rule
 
 _ROWS, _ROWS_PER_NUMBER = 3000, 20
-"""So many observations tell the influence of all."""
+"""The fit is linearised on `_ROWS` observations, or `_ROWS_PER_NUMBER` for each weight if that is
+more. Such a sample tells the influence of all."""
 _NODES, _STEPS = 3000, 12
-"""Of the rule on which two networks are compared, and of each further training."""
+"""The nodes of the rule on which two networks are compared, and the steps of each refit."""
 _DENT = 0.08
-"""An RMS misfit, over the least radius, that no want of units explains."""
+"""An RMS misfit of this share of the least radius is more than a lack of units explains."""
 SHARP = 30.0
-"""At the edges of a sharper network the residuals jump, which no derivative shows. It is fitted
-again from this sharpness."""
+"""At the edges of a network that is sharper than this, the residuals jump, which no derivative
+shows. Such a network is softened to this sharpness before it is fitted again."""
 
 
 class Linearised:
-    """The fit of `body`, in the data's working units, to its first `count` observations.
+    """The linearised fit of `body`, in working units, to the first `count` observations.
 
-    `residuals` are weighted, divided by √count, and enlarged by what the fit took from them.
+    `residuals` are weighted, divided by √count, and corrected for their leverage. `share` is the
+    part of the data that is used, and `parameters` the effective number of parameters. With J the
+    Jacobian, `pulls` holds the columns of (JᵀJ)⁻¹Jᵀ that belong to the data.
     """
 
     def __init__(self, fitter: Fitter, body: Body, count: int | None = None) -> None:
@@ -69,7 +72,7 @@ class Linearised:
 
     @property
     def freedom(self) -> float:
-        """The degrees of freedom that the fit leaves for telling the noise."""
+        """The residual degrees of freedom, from which the noise is estimated."""
         if self.shifts is not None:
             return max(min(self.count - self.parameters, self.shifts.shape[1] - 1), 1.0)
         return max((self.count - self.parameters) / self.fitter.data.copies, 1.0)
@@ -111,10 +114,10 @@ class Linearised:
         return parts.detach(), torch.stack(slopes)
 
     def variances(self, slopes: Tensor) -> Tensor:
-        """Return those of a fit to `count` observations, for quantities with these gradients.
+        """Return the variances of quantities with these gradients, in a fit to `count` rows.
 
-        A quantity may rest on a few residuals that are small by chance. So each counts at least as
-        much as their mean, or as the deviation that the user has stated.
+        A quantity may rest on a few residuals that are small by chance. So its variance is at least
+        what it would be if each residual had their RMS size, or the deviation that the user stated.
         """
         data, influences = self.fitter.data, (slopes @ self.pulls).square()
         variance = self.residuals.square().sum()
@@ -141,6 +144,7 @@ class Linearised:
 
 
 def _rows(misfit: Misfit) -> tuple[Tensor, Tensor]:
+    """Return the residuals and their Jacobian at the misfit's starting point."""
     values, rows = zip(*misfit.jacobian(misfit.coordinates.start), strict=True)
     return torch.cat(values), torch.cat(rows)
 
@@ -159,6 +163,7 @@ def width_ends(body: Body) -> Tensor:
 
 
 def fine_surface(body: Body) -> Surface:
+    """Return the body's surface on the quadrature rule on which sizes are compared."""
     rule = unseen_rule(body.dim, _NODES, body.center)
     return body.surface(rule) if body.resolved_by(rule) else body.radial_surface(rule)
 
@@ -175,7 +180,7 @@ def sizes_of(body: Body, ends: Tensor | None) -> Tensor:
 
 
 def powers_of_length(dim: int) -> list[int]:
-    """Return those of `sizes_of` a body."""
+    """Return the power of length with which each entry of `sizes_of` scales."""
     return [dim, dim - 1] + [1] * (dim + 2)
 
 

@@ -20,13 +20,20 @@ from convexnet.quadrature.rule import array
 from convexnet.search.least_squares import Pointwise
 
 SHARPEST = 1e5
-_CUTOFF = 5  # Median residuals, or 3.4 deviations: normal noise keeps most of its weight.
-_NEIGHBOURS = 7  # Few enough to see a corner, and enough to outvote a chance outlier.
-_LOCAL_ROWS = 20_000  # So many rows show every corner; a tree of more would only cost time.
-_POINTED = (
-    10  # From this sharpness on, a network may end as its sharp limit, so that must be bounded.
-)
-_WALL = 2  # Times the fence's distance: the fence yields to data, the wall does not.
+"""The greatest sharpness that a network may have while it is fitted."""
+_CUTOFF = 5
+"""The scale of the robust loss, in median residuals. That is 3.4 standard deviations, so normal
+noise keeps most of its weight."""
+_NEIGHBOURS = 7
+"""The rows in a local median: few enough to see a corner, and enough to outvote a chance
+outlier."""
+_LOCAL_ROWS = 20_000
+"""The most rows that get a local median. They show every corner; more would only cost time."""
+_POINTED = 10
+"""From this sharpness on, a network may end as its sharp limit, so that limit must be bounded."""
+_WALL = 2
+"""The wall lies at this many times the fence's distance. The fence is a penalty, which yields to
+data; the wall is a hard limit."""
 
 
 def _reach(body: Body, posts: Tensor, enough: float) -> float:
@@ -73,15 +80,20 @@ def trust_in(sizes: Tensor, typical: Tensor, floor: float) -> Tensor:
 
 
 class Misfit(Pointwise):
-    """The first `count` residuals are the data's. The robust loss is Geman and McClure's,
-    r²/(1 + r²/c²), with c five times the typical residual at `body`, and at least `floor`.
-    It is minimised by reweighting: the `trust` in each row is fixed at `body`, so that the
-    outliers add no constant to the loss, which would hide the progress on the rest. The `weights`
-    of the residuals are that, times those of the rows' own deviations.
+    """The least-squares objective of a fit to direct observations.
 
-    A step that takes the body beyond a wall behind the fence is inadmissible.
-    A symmetric network cannot move, so with it the centre is trained too. An ellipsoid has its
-    axes in the frame, so with it the stretch is.
+    The first `count` residuals are the data's. The others penalise the body for passing the fence:
+    the network should be at least `least` in the directions `posts`. A step that takes the body
+    beyond a wall behind the fence is inadmissible.
+
+    The robust loss is Geman and McClure's, r²/(1 + r²/c²), with c five times the typical residual
+    at `body`, and at least `floor`. It is minimised by reweighting: the `trust` in each row is
+    fixed at `body`, so that the outliers add no constant to the loss, which would hide the progress
+    on the rest. The `weights` of the residuals are the trust times the weights from the rows' own
+    deviations.
+
+    A symmetric network cannot move, so with it the centre is trained too. An ellipsoid has its axes
+    in the frame, so with it the stretch is trained.
     """
 
     def __init__(self, data: Observations, body: Body, count: int, loss: str, floor: float) -> None:
@@ -103,8 +115,11 @@ class Misfit(Pointwise):
         """How many of the coordinates, the last ones, move the frame and so the nodes."""
 
     def _trust(self, body: Body, floor: float) -> Tensor:
-        """The typical residual is the median, or that around the row if it is larger: a small
-        misfit that neighbours share is the body's fault, like a blunt corner."""
+        """Return the robust weight of each row.
+
+        The typical residual is the median, or that around the row if it is larger: a small misfit
+        that neighbours share is the body's fault, like a blunt corner.
+        """
         from scipy.spatial import KDTree
 
         jet = body.jet(self.nodes[: self.count], self.order)
@@ -113,8 +128,8 @@ class Misfit(Pointwise):
         relative = self.data.residuals(body, self.count, True)[2](jet, slice(None)).abs()
         u = array(self.nodes[part])
         near = KDTree(u).query(u, min(_NEIGHBOURS, len(u)))[1]
-        tame = torch.where(relative < GROSS, sizes, 0.0)
-        local = tame[torch.as_tensor(near, device=sizes.device)].quantile(0.5, dim=1)
+        inlying = torch.where(relative < GROSS, sizes, 0.0)
+        local = inlying[torch.as_tensor(near, device=sizes.device)].quantile(0.5, dim=1)
         typical = torch.nn.functional.pad(local, (0, self.count - len(u))).maximum(sizes.median())
         return trust_in(sizes, typical, floor)
 
@@ -126,6 +141,7 @@ class Misfit(Pointwise):
         return LossShares(nodes, misfits.square(), shared_part(nodes, misfits))
 
     def _place(self, body: Body) -> Tensor:
+        """Set up the data's residuals in this body's frame; return their nodes and the fence's."""
         nodes, self.order, self.plain = self.data.residuals(body, self.count, self.paper)
         return torch.cat([nodes, self.posts])
 

@@ -12,17 +12,19 @@ from convexnet.bodies.body import Body
 from convexnet.search.least_squares import Residual
 
 GROSS = 0.2
-"""A misfit of this share of the body's radius, beyond the noise, is no noise."""
+"""A misfit that exceeds the noise by this share of the body's radius is a gross error."""
 _MOST_PRECISE = 2e-3
+"""The least standard deviation that a row may have, as a share of the median one."""
 
 
 @dataclass
 class Observations:
-    """`rows` are in random order, so that any first few are a fair sample.
+    """The data of a fit, one observation a row, in working units.
 
-    They refer to `origin` and `unit`, so that single precision suffices at any offset and scale.
-    `center` and `transform`, in those terms, make the data about as round as the unit ball.
-    Gross `outliers` take no part in these, whatever the loss: they could put the centre outside.
+    `rows` are in random order, so that any first few are a fair sample. They refer to `origin` and
+    `unit`, so that single precision suffices at any offset and scale. `center` and `transform`, in
+    those terms, make the data about as round as the unit ball. Gross `outliers` take no part in
+    these, whatever the loss: they could put the centre outside.
     """
 
     kind: ClassVar[str]
@@ -42,7 +44,7 @@ class Observations:
     copies: int = 1
     """How many rows have one error in common."""
     groups: np.ndarray | None = None
-    """Numbers from 0 up. The errors of rows with the same one may be correlated in any way."""
+    """Each row's group, numbered from 0. The errors within a group may be correlated in any way."""
 
     def part(self, index: np.ndarray) -> Self:
         deviations = None if self.deviations is None else self.deviations[index]
@@ -50,7 +52,7 @@ class Observations:
 
     @property
     def typical_deviation(self) -> float:
-        """That of a row of weight 1. The squares of the weights have the mean 1."""
+        """The standard deviation of a row of weight 1. The squared weights have the mean 1."""
         return 1.0 if self.deviations is None else float(np.mean(self.deviations**-2.0) ** -0.5)
 
     def state(self, deviations: np.ndarray | None) -> None:

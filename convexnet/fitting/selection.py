@@ -23,15 +23,21 @@ from convexnet.optimizers.lm import LevenbergMarquardt
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Stage
 
-_REWEIGHTINGS = 3  # Each shrinks the outliers' pull by about the cube of the gain before it.
-_WARM_DAMPING = 1e-7  # Near a minimum, damped steps gain so little that they pass for convergence.
-_BLUNT = 30  # A sharper network has spread its units over facets.
-_PART = 25_000  # Rows that bring a fit to within a few of its standard errors on all.
+_REWEIGHTINGS = 3
+"""The rounds of a robust fit. Each shrinks the outliers' pull by about the cube of the last
+gain."""
+_WARM_DAMPING = 1e-7
+"""The damping of a warm start. Near a minimum, steps with more damping gain so little that they
+pass for convergence."""
+_BLUNT = 30
+"""A network that is sharper than this has spread its units over facets."""
+_PART = 25_000
+"""A fit to this many rows lies within a few of its standard errors of the fit to all rows."""
 
 
 @dataclass
 class _EarlyStopping(LevenbergMarquardt):
-    """It ends at the first step that gains little."""
+    """The Levenberg–Marquardt method, ended at the first step that gains little."""
 
     window: ClassVar[int] = 1
 
@@ -44,6 +50,7 @@ class Model(NamedTuple):
     size: float
 
     def beats(self, other: Model, errors: float = 1.0) -> bool:
+        """Tell whether the held-out loss is below the other's by `errors` standard errors."""
         count = min(len(self.squares), len(other.squares))
         gain = other.squares[:count] - self.squares[:count]
         # Where few observations differ, their spread understates what further numbers gain by luck.
@@ -53,7 +60,10 @@ class Model(NamedTuple):
 
 @dataclass
 class Fitter:
-    """`accuracy` is the RMS residual, relative to the data's size, that needs no improving."""
+    """Trains networks on the `data`, and chooses their size by cross-validation.
+
+    `accuracy` is the RMS residual, relative to the data's size, that needs no improving.
+    """
 
     data: Observations
     setup: Setup
@@ -61,13 +71,15 @@ class Fitter:
     accuracy: float
 
     def misfit(self, body: Body, count: int | None = None, loss: str | None = None) -> Misfit:
-        """By default, take as many rows as the network's size and the data's call for."""
+        """Return the objective on the first `count` rows. By default their number grows with the
+        network's size and the data's."""
         share = min(len(self.data.rows) // 100, _PART // 2)
         count = count or max(2000, share, 12 * body.network.weight.numel())
         return Misfit(self.data, body, count, loss or self.loss, self.accuracy)
 
     def stage(self, misfit: Misfit, steps: int) -> Stage:
-        """A gain that is small beside what the parameters take from noise is not worth a step."""
+        """Return a stage that minimises the misfit. It ends once the gain is small beside what the
+        parameters would gain by fitting noise."""
         share = max(0.1 * len(misfit.coordinates.start), 3) / misfit.count
         tolerance = max(min(share, 0.02), 1e-3) / (1 if self.setup.optimizer.needs_residuals else 3)
         stage = misfit.stage(steps, tolerance, self.accuracy)
@@ -91,6 +103,7 @@ class Fitter:
         return stage
 
     def train(self, body: Body, steps: int, loss: str | None = None) -> Body:
+        """Return the trained body. A robust loss takes several rounds of reweighting."""
         rounds = _REWEIGHTINGS if (loss or self.loss) == "robust" else 1
         for index in range(rounds):
             stage = self.stage(self.misfit(body, loss=loss), steps // min(rounds, 2))
@@ -100,6 +113,7 @@ class Fitter:
         return body
 
     def judge(self, body: Body) -> Model:
+        """Return the body with its leave-one-out residuals, estimated from the leverages."""
         objective = self.misfit(body)
         count = objective.count
         blocks = zip(*objective.jacobian(objective.coordinates.start), strict=True)
@@ -118,6 +132,7 @@ class Fitter:
         return Model(body, squares + values[count:].square().sum(), size)
 
     def _fitted(self, body: Body, steps: int) -> Model | None:
+        """Train and judge a body; return None if it breaks down or is unbounded."""
         try:
             body = self.train(body, steps)
             return self.judge(body) if self.misfit(body).bounded else None
@@ -159,8 +174,8 @@ class Fitter:
             more = min(len(network.weight), room - len(network.weight))
             if more < max(1, len(network.weight) // 4):
                 break
-            nodes, blame, shared = self.misfit(best.body).loss_shares()
-            grown = self._fitted(best.body.replace(split(network, nodes, blame, more)), 150)
+            nodes, loss_shares, shared = self.misfit(best.body).loss_shares()
+            grown = self._fitted(best.body.replace(split(network, nodes, loss_shares, more)), 150)
             models += [grown] if grown else []
             if not (grown and grown.beats(best)) and shared > 0.2 and best.body.sharpness < _BLUNT:
                 # Units that have gathered in a few places stay there when they are split.
@@ -184,7 +199,7 @@ class Fitter:
             models.append(current := smaller)
             lead = min(models, key=lambda model: float(model.squares.mean()))
             if lead.beats(current, 2.0) and not self._exact(current):
-                misses += 1 + bool(current.squares.mean() > 1.5 * lead.squares.mean())
+                misses += 2 if current.squares.mean() > 1.5 * lead.squares.mean() else 1
         models = [model for model in models if model.size + 1 <= rows] or models[:1]
         lead = min(models, key=lambda model: float(model.squares.mean()))
         fair = [model for model in models if self._exact(model) or not lead.beats(model)]

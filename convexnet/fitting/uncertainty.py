@@ -32,17 +32,20 @@ from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread
 
 _HALVINGS = 6
+"""The number of random splits of the data into halves."""
 _ROUNDED_ROWS, _COMPARED_ROWS = 100_000, 30_000
 _FEW = 10
-"""With more observations than so many for each parameter, luck does not decide."""
+"""With more than this many observations for each parameter, luck does not decide on the network."""
 _OPEN, _UNKNOWN = 0.05, 0.25
-"""A size is open if what lies between the observations gives it a standard error of this share
-of its value, and more than all else does; or if all else gives it the share `_UNKNOWN`."""
+"""A size is open (undetermined) if what lies between the observations gives it a relative standard
+error above `_OPEN`, and more than all other sources do; or if those give it more than
+`_UNKNOWN`."""
 _REFUSALS = (Inadmissible, torch.linalg.LinAlgError)
 
 
 def standard_errors(fit: Linearised, values: dict[str, Any]) -> dict[str, Any]:
-    """Return metrics in the user's units. `values` holds the body's own sizes."""
+    """Return the standard errors of the sizes, and the ranges of the open ones, as metrics in the
+    user's units. `values` holds the body's own sizes."""
     dim, ends = fit.body.dim, width_ends(fit.body)
     variances = _from_noise(fit, ends) * widening(fit) ** 2
     own = sizes_of(fit.body, ends)
@@ -80,11 +83,13 @@ def standard_errors(fit: Linearised, values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _in_order(values: dict[str, Any]) -> np.ndarray:
+    """Return the named sizes as an array, in the order of `sizes_of`."""
     measures, widths = ("volume", "perimeter"), ("min_width", "max_width")
     return np.array([*map(values.get, measures), *values["semi_axes"], *map(values.get, widths)])
 
 
 def by_name(numbers: list[Any]) -> dict[str, Any]:
+    """Name numbers that are in the order of `sizes_of`."""
     volume, perimeter, *axes, least, greatest = numbers
     named = {"volume": volume, "perimeter": perimeter}
     named["area"] = volume if len(axes) == 2 else perimeter
@@ -92,13 +97,15 @@ def by_name(numbers: list[Any]) -> dict[str, Any]:
 
 
 def widening(fit: Linearised) -> float:
-    """Where few residuals tell the noise, two standard errors must span Student's interval."""
+    """Return the factor by which two standard errors come to span Student's interval. It matters
+    where the noise is estimated from few residuals."""
     from scipy.special import ndtr, stdtrit
 
     return 1.0 if fit.fitter.data.stated else float(stdtrit(fit.freedom, ndtr(2))) / 2
 
 
 def _from_noise(fit: Linearised, ends: Tensor) -> Tensor:
+    """Return the variances of the sizes that the data's noise and rounding cause."""
     slopes = fit.sizes(ends)[1]
     variances = fit.share * fit.variances(slopes)
     with contextlib.suppress(*_REFUSALS):
@@ -157,8 +164,8 @@ def _from_the_network(fit: Linearised, ends: Tensor) -> Tensor:
 
 
 def _from_the_ellipsoid(fit: Linearised, sizes: Tensor) -> Tensor:
-    """On few observations a network may owe its choice to luck. Return the squared differences
-    to the best ellipsoid, times its Akaike weight with the correction for small samples."""
+    """Return the squared differences to the best ellipsoid, times its Akaike weight with the
+    correction for small samples. On few observations a network may owe its choice to luck."""
     body, data = fit.body, fit.fitter.data
     if is_ellipsoid(body) or fit.count > _FEW * fit.parameters:
         return sizes.new_zeros(())
@@ -190,13 +197,15 @@ def _from_the_tips(fit: Linearised, ends: Tensor, perimeter: float) -> float:
 
 
 def _akaike(fit: Linearised) -> float:
+    """Return Akaike's information criterion with the correction for small samples (AICc)."""
     count, numbers = fit.count, fit.parameters + 1
     loss = max(fit.misfit.value(fit.misfit.coordinates.start), fit.fitter.accuracy**2)
     return count * math.log(loss) + 2 * numbers * count / max(count - numbers - 1, 1)
 
 
 def larger_network(own: Linearised, more: int) -> torch.nn.Module:
-    """Split units; those of an ellipsoid all coincide, so it gets new ones that are set apart."""
+    """Return the fit's network with `more` units, made by splitting. The units of an ellipsoid all
+    coincide, so it gets new ones that are set apart."""
     network = own.body.network
     if is_ellipsoid(own.body):
         count = len(network.weight) + more

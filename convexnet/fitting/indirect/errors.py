@@ -29,22 +29,26 @@ from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread
 
 _APART = 3.0
-"""A rival that fits worse by so many standard errors is told apart."""
+"""The data rules out a rival solution that fits worse by more than this many standard errors."""
 _OPEN = 0.25
-"""A size, or a place on the boundary, is open if its standard error is this share of it."""
+"""A size, or a place on the boundary, is open (undetermined) if its relative standard error exceeds
+this."""
 _UNCHANGED = 1e-5
-"""A model may make some of its sums in single precision."""
+"""A prediction counts as unchanged up to this relative difference, since a model may make some of
+its sums in single precision."""
 _UNSEEN = 0.02
-"""Of a quantity's gradient in the null space of the Jacobian, this share is no rounding."""
-_GENEROUS = 2.5
-"""What is expected of the body counts in the errors with so many times its deviation, since real
-bodies stray further than a normal law has it."""
-_LEAST_DOUBT = 1.25
-"""It stays uncertain by so many of its deviations, however sure the data seems. A model expects
-what its data tells weakly, and a slight misfit moves that far."""
+"""A quantity is undetermined if more than this share of its gradient lies in the null space of the
+Jacobian. A smaller share may be rounding."""
+_PRIOR_INFLATION = 2.5
+"""In the standard errors, a prior on the body counts with at least this many times its deviation,
+since real bodies stray further than a normal law has it."""
+_LEAST_UNCERTAINTY = 1.25
+"""A quantity with such a prior stays uncertain by this many of the prior's deviations, however sure
+the data seems. A model has priors where its data is weak, and there a slight misfit moves the
+result far."""
 _PROBES = 24
 _FINER = 1.5
-"""The larger network, to which the fit is compared, also gets so many times the nodes."""
+"""The larger network, to which the fit is compared, also gets this many times the nodes."""
 
 
 class Assessment(NamedTuple):
@@ -53,7 +57,8 @@ class Assessment(NamedTuple):
 
 
 def ignored_by(fitter: ModelFitter, body: Body, values: Values) -> list[str]:
-    """Return the changes of a lopsided body that leave the prediction as it is."""
+    """Return which of size, position and reflection can be changed with no effect on the
+    prediction. The body should be asymmetric, for the reflection to be a test."""
     here = fitter.predicted(body, values)
     changed = {
         "size": body.scaled(1.7),
@@ -95,7 +100,7 @@ class _Quantities:
 
 
 @torch.enable_grad()
-def _slopes(fit: Linearised, function: Any) -> Tensor:
+def _gradients(fit: Linearised, function: Any) -> Tensor:
     """Return the gradients of a function of the body and the parameters, in the coordinates."""
     joint: Any = fit.misfit.coordinates
     x = joint.start.clone().requires_grad_()
@@ -104,13 +109,15 @@ def _slopes(fit: Linearised, function: Any) -> Tensor:
 
 
 def _variances(fit: Linearised, slopes: Tensor) -> Tensor:
-    """Return those from the data's noise, and from what was assumed beforehand. A quantity that can
-    change while no residual does has an infinite one."""
+    """Return the variances of quantities with these gradients, from the data's noise and from the
+    priors. A quantity that can change while no residual does has an infinite variance."""
     misfit: Any = fit.misfit
     rows, expected = fit.other_rows[: misfit.assumptions], slice(len(misfit.priors), None)
     moves = fit.solved(rows.mT)
     pulls, leverages = slopes @ moves * misfit.prior_weight, (rows * moves.mT).sum(1)
-    pulls[:, expected] *= (_LEAST_DOUBT / leverages[expected].clamp_min(1e-9)).clamp_min(_GENEROUS)
+    pulls[:, expected] *= (_LEAST_UNCERTAINTY / leverages[expected].clamp_min(1e-9)).clamp_min(
+        _PRIOR_INFLATION
+    )
     variances = fit.variances(slopes) * widening(fit) ** 2 + pulls.square().sum(1)
     return variances.masked_fill(fit.unseen(slopes) > _UNSEEN, math.inf)
 
@@ -142,10 +149,10 @@ def _open_share(fit: Linearised, ignored: Sequence[str]) -> float:
         found = ((body(u) - body.center - surface.centroid_offset) * normals).sum(1).log()
         return found - found.mean() if "size" in ignored else found
 
-    return float((_variances(fit, _slopes(fit, heights)) > _OPEN**2).double().mean())
+    return float((_variances(fit, _gradients(fit, heights)) > _OPEN**2).double().mean())
 
 
-def _behind(fit: Linearised, rival: Body, values: Values) -> float:
+def _excess_in_errors(fit: Linearised, rival: Body, values: Values) -> float:
     """Return by how many standard errors a rival's squared residuals exceed the fit's. Each group
     of the data counts as one observation of that excess."""
     fitter: Any = fit.fitter
@@ -163,9 +170,10 @@ def _behind(fit: Linearised, rival: Body, values: Values) -> float:
     return float(excess.sum() / math.sqrt(max(variance, white, 1e-300)))
 
 
-def _of_ordered(values: Sequence[float], errors: Sequence[float]) -> list[float]:
-    """Axes are named by their order, and one that is poorly known may change places with another.
-    So the ends of their intervals of two errors are put in order too."""
+def _errors_of_sorted(values: Sequence[float], errors: Sequence[float]) -> list[float]:
+    """Return the standard errors of sorted values. Axes are named by their order, and one that is
+    poorly known may change places with another. So the ends of their intervals of two standard
+    errors are sorted too."""
     order, reach = np.argsort(values), 2 * np.array(errors)
     middle, widened = np.sort(values), np.array(errors)
     least, greatest = np.sort(values - reach), np.sort(values + reach)
@@ -176,12 +184,12 @@ def _of_ordered(values: Sequence[float], errors: Sequence[float]) -> list[float]
 def assessed(
     fitter: ModelFitter, solutions: Sequence[tuple[Body, Values]], ignored: Sequence[str]
 ) -> Assessment:
-    """The first of the solutions is the answer."""
+    """Return the standard errors of the first solution, how the others compare, and warnings."""
     (body, values), *rivals = solutions
     try:
         fit = Linearised(fitter, fitter.with_values(body, values), len(fitter.data.rows))
         quantities = _Quantities(body, "size" in ignored, fitter.model.about_z)
-        variances = _variances(fit, _slopes(fit, quantities))
+        variances = _variances(fit, _gradients(fit, quantities))
         open_share = _open_share(fit, ignored)
     except (Inadmissible, torch.linalg.LinAlgError) as error:
         return Assessment({}, [f"the fit has no standard errors: {error}"])
@@ -193,7 +201,7 @@ def assessed(
     sizes = slice(count, 1 - dim)
     semi_axes, ratios = slice(count + 2, count + 2 + dim), slice(1 - dim, None)
     for ordered in [semi_axes] if fitter.model.about_z else [semi_axes, ratios]:
-        errors[ordered] = _of_ordered(own[ordered], errors[ordered])
+        errors[ordered] = _errors_of_sorted(own[ordered], errors[ordered])
     if "size" in ignored:
         # The volume is 1 by choice, and its gradient is only rounding.
         errors[count] = 0.0
@@ -203,7 +211,7 @@ def assessed(
     metrics |= {"axis_ratios": own[ratios], "axis_ratios_uncertainty": errors[ratios]}
     metrics |= {"parameters_uncertainty": dict(zip(values, errors, strict=False))}
     metrics |= {"ignores": list(ignored), "open_share": open_share}
-    leads = [0.0, *(_behind(fit, *rival) for rival in rivals)]
+    leads = [0.0, *(_excess_in_errors(fit, *rival) for rival in rivals)]
     metrics["solutions"] = [{"behind": lead, "told_apart": lead > _APART} for lead in leads]
     metrics |= agreement(fit) if fitter.data.stated else {}
     vague = any(error > _OPEN * size for error, size in zip(errors[sizes], own[sizes], strict=True))

@@ -36,19 +36,22 @@ from convexnet.search.state import Record
 from convexnet.status import Status
 
 _NODES = {2: (100, 300, 700), 3: (200, 600, 2400)}
-"""For the starts, for the choice of the size, and for the last training."""
+"""The numbers of nodes by dimension: for the starts, for the choice of the network's size, and for
+the last training."""
 _UNITS = {2: (8, 16), 3: (10, 32)}
-"""Of the starts, and of those that go on if the data is ample."""
+"""The numbers of units by dimension: for the starts, and for the fits that go on if data is
+ample."""
 _START_STEPS, _STEPS = 8, 170
 _LAST_GAIN = 1e-3
-"""The last training goes on while three steps gain this share."""
+"""The last training goes on while three steps gain this share of the loss."""
 _MOST_RIVALS, _NEAR = 4, 1.3
-"""So many distinct fits go on, if their residual is within this factor of the best."""
+"""Up to `_MOST_RIVALS` distinct fits go on, if their residual is within `_NEAR` times the best."""
 _GROSS = 12.0
-"""A residual of so many medians, or 8 deviations of normal noise, is an outlier."""
+"""A residual of this many medians, or 8 deviations of normal noise, is an outlier."""
 _LEAST_OUTLIER = 0.1
-"""A smaller misfit, relative to the data's RMS, is no gross one."""
+"""A misfit below this share of the data's RMS is never a gross outlier."""
 _SIZES = 10 ** np.linspace(-9, 9, 73)
+"""The factors by which a starting body is scaled, to find the size that suits the data."""
 _BREAKDOWNS = (Inadmissible, torch.linalg.LinAlgError)
 
 
@@ -63,7 +66,8 @@ class Solved(NamedTuple):
 
 
 class Inversion(Method):
-    """`loss` and `accuracy` are those of a `Fit`."""
+    """The method that fits a body and a forward model's parameters to the model's data. `loss` and
+    `accuracy` have the meaning that they have in `Fit`."""
 
     independent: ClassVar[bool] = True
     trains_on_value: ClassVar[bool] = False
@@ -81,6 +85,7 @@ class Inversion(Method):
         return _NODES[self.dim]
 
     def fitter(self, setup: Setup, stage: int, loss: str = "distance") -> ModelFitter:
+        """Return the fitter for the starts (stage 0), the choice of size (1) or the end (2)."""
         usual = self.usual_nodes()
         nodes = usual[stage] * (setup.quadrature.nodes or usual[0]) / usual[0]
         accuracy = max(self.accuracy, 10 * torch.finfo(setup.like.dtype).eps)
@@ -97,7 +102,7 @@ class Inversion(Method):
     def started(
         self, fitter: ModelFitter, body: Body, values: Values, steps: int = _START_STEPS
     ) -> Solved | None:
-        """Take a few steps, which count as one in the history."""
+        """Train a start for a few steps, which count as one in the history; None on a breakdown."""
         with contextlib.suppress(*_BREAKDOWNS):
             stage = fitter.stage(fitter.misfit(fitter.with_values(body, values)), steps)
             keys = {"steps": steps, "tolerance": stage.tolerance, "goal": stage.goal}
@@ -118,7 +123,7 @@ class Inversion(Method):
         return filter(None, setup.trainer.each(guarded))
 
     def survey(self, setup: Setup, restarts: int, init: Body | None) -> list[Solved]:
-        """Return what the starts reach. The first has the parameters as they are given."""
+        """Return the fits that the starts reach. The first starts from the given parameters."""
 
         def start(number: int) -> Solved | None:
             random, fitter = np.random.default_rng([setup.seed, number]), self.fitter(setup, 0)
@@ -164,7 +169,7 @@ class Inversion(Method):
     def trained(
         self, fitter: ModelFitter, start: Solved, units: int | None = None
     ) -> Solved | None:
-        """Train to the end, with at least so many units if they are given."""
+        """Train a fit to convergence, after splitting its units until it has `units`, if given."""
         with contextlib.suppress(*_BREAKDOWNS):
             body, setup = start.body, fitter.setup
             while units and (more := units // len(body.group) - len(body.network.weight)) > 0:
@@ -196,6 +201,7 @@ class Inversion(Method):
         self.scatter = fitter.misfit(fitter.with_values(best.body, best.values)).scatter
 
     def _loss_for(self, setup: Setup, best: Solved) -> str:
+        """Return the loss to use: `auto` becomes `robust` if the best fit has a gross outlier."""
         if self.loss != "auto":
             return self.loss
         misfits = array(self.fitter(setup, 1).predicted(best.body, best.values)) - self.data.rows
@@ -282,7 +288,8 @@ class Inversion(Method):
         return {"metrics": metrics, "notes": notes}
 
     def normalised(self, solved: Solved, ignored: Sequence[str]) -> Solved:
-        """Give it the volume 1, and put its centroid at the origin, as far as the model allows."""
+        """Give the body the volume 1 if the model ignores size, and put its centroid at the origin
+        if the model ignores position."""
         body = moved(
             solved.body, solved.body.center.new_zeros((), dtype=torch.float64, device="cpu")
         )

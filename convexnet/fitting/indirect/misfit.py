@@ -28,13 +28,15 @@ from convexnet.quadrature.sphere import spread
 from convexnet.search.stage import Stage
 
 _RESOLVED = 1.5
-"""The sharpness times the nodes' spacing. A sharper network would hide flat sides between them."""
+"""The largest product of the sharpness and the nodes' spacing. A sharper network would hide flat
+sides between the nodes."""
 _WALL, _STEEPNESS = 0.015, 7
-"""A unit of that sharpness has this share of the RMS residual as a residual of its own, which grows
-with this power. A wall with a kink would stall Gauss and Newton."""
+"""A smooth barrier keeps the units below that sharpness: a unit that reaches it has a residual of
+`_WALL` times the RMS residual, which grows with the power `_STEEPNESS`. A barrier with a kink would
+stall the Gauss–Newton method."""
 _MOST_LAGS = 30
 _AMPLE = 8
-"""Values for each of the network's numbers."""
+"""Data is ample if it has this many values for each of the network's weights."""
 _SENSITIVITY = 0.1
 """About the relative change of a prediction when one of the network's coordinates changes by 1."""
 _SOFTNESS, _DAMPING = 1e-4, 1e-2
@@ -42,7 +44,7 @@ _SOFTNESS, _DAMPING = 1e-4, 1e-2
 
 @dataclass
 class IndirectObservations(Observations):
-    """Measurements that say nothing of a frame. `unit` is their RMS."""
+    """The data of a forward model, which gives no frame for the body. `unit` is its RMS."""
 
     kind: ClassVar[str] = "support"
 
@@ -57,6 +59,7 @@ class IndirectObservations(Observations):
 def prediction(
     model: ForwardModel, shape: Measurements, values: dict[str, Any], count: int
 ) -> Tensor:
+    """Return the model's prediction at these parameters; refuse a wrong shape or dtype."""
     tensors = {
         name: torch.as_tensor(x, dtype=shape.like.dtype, device=shape.like.device)
         for name, x in values.items()
@@ -76,13 +79,14 @@ def prediction(
 
 
 class Scatter(NamedTuple):
-    """The RMS residual, and the `_repeats`. They weigh the data against what is assumed."""
+    """The RMS residual, and how many values are worth one independent value (`repeats`). The two
+    weigh the data against the priors."""
 
     noise: float = math.inf
     repeats: float = 1.0
 
 
-def _repeats(misfits: Tensor, groups: np.ndarray | None) -> float:
+def _correlation_length(misfits: Tensor, groups: np.ndarray | None) -> float:
     """Return how many values are worth one independent value: the integrated autocorrelation
     within the groups, summed up to the first lag at which it is not positive."""
     if groups is None:
@@ -113,9 +117,11 @@ class _Joint:
 
 
 class ModelMisfit(LeastSquares):
-    """It serves a `Fitter` as `Misfit` does. After the data's `count` residuals come those of the
-    `assumptions`: parameters that are measurements too, and the model's expectations. Last is a
-    wall for each unit's sharpness."""
+    """The least-squares objective of a forward model, which serves a `Fitter` as `Misfit` does.
+
+    The data's `count` residuals come first. The next `assumptions` residuals are priors: those on
+    the parameters, and the model's expectations. Last is a barrier for each unit's sharpness.
+    """
 
     bounded = True
 
@@ -136,7 +142,7 @@ class ModelMisfit(LeastSquares):
         self.weights = self.weights * self.trust / math.sqrt(self.count)
         noise = max(float((sizes * self.trust).square().mean().sqrt()), fitter.accuracy)
         self.scatter = min(
-            Scatter(noise, _repeats(misfits * self.trust, data.groups)), fitter.scatter
+            Scatter(noise, _correlation_length(misfits * self.trust, data.groups)), fitter.scatter
         )
         self.noise = self.scatter.noise
         known = parameters_of(self.model).values()
@@ -162,6 +168,7 @@ class ModelMisfit(LeastSquares):
         return self.prior_weight * self.model.expectations(*self.fitter.shape_of(body).elements)
 
     def _others(self, x: Tensor, body: Body) -> Tensor:
+        """Return the residuals that follow the data's: the priors, and the barriers."""
         values = self.coordinates.origin + self.coordinates.steps * x[self.coordinates.size :]
         excess = (body.network.weight.norm(dim=1) / self.sharpest) ** _STEEPNESS
         return torch.cat(
@@ -175,13 +182,15 @@ class ModelMisfit(LeastSquares):
 
     @torch.no_grad()
     def _differences(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """There are more residuals than coordinates, so forward differences cost least."""
+        """Yield the residuals and their Jacobian. There are more residuals than coordinates, so
+        forward differences cost least."""
         step, here = torch.finfo(x.dtype).eps ** 0.5, self._residuals(x)
         moved = [self._residuals(x + shift) for shift in x.new_full(x.shape, step).diag()]
         yield here, ((torch.stack(moved, 1) - here[:, None]) / step).nan_to_num(0.0, 0.0, 0.0)
 
     @torch.no_grad()
     def _by_areas(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield blocks of the residuals and their Jacobian, from the model's own `derivatives`."""
         joint, nodes, weights = self.coordinates, self.nodes, self.rule.weights
         body = joint(x)
         areas, slopes = joint.own.jacobian(
@@ -228,15 +237,18 @@ class ModelMisfit(LeastSquares):
 
 @dataclass
 class ModelFitter(Fitter):
-    """The model sees a body at about so many `nodes`, and a stage ends no sooner than at
-    `least_gain`. The fitter remembers the parameters of each body that it has trained, and gives
-    any other body the `latest` ones."""
+    """A `Fitter` for a forward model, which keeps track of the model's parameters.
+
+    The model sees a body at `nodes` directions, and a stage's tolerance is at most `least_gain`.
+    The fitter remembers the parameters of each body that it has trained, and gives any other body
+    the `latest` ones.
+    """
 
     model: ForwardModel
     nodes: int
     least_gain: float = math.inf
     scatter: Scatter = Scatter()
-    """That of the best fit so far, which a poorer start must not inflate."""
+    """The scatter of the best fit so far, which a poorer start must not inflate."""
     trust: Tensor | None = None
     """The weights of a robust loss, if they are to stay as they are."""
     latest: Values = field(default_factory=dict)
@@ -252,6 +264,7 @@ class ModelFitter(Fitter):
         self._shape: Measurements | None = None
 
     def with_values(self, body: Body, values: Values) -> Body:
+        """Record these parameters as the body's, and return the body."""
         self.latest = self._values[body] = values
         return body
 
@@ -259,7 +272,8 @@ class ModelFitter(Fitter):
         return self._values.get(body, self.latest)
 
     def shape_of(self, body: Body) -> Measurements:
-        """The last one is kept, since the prediction and the expectations share it."""
+        """Return the body's `Measurements`. The last are cached, since the prediction and the
+        expectations share them."""
         if self._shape is None or self._shape.body is not body:
             self._shape = Measurements(body, self.rule, None, _SOFTNESS)
         return self._shape

@@ -14,13 +14,16 @@ from convexnet.errors import InputError
 from convexnet.functionals.measurements import Measurements
 
 Values = dict[str, float]
-"""Of the parameters, by name."""
+"""The values of a model's parameters, by name."""
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """An unknown number beside the shape. It starts at `value`, and further starts lie within
-    `spread` of that. With a `deviation`, the value is also a measurement with that error."""
+    """An unknown parameter of a forward model, which is fitted together with the shape.
+
+    It starts at `value`, and further starts lie within `spread` of that. With a `deviation`, the
+    value is also a measurement with that standard deviation.
+    """
 
     value: float
     spread: float = 0.0
@@ -29,8 +32,11 @@ class Parameter:
 
 @dataclass
 class Observed:
-    """The measured `values` (m,). `deviations` are their standard deviations, one for all or one
-    each. Values with the same label in `groups` may have errors in common, as in one night."""
+    """The data to which a forward model is fitted.
+
+    `values` (m,) are the measurements. `deviations` are their standard deviations, one for all or
+    one each. Values with the same label in `groups` may have errors in common, as in one night.
+    """
 
     values: np.ndarray
     deviations: np.ndarray | float | None = None
@@ -65,10 +71,13 @@ def _numbers(given: object, name: str) -> np.ndarray:
 
 
 class ForwardModel:
-    """Write `observed` and `predicted`, and `unknowns` if there are parameters."""
+    """A map from a shape, and any further parameters, to the values that would be measured.
+
+    Write `observed` and `predicted`, and `unknowns` if there are parameters.
+    """
 
     by_areas: ClassVar[bool] = False
-    """Whether it sees only `shape.elements`, and has `derivatives` in their areas."""
+    """Whether the model sees only `shape.elements`, and has `derivatives` in their areas."""
 
     about_z: ClassVar[bool] = False
     """Whether the last of the axes in `axis_ratios` is the z-axis, rather than the shortest."""
@@ -77,9 +86,11 @@ class ForwardModel:
     """The factor by which simulations have shown the standard errors to be too small."""
 
     def observed(self) -> Observed:
+        """Return the measured data."""
         raise NotImplementedError
 
     def unknowns(self) -> Mapping[str, Parameter | float]:
+        """Return the parameters to fit, by name, each as a `Parameter` or a starting value."""
         return {}
 
     def predicted(self, shape: Measurements, **parameters: Tensor) -> Tensor:
@@ -94,8 +105,8 @@ class ForwardModel:
         raise NotImplementedError
 
     def expectations(self, normals: Tensor, areas: Tensor) -> Tensor:
-        """Return by how many standard deviations (e,) a surface departs from what is expected of it
-        beforehand. Only a model that goes `by_areas` is asked."""
+        """Return the residuals (e,) of priors on the surface, in standard deviations. It is called
+        only if the model sets `by_areas`."""
         return areas[:0]
 
     def same(self, first: Values, second: Values) -> bool:
@@ -107,6 +118,8 @@ class ForwardModel:
 
 
 def parameters_of(model: ForwardModel) -> dict[str, Parameter]:
+    """Return the model's unknowns, each as a validated `Parameter`."""
+
     def finite(number: object) -> bool:
         return isinstance(number, numbers.Real) and bool(np.isfinite(float(number)))
 
