@@ -23,21 +23,25 @@ from convexnet.proofs.trials import trial_functions
 from convexnet.proofs.verifier import ALIASES, DEGREES, Proof, Rejected, evaluate
 
 _VERTICES = {"solved": 400, "plane": 2000, "space": 1500}
-"""With a PDE, a polygon of n sides costs a round optimum about 5/n³; without, 7/n²."""
+"""The default number of vertices: with a PDE, and without one in the plane and in space. A polygon
+of n sides loses about 5/n³ on a round optimum with a PDE, and 7/n² without."""
 _PRINTED = 10
-"""Digits of a bound."""
+"""The number of significant digits to which a bound is rounded."""
 _MARGIN = 1 + Fraction(1, 10**12)
-"""Over the eigenvalue that floating point finds for the exact matrices."""
+"""The safety factor on the eigenvalue that floating point finds for the exact matrices."""
 
 
 class Certificate(NamedTuple):
+    """The JSON `content` of a certificate, and the `statement` that the verifier proves from it."""
+
     content: dict[str, Any]
     statement: str
     factor: Fraction
-    """By which the polytope was dilated for the constraints."""
+    """The factor by which the polytope was dilated to meet the constraints."""
 
 
 def provable(dim: int) -> list[str]:
+    """Return the names of the functionals that the verifier can bound in this dimension."""
     return [name for name, degrees in DEGREES.items() if len(degrees) > dim - 2] + [*ALIASES]
 
 
@@ -95,8 +99,8 @@ def _placed(draft: dict[str, Any], factor: Fraction, centre: Exact, to: Exact) -
 def _fitted(
     draft: dict[str, Any], places: int, indices: list[int], constraints: list[str]
 ) -> tuple[dict[str, Any], Fraction]:
-    """Return it with bounds for the eigenvalues, dilated about its middle for the constraints, and
-    the factor of that."""
+    """Return the draft with bounds for the eigenvalues, dilated about the mean of its vertices to
+    meet the constraints, and the factor of that dilation."""
     axes = zip(*draft["vertices"], strict=True)
     centre = tuple(round(Fraction(sum(axis), len(axis)), places) for axis in axes)
     factor, equation, bounds = Fraction(1), None, {}
@@ -113,7 +117,7 @@ def _fitted(
 
 
 def _eigenvalue(proof: Proof, k: int) -> Fraction:
-    """Return about the largest eigenvalue of the first k functions."""
+    """Return the largest Ritz value on the first k trial functions, in floating point."""
     a, m = (
         np.array((matrix / matrix[0, 0]).tolist(), float)[:k, :k] for matrix in proof.pencil[:2]
     )
@@ -131,7 +135,7 @@ def _completed(content: dict[str, Any], factor: Fraction, constraints: list[str]
     others = evaluate(content["formula"], tightened(proof).value)
     try:
         ends = evaluate(content["formula"], proof.value)
-    except Rejected:  # It is defined at the true values, but not at all that the bounds allow.
+    except Rejected:  # The formula is defined at the true values, but not on all of their bounds.
         return Certificate(content, "", factor)
     for side, end, other in zip(("lower", "upper"), ends, others, strict=True):
         content[side] = outwards(end, _PRINTED, side == "upper") if end == other else None

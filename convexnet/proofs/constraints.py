@@ -11,9 +11,9 @@ from fractions import Fraction
 from convexnet.proofs.verifier import Proof, Rejected, evaluate, span
 
 _REACH = Fraction(1, 20)
-"""A constraint that needs a larger change of size is not one that the shape nearly meets."""
+"""The largest relative dilation. A constraint that needs more is not one that is nearly met."""
 _STEP = Fraction(1, 10**13)
-"""Factors are multiples of this."""
+"""Dilation factors are multiples of this."""
 
 
 def normalised(constraint: str) -> str:
@@ -22,13 +22,15 @@ def normalised(constraint: str) -> str:
         r"^width <=", "diameter <=", re.sub("^width >=", "min_width >=", constraint)
     )
     region = r"(inside|contains) ?\(? ?(box|ball) ?\((.*?)\)(?: at \(?(.*?)\)?)?"
-    if found := re.fullmatch(region + r"\)" * bool(re.match(r"\w+ ?\(", constraint)), constraint):
-        return f"{found[1]} {found[2]}({found[3]})" + f" at ({found[4]})" * bool(found[4])
+    closing = r"\)" if re.match(r"\w+ ?\(", constraint) else ""
+    if found := re.fullmatch(region + closing, constraint):
+        place = f" at ({found[4]})" if found[4] else ""
+        return f"{found[1]} {found[2]}({found[3]}){place}"
     return constraint
 
 
 def seen_from(centre: Sequence[str], constraint: str) -> str:
-    """Return it for coordinates whose origin is this point."""
+    """Return the constraint in coordinates whose origin is `centre`."""
     region, _, place = constraint.partition(" at ")
     if not constraint.startswith(("inside ", "contains ")):
         return constraint
@@ -38,6 +40,7 @@ def seen_from(centre: Sequence[str], constraint: str) -> str:
 
 
 def holds(proof: Proof, constraint: str) -> bool:
+    """Tell whether the verifier can prove the constraint."""
     with contextlib.suppress(Rejected, ValueError, SyntaxError):
         return proof.margin(constraint) >= 0
     return False
@@ -50,8 +53,11 @@ def _dilated(proof: Proof, factor: Fraction) -> Proof:
 
 
 def tightened(proof: Proof) -> Proof:
-    """An eigenvalue's lower bound and the torsion's upper one are crude, and only keep intervals
-    finite. Return the proof as if the good sides were exact, to see what rests on the others."""
+    """Return a copy of the proof in which each PDE value equals its sharp bound.
+
+    An eigenvalue's lower bound and the torsion's upper one are crude, and only keep intervals
+    finite. Comparing with the copy shows which results rest on them.
+    """
     other = copy.copy(proof)
     other.known = dict(proof.known)
     for term, (low, high) in proof.known.items():
@@ -73,7 +79,7 @@ def _factors(proof: Proof, constraint: str) -> Iterator[Fraction]:
 
 
 def _fixes_size(proof: Proof, constraint: str) -> bool:
-    """Tell whether it sets a functional that is known from both sides to a number."""
+    """Tell whether the constraint equates a tightly enclosed functional to a positive number."""
     name, sign, target = constraint.partition(" == ")
     with contextlib.suppress(Rejected):
         (low, high), wanted = proof.value(name), evaluate(target)[0]

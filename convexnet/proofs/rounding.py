@@ -17,16 +17,18 @@ from convexnet.quadrature.rule import array
 Exact = tuple[Fraction, ...]
 
 _DIGITS = 12
-"""Of the body's thickness. A file's shorter decimals come back exactly."""
+"""Coordinates are rounded to this many digits of the body's thickness, so that a file's shorter
+decimals come back exactly."""
 _FLOAT_DIGITS, _FEWEST = 14, 9
-"""Far from the origin, a float has only so many digits of the largest coordinate right; but so
-many of the thickness are always kept."""
+"""Far from the origin, a float has only `_FLOAT_DIGITS` digits of the largest coordinate right; but
+`_FEWEST` digits of the thickness are always kept."""
 _FINE = 20_000
-"""Points on a curved body, from which the vertices are chosen."""
+"""The number of points on a curved body from which the vertices are chosen."""
 
 
 class Rounded(NamedTuple):
-    """The vertices are `points` / 10^`places`. A polygon's run counter-clockwise."""
+    """A polytope with the vertices `points` / 10^`places`. Those of a polygon run
+    counter-clockwise, and it has no `faces`."""
 
     points: list[Point]
     places: int
@@ -42,14 +44,14 @@ def decimal(x: Fraction) -> str:
 
 
 def outwards(x: Fraction, digits: int, up: bool) -> str:
-    """Round to so many digits, up or down."""
+    """Round up or down to this many significant digits."""
     context = Context(prec=digits, rounding=ROUND_CEILING if up else ROUND_FLOOR)
     found = context.divide(x.numerator, x.denominator).normalize(context)
     return format(found, "f" if -5 < found.adjusted() < digits else "e")
 
 
 def rounded(body: Body, most: int) -> Rounded:
-    """Return a polytope of at most so many vertices, which lie on the body but for rounding."""
+    """Return a polytope of at most `most` vertices, which lie on the body but for rounding."""
     faces = body.faces
     if faces is None:
         cloud = body.mesh(_FINE).vertices

@@ -21,19 +21,21 @@ from convexnet.solvers.sparse import factored
 
 _DEGREE = 5
 _TOLERANCE = 1e-7
-"""Of the relative energy that one degree less would lose; the error itself is smaller."""
+"""Refinement ends once one degree less would lose at most this share of each function's energy. The
+error itself is smaller."""
 _MOST_TRIANGLES = 6000
-"""With 50 functions, their certificate takes a minute and 60 MB."""
+"""With 50 functions, the certificate of a mesh of this size takes a minute and 60 MB."""
 _BULK = 0.9
 """The triangles that hold this share of the error are refined."""
 _GUARDS = 3
-"""Further modes that are computed, so that no copy of a multiple eigenvalue is skipped."""
+"""This many further modes are computed, so that no copy of a multiple eigenvalue is skipped."""
 _LARGEST = 1e9
-"""Of a function's coefficients, as integers. Rounding them enters the bounds squared."""
+"""Each function is scaled so that its largest coefficient is this, and then rounded to integers.
+The rounding error enters the bounds squared."""
 
 
 class _Elements:
-    """The polynomials of a degree on a mesh, which vanish on its boundary."""
+    """The continuous piecewise polynomials of a degree on a mesh that vanish on its boundary."""
 
     def __init__(self, triangles: np.ndarray, edges: np.ndarray, outer: np.ndarray, degree: int):
         mixtures, weights = simplex_rule(3, _DEGREE + 1)
@@ -52,16 +54,19 @@ class _Elements:
             self.free[self.numbers[outer[:, corner]][:, along]] = False
 
     def matrix(self, local: np.ndarray) -> Any:
+        """Assemble element matrices into a sparse matrix on the free degrees of freedom."""
         rows, columns = np.broadcast_arrays(self.numbers[:, :, None], self.numbers[:, None])
         whole = sparse.csr_array((local.ravel(), (rows.ravel(), columns.ravel())))
         return whole[self.free][:, self.free]
 
     def vectors(self, local: np.ndarray) -> np.ndarray:
+        """Assemble element vectors into columns on the free degrees of freedom."""
         whole = np.zeros((len(self.free), local.shape[2]))
         np.add.at(whole, self.numbers, local)
         return whole[self.free]
 
     def local(self, vectors: np.ndarray) -> np.ndarray:
+        """Return each triangle's coefficients, from columns on the free degrees of freedom."""
         whole = np.zeros((len(self.free), vectors.shape[1]))
         whole[self.free] = vectors
         return whole[self.numbers]
@@ -98,6 +103,7 @@ def trial_functions(polygon: Rounded, modes: int, torsion: bool) -> dict[str, An
 
 
 def _width(polygon: Rounded) -> float:
+    """Return the polygon's least width, in its integer coordinates."""
     points = (np.array(polygon.points, object) - polygon.points[0]).astype(float)
     normals = (np.roll(points, 1, 0) - points) @ [[0, 1], [-1, 0]]
     return float((np.ptp(points @ normals.T, axis=0) / np.linalg.norm(normals, axis=1)).min())

@@ -10,13 +10,13 @@ from convexnet.proofs.verifier import Point, dot, minus, normal
 
 Edge = tuple[int, int]
 PLACES = 40
-"""The nodes have so many more decimals than the vertices, so a side can be halved that often."""
+"""The nodes have this many more decimals than the vertices, so a side can be halved that often."""
 _LONGEST = 30.0
-"""A polygon that is longer, for its thickness, gets long triangles."""
+"""A polygon whose ratio of length to thickness exceeds this gets stretched triangles."""
 
 
 def _metric(polygon: list[Point]) -> list[list[int]]:
-    """Return the inner product in which it is not too long."""
+    """Return an integer inner product in which the polygon's aspect ratio is at most `_LONGEST`."""
     points = (np.array(polygon, object) - polygon[0]).astype(float)
     _, (long, short), (along, across) = np.linalg.svd(points - points.mean(0), full_matrices=False)
     scaled = [min(_LONGEST * short / long, 1.0) * along, across]
@@ -25,7 +25,8 @@ def _metric(polygon: list[Point]) -> list[list[int]]:
 
 
 class Triangulation:
-    """`apex` gives the third node of the triangle to the left of each directed edge."""
+    """A Delaunay triangulation of a convex polygon, which can be refined locally. `apex` gives the
+    third node of the triangle to the left of each directed edge."""
 
     def __init__(self, polygon: list[Point]) -> None:
         self.nodes = [(x * 10**PLACES, y * 10**PLACES) for x, y in polygon]
@@ -33,7 +34,9 @@ class Triangulation:
         self.apex: dict[Edge, int] = {}
         ring = list(range(len(polygon)))
         while len(ring) > 2:
-            for i in range(1, len(ring) - (len(ring) == 4 or len(ring) % 2), 2):
+            # Cut off every second corner; of a quadrilateral, only one.
+            stop = len(ring) - 1 if len(ring) == 4 or len(ring) % 2 else len(ring)
+            for i in range(1, stop, 2):
                 self._add(ring[i - 1], ring[i], ring[(i + 1) % len(ring)])
             ring = [0, *ring[2:]] if len(ring) == 4 else ring[::2]
         self._flip(list(self.apex))
@@ -66,6 +69,7 @@ class Triangulation:
         return max((a, b), (b, c), (c, a), key=length)
 
     def _halve(self, a: int, b: int) -> bool:
+        """Bisect an edge and its triangles; return False if its midpoint is no integer point."""
         x, y = (p + q for p, q in zip(self.nodes[a], self.nodes[b], strict=True))
         if x % 2 or y % 2:
             return False
@@ -97,7 +101,7 @@ class Triangulation:
                 edges += [(c, a), (a, d), (d, b), (b, c)]
 
     def _angle(self, corner: int, a: int, b: int) -> tuple[int, int]:
-        """Return its cosine and sine, times a positive number."""
+        """Return the cosine and sine of the angle at `corner`, each times a positive number."""
         o, p, q = (self.nodes[i] for i in (corner, a, b))
         return self._inner(minus(p, o), minus(q, o)), dot(normal(p, o), minus(q, o))
 

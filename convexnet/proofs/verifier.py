@@ -68,7 +68,7 @@ def power(x: Interval, y: Interval) -> Interval:
     if y[0] == y[1] and y[0].denominator == 1 and abs(y[0]) <= 64:
         zero = x[0] <= 0 <= x[1]
         require(y[0] >= 0 or not zero, "a formula may divide by zero")
-        return span(*(end ** int(y[0]) for end in (*x, *[Fraction(0)] * zero)))
+        return span(*(end ** int(y[0]) for end in ((*x, Fraction(0)) if zero else x)))
     require(x[0] > 0, "a formula may take a power or root of a number that is not positive")
     return corners(lambda a, b: ball(a).sqrt() if 2 * b == 1 else ball(a) ** ball(b), x, y)
 
@@ -144,8 +144,11 @@ def edges_of(triangles: Sequence[Any]) -> dict[tuple[int, int], int]:
 
 
 class Polytope:
-    """If each face has all vertices behind it, the faces lie on the boundary of their hull. If they
-    close up, they cover it a whole number of times, and one point shows that this number is 1."""
+    """A polygon or polytope with integer vertices, which is checked to be convex.
+
+    If each face has all vertices behind it, the faces lie on the boundary of their hull. If they
+    close up, they cover it a whole number of times, and one point shows that this number is 1.
+    """
 
     def __init__(self, points: list[Point], faces: Sequence[Any]) -> None:
         self.points, self.dim, self.rows = points, len(points[0]), fmpz_mat(points)
@@ -182,14 +185,14 @@ class Polytope:
         return span(second - dot(first, first) / self.volume()[0] / math.factorial(d + 1) ** 2)
 
     def diameter(self) -> Interval:
-        """It is reached between two vertices."""
+        """The diameter is reached between two vertices."""
         lifted = fmpz_mat([(dot(v, v), *v) for v in self.points])
         far = (max(products(lifted, (1, *(-2 * x for x in v)))) + dot(v, v) for v in self.points)
         return span(ball(max(far)).sqrt())
 
     def min_width(self) -> Interval:
-        """It is reached between a face and a vertex, or in space between two skew edges. A plane
-        along an edge e can support the body at an edge f only if f's faces turn both ways."""
+        """The least width lies between a face and a vertex, or in space between two skew edges. A
+        plane along an edge e can support the body at an edge f only if f's faces turn both ways."""
         directions = list(self.normals)
         if self.dim == 3:
             pairs, normals = [(a, b) for a, b in self.edges if a < b], fmpz_mat(self.normals)
@@ -295,8 +298,8 @@ ALIASES = {"area": ("volume", "perimeter"), "surface_area": ("perimeter", "perim
 
 
 class Proof:
-    """The body is `scale` times the integer one. With a `dilation` such as `area == 1`, the scale
-    is the real number at which that equation holds."""
+    """The enclosures that a certificate proves. Its body is `scale` times the integer one. With a
+    `dilation` such as `area == 1`, the scale is the real number at which that equation holds."""
 
     def __init__(self, content: Mapping[str, Any]) -> None:
         require(content["format"] == 1, "its format is unknown; a newer release may read it")
