@@ -22,13 +22,15 @@ from convexnet.solvers.catalogue import polytope_solver
 from convexnet.solvers.solver import Discretization
 
 _MORE_NODES = 5
-"""Than training has, on the finer rung; the coarser one then has twice as many."""
-_STEP = (1.0, 0.6)
-"""From training's level to the coarser rung, and on to the finer one; in the plane and in space."""
-_POLYTOPE_LEVEL = (3.4, 2.7)
+"""The check's finer rule has this many times training's nodes, and its coarser one twice as many as
+training."""
+_STEP_IN_PLANE, _STEP_IN_SPACE = 1.0, 0.6
+"""The step in the solver's level from training to the coarser check, and on to the finer one."""
+_POLYTOPE_LEVEL_IN_PLANE, _POLYTOPE_LEVEL_IN_SPACE = 3.4, 2.7
 """The solver's level for a polytope, which gives eight digits in the plane and five in space."""
 _LAXITY, _SMOOTHNESS = 30, 1e-10
-"""What a value may owe to a violation, at most; and what a network must gain on an exact form."""
+"""A value may owe at most `_LAXITY` times a violation to it, and a network must gain `_SMOOTHNESS`
+on an exact form to be preferred. Both are relative to the value."""
 _ACCURACY = {2: 1e-4, 3: 1e-3, 4: 2e-3}
 """The relative error that is accepted: what the last stage reaches on a body with corners."""
 _TRUE_GAIN = 30
@@ -46,15 +48,20 @@ def _proportions(shape: Measurements, finding: str) -> str:
 
 
 class Check:
+    """Recomputes a body's value and its constraints on finer discretisations, with an error."""
+
     def __init__(self, description: Description, constraints: Lagrangian) -> None:
         self.description, self.constraints = description, constraints
 
     def rungs(self, body: Body, setup: Setup, plan: Plan) -> list[Measurements]:
-        checker, step = setup.solver.checker(), _STEP[body.dim > 2]
-        top = plan.level + (checker is not setup.solver) + 2 * step
+        """Return the body's measurements on the check's discretisations, the finest last."""
+        checker = setup.solver.checker()
+        step = _STEP_IN_SPACE if body.dim > 2 else _STEP_IN_PLANE
+        top = plan.level + (0 if checker is setup.solver else 1) + 2 * step
         if body.faces and self.description.abilities:
             checker = polytope_solver(self.description.abilities, body.dim)
-            top, step = _POLYTOPE_LEVEL[body.dim > 2], 1.3
+            top = _POLYTOPE_LEVEL_IN_SPACE if body.dim > 2 else _POLYTOPE_LEVEL_IN_PLANE
+            step = 1.3
         return ladder(body, _MORE_NODES * plan.nodes, checker, top, self.description.terms, 2, step)
 
     def finished(self, body: Body, setup: Setup, plan: Plan) -> Body:
@@ -87,7 +94,7 @@ class Check:
         metrics["sharpness"] = fine.body.sharpness
         if spectra := list(fine.spectra.values()):
             metrics["eigenvalues"] = spectra[0].values.tolist()
-        estimate.handicap = _SMOOTHNESS * abs(value) * (fine.faces is None)
+        estimate.handicap = (_SMOOTHNESS if fine.faces is None else 0.0) * abs(value)
         if violations:
             metrics |= {"violations": violations, "tight": self.constraints.tight(fine)}
             estimate.handicap += _LAXITY * abs(value) * self.constraints.laxity(violations)

@@ -28,7 +28,7 @@ from convexnet.search.tuning import Tuning, tuning_for
 
 
 class Limit(NamedTuple):
-    """Only polytopes count, of at most so many vertices (`support`) or facets (`gauge`)."""
+    """A limit to polytopes of at most `most` vertices (kind `support`) or facets (`gauge`)."""
 
     kind: str
     most: int
@@ -36,6 +36,8 @@ class Limit(NamedTuple):
 
 @dataclass
 class Description:
+    """A problem as the engine sees it: an objective, constraints, and facts about them."""
+
     dim: int
     objective: ShapeFunction
     sense: int

@@ -35,7 +35,8 @@ _LOST = 0.02
 
 
 class Engine(Method):
-    """A problem may give its own way to `start`, and its own kind of each of the other parts."""
+    """The `Method` for problems that are formulas in the functionals. A problem may give its own
+    way to `start`, and its own kind of `schedule`, `training` and `check`."""
 
     surveys: ClassVar[bool] = True
     independent: ClassVar[bool] = True
@@ -74,13 +75,14 @@ class Engine(Method):
         return self.starts(setup, self.schedule.plan(setup, Level()), seed)
 
     def round_start(self, setup: Setup, seed: int) -> Body:
-        """Return one near the unit ball, for a problem that places its starts itself."""
+        """Return a start near the unit ball, for a problem that places its starts itself."""
         return setup.random(self.schedule.plan(setup, Level()).units, seed, ROUNDEST)
 
     def stage(self, body: Body, setup: Setup, level: Level) -> Stage:
         plan, network = self.schedule.plan(setup, level), body.network
         if level.index and isinstance(network, SublinearNet):
-            enough = min(_OUTGROWN * plan.units, plan.units - len(body.group) * network.tied)
+            orbit = len(body.group) if network.tied else 0
+            enough = min(_OUTGROWN * plan.units, plan.units - orbit)
             body = self.schedule.regrown(body, setup, level, plan, len(network.units) < enough)
         return self._stage(body, setup, level, plan)
 
@@ -152,13 +154,13 @@ class Engine(Method):
             return forms.tested(body, setup, goal) or probe
         return trained
 
-    def _lead(self, found: Proposal, trained: Proposal, goal: Goal, doubts: float) -> float:
-        """Return what polytopes gain on a network beyond the tolerance, after so many times their
-        resolution is taken off."""
+    def _lead(self, found: Proposal, trained: Proposal, goal: Goal, margin: float) -> float:
+        """Return what polytopes gain on a network beyond the tolerance, after `margin` times their
+        resolution is taken off the extrapolated gain."""
         assert found.value is not None and trained.value is not None
         outlook = found.outlook or Outlook(0.0, 0.0)
         lead = min(self.description.sense * (x - found.value) for x in (trained.value, goal.value))
-        return lead + max(outlook.gain - doubts * outlook.resolution, 0.0) - goal.tolerance
+        return lead + max(outlook.gain - margin * outlook.resolution, 0.0) - goal.tolerance
 
     def _trained_further(
         self, body: Body, setup: Setup, level: Level, goal: Goal

@@ -31,12 +31,16 @@ class _Thresholds(NamedTuple):
     excess: float
 
 
-_KNEES = _Thresholds(0.05, 0.03, 0.6), _Thresholds(5e-3, 2e-3, 0.15)
-"""In the plane, and in space, where the nodes are fewer."""
+_KNEES_IN_PLANE = _Thresholds(0.05, 0.03, 0.6)
+_KNEES_IN_SPACE = _Thresholds(5e-3, 2e-3, 0.15)
+"""The thresholds are tighter in space, where the nodes are sparser."""
 
 
 @dataclass
 class Guards:
+    """The penalties of a stage: `pins` hold what the objective does not see, and `walls` stop a
+    shape that degenerates."""
+
     sharpest: float
     """The |W| up to which the discretisation resolves an edge."""
     stretch: bool
@@ -48,7 +52,8 @@ class Guards:
         """The centre stays in the middle, or the nodes would crowd on one side. Edges stay as round
         as the nodes resolve, or the optimiser would hide gains between them. Where the transform
         can stretch, K stays round, or the two would stretch against each other."""
-        body, knees, offset = shape.body, _KNEES[shape.dim > 2], _off_centre(shape)
+        body, offset = shape.body, _off_centre(shape)
+        knees = _KNEES_IN_SPACE if shape.dim > 2 else _KNEES_IN_PLANE
         total = (offset + 1e3 * (offset - knees.offset).relu() ** 2).sum()
         if self.stretch:
             radii = shape.jet(0).value ** (2 if body.by_normals else -2)

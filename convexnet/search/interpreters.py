@@ -25,7 +25,7 @@ from convexnet.functionals.derived.sets import CONSTRUCTIONS
 from convexnet.functionals.functional import BUILT_IN, FUNCTIONALS
 
 _MOST_INTERPRETERS = 8
-"""Each takes about 300 MB."""
+"""The most worker interpreters that are started; each takes about 300 MB."""
 _WIDTH = 8
 """Bytes of a message's length."""
 _PROGRAM = "import sys; sys.path[:] = sys.argv[1:]; from {} import serve; serve()"
@@ -74,7 +74,7 @@ class Batch:
 
 
 class Interpreters:
-    """They are started with the first batch, and end with `close`."""
+    """A pool of worker interpreters, which start with the first batch and end with `close`."""
 
     def __init__(self) -> None:
         self._processes: list[subprocess.Popen[bytes]] = []

@@ -20,7 +20,8 @@ SLACK = 30
 
 
 class Judge:
-    """`sense` is +1 if smaller values are better, and −1 if larger ones are."""
+    """Checks shapes and ranks their records. `sense` is +1 if smaller values are better, and −1 if
+    larger ones are."""
 
     def __init__(self, method: Method, setup: Setup, sense: int) -> None:
         self.method, self.setup, self.sense = method, setup, sense
@@ -71,8 +72,8 @@ class Judge:
         if estimate.rank is not None:
             return estimate.violation, estimate.rank
         gap = self.gap(record)
-        doubt = gap if SLACK * self.tolerance(record) < gap < math.inf else estimate.error
-        return estimate.violation, self.sense * estimate.value + doubt + estimate.handicap
+        uncertainty = gap if SLACK * self.tolerance(record) < gap < math.inf else estimate.error
+        return estimate.violation, self.sense * estimate.value + uncertainty + estimate.handicap
 
     def rank(self, record: Record) -> tuple[bool, tuple[float, float]]:
         """Order answers: a confirmed one comes before any other."""

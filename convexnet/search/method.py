@@ -26,7 +26,8 @@ class Proposal:
     """How it has degenerated."""
     rough_value: float | None = None
     starts: int = 0
-    """Its value as a start would have it, and how many starts ended at that."""
+    """`rough_value` is the value at a start's accuracy, and `starts` counts those that ended
+    there."""
     level: Level | None = None
 
 
@@ -40,7 +41,11 @@ class Goal(NamedTuple):
 
 
 class Method:
-    """The `Engine` is one. Another writes `start`, `stage`, `check` and `tolerance`."""
+    """What a search needs of a problem: its starts, its stages and its checks.
+
+    The `Engine` is the method for formulas. Any other writes `start`, `stage`, `check` and
+    `tolerance`.
+    """
 
     most_refinements: ClassVar[int] = 4
     trains_on_value: ClassVar[bool] = True
@@ -57,6 +62,7 @@ class Method:
     """Starts that end closer, relative, have reached one value."""
 
     def start(self, setup: Setup, seed: int) -> Body:
+        """Return a starting body for this seed."""
         raise NotImplementedError
 
     def adopt(self, body: Body, setup: Setup) -> Body:
@@ -64,6 +70,7 @@ class Method:
         return setup.adopt(body)
 
     def stage(self, body: Body, setup: Setup, level: Level) -> Stage:
+        """Return the minimisation that takes the body on from this level."""
         raise NotImplementedError
 
     def finish(self, body: Body, setup: Setup) -> Body:

@@ -89,7 +89,7 @@ def _shape(found: dict[str, Any]) -> str:
         counts = f"{found['vertices']} vertices, {found['facets']} facets"
         if "curved" not in found:
             return counts
-        flat = f" with {found['flat_sides']} flat side(s)" * bool(found["flat_sides"])
+        flat = f" with {found['flat_sides']} flat side(s)" if found["flat_sides"] else ""
         return f"curved{flat}, saved as a polytope of {counts}"
     # An arc's ends can slide at almost no cost, so with arcs fewer digits are known.
     curved = found["arcs"] or found.get("curves")
@@ -99,7 +99,7 @@ def _shape(found: dict[str, Any]) -> str:
     sides = _counted("side", "of length", map(digits.format, _evened(found["lengths"], spread)))
     arcs = _counted("arc", "of radius", map(digits.format, _evened(found["radii"], spread)))
     count = found.get("curves", 0)
-    curves = f"{count} curved part{'s' * (count > 1)} of varying radius" if count else ""
+    curves = f"{count} curved {'parts' if count > 1 else 'part'} of varying radius" if count else ""
     return ", ".join(part for part in (corners, sides, arcs, curves) if part)
 
 
@@ -110,9 +110,10 @@ def _evened(sizes: list[float], spread: float) -> list[float]:
 
 def _counted(noun: str, word: str, texts: Iterable[str]) -> str:
     sizes = list(texts)
-    counts, plural = Counter(sizes), f"{noun}{'s' * (len(sizes) > 1)}"
+    counts, plural = Counter(sizes), f"{noun}s" if len(sizes) > 1 else noun
     if len(counts) == 1:
-        equal = "equal " * (noun == "side" and len(sizes) > 1)
+        equal = "equal " if noun == "side" and len(sizes) > 1 else ""
         return f"{len(sizes)} {equal}{plural} {word} {sizes[0]}"
     listing = ", ".join(f"{n} × {size}" if n > 1 else size for size, n in counts.items())
-    return f"{len(sizes)} {plural}" + f" ({word} {listing})" * (len(counts) < 7) if sizes else ""
+    detail = f" ({word} {listing})" if len(counts) < 7 else ""
+    return f"{len(sizes)} {plural}{detail}" if sizes else ""

@@ -17,20 +17,23 @@ from convexnet.quadrature.sphere import spread
 from convexnet.search.description import Description
 
 _SIZES = 10 ** np.linspace(-9, 9, 145)
-"""Among which a size is chosen: any unit of length, in steps of a third."""
+"""The sizes that are tried for a start: any unit of length, each a third larger than the last."""
 _SOLVED_SIZES = 10 ** np.linspace(-3, 3, 19)
-"""The sizes that are tried where each takes a PDE or an inner search."""
+"""The fewer sizes that are tried where each one costs a PDE solve or an inner search."""
 _DISTANCES, _LANDMARKS = 2.0 ** np.arange(-1, 27), 300
-"""Of the places that are tried, in radii; and how many are made of the formulas' own numbers."""
+"""The distances, in radii, of the places that are tried; and the number of places that are drawn
+from the numbers in the formulas."""
 
 
 class Placing:
+    """Dilates and moves a starting body to a size and a place that suit the problem."""
+
     def __init__(self, description: Description) -> None:
         self.description, used = description, description.functionals
         self.moves = any(each.located for each in used) and not description.translation_free
         uses = uses_in(description.terms)
-        dear = any(f.needs and (f.power is None or uses) for f in used) or Use(None) in uses
-        self.sizes = _SOLVED_SIZES if dear else _SIZES
+        expensive = any(f.needs and (f.power is None or uses) for f in used) or Use(None) in uses
+        self.sizes = _SOLVED_SIZES if expensive else _SIZES
         self._center: np.ndarray | None = None
 
     def __call__(self, shape: Measurements) -> Body:

@@ -36,6 +36,8 @@ def survivors(starts: int) -> int:
 
 
 class Race:
+    """Takes the networks through their stages, and drops those that fall behind."""
+
     def __init__(self, judge: Judge) -> None:
         self.judge, self.method, self.setup = judge, judge.method, judge.setup
         self.trainer = judge.setup.trainer

@@ -26,7 +26,8 @@ _OUT_OF_BUDGET = "the budget ran out; raise optimizer.steps or optimizer.seconds
 
 
 class Report:
-    """`takes_init` tells whether the user can go on from a saved shape."""
+    """Builds the `Solution` of a search, with its status and message. `takes_init` tells whether
+    the user can go on from a saved shape."""
 
     def __init__(self, judge: Judge, reference: Reference | None, takes_init: bool) -> None:
         self.judge, self.method, self.setup = judge, judge.method, judge.setup

@@ -18,7 +18,7 @@ from convexnet.search.state import Record, State
 from convexnet.search.trainer import Observer, Trainer
 
 _KEPT = 20
-"""Of the shapes that the rounds have found."""
+"""The number of shapes that are kept from the rounds."""
 
 
 def reseeded(setup: Setup, *numbers: int) -> Setup:
@@ -49,8 +49,11 @@ class _RoundHistory(Observer):
 
 
 class Rounds:
-    """`search` runs one round in a setup of its own, perhaps near a given body. `until` is the time
-    at which they end, on the run's clock."""
+    """Runs further rounds of the search, and merges what they find into the run's state.
+
+    `search` runs one round in a setup of its own, perhaps near a given body. `until` is the time at
+    which they end, on the run's clock.
+    """
 
     def __init__(
         self, judge: Judge, search: Callable[[Setup, Body | None], None], until: float

@@ -38,21 +38,22 @@ _SPACE = (
     Plan(units=120, nodes=7500, steps=250, level=1.2, softness=1e-4, tolerance=1e-5),
 )
 _MORE_NODES = 4
-"""With each dimension beyond the third, up to the fifth; more would not fit into seconds."""
+"""The factor on the nodes for each dimension beyond the third, up to the fifth; more would not fit
+into seconds."""
 _NO_SOLVER = 2
 """Without a solver only the nodes limit the sharpness, so the last stage has so many times more."""
 _PATIENCE = 3
 """With constraints a further stage, of so many times more steps, lets the multipliers settle."""
-_LEVEL_PER_REFINEMENT = (1.0, 0.5)
-"""In the plane and in space, where a level costs far more."""
+_LEVEL_STEP_IN_PLANE, _LEVEL_STEP_IN_SPACE = 1.0, 0.5
+"""What each refinement adds to the solver's level. In space a level costs far more."""
 _EXTRA_STAGES = 5
-"""That may follow the last one while constraints are not met."""
+"""The number of stages that may follow the last one while constraints are not met."""
 _RESOLVED = 1e-8
 """A body with no larger relative error is smooth, and finer sizes would show nothing new."""
 _ROUNDING = 1e-11
 """With no more error after the last stage, a body is resolved however sharp its network is."""
-_POLISH = (1e-12, 1e-9)
-"""Steps on such a body are cheap, so it is polished to this tolerance; the second at a kink."""
+_POLISH, _POLISH_AT_KINK = 1e-12, 1e-9
+"""The tolerances to which a resolved body is polished, since steps on it are cheap."""
 REGROWN_SOFTNESS = 0.7
 """New units blend a little less than a start's, so that corners which were found stay."""
 _ROUNDEST = 20.0
@@ -60,6 +61,8 @@ _ROUNDEST = 20.0
 
 
 class Schedule:
+    """Chooses the `Plan` of each stage, and decides which stage is the last."""
+
     polishes = True
     """Whether a body that an early stage resolves is finished at that stage's sizes."""
 
@@ -97,14 +100,16 @@ class Schedule:
             plan = plan._replace(**sizes)
             # A kink is hard to polish at the last softness, so there it begins a stage earlier.
             if level.course.kinked or level.index >= len(plans) - 1:
-                tolerance = max(_POLISH[level.course.kinked], 1e-6 * setup.solver.accuracy)
+                polish = _POLISH_AT_KINK if level.course.kinked else _POLISH
+                tolerance = max(polish, 1e-6 * setup.solver.accuracy)
                 plan = plan._replace(steps=plans[-1].steps, tolerance=tolerance)
         nodes = plan.nodes * (setup.quadrature.nodes or plans[0].nodes) / plans[0].nodes
+        level_step = _LEVEL_STEP_IN_SPACE if self.dim > 2 else _LEVEL_STEP_IN_PLANE
         return plan._replace(
             units=setup.units(plan.units),
             nodes=round(nodes * setup.quadrature.surplus * 2**level.refinement),
             steps=round(plan.steps * setup.solver.patience),
-            level=plan.level + level.refinement * _LEVEL_PER_REFINEMENT[self.dim > 2],
+            level=plan.level + level.refinement * level_step,
         )
 
     def regrown(self, body: Body, setup: Setup, level: Level, plan: Plan, small: bool) -> Body:
@@ -130,7 +135,7 @@ class Schedule:
             and (blunt or (exact and course.resolved_by in (None, final)))
             and not self.description.constraints
         )
-        last = level.index >= len(plans) - 1 + _EXTRA_STAGES * (estimate.violation > 0)
+        last = level.index >= len(plans) - 1 + (_EXTRA_STAGES if estimate.violation > 0 else 0)
         if not smooth and course.resolved_by is not None and course.resolved_by < final:
             # It has grown corners after all, so the stage is run again at its own sizes.
             level.index, course.resolved_by = level.index - 1, None

@@ -43,8 +43,11 @@ _MOST_TESTS = 5
 
 @dataclass
 class Search:
-    """`sense` is +1 if smaller values are better, and −1 if larger ones are. Without `forks` it
-    stays in one process. It goes on for at least `search_seconds`."""
+    """One whole search for the best body, by a given `method`.
+
+    `sense` is +1 if smaller values are better, and −1 if larger ones are. Without `forks` it stays
+    in one process. It goes on for at least `search_seconds`.
+    """
 
     method: Method
     setup: Setup

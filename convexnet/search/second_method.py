@@ -15,26 +15,28 @@ from convexnet.solvers.catalogue import second_methods
 from convexnet.solvers.solver import Discretization, Solver
 
 _RESOLVED = 1e-7
-"""With a smaller relative error there was nothing to gain."""
+"""Below this relative error, the optimiser cannot have gained from the solver's errors."""
 
 
-def _objects(value: float, error: float, first: Estimate) -> bool:
+def _disagrees(value: float, error: float, first: Estimate) -> bool:
     """Tell whether a second value differs from the first by more than both errors explain."""
     return abs(value - first.value) - 3 * error > max(first.error, 1e-5 * abs(value))
 
 
-def _opinion(
+def _second_estimate(
     solver: Solver,
     body: Body,
     quantity: Callable[[Discretization], Tensor],
     level: float,
     first: Estimate,
 ) -> tuple[float, float]:
-    """At a corner two levels can agree by chance, so one that objects is asked again, finer."""
+    """Return the second solver's value and error. At a corner two levels can agree by chance, so a
+    value that disagrees with the first method's is recomputed on a finer level."""
     value, error = map(float, solver.estimate(body, quantity, level))
-    if _objects(value, error, first):
-        finer, doubt = map(float, solver.estimate(body, quantity, level + (1.5, 0.5)[body.dim > 2]))
-        return finer, max(error, doubt, abs(finer - value))
+    if _disagrees(value, error, first):
+        step = 0.5 if body.dim > 2 else 1.5
+        finer, finer_error = map(float, solver.estimate(body, quantity, level + step))
+        return finer, max(error, finer_error, abs(finer - value))
     return value, error
 
 
@@ -62,13 +64,13 @@ def seconded(
     for second, level in second_methods(first, problem.abilities, body.dim):
         name = second.name
         with contextlib.suppress(Inadmissible, torch.linalg.LinAlgError):
-            value, error = _opinion(second, body, quantity, level, estimate)
+            value, error = _second_estimate(second, body, quantity, level, estimate)
             break
     if value is None or error is None:
         unconfirmed = ["this is better than the published value, but no second method confirms it"]
-        return dataclasses.replace(estimate, notes=estimate.notes + unconfirmed * record)
+        return dataclasses.replace(estimate, notes=estimate.notes + (unconfirmed if record else []))
     gap, notes = abs(value - estimate.value), list(estimate.notes)
-    if _objects(value, error, estimate):
+    if _disagrees(value, error, estimate):
         notes.append(
             f"{name} gives {value:.8g} ± {error:.1e}, and the error includes the difference"
         )

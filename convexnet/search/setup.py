@@ -28,8 +28,11 @@ from convexnet.solvers.solver import Solver
 
 @dataclass
 class Parametrization(Settings):
-    """`units` fixes the network's size, orbits included; null lets the problem choose and grow it.
-    `symmetrize` is `orbit` for tied units, or `average` for the paper's mean over the group."""
+    """How a network represents a body: by its `gauge` or by its `support` function (`kind`).
+
+    `units` fixes the network's size, orbits included; null lets the problem choose and grow it.
+    `symmetrize` is `orbit` for tied units, or `average` for the paper's mean over the group.
+    """
 
     section: ClassVar[str] = "parametrization"
 
@@ -40,7 +43,11 @@ class Parametrization(Settings):
 
 @dataclass
 class Setup:
-    """`like` carries device and dtype."""
+    """The resolved choices of a run, with methods that make rules and bodies to suit them.
+
+    `group` holds the matrices (g, d, d) of the imposed symmetry, and `like` is a tensor that
+    carries the device and dtype of training.
+    """
 
     dim: int
     parametrization: Parametrization
@@ -65,7 +72,7 @@ class Setup:
 
     @property
     def exact(self) -> Tensor:
-        """Carries device and dtype of the check: float64, and so the CPU in place of MPS."""
+        """A tensor with the check's device and dtype: float64, and so the CPU in place of MPS."""
         device = "cpu" if self.like.device.type == "mps" else self.like.device
         return torch.zeros((), dtype=torch.float64, device=device)
 
@@ -81,6 +88,7 @@ class Setup:
         return max(self.solver.accuracy, self.quadrature.error(self.dim), rounding)
 
     def units(self, default: int) -> int:
+        """Return the network's size: the user's, or else the default."""
         return self.parametrization.units or default
 
     def rule(self, count: float, seed: int = 0, family: Quadrature | None = None) -> Rule:

@@ -27,7 +27,8 @@ class Course:
     """How the body has degenerated since."""
     multipliers: list[list[float]] = field(default_factory=list)
     shifts: list[float] = field(default_factory=list)
-    """For each constraint; a shift makes up for what smoothing and the nodes hide of it."""
+    """The `multipliers` and the shift of each constraint. A shift makes up for what smoothing and
+    the nodes hide of the constraint."""
     resolved_by: int | None = None
     """The stage whose sizes already resolve the body."""
     kinked: bool = False

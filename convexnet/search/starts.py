@@ -13,12 +13,13 @@ from convexnet.search.placing import Placing
 from convexnet.search.schedule import Plan
 from convexnet.search.setup import Setup
 
-_COUNT = (4, 3)
-"""Starts in the plane and in space."""
+_COUNT_IN_PLANE, _COUNT_IN_SPACE = 4, 3
+"""The usual number of starts."""
 _PER_INDEX, _MOST = 3, 27
 """The k-th eigenvalue has about k local optima, and in the plane each gets a few starts."""
 ROUNDEST, _ROUGHEST, _CORNERED = 0.3, 1.3, 1.55
-"""Of roughness. Every fourth start has marked corners, since many optima are simplices."""
+"""A start's roughness lies between the first two. Every fourth start has the third, and so marked
+corners, since many optima are simplices."""
 _STRETCH = (0.03, 0.25)
 """Local optima differ in their length, so every other start is stretched more."""
 
@@ -29,8 +30,10 @@ class Starts:
 
     def count(self) -> int:
         highest = self.description.highest_index
-        if self.description.dim > 2 or highest < _COUNT[0]:
-            return _COUNT[self.description.dim > 2]
+        if self.description.dim > 2:
+            return _COUNT_IN_SPACE
+        if highest < _COUNT_IN_PLANE:
+            return _COUNT_IN_PLANE
         return min(_PER_INDEX * (highest - 1), _MOST)
 
     def __call__(self, setup: Setup, plan: Plan, seed: int) -> Body:

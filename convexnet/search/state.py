@@ -49,7 +49,7 @@ class Record:
     """How many starts led to it, and whether it is known to be at a local optimum."""
     outlook: Outlook | None = None
     level: Level | None = None
-    """That of its check, if it belongs to no candidate."""
+    """The level at which it was checked, if the record belongs to no candidate."""
 
 
 @dataclass
@@ -74,6 +74,8 @@ class Candidate:
 
 @dataclass
 class State:
+    """All that a search needs in order to resume, as a checkpoint stores it."""
+
     candidates: list[Candidate] = field(default_factory=list)
     started: int = 0
     round: int = 0

@@ -24,9 +24,10 @@ Result = TypeVar("Result")
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
 """A kill loses no more of the stage in turn, and writing takes about a thousandth of it."""
 _SECONDS_BETWEEN_LOOKS = 0.1
-"""For an interruption, while waiting for a worker."""
+"""How often the parent looks for an interruption, while it waits for a worker."""
 _LEAST_SECONDS_ASIDE = 20.0
-"""For the estimate of what is left to gain, after a shorter limit on the time has run out."""
+"""The least time for the estimate of what is left to gain, after a shorter time limit has run
+out."""
 _LEAST_PATIENCE, _PATIENCE_IN_TASKS = 60.0, 10
 """A worker is given up after these seconds, or so many times the longest task if that is more."""
 
@@ -50,8 +51,8 @@ class Silent(Observer):
     """The observer of a search that nobody watches."""
 
 
-class _Notes(Observer):
-    """What a task that runs ahead of its turn has to tell when that comes."""
+class _BufferedHistory(Observer):
+    """An observer that holds back the history of a task that runs ahead of its turn."""
 
     def __init__(self, observer: Observer) -> None:
         self.rows: list[dict[str, Any]] = []
@@ -70,9 +71,12 @@ def _ignore(proposal: Any) -> None:
 
 
 class Trainer:
-    """`candidate` is the one whose stage is running, or None while a start is made. `cores` is the
+    """Runs minimisations within the run's budget, logs them, and writes checkpoints.
+
+    `candidate` is the one whose stage is running, or None while a start is made. `cores` is the
     number of processes that may work at once, `hire` makes them, and `notes` tell the user what
-    befell any of them."""
+    befell any of them.
+    """
 
     def __init__(self, optimizer: Optimizer, observer: Observer) -> None:
         self.optimizer, self.observer = optimizer, observer
@@ -114,7 +118,7 @@ class Trainer:
         history. Under a limit on the time, it gets as much again."""
         seconds = self.optimizer.seconds and max(self.optimizer.seconds, _LEAST_SECONDS_ASIDE)
         optimizer = dataclasses.replace(self.optimizer, steps=None, seconds=seconds)
-        return Trainer(optimizer, _Notes(self.observer))
+        return Trainer(optimizer, _BufferedHistory(self.observer))
 
     def phase(self, name: str) -> None:
         """Note that a phase begins. One that took no step leaves no trace."""
@@ -194,7 +198,7 @@ class Trainer:
             for turn, task in enumerate(tasks):
                 with self._alone():
                     own = not turn or self._await(turn, workers, ahead)
-                    result = self._timed(task) if own else self._told(*workers.done.pop(turn))
+                    result = self._timed(task) if own else self._replayed(*workers.done.pop(turn))
                 if turn in workers.failed:  # The task itself is sound, or it would have raised.
                     self._lost(f"failed ({workers.failed[turn]})")
                 yield result
@@ -246,7 +250,7 @@ class Trainer:
 
     def _ahead(self, task: Callable[[], Any]) -> tuple[Any, State, list[Any]]:
         """Return the result, the counts from zero, and the rows of the history."""
-        held, notes = (self.state, self.observer, self.candidate), _Notes(self.observer)
+        held, notes = (self.state, self.observer, self.candidate), _BufferedHistory(self.observer)
         self.observer = notes
         self.state = dataclasses.replace(held[0], candidates=[], steps=0, evaluations=0, trials=0)
         try:
@@ -256,7 +260,8 @@ class Trainer:
         counts = State([], state.started, 0, state.steps, state.evaluations, trials=state.trials)
         return result, counts, notes.rows
 
-    def _told(self, result: Result, counts: State, rows: list[Any]) -> Result:
+    def _replayed(self, result: Result, counts: State, rows: list[Any]) -> Result:
+        """Log the rows and add the counts of a task that ran ahead, and return its result."""
         state = self.state
         for row in rows:
             row["step"] += state.steps

@@ -33,12 +33,14 @@ _HOPELESS = 100
 _ROUNDER = 2.2
 """No solver follows edges in space, so each refinement there also rounds them by this factor."""
 _PRECISION = 1e-4
-"""Of eigenvalues and line searches, in tolerances of the stage."""
+"""The precision of eigenvalues and line searches, as a share of the stage's tolerance."""
 _JITTER = 5e-7
 """What the loss changes by when a solver's sectors move with the corners."""
 
 
 class SmoothTraining:
+    """Builds one stage for a network, whose loss is the objective, constraints and guards."""
+
     def __init__(
         self,
         description: Description,

@@ -33,15 +33,17 @@ class Tuning:
 
     # The starts, and descents on forms of few numbers.
     polytopes_per_start: int = 8
-    """For each of the run's `restarts`; twice that under a limit with a PDE."""
+    """The polytopes for each of the run's `restarts`; twice as many under a limit with a PDE."""
     disturbance: float = 0.5
-    """Of a start's evenly spread units, at most, and of the logarithms of a long start's axes."""
+    """The largest random disturbance of a start's evenly spread units, and the deviation of the
+    logarithms of a long start's axes."""
     rough: Effort = Effort(steps=30, least_gain=1e-5, feasible=1e-4, level=0.0)
     careful: Effort = Effort(steps=60, least_gain=1e-8, feasible=1e-7, level=0.7)
     final: Effort = Effort(steps=150, least_gain=1e-14, feasible=1e-9, level=1.4)
-    """For a start, for a move, and for the answer."""
+    """`rough` is the effort for a start, `careful` for a move, and `final` for the answer."""
     penalties: tuple[float, ...] = (6.0, 200.0, 1e4)
-    """Tried in turn. One above the multipliers is exact, and a larger one only shortens steps."""
+    """The penalties on the violation, which are tried in turn. One above the multipliers is exact,
+    and a larger one only shortens steps."""
     noise: float = 1e-6
     """A smaller gain may come from steps that were left out, or from the solver's mesh."""
     same_optimum: float = 3e-4
@@ -64,7 +66,7 @@ class Tuning:
     most_idle_hops: int = 450
     """Descents in a row that must gain nothing, for each unit and at most."""
     most_hops: int = 2000
-    """In all, on a small polytope; half as many on one of 30 units."""
+    """The most descents of a hunt on a small polytope; half as many on one of 30 units."""
 
     # Random moves, where refinement is too dear.
     patience: int = 8
@@ -74,16 +76,16 @@ class Tuning:
 
     # Refinement.
     first_planes: int = 24
-    """Around a curved body, at the first level."""
+    """The number of planes around a curved body at the first level."""
     own_planes: int = 300
     """A polytope of at most so many facets starts from all of them."""
     most_planes: int = 8000
     level_steps: tuple[int, int] = (12, 80)
-    """Of a descent at the finest levels, and at the coarsest."""
+    """The steps of a descent at the finest levels, and at the coarsest."""
     race_precision: float = 3e-4
     """Rival shapes are refined until less than this is left to gain, and then compared."""
     race_planes: int = 100
-    """Or until they have so many facets."""
+    """Rival shapes are also compared once they have more than this many facets."""
     wide: float = 0.3
     """A facet of this width counts as flat: it may tilt, and is tested for bending."""
     least_angle: float = 2e-3
@@ -95,7 +97,7 @@ class Tuning:
     blunt: float = 15.0
     """A network that is no sharper has no wish for corners, and is trained to its end."""
     network_steps: int = 60
-    """Of the further training by which a network is tested."""
+    """The steps of the further training by which a network is tested."""
 
 
 def tuning_for(dim: int, solves: bool, limited: bool = False, derived: bool = False) -> Tuning:

@@ -18,13 +18,15 @@ from convexnet import forks
 
 AVAILABLE = forks.AVAILABLE
 _MOST_WORKERS = 16
-"""Each costs the parent some milliseconds, and a task may take only a few tens."""
+"""The most workers to fork. Each costs the parent some milliseconds, and a task may take only a few
+tens."""
 _PIPE_BYTES = 2**20
-"""So that a worker need not wait until its result is read."""
+"""The size of a result pipe, large so that a worker need not wait until its result is read."""
 _WIDTH = 4
 """Bytes of a task's number, and of a message's length."""
 _MOST_TASKS = 2**10
-"""Their numbers fill one page, which every pipe holds. The rest is left to the parent."""
+"""The numbers of this many tasks fill one page, which every pipe holds. The parent does the
+rest."""
 
 
 @dataclass
@@ -34,7 +36,7 @@ class _Child:
 
 
 class Workers:
-    """Each takes the next of the numbers 1 to `count` − 1 that is free, and calls `work` with it.
+    """Forked processes, each of which calls `work` with the next free number from 1 to `count` − 1.
 
     `done` holds their results, and `failed` the errors of the tasks that gave none. Those are left
     to the parent, and so is the task of a worker that is lost. `tell` hears of every such loss.

@@ -26,12 +26,14 @@ class Frame(NamedTuple):
 
 @dataclass
 class Constraint:
+    """A condition c ≤ 0, or c = 0 for an `equality`, with c in relative terms. `text` names it."""
+
     text: str
 
     equality = False
     is_formula: ClassVar[bool] = True
     prefers: ClassVar[str | None] = None
-    """The parametrization in which it is cheap and accurate."""
+    """The parametrization in which the constraint is cheap and accurate."""
     handling: ClassVar[str] = "lagrangian"
     stretches: ClassVar[bool] = True
     """Whether a body that is stretched can still be trained to meet it."""
@@ -53,11 +55,12 @@ class Constraint:
         return self.exact(shape)
 
     def pieces(self, polytope: LocalPolytope) -> list[Pieces]:
-        """Return what must be at most 0 on an exact form otherwise."""
+        """Return the pieces that must be at most 0 on an exact form, unless it `is_formula`."""
         return []
 
     def trained(self, shape: Measurements) -> Tensor:
-        """An equality counts at every node; an inequality, by its soft maximum over them."""
+        """Return c as training sees it: an equality at every node, and an inequality by its soft
+        maximum over them."""
         values = self.sampled(shape).reshape(-1)
         return values if self.equality else soft_max(values, shape.softness)[None]
 
@@ -85,7 +88,7 @@ class Bounded(Constraint):
 
 @dataclass
 class Comparison(Constraint):
-    """`sign` is <, > or =, and stands between the `quantity` and its `bound`."""
+    """A comparison of two formulas. `sign` is <, > or =, between the `quantity` and its `bound`."""
 
     quantity: ShapeFunction
     sign: str

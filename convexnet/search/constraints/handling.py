@@ -5,7 +5,7 @@ from convexnet.search.constraints.width import WidthLagrangian
 from convexnet.search.description import Description
 
 _HANDLINGS = (WidthLagrangian, Lagrangian)
-"""Each can also do the work of those after it."""
+"""The classes that handle constraints. Each can also do the work of those after it."""
 
 
 def handling_of(description: Description) -> Lagrangian:

@@ -20,26 +20,29 @@ from convexnet.search.setup import Setup
 from convexnet.search.stage import Level, Stage
 
 _GROWTH = 3
-"""Of the penalty from stage to stage; faster, and the multipliers could not keep up."""
+"""The factor on the penalty from stage to stage. With more, the multipliers could not keep up."""
 _FIRST_SHIFT = 3
 """The stage from which the softness is so low that what it hides no longer changes much."""
 _NEWTON_STEPS = 3
-"""They take a violation of a percent to rounding."""
+"""This many Newton steps on the dilation take a violation of a percent to rounding."""
 _SETTLED = 1e-8
 """After a step of this size, the next would be rounding."""
 _MOST_DILATION = 0.03
-"""A larger repair would hide that training has failed."""
+"""The largest relative dilation of a repair. A larger one would hide that training has failed."""
 _BALL_DILATION = 0.3
-"""The exact ball is not trained, and takes its size from a network that has barely begun."""
+"""The same limit for the exact ball, which is not trained, and takes its size from a network that
+has barely begun."""
 
 
 class Lagrangian:
+    """Handles a problem's constraints: their loss term, multipliers, violations and repair."""
+
     name: ClassVar[str] = "lagrangian"
     schedule: ClassVar[type[Schedule]] = Schedule
     kinds: ClassVar[tuple[str, ...]] = ()
     """The only parametrizations that it can work with; empty for all."""
     first_penalty: ClassVar[float] = 60.0
-    """Against a loss of the order of 1, it leaves a violation of about a percent."""
+    """The first stage's penalty. Against a loss of order 1, it leaves a violation of about 1%."""
 
     def __init__(self, description: Description) -> None:
         self.description, self.constraints = description, description.constraints
@@ -48,7 +51,7 @@ class Lagrangian:
     def penalty(self, level: Level) -> float:
         return self.first_penalty * _GROWTH**level.index
 
-    def _pulls(self, shape: Measurements, level: Level) -> list[Tensor]:
+    def _updated_multipliers(self, shape: Measurements, level: Level) -> list[Tensor]:
         """Return λ + ρ c for each constraint, cut off at 0 for an inequality."""
         pulls, course, count = [], level.course, len(self.constraints)
         held = zip(
@@ -62,7 +65,7 @@ class Lagrangian:
         return pulls
 
     def loss(self, shape: Measurements, level: Level) -> Tensor | float:
-        squares = sum(pull.square().mean() for pull in self._pulls(shape, level))
+        squares = sum(pull.square().mean() for pull in self._updated_multipliers(shape, level))
         return squares / (2 * self.penalty(level))
 
     def adapted(self, stage: Stage, setup: Setup, level: Level, plan: Plan) -> Stage:
@@ -71,7 +74,9 @@ class Lagrangian:
 
     def close(self, shape: Measurements, exact: Measurements, level: Level) -> None:
         """Take note of the shape at which a stage ends, as training sees it and exactly."""
-        level.course.multipliers = [pull.tolist() for pull in self._pulls(shape, level)]
+        level.course.multipliers = [
+            pull.tolist() for pull in self._updated_multipliers(shape, level)
+        ]
         level.course.shifts = [
             self.hidden(constraint, shape, exact) if level.index >= _FIRST_SHIFT else 0.0
             for constraint in self.constraints
@@ -117,12 +122,17 @@ class Lagrangian:
     def violations(self, shape: Measurements) -> dict[str, float]:
         return {constraint.text: constraint.violation(shape) for constraint in self.constraints}
 
+    def _for_dim(self, limits: tuple[float, float]) -> float:
+        in_plane, in_space = limits
+        return in_space if self.description.dim > 2 else in_plane
+
     def tight(self, shape: Measurements) -> list[str]:
         """Return the constraints that have no slack to speak of, and are not clearly violated."""
-        space, factor = self.description.dim > 2, 1 if shape.faces else 10
+        factor = 1 if shape.faces else 10
         tight = []
         for constraint in self.constraints:
-            slack, excess = factor * constraint.feasibility[space], float(constraint.exact(shape))
+            slack = factor * self._for_dim(constraint.feasibility)
+            excess = float(constraint.exact(shape))
             met = abs(excess) <= max(slack, self.description.feasibility or 0.0)
             if met and (constraint.equality or excess > -slack):
                 tight.append(constraint.text)
@@ -130,12 +140,16 @@ class Lagrangian:
 
     def laxity(self, violations: dict[str, float]) -> float:
         """Return by how much the worst violation exceeds what is aimed for."""
-        given, space = self.description.feasibility, self.description.dim > 2
-        gaps = (violations[c.text] - (given or c.strictness[space]) for c in self.constraints)
+        given = self.description.feasibility
+        gaps = (
+            violations[c.text] - (given or self._for_dim(c.strictness)) for c in self.constraints
+        )
         return float(np.max([0.0, *gaps]))
 
     def excess(self, violations: dict[str, float]) -> float:
         """Return by how much the worst violation exceeds what is allowed."""
-        given, space = self.description.feasibility, self.description.dim > 2
-        gaps = (violations[c.text] - (given or c.feasibility[space]) for c in self.constraints)
+        given = self.description.feasibility
+        gaps = (
+            violations[c.text] - (given or self._for_dim(c.feasibility)) for c in self.constraints
+        )
         return float(np.max([0.0, *gaps]))

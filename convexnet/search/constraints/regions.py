@@ -23,12 +23,13 @@ from convexnet.quadrature.rule import array
 
 KEY = "problem.subject_to"
 _FEW = 100
-"""Of so few vertices, every one can be held against every facet of a shape."""
+"""A region with at most this many vertices has each of them tested against every facet."""
 
 
 @dataclass
 class Region:
-    """The ellipsoid center + frame · unit ball; any other region is about that one."""
+    """A fixed convex set. This base class is the ellipsoid center + frame · unit ball; for a
+    subclass, that ellipsoid approximates the region."""
 
     center: Tensor
     frame: Tensor
@@ -75,7 +76,7 @@ class Region:
 
 
 class Ball(Region):
-    """Its slopes are written out, as autograd would cost a polytope's step as much as its hull."""
+    """A ball. Its slopes are written out, as autograd would cost as much as a polytope's hull."""
 
     @cached_property
     def _sphere(self) -> tuple[np.ndarray, float]:
@@ -111,7 +112,7 @@ class Box(Region):
 
 @dataclass
 class Cylinder(Region):
-    """About the last axis. Of height 0 it is a disc, whose `frame` is that of a ball."""
+    """A cylinder about the last axis. Of height 0 it is a disc, with the `frame` of a ball."""
 
     height: float
 

@@ -35,9 +35,9 @@ _FINE_IN_SPACE = Plan(units=360, nodes=6000, steps=300, level=0.7, softness=1e-3
 _SHARPER = 8
 """No flat side can hide between the nodes, so they resolve so many times sharper networks."""
 _ROUNDNESS = 0.01
-"""Units that are placed anew go to the arcs, and hardly to the corners."""
+"""The roundness of a refit, with which the new units go to the arcs, and hardly to the corners."""
 _DAMPING = 1e-2
-"""A stage starts near its minimum."""
+"""The initial damping is small, since a stage starts near its minimum."""
 
 
 class ConstantWidth(Comparison, BringsFamily):

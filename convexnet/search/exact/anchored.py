@@ -27,7 +27,8 @@ from convexnet.search.method import Proposal
 from convexnet.search.state import Outlook, Record
 
 _RIM = (240, 720, 2400, 7200)
-"""About so many points at each resolution. The last polygon is around the circle, within 1e-7."""
+"""The approximate number of rim points at each resolution. The last polygon circumscribes the
+circle, within 1e-7."""
 _LIFT = 1e-9
 """Rim points leave their plane by up to so much, or Qhull would take quadratic time on them."""
 _RACE = ((9, 0, 2), (3, 1, 2), (2, 1, 2), (1, 1, 8))

@@ -31,7 +31,8 @@ from convexnet.search.state import Outlook, Record
 from convexnet.search.tuning import Tuning
 
 _SPACINGS = {2: (0.06, 5e-3, 2e-4), 3: (0.22, 0.09, 0.02)}
-"""Between the directions at each resolution. At the last, widths differ by 5e-9 and by 1e-4."""
+"""The spacing of the directions at each resolution, by dimension. At the last, widths differ by
+5e-9 in the plane and by 1e-4 in space."""
 _MOST_POINTS = 12
 _NEWTON_STEPS = 5
 
@@ -101,8 +102,9 @@ class ConstantWidthBodies(Form):
         return np.linalg.norm(points[:, first] - points[:, second], axis=2) / x[:, :1] - 1
 
     def tightened(self) -> Self:
-        """Return it with the pairs that are almost w apart exactly so, as Meissner's construction
-        needs. A descent stops short of that, since the mean body gains almost nothing by it."""
+        """Return the form with the pairs that are almost w apart exactly so, as Meissner's
+        construction needs. A descent stops short of that, since the mean body gains almost
+        nothing."""
         x = self.x
         close = self.conditions(x[None])[0] > -self.spacing / 3
         for _ in range(_NEWTON_STEPS):
@@ -192,7 +194,7 @@ class ConstantWidthFamily(Family):
         return [next(filter(None, proposals), None) or self.proposal(best)]
 
     def _ranked(self, forms: list[ConstantWidthBodies]) -> list[ConstantWidthBodies]:
-        """Return them as they are, the best first. Only the finest sides can tell them apart."""
+        """Sort the forms by score, with no descent. Only the finest sides can tell them apart."""
         search, unmoved = self.search, self.tuning.rough._replace(steps=0)
         if not self.description.abilities:
             forms = [replace(form, resolution=2) for form in forms]

@@ -47,7 +47,8 @@ def explored(
 def _counted(
     search: LocalSearch, proposals: list[Proposal], endings: list[LocalOptimum]
 ) -> list[Proposal]:
-    """Return them with the number of starts that ended at each one's value. None counts twice."""
+    """Return the proposals with the number of starts that ended at each one's value. No start
+    counts twice."""
     left = [end.value for end in endings if end.violation <= search.tuning.rough.feasible]
     counted, close = [], (search.description.floor, search.tuning.same_value)
     for proposal in proposals:

@@ -14,7 +14,8 @@ from convexnet.status import Status
 
 
 class Family:
-    """Polytopes are one. A constraint that no small polytope can follow may bring another."""
+    """A kind of exact form, with the way to search it. Polytopes are one family; a constraint that
+    no small polytope can follow may bring another."""
 
     exclusive: bool = False
     """Whether no other polytope can meet the constraints, so that it also tests the answer."""
@@ -37,7 +38,7 @@ class Family:
         return iter(())
 
     def leaders(self, optima: list[LocalOptimum]) -> list[LocalOptimum]:
-        """Return the simplest and stoutest one for each value, the best first."""
+        """Return the simplest and least flat optimum for each value, the best first."""
         search = self.search
         groups: list[list[LocalOptimum]] = []
         for optimum in sorted(optima, key=search.score):

@@ -19,12 +19,15 @@ from convexnet.bodies.polytope import polytope
 from convexnet.search.tuning import Tuning
 
 _STEP = 1e-6
-"""Of the differences that give a form's derivatives; they are right to about 1e-10."""
+"""The step of the central differences for a form's derivatives, which are right to about 1e-10."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Form:
-    """The polytope is origin + scale · K. `units` gives K's vertices, or its planes for `gauge`."""
+    """A polytope as a function of a few numbers `x`.
+
+    The polytope is origin + scale · K. `units` gives K's vertices, or its planes for `gauge`.
+    """
 
     x: np.ndarray
     origin: np.ndarray
@@ -42,7 +45,7 @@ class Form:
 
     @property
     def parts(self) -> int:
-        """How complicated it is."""
+        """The form's complexity, such as its number of vertices or facets."""
         raise NotImplementedError
 
     def lower(self) -> np.ndarray:
@@ -65,7 +68,7 @@ class Form:
         return None
 
     def cost(self) -> float:
-        """Return that of a step, relative to one on the simplest form."""
+        """Return the cost of a step, relative to one on the simplest form."""
         return 1 + (self.parts / 25) ** 2
 
     def at(self, x: np.ndarray) -> Self:
@@ -73,7 +76,7 @@ class Form:
         return replace(self, x=x)
 
     def released(self) -> Self:
-        """Return it without a symmetry that was not imposed."""
+        """Return the form without any symmetry that the user has not imposed."""
         return self
 
     def simpler(self, tuning: Tuning) -> Iterator[Form]:
@@ -81,7 +84,7 @@ class Form:
         return iter(())
 
     def more_symmetric(self, tuning: Tuning) -> Iterator[Form]:
-        """Yield it with the further symmetries that it almost has."""
+        """Yield copies of the form with the further symmetries that it almost has."""
         return iter(())
 
     def richer(self, random: np.random.Generator) -> Form | None:

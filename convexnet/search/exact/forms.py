@@ -26,28 +26,31 @@ from convexnet.search.starts import Starts
 from convexnet.search.state import Record
 
 _HIGHEST_DIM = 6
-"""Beyond, even a simplex's widths take hulls of too many facets."""
+"""The highest dimension for exact forms. Beyond it, even a simplex's widths need huge hulls."""
 
 
 class ExactForms:
+    """The engine's entry to the search among exact forms, which chooses the families to use."""
+
     def __init__(self, description: Description, starts: Starts, schedule: Schedule) -> None:
         self.description, self.starts, self.schedule = description, starts, schedule
         self._sample: tuple[object, Body, float] | None = None
 
     def wanted(self, setup: Setup) -> bool:
-        """Tell whether they compete. A user who has fixed the network's size wants that network."""
+        """Tell whether exact forms compete. A user who fixes a network's size wants that
+        network."""
         problem = self.description
         free = problem.exact_forms and not setup.parametrization.units
         return bool(problem.limit) or (free and problem.has_polytopes and setup.dim <= _HIGHEST_DIM)
 
     def alone(self, setup: Setup) -> bool:
-        """Tell whether no network can compete with them."""
+        """Tell whether no network can compete with the exact forms."""
         if not self.wanted(setup):
             return False
         return bool(self.description.limit) or self._families(setup, None)[0].exclusive
 
     def follows_curves(self, setup: Setup) -> bool:
-        """Tell whether they can come arbitrarily close to a curved body, and so can test one."""
+        """Tell whether exact forms come arbitrarily close to a curved body, and so can test one."""
         return self.description.has_polytopes and self._families(setup, None)[0].follows_curves
 
     def proposals(

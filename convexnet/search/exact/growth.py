@@ -25,7 +25,8 @@ class GrownPolytopes(PolytopeFamily):
     follows_curves: ClassVar[bool] = False
 
     def developed(self, leaders: list[LocalOptimum], guides: Sequence[Record]) -> list[Proposal]:
-        """One that still gains stands for a curved body, and so does any other of its kind."""
+        """Grow the leaders. A polytope that still gains stands for a curved body, and so does any
+        other of its kind, which is therefore skipped."""
         if self.outclassed(leaders[0], guides):
             return []
         grown: list[tuple[LocalOptimum, LocalOptimum]] = []
@@ -57,7 +58,7 @@ class GrownPolytopes(PolytopeFamily):
         return replace(self.proposal(end, Outlook(left, 2 * left)), settled=False)
 
     def filled(self, optimum: LocalOptimum) -> LocalOptimum:
-        """Return it with the units that gain, within its basin."""
+        """Return the optimum with the further units that gain, within its basin."""
         return self._grown(optimum, jumps=False)
 
     def _grown(self, optimum: LocalOptimum, jumps: bool = True) -> LocalOptimum:

@@ -25,7 +25,7 @@ from convexnet.search.state import Record
 _BATCH = 16
 """Descents that run side by side, between two looks at the best shapes."""
 _KEPT = 6
-"""Of the best distinct shapes with a symmetry, and of the best of all."""
+"""The size of each pool: of the best distinct shapes with a symmetry, and of the best of all."""
 _SAME = 2e-8
 """Descents whose scores are closer have found one optimum."""
 
@@ -56,6 +56,8 @@ class _Pool:
 
 
 class Hunt(GrownPolytopes):
+    """Basin hopping with many starts, among polytopes with a limit on their vertices or facets."""
+
     def __init__(self, search: LocalSearch) -> None:
         super().__init__(search)
         assert self.most is not None

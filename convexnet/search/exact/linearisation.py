@@ -186,8 +186,8 @@ class _Functionals:
         self.shape.scope.kink = self._kink
 
     def _kink(self, value: float, pieces: Callable[[bool], Kinked]) -> Tensor:
-        """The same for a derived body's functional or an inner optimum. These come in the same
-        order at every point, and are told apart by that."""
+        """Return a variable, as `_variable` does, for a derived body's functional or an inner
+        optimum. These come in the same order at every point, and are told apart by that."""
         term = _KINK, sum(name == _KINK for name, _ in self.models)
         if self._scales is not None and term not in self._scales:
             return pieces(True).values.max()

@@ -29,7 +29,7 @@ BREAKDOWNS = (Inadmissible, np.linalg.LinAlgError)
 _MESH_NOISES = 30
 """A solver's mesh can change a value by so many times the usual noise."""
 _FINER = 1.3
-"""Levels above that of the last descent, for a solver that settles a doubt."""
+"""The solver that decides a close comparison is this many levels above that of the last descent."""
 
 
 @dataclass(frozen=True)
@@ -47,8 +47,11 @@ class LocalOptimum:
 
 
 class LocalSearch:
-    """`sample` is a body of about the right size and place, and `size` the objective's order of
-    magnitude. `work` counts the steps so far; one on a large form counts for more."""
+    """Optimises exact forms by SQP, and tries the moves that make them simpler or richer.
+
+    `sample` is a body of about the right size and place, and `size` the objective's order of
+    magnitude. `work` counts the steps so far; one on a large form counts for more.
+    """
 
     def __init__(self, description: Description, setup: Setup, sample: Body, size: float) -> None:
         self.description, self.setup, self.tuning = description, setup, description.tuning
@@ -62,7 +65,7 @@ class LocalSearch:
         return self.setup.trainer.stopped
 
     def merit(self, value: float, violation: float) -> float:
-        """Smaller is better. It is the value, relative to its size, and more if infeasible."""
+        """Return the signed value, relative to its size, plus a penalty. Smaller is better."""
         loss = self.description.sense * math.asinh(value / self.size)
         return loss + self.tuning.penalties[0] * violation
 
@@ -72,9 +75,8 @@ class LocalSearch:
 
     def log_step(self, value: float, model: Model) -> None:
         numbers = {"loss": float(model.loss), "value": value}
-        if (
-            not self.description.abilities
-        ):  # A solver is too coarse for a value to count as reached.
+        # A solver is too coarse for a value to count as reached.
+        if not self.description.abilities:
             numbers["violation"] = float(model.violation)
         self.setup.trainer.step(numbers)
 
@@ -259,8 +261,8 @@ class LocalSearch:
         return replace(optimum, saturated=failures == patience and not self.stopped)
 
     def polished(self, optimum: LocalOptimum) -> LocalOptimum:
-        """Return it optimised to the last digits. A symmetry that was not imposed might hide a
-        gain, and fixes the place, so the last descent goes without it."""
+        """Return the optimum to its last digits. A symmetry that was not imposed might hide a gain,
+        and fixes the place, so the last descent goes without it."""
         final = self.tried(optimum.form.released, self.tuning.final)
         if final is None:
             return replace(optimum, stationary=False)

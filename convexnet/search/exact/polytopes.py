@@ -143,7 +143,7 @@ class Polytopes(Form):
         return _images(self.own, self.group).min(0)
 
     def _volume(self, units: np.ndarray) -> float:
-        """Return that of the polytope of these units, or infinity if they span none."""
+        """Return the volume of the polytope of these units, or infinity if they span none."""
         try:
             return hull(units if self.kind == "support" else _polar(units), False).volume
         except Inadmissible:
@@ -196,7 +196,7 @@ class Polytopes(Form):
         and mostly where the others leave a gap."""
         dim, labels, whole = len(self.origin), self._orbit_labels(), hull(self.own)
         firsts = np.unique(labels)
-        count = random.choice([0, 0, 0, 1, 1 + (len(self.group) > 1)])
+        count = random.choice([0, 0, 0, 1, 2 if len(self.group) > 1 else 1])
         leaving = random.choice(firsts, min(count, len(firsts) - 1), replace=False)
         shake = self.reach() * (random.uniform(0, 0.4) if count else random.uniform(0.3, 0.7))
         units = self.basis @ (self.x + shake * random.standard_normal(len(self.x)))

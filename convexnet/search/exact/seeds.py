@@ -24,11 +24,12 @@ _GROUPS = {
     3: ("central", "tetrahedral", "cyclic3", "mirrors", "octahedral", "cyclic5", "icosahedral"),
 }
 _ATTEMPTS = 200
-"""At drawing a start that spans a body and is within the limit on its units."""
+"""The number of attempts to draw a start that spans a body, within the limit on its units."""
 
 
 class PolytopeFamily(Family):
-    """Starts are about the search's sample, and have at most `most` units if the user says so."""
+    """The family of general polytopes. Its starts have about the size and place of the search's
+    sample, and at most `most` units if the user sets a limit."""
 
     def __init__(self, search: LocalSearch) -> None:
         super().__init__(search)

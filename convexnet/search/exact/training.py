@@ -21,12 +21,16 @@ from convexnet.search.stage import Stage
 from convexnet.status import Status
 
 _MOST_ROWS = 1200
-"""Of one maximum. Beyond, the highest and the lowest are kept, and the others are thinned out."""
+"""The most pieces in one maximum. Of more, the highest and lowest are kept, and the rest
+thinned."""
 
 
 class ExactTraining:
-    """`size` is the objective's order of magnitude, and `level` that of the solver. `admit` refuses
-    the vertices of a polytope that has degenerated."""
+    """Builds the SQP stage that optimises one exact form.
+
+    `size` is the objective's order of magnitude, and `level` that of the solver. `admit` refuses
+    the vertices of a polytope that has degenerated.
+    """
 
     def __init__(
         self,

@@ -52,8 +52,11 @@ class WarmStart(NamedTuple):
 
 
 class Descent:
-    """`here` is the best point so far, and `multiplier` that of the violation there. `promise` is
-    what the last step's model expected to gain."""
+    """A trust-region SQP descent of a polytope's planes, at one level of refinement.
+
+    `here` is the best point so far, and `multiplier` that of the violation there. `promise` is what
+    the last step's model expected to gain.
+    """
 
     def __init__(
         self, search: LocalSearch, planes: Planes, level: float, warm_start: WarmStart | None = None
@@ -112,12 +115,12 @@ class Descent:
                 calm = 0
             if calm <= 2 and self.promise >= least / 100:
                 failed |= not self._try(proposed)
-            elif self._leapt(least):
+            elif self._tried_linear_steps(least):
                 calm = 0
             else:
                 return
 
-    def _leapt(self, least_gain: float) -> bool:
+    def _tried_linear_steps(self, least_gain: float) -> bool:
         """Try steps with almost no curvature in the model, and tell whether one has gained.
 
         Where the loss is concave, a new facet gains like the square of its depth. Its slope is then
@@ -259,7 +262,8 @@ class Descent:
         return bool(jumps and jumps > surplus / 2)
 
     def _adapt(self, proposed: Step, share: float, curvature: float) -> None:
-        """`curvature` is the one that the step has met, relative to the model's."""
+        """Update the trust region and the factor on the norm after a step. `curvature` is the one
+        that the step has met, relative to the model's."""
         planes, length = self.here.planes, float(np.abs(proposed.d).max())
         if share < _POOR and not self._keeps_edges:
             # In space edges may turn round, as the fan must change, until that spoils a step.

@@ -50,7 +50,9 @@ class RefinedPolytopes(PolytopeFamily):
         # Of those that still gain only the best is of use, but a saturated one is a local optimum.
         optima, curved = list[Refinement](), [each for each in field if not each.saturated]
         for each in (each for each in field if each.saturated):
-            if all(abs(each.limit - other.limit) > self.refiner.nothing for other in optima):
+            if all(
+                abs(each.limit - other.limit) > self.refiner.negligible_gain for other in optima
+            ):
                 optima.append(each)
         if curved:
             # Of those that may have the same limit, the most symmetric is the cheapest.
@@ -62,7 +64,8 @@ class RefinedPolytopes(PolytopeFamily):
         return [self._or_leader(each, leaders[0]) for each in list(search.side_by_side(finishing))]
 
     def _or_leader(self, found: Proposal, leader: LocalOptimum) -> Proposal:
-        """One that has degenerated for no gain has only drifted along a family of equal optima."""
+        """Return `found`, or the leader if `found` has degenerated for no gain: it has then only
+        drifted along a family of equal optima."""
         search = self.search
         if not found.finding or found.value is None:
             return found
@@ -87,16 +90,16 @@ class RefinedPolytopes(PolytopeFamily):
                 continue
             while not (found.ended or self.search.stopped or _known(found, loss, tolerance, goal)):
                 found = self.refiner.advanced(found)
-                if self._too_dear(found, tolerance, goal):
+                if self._too_expensive(found, tolerance, goal):
                     break
             if math.isinf(found.tail):
                 return self._proposal(found) if self.search.stopped else None
-            if found.limit - loss < 3 * found.doubt + tolerance or attempt is attempts[-1]:
+            if found.limit - loss < 3 * found.uncertainty + tolerance or attempt is attempts[-1]:
                 return self._proposal(found, tested=not self.search.stopped)
         return None
 
-    def _too_dear(self, found: Refinement, tolerance: float, goal: Goal) -> bool:
-        """Tell whether the dearest levels are next, for a mere estimate in space or although they
+    def _too_expensive(self, found: Refinement, tolerance: float, goal: Goal) -> bool:
+        """Tell whether the costliest levels are next, for a mere estimate in space or although they
         would clearly not be enough."""
         share = len(found.planes) / self.tuning.most_planes
         if self.setup.dim > 2 and not goal.replaces and len(found.losses) > 2:
@@ -161,8 +164,8 @@ class RefinedPolytopes(PolytopeFamily):
         """A saturated polytope wins a tie, and one that violates the constraints comes last."""
         if math.isinf(each.tail):
             return each.violation > self.tuning.rough.feasible, each.limit + 10 * each.violation
-        reliable = each.losses[-1] - max(each.tail - each.doubt, 0.0)
-        return False, reliable - self.refiner.nothing * each.saturated
+        reliable = each.losses[-1] - max(each.tail - each.uncertainty, 0.0)
+        return False, (reliable - self.refiner.negligible_gain if each.saturated else reliable)
 
     def _raced(
         self, entrants: Sequence[Callable[[], Refinement | None]], field: list[Refinement]
@@ -193,9 +196,9 @@ class RefinedPolytopes(PolytopeFamily):
         if found.saturated:
             # A symmetry that was only suggested has kept most perturbations from being tried.
             tested = tested or len(found.planes.group) == len(self.setup.group)
-            outlook = Outlook(found.tail * unit, self.refiner.nothing * unit, tested)
+            outlook = Outlook(found.tail * unit, self.refiner.negligible_gain * unit, tested)
         elif math.isfinite(found.tail):
-            outlook = Outlook(found.tail * unit, found.doubt * unit, tested)
+            outlook = Outlook(found.tail * unit, found.uncertainty * unit, tested)
         if len(found.planes) <= self.tuning.first_planes * (2 if found.saturated else 0.5):
             body = found.planes.body(self.setup.exact)
             if exact := search.tried(lambda: self.exactly(body), self.tuning.careful):
@@ -217,8 +220,8 @@ class RefinedPolytopes(PolytopeFamily):
 
 
 def _overlap(first: Refinement, second: Refinement) -> bool:
-    """Tell whether two limits are known, and agree within their doubts."""
-    return abs(first.limit - second.limit) <= first.doubt + second.doubt < math.inf
+    """Tell whether two limits are known, and agree within their uncertainties."""
+    return abs(first.limit - second.limit) <= first.uncertainty + second.uncertainty < math.inf
 
 
 def _known(found: Refinement, loss: float, tolerance: float, goal: Goal) -> bool:
@@ -226,6 +229,6 @@ def _known(found: Refinement, loss: float, tolerance: float, goal: Goal) -> bool
     if len(found.losses) < 3:
         return False
     gain = loss - found.limit
-    if found.tail < _MARGIN * tolerance or found.doubt + max(gain, 0) < _MARGIN * tolerance:
+    if found.tail < _MARGIN * tolerance or found.uncertainty + max(gain, 0) < _MARGIN * tolerance:
         return True
-    return not goal.replaces and found.doubt < gain / 3
+    return not goal.replaces and found.uncertainty < gain / 3

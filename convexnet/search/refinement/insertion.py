@@ -110,7 +110,7 @@ def sliver_depths(planes: Planes) -> np.ndarray:
 
 
 def subdivided(planes: Planes, marked: np.ndarray, tuning: Tuning) -> Planes:
-    """Return it with the marked ridges cut off.
+    """Return the polytope with the marked ridges cut off.
 
     A ridge within a curved patch is halved. Any other gets a ladder of cuts, ever closer to the
     planes of its two facets, so that a corner can become round and a flat side can bend.

@@ -37,7 +37,7 @@ class Refinement:
     """Whether cuts at all ridges have gained nothing, so that the polytope is the optimum."""
     exhausted: bool = False
     """Whether no further level is possible."""
-    dear: bool = False
+    expensive: bool = False
     """Whether steps cost so much that only a third of the usual facets can be afforded."""
 
     @property
@@ -54,7 +54,7 @@ class Refinement:
         return self.losses[-1] - self.tail if math.isfinite(self.tail) else self.losses[-1]
 
     @property
-    def doubt(self) -> float:
+    def uncertainty(self) -> float:
         """The uncertainty of the limit: by how much the last level has moved it."""
         if self.saturated or len(self.losses) < 3:
             return self.tail
@@ -63,9 +63,11 @@ class Refinement:
 
 
 class Refiner:
+    """Takes a `Refinement` from one level to the next."""
+
     def __init__(self, search: LocalSearch) -> None:
         self.search, self.tuning = search, search.tuning
-        self.nothing = max(self.tuning.tolerance, self.tuning.noise) / 30
+        self.negligible_gain = max(self.tuning.tolerance, self.tuning.noise) / 30
         """A level that gains less has gained nothing."""
 
     def begun(self, planes: Planes) -> Refinement | None:
@@ -85,10 +87,12 @@ class Refiner:
         """Return the next level."""
         planes, gains = old.planes.centred(), -np.diff(old.losses)
         probing = (
-            gains[-1] < self.nothing if len(gains) else len(planes) <= self.tuning.first_planes
+            gains[-1] < self.negligible_gain
+            if len(gains)
+            else len(planes) <= self.tuning.first_planes
         )
         marked, threshold = self._marked(planes, old.threshold, probing)
-        room = self.tuning.most_planes // (3 if old.dear else 1) - len(planes)
+        room = self.tuning.most_planes // (3 if old.expensive else 1) - len(planes)
         if partial := marked.sum() > room:
             if room < len(planes) / 3:
                 return replace(old, exhausted=True)
@@ -111,10 +115,10 @@ class Refiner:
             hopeless = hopeless and model.violation > 10 * self.tuning.rough.feasible
             anew = (descent.loss,), (math.inf,)
             return Refinement(finer, value, model.violation, *anew, exhausted=hopeless)
-        if gain < self.nothing and math.isfinite(descent.left) and not self.search.stopped:
+        if gain < self.negligible_gain and math.isfinite(descent.left) and not self.search.stopped:
             losses, tails = (*old.losses, old.losses[-1]), (*old.tails, max(gain, 0.0))
             # On many facets a descent may fail to win back what the cuts have cost.
-            clean = gain > -self.nothing or len(planes) <= 2 * self.tuning.first_planes
+            clean = gain > -self.negligible_gain or len(planes) <= 2 * self.tuning.first_planes
             if probing and clean and not partial:
                 return replace(old, losses=losses, tails=tails, saturated=True)
             return replace(old, losses=losses, tails=(*old.tails, old.tail), exhausted=probing)
@@ -130,11 +134,11 @@ class Refiner:
             threshold,
             descent.warm_start,
             exhausted=partial,
-            dear=_fills_in(finer, model),
+            expensive=_fills_in(finer, model),
         )
 
     def feasible(self, refinement: Refinement) -> Refinement:
-        """Return it with the constraints met as well as an answer must meet them."""
+        """Return the refinement with the constraints met as well as an answer must meet them."""
         aim = self.tuning.final.feasible
         if refinement.violation <= aim:
             return refinement
@@ -166,7 +170,7 @@ class Refiner:
         warm_start = old.warm_start if old else None
         descent = Descent(self.search, planes, self._level(planes), warm_start)
         steps = int(np.clip(most * (self.tuning.first_planes / len(planes)) ** 0.5, fewest, most))
-        descent.run(steps, self.nothing / 10, old.losses[-1] if old else descent.loss)
+        descent.run(steps, self.negligible_gain / 10, old.losses[-1] if old else descent.loss)
         return descent
 
 

@@ -64,7 +64,7 @@ class Planes:
             normals, heights, orbits = normals[~lost], heights[~lost], orbits[~lost]
 
     def cut(self, normals: np.ndarray, heights: np.ndarray) -> Planes:
-        """Return it cut by the orbits of further planes."""
+        """Return the polytope cut by the orbits of further planes."""
         normals, heights, orbits = orbits_of(normals, heights, self.group)
         return self.with_planes(
             np.vstack([self.fan.normals, normals]),
@@ -183,7 +183,7 @@ class Planes:
         return shifted.with_planes(normals / lengths[:, None], heights / lengths, self.orbits)
 
     def unpinned(self) -> Planes:
-        """Return it free to move as a whole, for a problem in which the place matters."""
+        """Return the polytope free to move as a whole, for a problem in which the place matters."""
         return replace(self, shifts=_axes(np.eye(self.fan.dim) - self.group.mean(0)))
 
 

@@ -18,11 +18,12 @@ from convexnet.optimizers.sqp import LOSS, VIOLATION, Model
 from convexnet.search.refinement.planes import Planes
 
 PENALTY = 100.0
-"""Above any likely multiplier, so that a step meets the linearised constraints if it can."""
+"""The penalty on the violation. It is above any likely multiplier, so that a step meets the
+linearised constraints if it can."""
 _SHARP = 2.5
-"""Times the usual angle between neighbouring facets."""
+"""An edge is sharp if its angle is this many times the usual one between neighbouring facets."""
 _LEAST_CURVATURE = 1e-3
-"""Of a remembered step, relative to the norm. It keeps the programme convex."""
+"""The least curvature along a remembered step, relative to the norm. It keeps the model convex."""
 
 
 class Step(NamedTuple):
@@ -51,8 +52,11 @@ def step(
     stiffness: float,
     secants: Sequence[tuple[np.ndarray, np.ndarray]],
 ) -> Step:
-    """`secants` are earlier steps, with the changes of the Lagrangian's gradient along them. The
-    programme is posed in units of the radius."""
+    """Return the step of the planes that solves the quadratic programme.
+
+    `secants` are earlier steps, with the changes of the Lagrangian's gradient along them. The
+    programme is posed in units of the radius.
+    """
     from scipy import sparse
 
     size, radius = len(limits.reach), limits.radius
