@@ -21,6 +21,8 @@ Inverse = Callable[[np.ndarray], np.ndarray]
 
 _MOST_ENTRIES = 8e5
 """A matrix of up to so many entries is factored as a whole."""
+_MOST_COLUMNS = 12
+"""In the plane that limit grows with the number of eigenvalues, up to this factor."""
 _MOST_DENSE, _DENSE = 1500, 0.1
 """A matrix of at most so many unknowns, with more than this share of nonzero entries, is factored
 as a dense one."""
@@ -64,13 +66,17 @@ class ConeSystem:
         # Neumann's constant needs a shift, of about the first other eigenvalue.
         self.shift = 0.0 if along.dirichlet else length**-2
 
-    def inverse(self) -> Inverse:
+    def inverse(self, columns: int = 1) -> Inverse:
         """Return the inverse of the shifted stiffness matrix, or a preconditioner for it. Where the
         matrix is too large to factor, add two approximate inverses. One leaves out the mixed terms,
         which overrates what varies slowly along a long body; the other is exact at a low degree,
-        and so takes care of that."""
+        and so takes care of that. The inverse will be applied to so many `columns` at a time."""
         terms = [*self.stiffness, (self.shift * self.mass[0][0], self.mass[0][1])]
-        if np.count_nonzero(terms[0][0]) * terms[0][1].nnz < _MOST_ENTRIES:
+        most = _MOST_ENTRIES
+        if self.simplices.shape[1] == 2:
+            # A polygon's matrix is banded, so a larger factor pays for itself on many columns.
+            most *= min(columns, _MOST_COLUMNS)
+        if np.count_nonzero(terms[0][0]) * terms[0][1].nnz < most:
             return _whole(terms)
         split, coarse = self._split(), self._coarse(terms)
         return lambda x: split(x) + coarse(x)
@@ -128,7 +134,7 @@ class ConeSystem:
         )
         like = torch.zeros(self.shape[0] * self.shape[1], dtype=torch.float64, device="cpu")
         pencil = condition.pencil(stiffness, mass, trace, self.length)
-        modes = lowest_modes(*pencil, on_rows(self.inverse()), like, count, need)
+        modes = lowest_modes(*pencil, on_rows(self.inverse(count)), like, count, need)
         return modes[:count].to(self.like)
 
 
