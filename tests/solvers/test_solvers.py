@@ -17,6 +17,7 @@ from convexnet import (
     Spectral,
     SublinearNet,
     check_gradient,
+    hull_of,
 )
 from convexnet.bodies.coordinates import Coordinates
 from convexnet.quadrature.rule import ball_volume
@@ -273,3 +274,11 @@ def test_the_gradients_on_a_polytope_match_differences(dim, kind):
             return question(pde, coordinates(x))
 
         assert check_gradient(loss, coordinates.start, 1e-6) < 1e-3, ability
+
+
+@pytest.mark.parametrize("side", [1e-3, 1e-5, 1e-7])
+def test_finite_elements_reach_the_boundary_of_a_polygon_with_a_short_side(side):
+    """The unit square's first Steklov eigenvalue is 2 t tanh t, where tan t tanh t = 1."""
+    square = hull_of([[0, 0], [1, 0], [1, 1 - side], [1 - side, 1], [0, 1]])
+    (value,) = FEM().discretize(square).spectrum(square, 1, "steklov").values
+    assert value.item() == pytest.approx(2 * 0.937552034 * np.tanh(0.937552034), rel=1e-3)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from convexnet.quadrature.rule import array
 from convexnet.solvers.energies.grid import BOUNDARY, INSIDE, Grid, Nodes
+from convexnet.solvers.fem.boundary import boundary_basis
 from convexnet.solvers.iterative import Operator
 from convexnet.solvers.sparse import factored, through_the_host
 
@@ -31,13 +32,12 @@ class ElementGrid(Grid):
 
     def _region(self, region: int) -> tuple[Nodes, list[Any]]:
         """Return the nodes, and for each channel of a jet its matrix (q n, unknowns)."""
-        import skfem
         from scipy import sparse
 
         if region not in self._regions:
             basis, tensor, normals = self.basis, self.center.new_tensor, None
             if region == BOUNDARY:
-                basis = skfem.FacetBasis(self.mesh, self.mesh.elem(), intorder=6)
+                basis = boundary_basis(self.mesh, 6)
                 normals = tensor(np.asarray(basis.normals).T)
             points = self.center + tensor(np.asarray(basis.global_coordinates()).T)
             jets = np.array([[np.asarray(own), *own.grad] for (own,) in basis.basis])

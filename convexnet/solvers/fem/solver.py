@@ -27,6 +27,7 @@ from convexnet.solvers import polar
 from convexnet.solvers.conditions import Boundary, condition_of
 from convexnet.solvers.energies.grid import Grid
 from convexnet.solvers.fem import meshing
+from convexnet.solvers.fem.boundary import boundary_basis
 from convexnet.solvers.fem.grid import ElementGrid
 from convexnet.solvers.iterative import lowest_modes
 from convexnet.solvers.solver import Discretization, Field, SizedSolver, Solver, Source, Spectrum
@@ -146,12 +147,10 @@ class _Mesh(Discretization):
     def _with_gradient(self, body: Body, mesh: Any, values: np.ndarray, density: Any) -> Tensor:
         """Return the values as a tensor whose gradient is Hadamard's formula. `density` maps the
         basis on the boundary to arrays (k, facets, points)."""
-        import skfem
-
         tensor = body.center.new_tensor
         if not torch.is_grad_enabled():
             return tensor(values)
-        rim = skfem.FacetBasis(mesh, mesh.elem(), intorder=6 if body.dim == 2 else 4)
+        rim = boundary_basis(mesh, 6 if body.dim == 2 else 4)
         places = np.asarray(rim.global_coordinates()).reshape(body.dim, -1).T
         derivatives = (density(rim) * rim.dx)[:, None] * np.asarray(rim.normals)
         points = body.center + polar.boundary(body, self._rays(body, places))
@@ -195,14 +194,13 @@ class _Mesh(Discretization):
         return ElementGrid(mesh, basis, self.rim, body.center, fixed)
 
     def spectrum(self, body: Body, count: int, boundary: Boundary = "dirichlet") -> Spectrum:
-        import skfem
         from skfem.models.poisson import mass as mass_form
 
         condition, (mesh, basis, stiffness) = condition_of(boundary), self._assemble(body)
         free = basis.complement_dofs(self.rim) if condition.fixed else np.arange(basis.N)
         whole = [stiffness, mass_form.assemble(basis), 0 * stiffness]
         if condition.traced:
-            whole[2] = mass_form.assemble(skfem.FacetBasis(mesh, mesh.elem(), intorder=6))
+            whole[2] = mass_form.assemble(boundary_basis(mesh, 6))
         forms, length = [m[free][:, free] for m in whole], float(basis.dx.sum()) ** (1 / body.dim)
         stiffness, mass, trace = (on_rows(form.dot) for form in forms)
         pencil, skip = condition.pencil(stiffness, mass, trace, length), condition.skip
