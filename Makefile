@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 LOWEST := .venv-lowest
 
-.PHONY: help install run test test-slow test-lowest lint format paper optima calibration records derived equations asteroids proofs coverage bench
+.PHONY: help install run test test-ci test-slow test-lowest lint format manual gallery paper optima calibration records derived equations asteroids proofs coverage bench
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## /{printf "  make %-12s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -32,11 +32,21 @@ run: $(READY) ## Solve the Minkowski problem, or another: make run ARGS="problem
 test: $(READY) ## Run the quick tests
 	$(BIN)/pytest -q -n 2 $(ARGS)
 
+test-ci: $(READY) ## Run the longer tests that CI adds, with all those of released files
+	$(BIN)/pytest -q -n 2 -m 'ci and not slow' $(ARGS)
+	$(BIN)/pytest -q -n 2 -m slow tests/released
+
 test-slow: $(READY) ## Run the full-size tests, which hold the published figures
 	$(BIN)/pytest -q -n 2 -m slow $(ARGS)
 
 test-lowest: $(LOWEST)/.installed ## Run a smoke test with every dependency at its lower bound
 	PYTHONDONTWRITEBYTECODE= $(LOWEST)/bin/pytest -q --disable-warnings -m slow tests/test_smoke.py $(ARGS)
+
+manual: $(READY) ## Run every example of the README and the manual in full
+	$(BIN)/python -m experiments.manual $(ARGS)
+
+gallery: $(READY) ## Solve the gallery's problems, and rewrite its values and pictures
+	$(BIN)/python -m experiments.manual --update gallery
 
 paper: $(READY) ## Reproduce the paper's figures and tables; run it again to go on
 	$(BIN)/python -m experiments.paper $(ARGS)

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shutil
@@ -24,6 +25,11 @@ settings.register_profile("quick", derandomize=True, max_examples=20, deadline=N
 settings.load_profile("quick")
 
 ROOT = Path(__file__).parents[1]
+
+
+def pytest_collection_finish():
+    """Keep the garbage collector from searching the imported modules again and again."""
+    gc.freeze()
 
 
 def outcome(code, out, err, folder):
@@ -77,6 +83,13 @@ def process(tmp_path):
         child.kill()
         child.wait()
         child.stdout.close()
+
+
+@pytest.fixture
+def no_estimate(monkeypatch):
+    """Leave out the closing estimate of the remaining gain. It runs outside the budget, and so
+    takes most of the time of a run that a test cuts short."""
+    monkeypatch.setattr("convexnet.search.search.Search.test", lambda self: None)
 
 
 @pytest.fixture

@@ -1,88 +1,114 @@
+"""The manual against the product. `make manual` runs all its examples in full."""
+
 import re
 import runpy
-import shlex
+import shutil
+import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 from convexnet.functionals.derived.sets import CONSTRUCTIONS
 from convexnet.functionals.measurements import FUNCTIONALS
-from experiments.asteroids import write_curves
-from tests.oracles import directions, geometry
+from experiments import manual
+from experiments.pages import PAGES, ROOT, Picture, agrees, arguments_of, blocks_of, parts_of
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page):
-    """Return the language, the file name if there is one, and the text of each block of code."""
-    text = page.read_text(encoding="utf-8")
-    return re.findall(r'^```(\w+)(?: title="(.*?)")?\n(.*?)^```', text, re.MULTILINE | re.DOTALL)
+WHOLE = ("tutorial", "api", "architecture", "indirect", "measure", "proofs")
+"""All examples of these pages run. Of the others the first does, and every program."""
+LONG = ("gallery", "results")
+"""The examples of these pages take minutes."""
 
 
-def commands(text):
-    lines = (shlex.split(line, comments=True) for line in text.replace("\\\n", "").splitlines())
-    return [words[1:] for words in lines if words[:1] == ["convexnet"]]
-
-
-def write_or_run(language, title, text, folder):
-    """A block with a title is a file, and one of Python without is a program."""
-    file = folder / (title or "block.py")
-    file.parent.mkdir(parents=True, exist_ok=True)
-    file.write_text(text, encoding="utf-8")
-    if language == "python" and not title:
-        runpy.run_path(str(file))
-
-
-@pytest.mark.parametrize(
-    "name", ["tutorial", "api", "architecture", pytest.param("proofs", marks=pytest.mark.slow)]
-)
-def test_the_commands_and_the_code_run(name, command, tmp_path, monkeypatch):
+@pytest.fixture
+def run_block(command, tmp_path, monkeypatch, capsys):
+    """Run a block in this process, and return what its program or its last command prints."""
+    shutil.copytree(ROOT / "docs" / "examples", tmp_path / "docs" / "examples")
     monkeypatch.setitem(FUNCTIONALS, "reach", FUNCTIONALS["volume"])  # so that it is removed again
-    for language, title, text in blocks(ROOT / "docs" / f"{name}.md"):
-        write_or_run(language, title, text, tmp_path)
-        for arguments in commands(text) if language == "sh" else ():
-            run = command(*arguments, folder=None)
-            assert run.code == 0, run.out + run.err
-    assert name in ("architecture", "proofs") or list(tmp_path.glob("outputs/*/*/result.json"))
+    monkeypatch.setitem(CONSTRUCTIONS, "midpoints", CONSTRUCTIONS["polar"])
+
+    def run(block):
+        printed = ""
+        if block.title or block.language == "python":
+            file = tmp_path / (block.title or "block.py")
+            file.parent.mkdir(parents=True, exist_ok=True)
+            file.write_text(block.text, encoding="utf-8")
+            if not block.title:
+                runpy.run_path(str(file))
+                printed = capsys.readouterr().out
+        for line in filter(manual.can_run, block.commands):
+            result = command(*arguments_of(line)[1:], folder=None)
+            assert result.code == 0, result.out + result.err
+            printed = result.out
+        return printed
+
+    return run
+
+
+@pytest.mark.ci
+@pytest.mark.parametrize("name", [name for name in PAGES if name not in LONG])
+def test_the_examples_print_what_the_page_shows(name, run_block):
+    blocks = blocks_of(PAGES[name])
+    assert name in ("glossary", "performance") or blocks[0].output
+    for number, block in enumerate(blocks):
+        if name in WHOLE or number == 0 or block.language == "python":
+            printed = run_block(block)
+            assert block.output is None or agrees(printed, block.output), printed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PAGES)
+def test_a_page_runs_in_full(name, tmp_path):
+    manual.run_page(PAGES[name], tmp_path, Path(sys.executable).parent)
+
+
+def test_another_value_or_other_words_do_not_agree():
+    shown = "custom: area = 0.5773503 ± 1e-12\n  …\n"
+    assert agrees("[  1.0 s] step 3\ncustom: area = 0.577351 ± 2e-07\n  shape: smooth\n", shown)
+    assert not agrees("custom: area = 0.579 ± 1e-12\n", shown)
+    assert not agrees("custom: volume = 0.5773503 ± 1e-12\n", shown)
+
+
+def test_a_page_is_checked_and_rewritten(tmp_path):
+    page, programs = tmp_path / "page.md", Path(sys.executable).parent
+    program = "```python\nprint('value', 6 * 7)\nopen('a.svg', 'w').write('new')\n```\n"
+    page.write_text(program + '\n```text\nvalue 41\n```\n\n![](figures/b.svg "a.svg")\n')
+    with pytest.raises(manual.ExampleFailed, match="value 42"):
+        manual.run_page(page, tmp_path / "first", programs)
+    manual.run_page(page, tmp_path / "second", programs, update=True)
+    assert blocks_of(page)[0].output == "value 42\n"
+    assert (tmp_path / "figures" / "b.svg").read_text() == "new"
 
 
 EXAMPLES = [
-    arguments
-    for page in PAGES
-    for language, _, text in blocks(page)
-    if language == "sh" and page.stem not in ("tutorial", "api")
-    for arguments in commands(text)
-    if arguments[0] not in ("report", "certify", "verify", "--config-dir")
+    arguments[1:]
+    for name, page in PAGES.items()
+    for block in blocks_of(page)
+    for arguments in map(arguments_of, block.commands)
+    if name not in WHOLE and arguments[0] == "convexnet" and arguments[1] != "report"
 ]
 
 
-@pytest.mark.parametrize("arguments", EXAMPLES, ids=" ".join)
+def example(arguments):
+    """A measurement is made in full, and an inner search is tried on sample bodies first."""
+    long = arguments[0] == "measure" or re.search("=(point|direction)", " ".join(arguments))
+    return pytest.param(arguments, marks=[pytest.mark.ci] if long else [], id=" ".join(arguments))
+
+
+@pytest.mark.parametrize("arguments", [example(arguments) for arguments in EXAMPLES])
 def test_every_other_command_is_accepted(arguments, command, monkeypatch):
     """Up to the search itself, and without launchers and devices, which have tests of their own."""
-    corners = np.vstack([np.eye(3), -np.eye(3)])
-    np.savetxt("points.csv", directions(30, 3), delimiter=",", header="x,y,z")
-    write_curves(Path("curves.txt"), geometry(), np.ones(len(geometry().dates)))
-    np.savetxt("facets.csv", np.column_stack([corners, np.ones(6)]), delimiter=",")
+    shutil.copytree(ROOT / "docs" / "examples", "docs/examples")
     monkeypatch.setattr("convexnet.search.search.Search.run", lambda *_: {}["reached the search"])
     run = command(*(a for a in arguments if not re.match("hydra.launcher|device=", a)), folder=None)
-    searches = arguments[0] not in ("measure", "--help")
+    searches = arguments[0] not in ("measure", "functionals", "--help")
     assert "reached the search" in run.out + run.err if searches else run.code == 0
 
 
-def test_the_code_of_the_derived_bodies_runs(tmp_path, monkeypatch):
-    monkeypatch.setitem(CONSTRUCTIONS, "midpoints", None)  # so that it is removed again
-    (text,) = (
-        text for language, _, text in blocks(ROOT / "docs/derived.md") if language == "python"
-    )
-    (tmp_path / "block.py").write_text(text, encoding="utf-8")
-    assert runpy.run_path(str(tmp_path / "block.py"))["quarter"].error < 1e-9
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+@pytest.mark.parametrize("name", PAGES)
+def test_links_lead_somewhere(name):
+    page = PAGES[name]
+    links = re.findall(r'\]\((?!http)([^)# ]*)#?([^) ]*)(?: "[^"]*")?\)', page.read_text("utf-8"))
+    for path, anchor in links:
         target = page.parent / path if path else page
         assert target.exists(), path
         headings = (
@@ -92,19 +118,14 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in slugs, f"{path}#{anchor}"
 
 
-@pytest.mark.parametrize("number", [pytest.param(0, marks=pytest.mark.slow), 1])
-def test_the_code_of_the_equations_runs(number, tmp_path):
-    texts = [
-        text for language, _, text in blocks(ROOT / "docs/equations.md") if language == "python"
-    ]
-    (tmp_path / "block.py").write_text(texts[number], encoding="utf-8")
-    assert runpy.run_path(str(tmp_path / "block.py"))["found"].error < 1e-6
+def test_the_readme_lists_every_page_and_every_picture_is_shown():
+    texts = {name: page.read_text("utf-8") for name, page in PAGES.items()}
+    assert {*re.findall(r"\(docs/(\w+)\.md\)", texts["README"]), "README"} == set(PAGES)
+    for picture in (ROOT / "docs" / "figures").rglob("*.*"):
+        assert picture.relative_to(ROOT / "docs").as_posix() in "".join(texts.values())
 
 
-@pytest.mark.slow
-def test_the_forward_model_of_the_manual_runs(command, tmp_path):
-    for language, title, text in blocks(ROOT / "docs/indirect.md"):
-        write_or_run(language, title, text, tmp_path)
-        for arguments in commands(text) if language == "sh" else ():
-            assert arguments[0] != "--config-dir" or command(*arguments).code == 0
-    assert (tmp_path / "run" / "shape.png").exists()
+def test_each_problem_of_the_gallery_has_its_command_value_and_picture():
+    parts = parts_of(PAGES["gallery"])
+    assert len(parts) == 24 and all(isinstance(picture, Picture) for picture in parts[1::2])
+    assert all(len(block.commands) == 1 and " ± " in block.output for block in parts[::2])

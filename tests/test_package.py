@@ -7,6 +7,8 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pytest
+
 import convexnet
 
 ROOT = Path(__file__).parents[1]
@@ -38,6 +40,7 @@ def test_no_two_files_import_each_other():
     graphlib.TopologicalSorter(graph).prepare()
 
 
+@pytest.mark.ci
 def test_a_type_checker_sees_the_public_names(tmp_path):
     lines = [
         "import convexnet as cn",
@@ -55,6 +58,7 @@ def test_a_type_checker_sees_the_public_names(tmp_path):
     assert set(re.findall(r"mine.py:(\d+): error", output)) == {"5", "6", "7", "8"}, output
 
 
+@pytest.mark.ci
 def test_the_wheel_runs_from_another_folder(tmp_path):
     build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
     subprocess.run(build, cwd=ROOT, check=True, capture_output=True)

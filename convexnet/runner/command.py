@@ -91,12 +91,13 @@ def _in_a_sweep(job: Job, context: Any) -> float:
 
 def _job(composed: DictConfig, context: Any, folder: RunFolder) -> Job:
     given = [s.path for s in context.runtime.config_sources if s.provider == "command-line"]
+    of_groups = [os.path.join(path, group) for path in given for group in configs.GROUPS]
     return Job(
         cast(configs.Config, OmegaConf.to_container(composed, resolve=True)),
         folder,
         str(context.runtime.choices.get("problem")),
         configs.typed_keys(context.overrides.task),
-        [os.getcwd(), *given, *(os.path.join(path, "problem") for path in given)],
+        [os.getcwd(), *given, *of_groups],
     )
 
 

@@ -17,6 +17,7 @@ from experiments.known_optima import TUNED
 ROOT = Path(__file__).resolve().parents[2]
 RELEASE = "92a6067"
 _QUIET = ("wandb.mode=disabled", "figures=false")
+_CERTIFICATE = "tests/released/format2/certificates/hexagon.json"
 _SLOWEST = ("eigenvalue-width", "torsion-width")
 """The release is always given time to finish these."""
 _SEVERAL_STARTS = (
@@ -70,6 +71,8 @@ def runner() -> Iterator[Row]:
     """Medians of five runs, each beside a bare `import torch`."""
     cases = {
         "--help": ["--help"],
+        "functionals": ["functionals"],
+        "verify, for a hexagon": ["verify", str(ROOT / _CERTIFICATE)],
         "a refused config": ["problem.dim=9"],
         "the default run, with wandb offline": ["wandb.mode=offline"],
         "the default run, without wandb and figures": list(_QUIET),

@@ -5,6 +5,7 @@ nothing of CUDA's rounding, memory or speed.
 """
 
 import contextlib
+import functools
 import traceback
 from dataclasses import dataclass, field
 
@@ -119,13 +120,17 @@ def _tensors(items):
     return [leaf for leaves in lists for leaf in leaves if isinstance(leaf, torch.Tensor)]
 
 
+@functools.cache
+def _outputs(operator):
+    """Return the position and the name of each argument that an operator changes."""
+    formal = enumerate(operator._schema.arguments)
+    return [(n, a.name) for n, a in formal if a.alias_info and a.alias_info.is_write]
+
+
 def _written(operator, args, kwargs):
     """Return the tensors that an operator changes."""
-    if not operator._schema.is_mutable:
-        return []
-    formal = operator._schema.arguments
-    actual = dict(zip((argument.name for argument in formal), args, strict=False)) | kwargs
-    return _tensors([actual.get(a.name) for a in formal if a.alias_info and a.alias_info.is_write])
+    outputs = _outputs(operator)
+    return outputs and _tensors([args[n] if n < len(args) else kwargs.get(k) for n, k in outputs])
 
 
 def _objection(operator, name, args, kwargs):

@@ -22,6 +22,7 @@ def test_the_baseline_computes_the_same_quantity(name, formula):
     assert literal.loss().item() == pytest.approx(ours.value, rel=5e-3)
 
 
+@pytest.mark.ci
 def test_a_race_gives_a_row():
     (row,) = race(1e-3, ["fit"])
     assert (
@@ -36,6 +37,7 @@ def test_the_users_script_finds_the_icosahedron():
     assert volume == pytest.approx(2.536150710120409, rel=1e-7)
 
 
+@pytest.mark.ci
 def test_a_record_is_proved_and_drawn(tmp_path):
     row = records.record("diameter", 6, tmp_path)
     assert row["difference"] == "the same" and (tmp_path / "diameter-6.json").exists()

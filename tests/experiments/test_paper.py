@@ -4,7 +4,9 @@ from experiments import paper
 from experiments.plots import PLOTS
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("study", PLOTS)
+@pytest.mark.usefixtures("no_estimate")
 def test_every_study_gives_its_figure_and_table(study, command, tmp_path):
     run = command(*paper.arguments_of(study, "tiny", tmp_path / study), folder=None)
     assert run.code in (0, 1) and paper.publish(study, tmp_path / study), run.out + run.err
@@ -12,6 +14,7 @@ def test_every_study_gives_its_figure_and_table(study, command, tmp_path):
     assert "published" in (tmp_path / f"{study}.csv").read_text()
 
 
+@pytest.mark.ci
 def test_the_command_goes_on_where_it_was(tmp_path, capfd):
     for _ in range(2):
         paper.main(["mahler", "--size=tiny", "--jobs=1", f"--output={tmp_path}"])

@@ -20,6 +20,7 @@ def pixels(element):
     return np.array(Image.open(io.BytesIO(element.screenshot_as_png)).convert("RGB"), int)
 
 
+@pytest.mark.ci
 def test_the_page_shows_a_coloured_body_that_turns(browser, tmp_path):
     body, title = cn.hull_of(BOX + [1e9, 0, 0]), "</script><img src=x> & more"
     heights = body.mesh().vertices[:, 2]
@@ -44,6 +45,7 @@ def test_the_page_shows_a_coloured_body_that_turns(browser, tmp_path):
     assert not browser.execute_script("return performance.getEntriesByType('resource').length")
 
 
+@pytest.mark.ci
 def test_only_a_body_in_space_gets_a_page(command):
     short = ("problem=isoperimetric", "optimizer.steps=1", "restarts=1")
     assert (command(*short, "problem.dim=3", folder="space").folder / "shape.html").exists()

@@ -91,6 +91,7 @@ def test_solutions_on_a_polytope(name, kind):
     assert_calibrated(known.polytope(kind, vertices, 2), part(values, True), *limits)
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize(("name", "formula"), [("cube", "dirichlet(1)"), ("prism", "torsion")])
 def test_a_solution_on_a_hull_in_space(name, formula):
     vertices, values = POLYTOPES[name]

@@ -63,7 +63,7 @@ def on_all(function, shape):
         (SQUARE, "min(1000 + (t - 300)^2 / 1000, t=number) + area", 1004),
         (cn.hull_of(np.eye(3, 2) / 100), "min(area(t * K) + 1 / area(t * K), t=number)", 2),
         (SQUARE, "max(area(intersection(K + p, box(3, 3) + (7, 0))), p=point)", 4),
-        (CUBE, "min(area(shadow(K, u)), u=direction)", 1),
+        pytest.param(CUBE, "min(area(shadow(K, u)), u=direction)", 1, marks=pytest.mark.ci),
         (CUBE, "max(area(shadow(K, u)), u=direction)", ROOT3),
     ],
 )
@@ -95,12 +95,14 @@ def test_the_error_covers_what_polytopes_lose_of_a_curved_body(body, formula, va
     assert abs(found.value - value) <= found.error < accuracy * value
 
 
+@pytest.mark.ci
 def test_the_thin_triangle_of_least_axiality():
     """Triangles come down to 2√2 − 2, with a vertex at √2 on a side of length 2."""
     (found,) = cn.measure(cn.hull_of([[0, 0], [2**0.5, 0], [1, 0.01]]), AXIALITY)
     assert found.value == pytest.approx(2 * 2**0.5 - 2, abs=1e-3)
 
 
+@pytest.mark.ci
 def test_a_search_inside_a_search():
     formula = "min(max(support(u) - dot(p, u), u=direction), p=point) / circumradius"
     value = on_all(formula, cn.Measurements(cn.hull_of(circle(3) + 0.1)))
@@ -168,11 +170,11 @@ def test_a_large_sum_in_space_has_all_its_corners():
         (2, "perimeter(inscribed(K, 4)) + perimeter(circumscribed(K, 3))"),
         (2, "area(circumscribed(K, 4)) + area(K + ball(inradius))"),
         (2, OVERLAP),
-        (2, AXIALITY),
+        pytest.param(2, AXIALITY, marks=pytest.mark.ci),
         (2, "min(support(u) + support(-u), u=direction)"),
         (3, "volume(K - K) * area(polar(K)) * volume(john(K))"),
         (3, "area(section(K, (1, 2, 3))) + volume(intersection(K, -K))"),
-        (3, "min(area(shadow(K, u)), u=direction)"),
+        pytest.param(3, "min(area(shadow(K, u)), u=direction)", marks=pytest.mark.ci),
     ],
 )
 def test_gradients_agree_with_differences(dim, formula):
@@ -203,7 +205,7 @@ def test_the_gradient_reaches_a_network():
         ("area * area(polar(K))", (True, False, True)),
         ("area(K + ball(1))", (False, True, True)),
         ("area(K + mirrored(K, (1, 0))) / area", (True, True, False)),
-        (OVERLAP, (True, True, True)),
+        pytest.param(OVERLAP, (True, True, True), marks=pytest.mark.ci),
         (lambda shape: shape.K.inscribed(3).area / shape.K.loewner().area, (True, True, True)),
     ],
 )
@@ -269,7 +271,7 @@ def test_a_mistake_is_refused_before_any_number_is_computed(formula, words):
         (SQUARE, "volume(section(K + (0, 2), (0, 1)))", "section of .* is empty"),
         (SQUARE, "max(area(t * K), t=number)", "not attained"),
         (SQUARE, "min(t * area, t=number)", "runs away"),
-        (SQUARE, "min(area / (1 + t^2), t=number)", "runs away"),
+        pytest.param(SQUARE, "min(area / (1 + t^2), t=number)", "runs away", marks=pytest.mark.ci),
         (SQUARE, "max(area(polar(K - p)), p=point)", "up to where the formula has none"),
         (SQUARE, "area(K / 0)", "not finite"),
         (SQUARE, "area(john(0 * john(K)))", "scaled by 0"),

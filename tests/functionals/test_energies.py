@@ -163,6 +163,7 @@ def test_the_gradient_is_that_of_the_value(formula, kind):
     assert gap < 1e-4
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("formula", NONLINEAR)
 @torch.no_grad()
 def test_scikit_fem_agrees(formula):
@@ -208,6 +209,7 @@ def test_an_energy_that_is_not_convex_says_how_many_starts_agree():
     assert not found["convex"] and 1 <= found["wells"][0]["reached"] <= found["wells"][0]["starts"]
 
 
+@pytest.mark.ci
 def test_what_an_energy_ignores_is_found():
     def ignored(formula):
         return tuple(invariances([shape_function(formula, "test")], 2))

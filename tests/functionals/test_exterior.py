@@ -51,6 +51,7 @@ def test_the_capacity_of_a_regular_polygon(sides):
     assert_holds(*cn.measure(cn.hull_of(circle(sides)), "capacity"), side * truth, 1e-7, 1e-6)
 
 
+@pytest.mark.ci
 def test_the_capacity_of_the_cube():
     assert_holds(*cn.measure(box(cn.GaugeBody, [1.0] * 3), "capacity"), CUBE, 1e-6, 1e-5)
 
@@ -115,12 +116,14 @@ def test_the_gradient_and_the_power(dim, formula, kind):
     assert value(body.scaled(1e3)).item() == pytest.approx(1e3 * value(body).item(), rel=1e-8)
 
 
+@pytest.mark.ci
 def test_a_formula_may_need_a_solver_inside_and_one_outside():
     solution = cn.solve(cn.Custom(minimize="capacity^2 * dirichlet(1)"), restarts=1)
     assert solution.status.ok and solution.value == pytest.approx(5.783185963, rel=1e-6)
     assert solution.metrics["second_method"] == "fem and bem"
 
 
+@pytest.mark.ci
 def test_a_solver_of_the_users_brings_an_ability_of_its_own(monkeypatch):
     from convexnet.functionals.functional import FUNCTIONALS
 

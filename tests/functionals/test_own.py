@@ -27,6 +27,7 @@ def both(own, built_in, **keys):
     return first.value
 
 
+@pytest.mark.ci
 def test_a_gap_is_not_taken_for_an_eigenvalue():
     @cn.functional(-2, needs="dirichlet", batched=False)
     def gap(shape, k):
@@ -36,6 +37,7 @@ def test_a_gap_is_not_taken_for_an_eigenvalue():
     assert both(*({"maximize": f} for f in formulas), vertices=3) == pytest.approx(4 / 3, rel=1e-6)
 
 
+@pytest.mark.ci
 def test_a_direction_is_not_taken_for_the_support_function():
     @cn.functional(1, takes="direction", batched=False)
     def breadth(shape, direction):
@@ -56,6 +58,7 @@ def test_a_functional_need_not_grow_like_a_power():
     assert value == pytest.approx(3 * PI ** (1 / 3), rel=1e-7)
 
 
+@pytest.mark.ci
 def test_an_integrand_and_a_coefficient_reach_the_users_function():
     @cn.functional(None, takes="density", batched=False)
     def mean(shape, f):
@@ -86,6 +89,7 @@ def test_the_users_functional_keeps_a_name_that_is_taken(name):
     assert solution.body.volume().item() == pytest.approx(1)
 
 
+@pytest.mark.ci
 def test_a_limit_on_the_users_diameter_is_no_limit_on_the_widths():
     @cn.functional(1)
     def diameter(shape):

@@ -38,6 +38,7 @@ def test_the_ball(kind):
     assert_within_bars(ellipsoid(kind, [1.0] * 3), exact, 1e-7)
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("kind", KINDS)
 def test_rectangles(kind):
     exact = {f"robin(1, {a})": interval(2, a) + interval(0.7, a) for a in (3, -2, 100)}

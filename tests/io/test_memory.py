@@ -63,6 +63,7 @@ for path in sys.argv[1:]:
 """
 
 
+@pytest.mark.ci
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells what is free")
 def test_under_a_cap_small_files_that_unpack_to_much_are_read_or_refused(tmp_path):
     plane = np.pad(np.ones((400, 400), np.uint8), 56)

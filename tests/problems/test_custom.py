@@ -29,6 +29,7 @@ KNOWN = {
 QUICK = ("equality",)
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("name", [n if n in QUICK else pytest.param(n, marks=slow) for n in KNOWN])
 def test_known_optima(name, tmp_path):
     keys, exact, tolerance = KNOWN[name]
@@ -64,6 +65,7 @@ def test_a_saved_shape_is_a_region(tmp_path):
     assert solution.body.centroid()[0].item() == pytest.approx(5, abs=0.1)
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("vertices", [3, pytest.param(None, marks=slow)])
 def test_contradicting_constraints_are_never_converged(vertices):
     limits = ["volume >= 1", "perimeter <= 1"]

@@ -33,6 +33,7 @@ def test_the_value_is_that_of_the_saved_shape_and_the_figure_shows_the_derived_b
     assert ConvexHull(solution.panels()[0].curves["K - K"]).volume == pytest.approx(differences)
 
 
+@pytest.mark.ci
 def test_a_bound_variable_in_a_constraint_with_one_pair_of_quotes(command):
     """Of the triangles of least width 1, the equilateral one has the least area."""
     width = "min(support(u) + support(-u), u=direction)"
@@ -89,6 +90,7 @@ def test_a_diagram_of_derived_bodies():
     assert 1 - 1e-4 < y.min() < 1.1 and y.max() == pytest.approx(27**0.5 / PI, rel=1e-6)
 
 
+@pytest.mark.ci
 def test_the_search_does_not_exploit_a_basin_that_opens_on_the_way():
     """A quadrilateral's shortest chord through the origin moves to another side as it changes."""
     chords = "min(volume(section(K, u)), u=direction) >= 1"

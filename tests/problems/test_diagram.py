@@ -19,6 +19,7 @@ def point_of(file):
     return 4 * np.pi * hull.volume / hull.area**2, hull.volume**2 / (2 * np.pi * inertia)
 
 
+@pytest.mark.ci
 def test_the_table_is_true_of_the_shapes_and_the_page_shows_them(command, browser):
     run = command("problem=diagram", "problem.shapes=12", "optimizer.steps=40")
     with open(run.folder / "diagram.csv") as file:

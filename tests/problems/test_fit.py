@@ -132,6 +132,7 @@ def test_distances_are_true_of_the_saved_shape(fitted, tmp_path):
     assert not solution.notes
 
 
+@pytest.mark.ci
 @over_seeds(1, 12)
 def test_the_robust_loss_ignores_outliers(fitted, seed):
     points = np.vstack([CUBE, np.random.default_rng(seed).uniform(-5, 5, (100, 3))])
@@ -141,6 +142,7 @@ def test_the_robust_loss_ignores_outliers(fitted, seed):
     assert "fitted with problem.loss=robust" in " ".join(default.notes)
 
 
+@pytest.mark.ci
 @over_seeds(1, 4)
 @pytest.mark.parametrize(
     ("shape", "dim", "outliers"),
@@ -197,6 +199,7 @@ def test_sound_data_is_not_taken_for_outliers(dim, seed):
     assert not finds_outliers(data=rows, measurement="support", columns=[*range(1, dim + 2)])
 
 
+@pytest.mark.ci
 @over_seeds(1, 8)
 @pytest.mark.parametrize(
     ("loss", "outliers"),
@@ -208,6 +211,7 @@ def test_a_chosen_loss_is_kept_and_gives_a_body_with_a_warning(loss, outliers, s
     assert "use problem.loss=robust" in " ".join(solution.notes)
 
 
+@pytest.mark.ci
 def test_dents_and_gaps_get_a_warning(fitted):
     dented = circle(400) * (1 + 0.3 * np.cos(4 * np.arctan2(*circle(400).T)))[:, None]
     assert "not convex" in " ".join(fitted(dented).notes)
@@ -220,6 +224,7 @@ def test_symmetry_completes_a_body_and_finds_its_centre(fitted):
     assert found["centroid"] == pytest.approx([3, 3, 3], abs=1e-3)
 
 
+@pytest.mark.ci
 def test_support_values_and_widths(fitted):
     reach = np.abs(U) @ [1, 2, 3]
     box = fitted(np.column_stack([U, reach + U @ [50, 0, 0]]), measurement="support")
@@ -230,6 +235,7 @@ def test_support_values_and_widths(fitted):
     assert 0 <= calipers.metrics["max_width_uncertainty"] < 1e-3
 
 
+@pytest.mark.ci
 def test_noise_in_a_few_support_values_raises_no_vertex(fitted):
     reach = np.abs(U) @ [1, 2, 3] + 0.01 * np.random.default_rng(0).standard_normal(len(U))
     found = fitted(np.column_stack([U, reach]), measurement="support").metrics
@@ -254,6 +260,7 @@ def test_unusable_data_is_refused(fitted, rows, keys, words):
         fitted(rows, **keys)
 
 
+@pytest.mark.ci
 def test_the_command_reports_and_draws(command, tmp_path):
     np.savetxt(tmp_path / "cube.xyz", CUBE)
     run = command("problem=fit", "problem.data=cube.xyz")
@@ -285,6 +292,7 @@ def test_an_array_is_fitted_from_a_start_that_lies_elsewhere(start):
     assert found["perimeter"] == pytest.approx(12 * ellipe(8 / 9), rel=1e-5)
 
 
+@pytest.mark.ci
 @over_seeds(1, 5)
 @pytest.mark.parametrize("units", [None, 8])
 def test_a_poor_start_costs_no_accuracy(units, seed):

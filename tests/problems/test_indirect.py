@@ -41,6 +41,7 @@ def test_a_body_and_a_parameter_come_with_errors_that_hold():
     assert "drift = " in str(solution) and not solution.notes
 
 
+@pytest.mark.ci
 def test_an_outlier_is_given_no_weight_and_what_is_left_open_is_said():
     solution = solved(WIDTHS + NOISE + 3000 * (np.arange(80) == 7), symmetry="auto")
     assert solution.metrics["loss"] == "robust"
@@ -58,6 +59,7 @@ def test_directions_that_no_value_sees_are_open():
     assert solution.metrics["open_share"] > 0.3 and "leaves about" in str(solution)
 
 
+@pytest.mark.ci
 def test_a_gain_that_trades_against_the_size_is_open_unless_it_is_measured():
     def model(shape, gain):
         return gain * shadows(shape)
@@ -73,6 +75,7 @@ def test_a_gain_that_trades_against_the_size_is_open_unless_it_is_measured():
     assert "rival" not in str(free) + str(measured)
 
 
+@pytest.mark.ci
 def test_errors_that_a_group_has_in_common_widen_the_standard_errors():
     groups = np.arange(80) % 10
     values = WIDTHS + NOISE / 10 + 3 * NOISE[groups]

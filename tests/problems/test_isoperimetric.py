@@ -5,6 +5,7 @@ from convexnet import BFGS, GaugeBody, Isoperimetric, Status, solve
 from tests.oracles import Euclidean, Saved
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("parametrization", ["gauge", "support"])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_the_ball_of_volume_one_is_found(parametrization, dim):
@@ -25,6 +26,7 @@ def test_an_unfinished_value_is_true_of_the_saved_shape(tmp_path):
 
 
 @pytest.mark.parametrize("quadrature", ["fibonacci", "lebedev", "sobol", "monte_carlo"])
+@pytest.mark.usefixtures("no_estimate")
 def test_every_quadrature_serves(quadrature):
     solution = solve(Isoperimetric(3), quadrature=quadrature, optimizer=BFGS(steps=60))
     assert solution.status.ok and -1e-9 < solution.value < 1e-2

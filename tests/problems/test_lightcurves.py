@@ -48,6 +48,7 @@ def relative_rms(curves, model):
     return np.mean(np.concatenate([a / a.mean() - b / b.mean() for a, b in pairs]) ** 2) ** 0.5
 
 
+@pytest.mark.ci
 def test_a_run_finds_the_spin_and_writes_files_that_give_its_value(command, tmp_path):
     curves = simulated(tmp_path / "curves.txt")
     # The given period lies in the next local minimum.

@@ -16,7 +16,9 @@ def true_product(body, tmp_path):
     return hull.volume * ConvexHull(poles, qhull_options="QJ").volume
 
 
-@pytest.mark.parametrize("folds", range(3, 10))
+@pytest.mark.parametrize(
+    "folds", [3, *(pytest.param(n, marks=pytest.mark.ci) for n in range(4, 10))]
+)
 def test_the_regular_polygon_is_found_and_never_undercut(folds, tmp_path):
     solution = solve(
         Mahler(folds=folds), seed=folds, parametrization=("gauge", "support")[folds % 2]
@@ -29,6 +31,7 @@ def test_the_regular_polygon_is_found_and_never_undercut(folds, tmp_path):
     assert solution.body.volume().item() == pytest.approx(1)
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("dim", "symmetry", "least"),
     [(2, "central", 8), (2, "none", 27 / 4), (3, "central", 32 / 3), (3, "octahedral", 32 / 3)],

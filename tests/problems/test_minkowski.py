@@ -21,13 +21,17 @@ def true_error(solution, curvature, tmp_path):
 @pytest.mark.parametrize(
     ("keys", "curvature"),
     [
-        ({}, paper),
+        pytest.param({}, paper, marks=pytest.mark.ci),
         ({"curvature": "1e6*(1+0.5*z**2)"}, lambda x, y, z: 1e6 * (1 + 0.5 * z**2)),
         (
             {"dim": 2, "curvature": "1.5+cos(5*x*y+y*y)"},
             lambda x, y: 1.5 + np.cos(5 * x * y + y * y),
         ),
-        ({"dim": 4, "curvature": "1+0.3*w*x"}, lambda x, y, z, w: 1 + 0.3 * w * x),
+        pytest.param(
+            {"dim": 4, "curvature": "1+0.3*w*x"},
+            lambda x, y, z, w: 1 + 0.3 * w * x,
+            marks=pytest.mark.ci,
+        ),
     ],
 )
 def test_the_saved_body_has_the_curvature(keys, curvature, tmp_path):

@@ -13,6 +13,7 @@ slow = pytest.mark.slow
 G = "integral(ux^2 + uy^2)"
 
 
+@pytest.mark.ci
 def test_a_multiple_eigenvalue_is_reached_on_a_polygon(command):
     """Of all quadrilaterals, the square has the greatest first Neumann eigenvalue, a double one."""
     formula = f"eigenvalue(2, {G}, integral(u^2), u=H1) * area"
@@ -71,6 +72,7 @@ def test_the_published_results(name):
         assert solution.value == pytest.approx(math.pi * jn_zeros(1, 1)[0] ** 2, rel=1e-7)
 
 
+@pytest.mark.ci
 def test_a_ball_is_tested_in_single_precision():
     solution = cn.solve(cn.Custom(minimize="capacity^2 / area"), restarts=1, dtype=torch.float32)
     assert solution.status.ok and solution.value == pytest.approx(1 / math.pi, rel=1e-4)

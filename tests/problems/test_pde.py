@@ -41,6 +41,7 @@ def saved(tmp_path):
     return call
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("solver", "dim", "limit"),
     [
@@ -61,14 +62,17 @@ def test_saint_venant_finds_the_ball(solver, dim, limit, saved):
     assert dim > 2 or hull.area / np.sqrt(4 * np.pi * hull.volume) - 1 < limit
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("solver", ["rbf", "fem", "pinn"])
 @pytest.mark.parametrize("kind", ["gauge", "support"])
+@pytest.mark.usefixtures("no_estimate")
 def test_every_solver_rounds_the_shape(solver, kind):
     choices = {"solver": solver, "parametrization": kind}
     start, end = (solve(SaintVenant(), optimizer=BFGS(steps=n), **choices) for n in (0, 12))
     assert end.status.ok and start.value < end.value <= end.reference.value + end.error
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("source", "limit"), [(parabola, -0.00611), pytest.param(pentagon, -0.02761, marks=slow)]
 )
@@ -78,6 +82,7 @@ def test_poisson_optima(source, limit, saved):
     assert solution.value <= limit and solution.value == pytest.approx(independent, abs=2e-6)
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("dim", [2, pytest.param(3, marks=slow)])
 def test_a_radial_source_gives_its_ball_wherever_it_is(dim, saved):
     """With f = r² − 1, the slope vanishes on the boundary at R² = (d + 2)/d."""
@@ -93,6 +98,7 @@ def test_a_source_without_an_optimum_says_so():
     assert "grows without bound" in solve(Poisson(source="-1"), restarts=1).message
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("dim", "constraint", "limit"),
     [
@@ -122,6 +128,7 @@ def test_dirichlet_optima(k, saved):
     assert solution.value == pytest.approx(elements.dirichlet(k) * elements.area, rel=1e-4)
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("dim", "boundary"),
     [(2, "neumann"), *(pytest.param(3, name, marks=slow) for name in ("dirichlet", "neumann"))],

@@ -24,6 +24,7 @@ def test_a_smooth_anisotropy_gives_wulffs_ellipse(tmp_path):
     assert solution.value == pytest.approx(8 * PI, rel=1e-7) and np.ptp(radii) < 1e-3 * radii.mean()
 
 
+@pytest.mark.ci
 def test_a_crystalline_anisotropy_gives_wulffs_square(tmp_path):
     solution = solve(Custom(minimize="boundary_integral(abs(nx) + abs(ny))^2 / area"), restarts=1)
     assert solution.value == pytest.approx(16, rel=1e-7)
@@ -52,6 +53,7 @@ def test_a_body_that_runs_away_has_no_optimum():
         solve(Custom(minimize="integral(x)", subject_to="area == 1"))
 
 
+@pytest.mark.ci
 def test_support_values_are_constraints():
     limits = ["support(1, 1) <= 2", "support(-1, 0) <= 0", "support(0, -1) <= 0"]
     solution = solve(Custom(maximize="area", subject_to=limits, vertices=3), restarts=1)
@@ -64,6 +66,7 @@ def test_the_hull_of_a_file_is_a_region(tmp_path):
     assert solve(problem, restarts=1).value == pytest.approx(6, rel=1e-9)
 
 
+@pytest.mark.ci
 def test_a_cylinder_is_a_region():
     problem = Custom(3, maximize="volume", subject_to="inside cylinder(1, 3)", vertices=4)
     assert solve(problem, restarts=1).value == pytest.approx(2, rel=1e-8)
@@ -83,6 +86,7 @@ def test_bad_regions_are_refused(region, words):
         Custom(3, maximize="volume", subject_to=f"inside {region}")
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("keys", "value"),
     [

@@ -147,6 +147,7 @@ def test_the_sides_of_an_upright_rectangle_are_known_to_a_pixel_however_long_the
     assert 0.25 < found["min_width_uncertainty"] < 0.7
 
 
+@pytest.mark.ci
 def test_what_lies_beyond_the_chords_is_open(command, tmp_path):
     heights = np.array([-98, -96, -92, -81, -62, -26, -16, -5, 4, 20, 56, 72])
     half = 140 * np.sqrt(1 - (heights / 125) ** 2)
@@ -169,6 +170,7 @@ def test_a_range_is_that_of_convexity():
     assert least == pytest.approx(2, abs=0.01) and greatest == pytest.approx(2 * tip, abs=0.02)
 
 
+@pytest.mark.ci
 def test_half_a_cylinder_s_length_has_no_upper_bound(command, tmp_path):
     sides = [(x, y) for x in np.linspace(0, 3, 20) for y in (-1, 1)]
     np.savetxt(tmp_path / "u.txt", [*sides, *circle(40)[circle(40)[:, 0] < 0]])

@@ -92,12 +92,14 @@ def test_a_mistake_gets_one_line_and_leaves_nothing(command, arguments, words):
     assert not run.folder.exists()
 
 
+@pytest.mark.usefixtures("no_estimate")
 def test_a_finished_folder_is_never_overwritten(command):
     first = command(*QUICK)
     for again in (command(*QUICK, "seed=1"), command("resume=run")):
         assert again.code == 2 and "finished run" in again.err and again.result == first.result
 
 
+@pytest.mark.usefixtures("no_estimate")
 def test_a_run_goes_on_from_a_budget_or_from_a_shape(command):
     first = command(*QUICK)
     for number, arguments in enumerate([["resume=run"], [*QUICK, "init=run/shape.npz"]]):
@@ -141,6 +143,7 @@ def test_a_pinn_brings_its_optimizer_and_the_command_line_wins(choices, optimize
 
 
 @pytest.mark.parametrize("name", [option for group, option in OPTIONS if group == "problem"])
+@pytest.mark.usefixtures("no_estimate")
 def test_every_problem_runs_and_draws(name, command, tmp_path):
     keys = {"custom": ["problem.maximize=volume/diameter**2"], "diagram": ["problem.shapes=6"]}
     keys["lightcurves"] = light_curves(tmp_path)

@@ -9,6 +9,7 @@ from tests.oracles import wait_for
 ENDLESS = ("optimizer=adam", "optimizer.lr=1e-4", "problem.dim=2", "hydra.run.dir=run")
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_a_stopped_run_resumes(number, process, command, tmp_path):
     child, folder = process(*ENDLESS), RunFolder(tmp_path / "run")

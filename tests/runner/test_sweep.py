@@ -5,6 +5,7 @@ import os
 import signal
 
 import numpy as np
+import pytest
 from omegaconf import OmegaConf
 
 from convexnet.runner.collection import read_runs
@@ -20,6 +21,7 @@ def sheet(folder):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.usefixtures("no_estimate")
 def test_a_bad_job_costs_the_others_nothing(command):
     run = command(*QUICK, "problem.dim=2,1,3")
     rows = sheet(run.folder)
@@ -28,8 +30,10 @@ def test_a_bad_job_costs_the_others_nothing(command):
     assert [row["best"] for row in rows].count("True") == 1
 
 
+@pytest.mark.ci
+@pytest.mark.usefixtures("no_estimate")
 def test_a_killed_sweep_goes_on_where_it_was(process, command, tmp_path):
-    arguments = ("-m", "problem=isoperimetric", "optimizer=adam", "optimizer.steps=300")
+    arguments = ("-m", "problem=isoperimetric", "optimizer=adam", "optimizer.steps=150")
     arguments += ("seed=0,1,2", "figures=false")
     child = process(*arguments, "hydra.sweep.dir=run")
 
@@ -50,6 +54,7 @@ def test_a_killed_sweep_goes_on_where_it_was(process, command, tmp_path):
     ]
 
 
+@pytest.mark.ci
 def test_the_report_opens_in_a_browser_and_keeps_text_as_text(command, browser):
     hostile = "=<img src=x onerror=document.title=1>"
     arguments = ("-m", "problem.dim=2", f"problem.curvature=2,'{hostile}'", "seed=0,1")
@@ -65,6 +70,7 @@ def test_the_report_opens_in_a_browser_and_keeps_text_as_text(command, browser):
         assert "2 of 2" in browser.find_element("id", "seeds").text
 
 
+@pytest.mark.ci
 def test_joblib_divides_the_threads(process, tmp_path, monkeypatch):
     for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         monkeypatch.delenv(name)
@@ -75,6 +81,7 @@ def test_joblib_divides_the_threads(process, tmp_path, monkeypatch):
     assert len(threads) == 2 and max(threads) <= max(os.cpu_count() // 2, 1)
 
 
+@pytest.mark.ci
 def test_submitit_runs_jobs_and_the_slurm_config_requeues(process, command, tmp_path):
     need("submitit")
     child = process(*QUICK, "seed=0,1", "hydra/launcher=submitit_local", "hydra.sweep.dir=run")
@@ -84,6 +91,7 @@ def test_submitit_runs_jobs_and_the_slurm_config_requeues(process, command, tmp_
     assert launcher._target_.endswith("SlurmLauncher") and launcher.max_num_timeout > 0
 
 
+@pytest.mark.ci
 def test_optuna_gets_the_checked_objective_and_survives_a_bad_trial(process, tmp_path):
     need("optuna")
     search = ("hydra/sweeper=optuna", "hydra.sweeper.n_trials=5", "hydra.sweeper.n_jobs=1")
@@ -99,6 +107,8 @@ def test_optuna_gets_the_checked_objective_and_survives_a_bad_trial(process, tmp
     assert not all(run.ok for run in runs)
 
 
+@pytest.mark.ci
+@pytest.mark.usefixtures("no_estimate")
 def test_wandb_groups_names_and_marks_the_jobs(command):
     run = command(*QUICK, "problem.dim=1,2", "wandb.mode=offline")
     for job in read_runs([run.folder]):

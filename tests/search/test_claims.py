@@ -24,6 +24,7 @@ class Endings(Silent):
             self.values[row["restart"]] = row["value"]
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("keys", "restarts"),
     [

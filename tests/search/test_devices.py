@@ -93,6 +93,11 @@ def lives_on(body, device):
     return {tensor.device for tensor in body.state_dict().values()} == {torch.device(device)}
 
 
+def no_estimate():
+    """Leave out the closing estimate of the remaining gain, which changes no value here."""
+    return mock.patch("convexnet.search.search.Search.test")
+
+
 def agrees_with_the_cpu(name, device, folder):
     kind, keys, choices = CASES[name]
     if kind is cn.Minkowski and "data" in keys:
@@ -103,7 +108,9 @@ def agrees_with_the_cpu(name, device, folder):
         write_curves(keys["data"], geometry(), Asteroid.random(0, 6.0).brightness(geometry()))
     choices = {"optimizer": cn.BFGS(steps=2), "restarts": 1} | choices
     search = prepare(kind(**keys), device=device, **choices)
-    there, here = search.run(), cn.solve(kind(**keys), **choices)
+    there = search.run()
+    with no_estimate() if getattr(choices["optimizer"], "steps", 0) else contextlib.nullcontext():
+        here = cn.solve(kind(**keys), **choices)
     assert lives_on(there.body, device)
     assert there.value == pytest.approx(here.value, rel=1e-2, abs=1e-6), (there.value, here.value)
     with torch.no_grad():
@@ -111,6 +118,14 @@ def agrees_with_the_cpu(name, device, folder):
     assert panels and not any(torch.is_tensor(x) for p in panels for x in vars(p).values())
 
 
+@pytest.mark.parametrize("name", QUICK)
+@emulated
+def test_the_emulated_gpu_trains_as_the_cpu_does(name, tmp_path):
+    with no_estimate():
+        agrees_with_the_cpu(name, GPU, tmp_path)
+
+
+@pytest.mark.ci
 @pytest.mark.parametrize("name", NAMES)
 @emulated
 def test_the_emulated_gpu_agrees_with_the_cpu(name, tmp_path):
@@ -210,6 +225,7 @@ def test_init_is_moved_or_imitated(kind, tmp_path):
     assert there.value == pytest.approx(here.value)
 
 
+@pytest.mark.ci
 @emulated
 def test_a_checkpoint_goes_from_one_device_to_the_other(tmp_path):
     file, values = tmp_path / "checkpoint.npz", []
@@ -223,6 +239,7 @@ def test_a_checkpoint_goes_from_one_device_to_the_other(tmp_path):
     assert values[0] > values[1] > values[2], values
 
 
+@pytest.mark.ci
 @emulated
 def test_the_command_writes_its_files_and_resumes(tmp_path):
     def command(folder, *arguments):
@@ -260,6 +277,7 @@ def test_an_evaluation_makes_the_host_wait_only_a_few_times(optimizer, most, mon
     assert 0 < waits <= most * evaluations, counts
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("formula", ["cheeger * inradius * torsion_max", "dirichlet(2) * diameter"])
 @emulated
 def test_maxima_and_solves_make_it_wait_a_few_dozen_times_at_most(formula):

@@ -78,6 +78,7 @@ def test_a_triangle_is_found_exactly_and_described(command):
     assert 1 < metrics["optima"][0]["starts"] <= metrics["starts"]
 
 
+@pytest.mark.ci
 def test_arcs_and_sides_meet_both_constraints(saved_hull):
     solution = solve(Custom(**TUNED["slice-area"].keys), seed=3, restarts=2)
     hull = saved_hull(solution)

@@ -81,6 +81,7 @@ def test_one_more_vertex_on_a_regular_polygon_leaves_a_mirror():
     assert structure(cn.hull_of(regular))["ambiguous"]
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("keys", [HEXAGON, {"minimize": "area / min_width^2"}])
 def test_further_rounds_add_their_starts(keys, monkeypatch):
     plain = cn.solve(cn.Custom(**keys), restarts=1)
@@ -92,6 +93,7 @@ def test_further_rounds_add_their_starts(keys, monkeypatch):
     assert reached[0] < reached[1] <= longer.metrics["starts"]
 
 
+@pytest.mark.ci
 def test_a_long_search_that_is_interrupted_goes_on_from_its_checkpoint(tmp_path):
     class Impatient(Silent):
         steps = []
@@ -156,6 +158,7 @@ def test_more_time_is_refused_where_it_has_no_use():
         prepare(cn.Custom(**HEXAGON), search_seconds=5, optimizer=cn.BFGS(seconds=1))
 
 
+@pytest.mark.ci
 def test_a_hunt_over_sizes_and_seeds_marks_the_best_of_each_size(command):
     run = command(
         "-m",

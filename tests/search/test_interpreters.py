@@ -40,6 +40,7 @@ def trainer(monkeypatch):
         yield made
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("keys", [{"vertices": 6}, {"subject_to": "inradius >= 1"}])
 def test_they_give_the_same_shape_and_history_with_a_users_functional(trainer, monkeypatch, keys):
     monkeypatch.setitem(FUNCTIONALS, "slimness", None)

@@ -53,6 +53,7 @@ def test_only_polygons_within_the_limit_count():
     assert solution.metrics["remaining_gain"] == pytest.approx(solution.value - 16, abs=1e-5)
 
 
+@pytest.mark.ci
 def test_a_network_of_the_users_size_stays_and_is_not_called_converged():
     problem = cn.Custom(maximize="min_width / inradius")
     solution = cn.solve(problem, parametrization=cn.Parametrization(units=6), restarts=1)
@@ -62,6 +63,7 @@ def test_a_network_of_the_users_size_stays_and_is_not_called_converged():
     assert solution.metrics["remaining_gain"] == pytest.approx(gap, rel=0.1)
 
 
+@pytest.mark.ci
 def test_a_smooth_optimum_stays_a_network():
     solution = cn.solve(cn.Custom(**ELLIPSE), restarts=1)
     assert solution.body.faces is None and solution.status is cn.Status.CONVERGED
@@ -100,12 +102,14 @@ def test_the_figure_shows_the_best_value_so_far_and_the_phases():
     assert [text.get_text() for text in figure.legends[0].get_texts()] == ["starts", "test"]
 
 
+@pytest.mark.ci
 def test_the_ball_is_tested_under_a_constraint():
     solution = cn.solve(cn.Custom(maximize="area", subject_to="diameter <= 1"), restarts=1)
     assert solution.status is cn.Status.CONVERGED
     assert solution.value == pytest.approx(math.pi / 4, rel=1e-7)
 
 
+@pytest.mark.ci
 def test_cuts_that_gain_only_to_second_order_are_not_left_as_slivers():
     """The least area around a disc is concave in the depth of each cut."""
     problem = cn.Custom(minimize="area", subject_to=["inradius >= 1", "diameter >= 4"])
@@ -121,6 +125,7 @@ def test_the_centre_of_a_symmetry_moves_where_the_place_matters():
     assert 0 < gap < min(3 * solution.metrics["remaining_gain"], 1e-6 * solution.value)
 
 
+@pytest.mark.ci
 def test_slivers_grow_where_the_loss_is_convex_in_the_other_facets():
     problem = cn.Custom(minimize="integral(x^4 + y^4 - 1)")
     optimum = -8 / 3 * math.gamma(1.25) ** 2 / math.gamma(1.5)

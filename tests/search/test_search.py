@@ -20,6 +20,7 @@ class Recorder(Silent):
             self.checks.append(row)
 
 
+@pytest.mark.ci
 def test_a_rule_that_is_too_coarse_is_refined_until_the_check_agrees():
     recorder = Recorder()
     solution = solve(Isoperimetric(), quadrature=Gauss(nodes=8), observer=recorder)

@@ -47,7 +47,10 @@ class History(Silent):
 @pytest.mark.parametrize(
     "problem",
     [
-        lambda: cn.Custom(minimize=lambda shape: shape.volume / shape.min_width**2),
+        pytest.param(
+            lambda: cn.Custom(minimize=lambda shape: shape.volume / shape.min_width**2),
+            marks=pytest.mark.ci,
+        ),
         lambda: cn.Mahler(folds=3),
     ],
 )
@@ -266,6 +269,7 @@ def test_the_command_tells_of_a_plot_process_that_cannot_start(command, monkeypa
     assert (run.folder / "shape.png").exists()
 
 
+@pytest.mark.ci
 def test_the_command_draws_in_another_process(process, tmp_path):
     child = process("problem=mahler", "device.threads=2", "hydra.run.dir=run", MKL_NUM_THREADS="2")
     output = child.communicate()[0]
@@ -275,6 +279,7 @@ def test_the_command_draws_in_another_process(process, tmp_path):
         assert (tmp_path / "run" / f"{name}.pdf").read_bytes().endswith(b"%%EOF\n")
 
 
+@pytest.mark.ci
 @pytest.mark.skipif(threads.allowed() < 2, reason="one core has no workers")
 def test_no_process_outlives_a_run_that_is_killed(process, tmp_path):
     keys = ("problem=eigenvalue", "problem.k=6", "device.threads=2", "hydra.run.dir=run")

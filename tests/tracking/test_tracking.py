@@ -67,6 +67,7 @@ def steps(server):
     return [row["step"] for row in server.rows() if "checked" not in row]
 
 
+@pytest.mark.ci
 def test_a_fresh_login_to_the_public_service_is_recognised(wandb):
     """Only the decision is made, which asks no server."""
     code = "import wandb, convexnet.tracking.account as a; print(a.chosen_mode(wandb))"
@@ -95,6 +96,7 @@ def test_without_a_login_the_run_is_offline(key, server, monkeypatch, capsys):
     assert ("wandb login" in capsys.readouterr().err) == (key == "online")
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("everywhere", [False, True])
 @pytest.mark.parametrize(("word", "expected"), [("offline", ["offline"]), ("disabled", [])])
 def test_opting_out_is_honoured(word, expected, everywhere, logged_in, server, wandb, tmp_path):
@@ -107,6 +109,7 @@ def test_opting_out_is_honoured(word, expected, everywhere, logged_in, server, w
     assert track("run", [1]) == expected and server.requests == 0
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("key", "variable", "expected"),
     [
@@ -131,6 +134,7 @@ def test_a_mistyped_mode_uploads_nothing(logged_in, server, monkeypatch, capsys)
     assert "'offline'" in capsys.readouterr().err
 
 
+@pytest.mark.ci
 def test_a_silent_server_is_not_waited_for(logged_in, server, monkeypatch, capsys):
     monkeypatch.setattr(server, "answer", lambda *request: server.flowing.wait())
     monkeypatch.setenv("WANDB_INIT_TIMEOUT", "1")
@@ -140,6 +144,7 @@ def test_a_silent_server_is_not_waited_for(logged_in, server, monkeypatch, capsy
     assert "timed out" in message.lower() and "offline-run" in advised(message)[1]
 
 
+@pytest.mark.ci
 def test_a_failed_start_gives_the_reason_and_a_command_that_works(logged_in, server, wandb, capsys):
     server.refusing = True
     track("my run", [1, 2])
@@ -149,6 +154,7 @@ def test_a_failed_start_gives_the_reason_and_a_command_that_works(logged_in, ser
     assert steps(server) == [1, 2]
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("kept", [None, 1])
 def test_a_stopped_upload_is_finished_by_the_command(
     kept, logged_in, server, wandb, monkeypatch, capsys
@@ -167,6 +173,7 @@ def test_a_stopped_upload_is_finished_by_the_command(
     assert [run.summary["result/status"] for run in server.runs.values()] == ["budget"]
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("first", [pytest.param("online", marks=pytest.mark.slow), "offline"])
 @pytest.mark.parametrize("second", ["online", pytest.param("offline", marks=pytest.mark.slow)])
 def test_the_parts_of_a_run_join_up(first, second, logged_in, server, wandb, tmp_path):
@@ -179,6 +186,7 @@ def test_the_parts_of_a_run_join_up(first, second, logged_in, server, wandb, tmp
     assert [run.summary["result/status"] for run in server.runs.values()] == ["budget"]
 
 
+@pytest.mark.ci
 def test_a_resumed_job_continues_its_run_and_a_new_folder_has_its_own(
     logged_in, server, process, command, tmp_path
 ):
