@@ -72,8 +72,9 @@ def write_page(
         tag("title", title),
         tag("style", Markup(_STYLE)),
     )
-    content = tag("body", tag("h1", title), *body, tag("script", Markup(script)))
-    write_text(path, "<!doctype html>\n" + tag("html", tag("head", *head), content, lang="en"))
+    # The script may have megabytes, which each enclosing tag would copy.
+    opening = ('<!doctype html>\n<html lang="en">', tag("head", *head), "<body>", tag("h1", title))
+    write_text(path, "".join([*opening, *body, "<script>", script, "</script></body></html>"]))
 
 
 def write_sheet(path: Path, rows: Iterable[Sequence[Any]]) -> None:

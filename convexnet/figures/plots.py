@@ -17,15 +17,20 @@ from convexnet.io.atomic import replacing
 from convexnet.problems.picture import Panel
 
 _DPI = 140
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "png": {"metadata": {"Software": None}, "pil_kwargs": {"compress_level": 3}},
+    "pdf": {"metadata": {"CreationDate": None}},
+}
+"""Without dates and versions, equal figures give equal files. A PNG's usual compression takes as
+long as its drawing."""
 
 
 def save(figure: Figure, stem: Path, kinds: Sequence[str] = ("png", "pdf")) -> None:
     """Write the figure in each of these formats, with one layout for all."""
     for kind in kinds:
-        metadata = {"Software" if kind == "png" else "CreationDate": None}
         laid_out(figure)
         with replacing(stem.with_name(f"{stem.name}.{kind}")) as file:
-            figure.savefig(file, format=kind, dpi=_DPI, metadata=metadata)
+            figure.savefig(file, format=kind, dpi=_DPI, **_OPTIONS[kind])
 
 
 def laid_out(figure: Figure) -> Figure:

@@ -34,6 +34,7 @@ from convexnet.runner.sweep import Announce, Sweep
 from convexnet.status import Status
 
 REFUSED, NOT_CONFIRMED, INTERRUPTED = 2, 1, 130
+_ALLOCATIONS_PER_COLLECTION = 50_000
 _COMMANDS = ("report", "measure", "functionals", "certify", "verify")
 _MISTAKES = (InputError, HydraException, OmegaConfBaseException, OSError)
 
@@ -179,6 +180,8 @@ def run() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"
     # Python would spend a second at exit searching PyTorch's objects for garbage.
     atexit.register(gc.freeze)
+    # Hydra and the imports make many objects that stay, so frequent collections find nothing.
+    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
     try:
         if sys.argv[1:2] in ([name] for name in _COMMANDS):
             importlib.import_module(f"convexnet.runner.{sys.argv[1]}").main(sys.argv[2:])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import gc
 import os
 import pickle
 import socket
@@ -85,6 +86,8 @@ class PlotProcess:
 
     def _serve(self, pipe: socket.socket) -> None:
         self.pipe.close()
+        # This process draws a few figures and ends. A collection would copy all of PyTorch's pages.
+        gc.disable()
         with contextlib.suppress(OSError):
             os.nice(5)  # The search's own workers come first.
         plots, orders = _plots(), pipe.makefile("rb")

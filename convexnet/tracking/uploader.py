@@ -31,6 +31,7 @@ def upload(report: Report) -> None:
     import PIL.PngImagePlugin  # noqa: F401
     import wandb
 
+    gc.freeze()
     gc.enable()
     atexit.register(gc.freeze)
     line = sys.stdin.readline()
