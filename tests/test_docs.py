@@ -89,8 +89,9 @@ EXAMPLES = [
 
 
 def example(arguments):
-    """A measurement is made in full, and an inner search is tried on sample bodies first."""
-    long = arguments[0] == "measure" or re.search("=(point|direction)", " ".join(arguments))
+    """A measurement is made in full, a sweep has many jobs, and an inner search is tried on sample
+    bodies first."""
+    long = arguments[0] in ("measure", "-m") or re.search("=(point|direction)", " ".join(arguments))
     return pytest.param(arguments, marks=[pytest.mark.ci] if long else [], id=" ".join(arguments))
 
 

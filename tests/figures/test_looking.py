@@ -61,6 +61,7 @@ def test_a_body_is_drawn_into_the_axes_with_a_true_scale():
         cn.plot("shape.npz")
 
 
+@pytest.mark.ci
 def test_a_solution_prints_and_draws_as_the_command_does(command, capsys):
     run = command("problem=saint_venant", "optimizer.steps=3", "restarts=1", "figures=false")
     solution = cn.solve(cn.SaintVenant(), optimizer=cn.BFGS(3), restarts=1, progress=True)

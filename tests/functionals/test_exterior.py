@@ -56,6 +56,7 @@ def test_the_capacity_of_the_cube():
     assert_holds(*cn.measure(box(cn.GaugeBody, [1.0] * 3), "capacity"), CUBE, 1e-6, 1e-5)
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("solver", [InnerSources(), BEM()], ids=lambda solver: solver.name)
 @torch.no_grad()
 def test_both_methods_on_a_spheroid(solver):

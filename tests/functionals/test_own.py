@@ -75,6 +75,7 @@ def test_an_integrand_and_a_coefficient_reach_the_users_function():
     assert value == pytest.approx(2 / 3**0.5, rel=1e-7)
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize(
     "name", ["diameter", "volume", "inertia", "points", "centroid", "polar", "K"]
 )

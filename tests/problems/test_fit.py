@@ -162,6 +162,7 @@ def test_outliers_of_any_kind_leave_the_volume_alone(shape, dim, outliers, seed)
     assert solution.status.ok and solution.metrics["volume"] == pytest.approx(volume, rel=2e-3)
 
 
+@pytest.mark.ci
 @over_seeds(1, 6)
 @pytest.mark.parametrize("dim", [2, 3, 4])
 def test_gross_outliers_are_noticed(dim, seed):

@@ -142,6 +142,7 @@ def test_a_pinn_brings_its_optimizer_and_the_command_line_wins(choices, optimize
     assert config.optimizer._target_.endswith(optimizer) and config.solver.width == 32
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("name", [option for group, option in OPTIONS if group == "problem"])
 @pytest.mark.usefixtures("no_estimate")
 def test_every_problem_runs_and_draws(name, command, tmp_path):

@@ -139,6 +139,7 @@ def test_changed_data_is_fitted_anew_and_never_resumed(command, tmp_path):
     assert "has changed" in command(f"resume='{runs[0].folder.path}'", folder="again").err
 
 
+@pytest.mark.ci
 def test_data_is_hashed_once_for_each_content(command, tmp_path, monkeypatch):
     """Size and modification time stay the same, as after `cp -p`."""
     hashed, digest = [], hashlib.file_digest

@@ -118,7 +118,7 @@ def agrees_with_the_cpu(name, device, folder):
     assert panels and not any(torch.is_tensor(x) for p in panels for x in vars(p).values())
 
 
-@pytest.mark.parametrize("name", QUICK)
+@pytest.mark.parametrize("name", ["minkowski", "fit", "float32", "mahler", "spectral", "region"])
 @emulated
 def test_the_emulated_gpu_trains_as_the_cpu_does(name, tmp_path):
     with no_estimate():
@@ -151,6 +151,7 @@ def test_the_quick_cases_leave_out_no_problem_solver_or_optimizer():
     assert chosen("optimizer") | {"bfgs"} >= options("optimizer")
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("dim", "formulas"),
     [
