@@ -46,9 +46,12 @@ def structure(body: Body, literally: bool = False) -> dict[str, Any]:
 
 
 def corners_and_sides(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the corners (n, 2) of the hull of points in the plane, and its sides (n, 2, 2)."""
+    """Return the corners (n, 2) of the hull of points in the plane, and its sides (n, 2, 2). A
+    polygon of so many corners that it may follow a curve gets neither."""
     outline = Outline.of(points)
     corners, sides = outline.corners()[0], outline.sides()
+    if len(corners) > _MOST_CORNERS:
+        corners, sides = corners[:0], sides[:0]
     return np.stack([corners.real, corners.imag], -1), np.stack([sides.real, sides.imag], -1)
 
 

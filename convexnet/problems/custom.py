@@ -93,7 +93,9 @@ class Custom(FunctionalProblem):
         violations = metrics.get("violations", {}).items()
         lines = [", ".join(values)] if values else []
         lines += optima_in_words(metrics.get("inner_optima", {}))
-        return lines + [f"{text}: violated by {gap:.1e}, relative" for text, gap in violations]
+        for text, gap in violations:
+            lines.append(f"{text}: met" if gap == 0 else f"{text}: violated by {gap:.1e}, relative")
+        return lines
 
     def panels(self, body: Body, setup: Setup) -> list[Panel]:
         curves = {

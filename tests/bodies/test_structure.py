@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from convexnet import GaugeBody, hull_of
-from convexnet.bodies.structure import structure
+from convexnet.bodies.structure import corners_and_sides, structure
 from convexnet.bodies.symmetry import symmetries, symmetrised
 from convexnet.search.optima import in_words
 from tests.oracles import circle, directions, ellipsoid, lumpy
@@ -66,3 +66,10 @@ def test_an_ellipse_is_no_arc():
     points = circle(3000) * [2, 1]
     found = structure(hull_of(points[points[:, 1] >= -1e-9]))
     assert (found["corners"], found["sides"], found["arcs"], found["curves"]) == (2, 1, 0, 1)
+
+
+@pytest.mark.parametrize(("count", "marked"), [(40, 40), (185, 0)])
+def test_a_polygon_that_may_follow_a_curve_is_drawn_without_corners(count, marked):
+    angles = 2 * np.pi * np.arange(count) / count
+    points = np.column_stack([np.cos(angles), np.sin(angles)])
+    assert [len(part) for part in corners_and_sides(points)] == [marked, marked]
