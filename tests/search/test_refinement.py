@@ -1,5 +1,6 @@
 """The parts that let polytopes follow curved bodies, against closed forms."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
@@ -11,8 +12,10 @@ from scipy.spatial import ConvexHull
 
 import convexnet as cn
 from convexnet.bodies.structure import structure
+from convexnet.errors import Inadmissible
 from convexnet.quadrature.rule import array
 from convexnet.search.exact.constant_width import ConstantWidthBodies
+from convexnet.search.exact.polytopes import Polytopes
 from convexnet.search.optima import in_words
 from convexnet.search.refinement.insertion import facet_symmetries
 from tests.oracles import directions
@@ -53,3 +56,12 @@ def test_a_polygon_that_may_be_misread_is_not_described():
     found = structure(cn.hull_of(np.column_stack([np.cos(angles), np.sin(angles)])))
     (line,) = in_words({"structure": found})
     assert found["ambiguous"] and "a polygon of 2000 vertices" in line
+
+
+def test_a_polytope_with_a_unit_at_the_origin_can_get_more():
+    corners = np.vstack([np.eye(3), -np.eye(3), np.ones(3)])
+    form = Polytopes.of("support", corners, np.zeros(3), 1.0, np.eye(3)[None])
+    form = dataclasses.replace(form, x=np.vstack([corners[:6], np.zeros(3)]).ravel())
+    for seed in range(40):
+        with contextlib.suppress(Inadmissible):
+            assert np.isfinite(form.richer(np.random.default_rng(seed)).own).all()

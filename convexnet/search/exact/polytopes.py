@@ -161,7 +161,9 @@ class Polytopes(Form):
             return self._with(np.vstack([units, self._snapped(new, random)]))
         chosen = random.choice(len(units), count, replace=False)
         gaps = np.sort(np.linalg.norm(units[chosen, None] - units, axis=2), 1)[:, 1:2]
-        outward = units[chosen] / np.linalg.norm(units[chosen], axis=1, keepdims=True)
+        # A descent can leave a redundant unit at the origin, where it has no direction.
+        lengths = np.linalg.norm(units[chosen], axis=1, keepdims=True)
+        outward = units[chosen] / np.where(lengths > 0, lengths, 1.0)
         sideways = random.standard_normal(outward.shape)
         sideways -= (sideways * outward).sum(1, keepdims=True) * outward
         sideways *= (
