@@ -12,6 +12,7 @@ from torch import Tensor
 from convexnet.bodies.body import Body
 from convexnet.bodies.surface import Surface
 from convexnet.compat import released_name
+from convexnet.errors import InputError
 from convexnet.formulas import Formula, Term
 from convexnet.functionals.derived.scope import Scope
 from convexnet.functionals.functional import index_in, used_in
@@ -222,7 +223,14 @@ class Sampling:
         key = boundary, coefficient
         if key not in self.spectra or len(self.spectra[key].values) < count:
             indices = [index_in(term) for term in self.terms if term[0] == boundary]
-            count = max([count, *indices]) + (SPARE_MODES if self.softness > 0 else 0)
+            highest = max([count, *indices])
+            count = highest + (SPARE_MODES if self.softness > 0 else 0)
             condition = boundary if coefficient is None else Robin(self.coefficient(coefficient))
-            self.spectra[key] = self.pde.spectrum(self.body, count, condition)
+            found = self.pde.spectrum(self.body, count, condition)
+            if len(found.values) < highest:
+                raise InputError(
+                    f"the solver gave {len(found.values)} of {count} eigenvalues; "
+                    "let its `spectrum` return as many as its argument `count` says"
+                )
+            self.spectra[key] = found
         return self.spectra[key]

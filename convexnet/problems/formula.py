@@ -115,5 +115,8 @@ class FunctionalProblem(Declaration, ReleasedHooks):
 
     def require(self, solver: Solver) -> None:
         solver.require(self.dim)
-        if not self.engine.description.abilities <= set(solver.abilities):
-            raise InputError(f"solver={solver.name} cannot serve this problem; use solver=auto")
+        if lacking := sorted(self.engine.description.abilities - set(solver.abilities)):
+            raise InputError(
+                f"solver={solver.name} cannot serve this problem, as its abilities lack "
+                f"{', '.join(lacking)}; use solver=auto"
+            )

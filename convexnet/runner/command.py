@@ -34,7 +34,7 @@ from convexnet.runner.sweep import Announce, Sweep
 from convexnet.status import Status
 
 REFUSED, NOT_CONFIRMED, INTERRUPTED = 2, 1, 130
-_ALLOCATIONS_PER_COLLECTION = 50_000
+_ALLOCATIONS_PER_COLLECTION = 10_000
 _COMMANDS = ("report", "measure", "functionals", "certify", "verify")
 _MISTAKES = (InputError, HydraException, OmegaConfBaseException, OSError)
 

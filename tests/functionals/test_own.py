@@ -115,3 +115,13 @@ def test_a_functional_may_give_its_own_pieces():
     calls, limits = [], ["right_end <= 1", "inside box(4, 1)"]
     solution = cn.solve(cn.Custom(maximize="area", subject_to=limits, vertices=4), restarts=1)
     assert calls and solution.value == pytest.approx(3, rel=1e-10)
+
+
+def test_a_solver_that_gives_too_few_eigenvalues_is_named():
+    class One(cn.Discretization):
+        def spectrum(self, body, count, boundary="dirichlet"):
+            return cn.Spectrum(body.center.new_ones(1), None)
+
+    shape = cn.Measurements(cn.hull_of([[0, 0], [1, 0], [0, 1]]), pde=One)
+    with pytest.raises(cn.InputError, match="the solver gave 1 of 2 eigenvalues"):
+        shape.dirichlet(2)
