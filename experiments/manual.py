@@ -38,7 +38,7 @@ def _execute(command: str, folder: Path, programs: Path) -> str:
         log.write(f"$ {command}\n{run.stdout}{run.stderr}\n")
     if run.returncode:
         raise ExampleFailed(f"{command} ended with {run.returncode}:\n{run.stdout}{run.stderr}")
-    return run.stdout
+    return run.stdout.replace(f"{folder.resolve()}{os.sep}", "")
 
 
 def _run_block(block: Block, folder: Path, programs: Path) -> str:

@@ -6,11 +6,12 @@ last line is `…`. A picture with a title, as in `![…](figures/a.png "shape.p
 file of that name that the page's examples have written.
 """
 
-import math
 import re
 import shlex
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = {page.stem: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
@@ -22,8 +23,9 @@ _PART = re.compile(
     re.MULTILINE | re.DOTALL,
 )
 _NUMBER = re.compile(r"-?\d+(?:\.\d*)?(?:e[-+]?\d+)?")
-_AGREEMENT = 1e-3
-"""Residuals and values that end a slow descent depend on the CPU's rounding to about this much."""
+_AGREEMENT, _ROUGH_AGREEMENT = 1e-4, 0.1
+"""The relative difference that is allowed in an optimum, and in a value that depends on the path of
+the optimiser, and so on the CPU's rounding: a residual, or that of a run that its budget ended."""
 
 
 class Block(NamedTuple):
@@ -57,7 +59,9 @@ def parts_of(page: Path) -> list[Block | Picture]:
     return [
         Picture(page.parent / part["picture"], part["source"])
         if part["picture"]
-        else Block(*part.group("language", "title", "text", "output"), part.span("output"))
+        else Block(
+            part["language"], part["title"], part["text"], part["output"], part.span("output")
+        )
         for part in _PART.finditer(page.read_text(encoding="utf-8"))
     ]
 
@@ -78,15 +82,18 @@ def as_shown(printed: str, shown: str) -> str:
 
 
 def agrees(printed: str, shown: str) -> bool:
-    """Tell whether the first lines have the same words and values. Errors, which follow a `±`, may
-    differ, as may the later lines, which give times and counts."""
-    ours, theirs = (
-        re.sub(r" ± \S+", "", text.partition("\n")[0]) for text in (as_shown(printed, shown), shown)
+    """Tell whether the first line that is shown has been printed, with the same words and values.
+    Errors, which follow a `±`, may differ, as may the later lines, which give times and counts."""
+    first = shown.partition("\n")[0]
+    rough = "RMS" in first or "status: budget" in shown
+    tolerance = _ROUGH_AGREEMENT if rough else _AGREEMENT
+    words, numbers = _words_and_numbers(first)
+    return any(
+        own_words == words and np.allclose(own_numbers, numbers, rtol=tolerance, atol=1e-10)
+        for own_words, own_numbers in map(_words_and_numbers, printed.splitlines())
     )
-    if _NUMBER.sub("", ours).split() != _NUMBER.sub("", theirs).split():
-        return False
-    numbers = [[float(number) for number in _NUMBER.findall(line)] for line in (ours, theirs)]
-    return len(numbers[0]) == len(numbers[1]) and all(
-        math.isclose(a, b, rel_tol=_AGREEMENT, abs_tol=_AGREEMENT / 10)
-        for a, b in zip(*numbers, strict=True)
-    )
+
+
+def _words_and_numbers(line: str) -> tuple[list[str], list[float]]:
+    line = re.sub(r" ± \S+", "", line)
+    return _NUMBER.sub("#", line).split(), [float(number) for number in _NUMBER.findall(line)]

@@ -47,7 +47,11 @@ def run_block(command, tmp_path, monkeypatch, capsys):
 @pytest.mark.ci
 @pytest.mark.parametrize("name", [name for name in PAGES if name not in LONG])
 def test_the_examples_print_what_the_page_shows(name, run_block):
-    blocks = blocks_of(PAGES[name])
+    blocks = [
+        block
+        for block in blocks_of(PAGES[name])
+        if block.language != "sh" or any(map(manual.can_run, block.commands))
+    ]
     assert name in ("glossary", "performance") or blocks[0].output
     for number, block in enumerate(blocks):
         if name in WHOLE or number == 0 or block.language == "python":

@@ -25,8 +25,8 @@ def test_an_unfinished_value_is_true_of_the_saved_shape(tmp_path):
     )
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("quadrature", ["fibonacci", "lebedev", "sobol", "monte_carlo"])
-@pytest.mark.usefixtures("no_estimate")
 def test_every_quadrature_serves(quadrature):
     solution = solve(Isoperimetric(3), quadrature=quadrature, optimizer=BFGS(steps=60))
     assert solution.status.ok and -1e-9 < solution.value < 1e-2

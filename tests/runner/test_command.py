@@ -144,7 +144,6 @@ def test_a_pinn_brings_its_optimizer_and_the_command_line_wins(choices, optimize
 
 @pytest.mark.ci
 @pytest.mark.parametrize("name", [option for group, option in OPTIONS if group == "problem"])
-@pytest.mark.usefixtures("no_estimate")
 def test_every_problem_runs_and_draws(name, command, tmp_path):
     keys = {"custom": ["problem.maximize=volume/diameter**2"], "diagram": ["problem.shapes=6"]}
     keys["lightcurves"] = light_curves(tmp_path)
