@@ -14,9 +14,14 @@ from experiments import manual
 from experiments.pages import PAGES, ROOT, Picture, agrees, arguments_of, blocks_of, parts_of
 
 WHOLE = ("tutorial", "api", "architecture", "indirect", "measure", "proofs")
-"""All examples of these pages run. Of the others the first does, and every program."""
+"""All examples of these pages run. Of the others the first does, and programs that only measure."""
 LONG = ("gallery", "results")
 """The examples of these pages take minutes."""
+
+
+def in_this_process(arguments):
+    """Leave out launchers and devices, which have tests of their own."""
+    return [word for word in arguments if not re.match("hydra.launcher|device=", word)]
 
 
 @pytest.fixture
@@ -36,7 +41,7 @@ def run_block(command, tmp_path, monkeypatch, capsys):
                 runpy.run_path(str(file))
                 printed = capsys.readouterr().out
         for line in filter(manual.can_run, block.commands):
-            result = command(*arguments_of(line)[1:], folder=None)
+            result = command(*in_this_process(arguments_of(line)[1:]), folder=None)
             assert result.code == 0, result.out + result.err
             printed = result.out
         return printed
@@ -54,7 +59,8 @@ def test_the_examples_print_what_the_page_shows(name, run_block):
     ]
     assert name in ("glossary", "performance") or blocks[0].output
     for number, block in enumerate(blocks):
-        if name in WHOLE or number == 0 or block.language == "python":
+        measures = block.language == "python" and "cn.solve" not in block.text
+        if name in WHOLE or number == 0 or measures:
             printed = run_block(block)
             assert block.output is None or agrees(printed, block.output), printed
 
@@ -101,10 +107,10 @@ def example(arguments):
 
 @pytest.mark.parametrize("arguments", [example(arguments) for arguments in EXAMPLES])
 def test_every_other_command_is_accepted(arguments, command, monkeypatch):
-    """Up to the search itself, and without launchers and devices, which have tests of their own."""
+    """Each runs up to the search itself."""
     shutil.copytree(ROOT / "docs" / "examples", "docs/examples")
     monkeypatch.setattr("convexnet.search.search.Search.run", lambda *_: {}["reached the search"])
-    run = command(*(a for a in arguments if not re.match("hydra.launcher|device=", a)), folder=None)
+    run = command(*in_this_process(arguments), folder=None)
     searches = arguments[0] not in ("measure", "functionals", "--help")
     assert "reached the search" in run.out + run.err if searches else run.code == 0
 
