@@ -12,9 +12,11 @@ import torch
 import convexnet as cn
 from convexnet.errors import nearest
 from experiments.bench.meter import Row, table
+from experiments.held_out import HELD_OUT
 from experiments.known_optima import ADDED, REFINED, TUNED
 
-PROBLEMS = TUNED | ADDED | REFINED
+DEVELOPED_ON = TUNED | ADDED | REFINED
+PROBLEMS = DEVELOPED_ON | HELD_OUT
 
 
 def attempt(name: str, seed: int = 0) -> Row:
@@ -41,13 +43,15 @@ def attempt(name: str, seed: int = 0) -> Row:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser("make optima", description=__doc__)
-    parser.add_argument("names", nargs="*", help="problems; by default all")
+    parser.add_argument("names", nargs="*", help="by default, all that are not held out")
+    parser.add_argument("--held-out", action="store_true", help="solve those that are, instead")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--jobs", type=int, default=2, help="runs side by side, one core each")
     options = parser.parse_args(arguments)
     for name in set(options.names) - PROBLEMS.keys():
         parser.error(f"there is no problem {name!r}; {nearest(name, PROBLEMS)}")
-    runs = [(name, seed) for name in options.names or PROBLEMS for seed in options.seeds]
+    names = options.names or list(HELD_OUT if options.held_out else DEVELOPED_ON)
+    runs = [(name, seed) for name in names for seed in options.seeds]
     rows: list[Row] = []
     with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
         finished = pool.map(attempt, *zip(*runs, strict=True))
