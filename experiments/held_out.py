@@ -44,9 +44,9 @@ HELD_OUT = {
         8 * atan(1 / 2) + 6,
         "hull of two ellipses",
     ),
-    "around-disc-and-box": Known(
-        least("perimeter", "contains ball(1)", "contains box(4, 1)"),
-        4 * (0.5 + sqrt(3.25) + pi / 2 - atan(1 / 4) - acos(1 / sqrt(4.25))),
+    "around-two-discs": Known(
+        least("area", "contains ball(1)", "contains ball(0.5) at (2, 0)"),
+        1.5 * sqrt(3.75) + pi - 0.75 * acos(0.25),
         "their hull",
         PLANE,
     ),

@@ -1,6 +1,6 @@
 """Classical problems with known optima, each with the relative gap that counts as reaching it."""
 
-from math import acos, asin, cos, pi, sin, sqrt
+from math import acos, asin, atan, cos, pi, sin, sqrt
 from typing import Any, NamedTuple
 
 
@@ -322,6 +322,12 @@ REFINED = {
         "a hexagon, the best seen",
         1e-7,
         1e-3,
+    ),
+    "around-disc-and-box": Known(
+        least("perimeter", "contains ball(1)", "contains box(4, 1)"),
+        4 * (0.5 + sqrt(3.25) + pi / 2 - atan(1 / 4) - acos(1 / sqrt(4.25))),
+        "their hull",
+        1e-6,
     ),
     "wulff-cylinder": Known(
         least("boundary_integral(sqrt(nx^2 + ny^2) + abs(nz))^3 / volume^2", dim=3),

@@ -181,6 +181,12 @@ def test_limits_that_cannot_work_are_refused(keys, words):
         Custom(minimize="volume", **keys)
 
 
+@pytest.mark.ci
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_refinement_that_meets_its_constraints_exactly_prints_no_warning():
+    assert attempt("around-disc-and-box")["reached"] == "yes"
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [*TUNED, *ADDED, *REFINED])
 def test_the_known_optima_are_reached(name):

@@ -153,6 +153,8 @@ class Descent:
     def _corrected(self, point: Point) -> Point | None:
         """Return a point close to the given one that violates the constraints less, if any."""
         violation = point.model.violation
+        if violation <= 0:
+            return None
         limits = Limits(min(30 * violation, 0.1), self._reach(point.planes), True)
         try:
             proposed = step(point.planes, point.model, limits, violation**-0.75, ())
