@@ -82,6 +82,7 @@ def test_one_more_vertex_on_a_regular_polygon_leaves_a_mirror():
 
 
 @pytest.mark.ci
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("keys", [HEXAGON, {"minimize": "area / min_width^2"}])
 def test_further_rounds_add_their_starts(keys, monkeypatch):
     plain = cn.solve(cn.Custom(**keys), restarts=1)

@@ -140,6 +140,9 @@ def _curvature(
     steps, changes = steps / lengths, changes / lengths
     changes = changes + (norm @ steps) * (_LEAST_CURVATURE - (steps * changes).sum(0)).clip(0)
     products = changes.T @ steps
+    if (products.diagonal() < -1e-12).any():
+        # The damping makes these positive, unless a step is so short that rounding decides.
+        raise Inadmissible("a secant has lost its curvature to rounding")
     residual = sparse.hstack([residual, -steps, sparse.csr_array((size, count))]).tocsr()
     between = np.zeros((count, total - 2 * count - size))
     roots = np.diag(np.sqrt(products.diagonal() + 1e-12))
