@@ -3,8 +3,10 @@ import pytest
 from scipy.spatial import KDTree
 from scipy.special import ellipe, gamma
 
-from convexnet import LBFGS, Fit, GaugeBody, InputError, SupportBody, solve
+from convexnet import LBFGS, Fit, GaugeBody, InputError, SupportBody, hull_of, solve
+from convexnet.errors import Inadmissible
 from convexnet.problems.fit import targets
+from convexnet.problems.fit.observations import Points
 from convexnet.problems.solving import prepare
 from convexnet.search.setup import Parametrization
 from tests.oracles import Saved, box, circle, directions, ellipsoid, lumpy
@@ -210,6 +212,13 @@ def test_a_chosen_loss_is_kept_and_gives_a_body_with_a_warning(loss, outliers, s
     solution = solve(Fit(**spoiled("cube", 3, outliers, seed)[0], loss=loss), seed=seed)
     assert 0 < solution.metrics["volume"] < np.inf
     assert "use problem.loss=robust" in " ".join(solution.notes)
+
+
+def test_a_step_whose_stretch_overflows_is_inadmissible():
+    body = hull_of(CUBE)
+    overflowed = body.replace(transform=body.transform * np.inf)
+    with pytest.raises(Inadmissible, match="floating point"):
+        Points.normalised(CUBE, False).fence(overflowed)
 
 
 @pytest.mark.ci

@@ -267,6 +267,8 @@ class Points(Direct):
         """
         x = self._reference(body, 5000)
         x = x[x.norm(dim=1) < 4 * x.norm(dim=1).median()]
+        if len(x) == 0:
+            raise Inadmissible("the body is stretched beyond the range of floating point")
         u = x.new_tensor(spread(body.dim, 24 if body.dim == 2 else 40 * body.dim))
         heights = torch.stack([(u @ g @ x.mT).amax(1) for g in body.group]).amax(0).clamp_min(0.05)
         margin = 1.1 + 6 * (body.dim - 1) / len(x) ** (1 / (body.dim - 1))

@@ -26,6 +26,8 @@ def geometry(body: Body) -> dict[str, Any]:
     fine = levels[-1]
     surface = fine.surface
     variances, axes = np.linalg.eigh(array(surface.covariance))
+    # Rounding can make a needle's least variance negative.
+    variances = variances.clip(0)
     axes = (
         axes.T[::-1] * np.sign(axes.T[::-1] @ np.arange(body.dim, 0, -1.0) ** 3 + 1e-300)[:, None]
     )
