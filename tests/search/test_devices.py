@@ -155,9 +155,22 @@ def test_the_quick_cases_leave_out_no_problem_solver_or_optimizer():
 @pytest.mark.parametrize(
     ("dim", "formulas"),
     [
-        (2, "volume perimeter diameter min_width mean_width inertia polar_volume"),
-        pytest.param(2, " ".join(EVERY), marks=pytest.mark.slow),
-        pytest.param(3, "volume perimeter mean_width inertia inradius", marks=pytest.mark.slow),
+        (
+            2,
+            [
+                "volume",
+                "perimeter",
+                "diameter",
+                "min_width",
+                "mean_width",
+                "inertia",
+                "polar_volume",
+            ],
+        ),
+        pytest.param(2, list(EVERY), marks=pytest.mark.slow),
+        pytest.param(
+            3, ["volume", "perimeter", "mean_width", "inertia", "inradius"], marks=pytest.mark.slow
+        ),
     ],
     ids=["geometry", "plane", "space"],
 )
@@ -171,7 +184,7 @@ def test_a_shape_is_loaded_measured_and_saved(kind, dim, formulas, tmp_path):
     here.save(tmp_path / "here.npz")
     there = cn.load(tmp_path / "here.npz", device=GPU)
     assert lives_on(there, GPU)
-    values = [[value for value, _ in cn.measure(body, *formulas.split())] for body in (there, here)]
+    values = [[value for value, _ in cn.measure(body, *formulas)] for body in (there, here)]
     np.testing.assert_allclose(*values, rtol=1e-5)
     np.testing.assert_allclose(there.mesh(50).vertices, here.mesh(50).vertices, atol=1e-9)
     there.save(tmp_path / "there.npz")
