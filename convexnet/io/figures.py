@@ -12,6 +12,14 @@ _FLAT, _ROUNDED = 1e-5, 1e-3
 digits explain its thickness."""
 _MOST_SIDES = 2000
 """An outline is thinned to this many sides, as every pair of them is tested for a crossing."""
+_FAR = 100
+"""A point is stray at this many times the distance within which three quarters of them lie."""
+
+
+def stray(points: np.ndarray) -> np.ndarray:
+    """Tell which points lie so far from the rest that beside them any body would look flat."""
+    distances = np.linalg.norm(points - np.median(points, axis=0), axis=1)
+    return distances > (_FAR * np.quantile(distances, 0.75) or np.inf)
 
 
 def flattened(cloud: Cloud) -> Cloud:
@@ -21,7 +29,7 @@ def flattened(cloud: Cloud) -> Cloud:
         return cloud
     x = points - points.mean(0)
     normal = np.linalg.eigh(x.T @ x)[1][:, 0]
-    thickness, size = np.ptp(x @ normal), np.ptp(x, axis=0).max()
+    thickness, size = np.ptp(x @ normal), np.ptp(x[~stray(x)], axis=0).max()
     steps = (10.0**-n for n in range(9) if (points[:999].round(n) == points[:999]).all())
     tilted = np.abs(normal).max() < 1 - 1e-9
     step = next(steps, 0.0) % 1 if tilted else 0.0

@@ -9,7 +9,7 @@ import numpy as np
 
 from convexnet.errors import InputError
 from convexnet.io.facets import is_damit
-from convexnet.io.figures import flattened
+from convexnet.io.figures import flattened, stray
 from convexnet.io.formats.arrays import of_array
 from convexnet.io.formats.catalogue import Content, opened, read_source
 from convexnet.io.found import ALL, EACH, Cloud, Directed, Objects, Reading
@@ -143,6 +143,13 @@ def refuse_degenerate(points: np.ndarray, path: FilePath, least: int) -> None:
     extents = np.linalg.svd(points - points.mean(0), compute_uv=False)
     rounding = 1e-14 * np.abs(points).max() * np.sqrt(len(points))
     if not extents[-1] > max(2e-6 * extents[0], rounding):
+        if (far := stray(points)).any():
+            refuse_degenerate(points[~far], path, least)
+            place = ", ".join(f"{coordinate:g}" for coordinate in points[far][0])
+            raise InputError(
+                f"{path}: {far.sum()} point(s), such as ({place}), lie so far from the rest that "
+                "the whole is too thin to compute with; correct or delete them"
+            )
         remedy = "give points all around the body"
         if dim == 3 and extents[1] > 2e-6 * extents[0]:
             remedy += ", or read them as a plane figure: fit them without problem.dim=3"

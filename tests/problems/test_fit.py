@@ -214,6 +214,17 @@ def test_a_chosen_loss_is_kept_and_gives_a_body_with_a_warning(loss, outliers, s
     assert "use problem.loss=robust" in " ".join(solution.notes)
 
 
+def test_a_very_far_point_does_not_make_a_plane_figure_of_a_body():
+    solution = solve(Fit(data=np.vstack([U[:150], [1e6, 2e5, -3e5]])))
+    assert solution.metrics["volume"] == pytest.approx(4 * np.pi / 3, rel=0.02)
+
+
+@pytest.mark.parametrize("points", [circle(50), U[:150]], ids=["plane", "space"])
+def test_a_point_that_is_too_far_to_compute_with_is_named(points):
+    with pytest.raises(InputError, match=r"1 point\(s\), such as \(1e\+09, .*delete them"):
+        solve(Fit(data=np.vstack([points, np.full(points.shape[1], 1e9)])))
+
+
 def test_a_step_whose_stretch_overflows_is_inadmissible():
     body = hull_of(CUBE)
     overflowed = body.replace(transform=body.transform * np.inf)
