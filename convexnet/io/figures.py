@@ -29,7 +29,10 @@ def flattened(cloud: Cloud) -> Cloud:
         return cloud
     x = points - points.mean(0)
     normal = np.linalg.eigh(x.T @ x)[1][:, 0]
-    thickness, size = np.ptp(x @ normal), np.ptp(x[~stray(x)], axis=0).max()
+    thickness = np.ptp(x @ normal)
+    if thickness > _ROUNDED * np.ptp(x, axis=0).max():
+        return cloud
+    size = np.ptp(x[~stray(x)], axis=0).max()
     steps = (10.0**-n for n in range(9) if (points[:999].round(n) == points[:999]).all())
     tilted = np.abs(normal).max() < 1 - 1e-9
     step = next(steps, 0.0) % 1 if tilted else 0.0
