@@ -84,6 +84,7 @@ EVERY += [
     "area(inscribed(K, 3)) * area(circumscribed(intersection(K, cylinder(9, 9)), 4))",
     "min(volume(shadow(mirrored(K, u), (1, 0))) + volume(section(K - centroid, u)), u=direction)",
 ]
+SIZES = ["volume", "perimeter", "mean_width", "inertia"]
 CASES = QUICK | SLOW
 NAMES = [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)]
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
@@ -155,22 +156,9 @@ def test_the_quick_cases_leave_out_no_problem_solver_or_optimizer():
 @pytest.mark.parametrize(
     ("dim", "formulas"),
     [
-        (
-            2,
-            [
-                "volume",
-                "perimeter",
-                "diameter",
-                "min_width",
-                "mean_width",
-                "inertia",
-                "polar_volume",
-            ],
-        ),
-        pytest.param(2, list(EVERY), marks=pytest.mark.slow),
-        pytest.param(
-            3, ["volume", "perimeter", "mean_width", "inertia", "inradius"], marks=pytest.mark.slow
-        ),
+        (2, [*SIZES, "diameter", "min_width", "polar_volume"]),
+        pytest.param(2, EVERY, marks=pytest.mark.slow),
+        pytest.param(3, [*SIZES, "inradius"], marks=pytest.mark.slow),
     ],
     ids=["geometry", "plane", "space"],
 )
