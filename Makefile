@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 LOWEST := .venv-lowest
 
-.PHONY: help install run test test-ci test-slow test-lowest lint format manual gallery paper optima calibration records derived equations asteroids proofs coverage bench
+.PHONY: help install run test test-ci test-slow test-lowest lint format manual gallery paper optima compare calibration records derived equations asteroids proofs coverage bench
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## /{printf "  make %-12s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -53,6 +53,9 @@ paper: $(READY) ## Reproduce the paper's figures and tables; run it again to go 
 
 optima: $(READY) ## Solve problems with known optima, and print gap, violation and time
 	$(BIN)/python -m experiments.optima $(ARGS)
+
+compare: $(READY) ## Run those and manufactured problems beside another commit: ARGS=COMMIT
+	$(BIN)/python -m experiments.compare $(ARGS)
 
 calibration: $(READY) ## Compare the remaining gain that runs report with their true gap
 	$(BIN)/python -m experiments.calibration $(ARGS)

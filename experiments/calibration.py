@@ -17,7 +17,7 @@ from convexnet.errors import nearest
 from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread
 from experiments.bench.meter import Row, table
-from experiments.optima import PROBLEMS
+from experiments.known_optima import PROBLEMS
 
 DEFAULT = (
     "slice-area",

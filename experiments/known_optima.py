@@ -14,6 +14,14 @@ class Known(NamedTuple):
     slack: float = 1e-7
     symmetry: str = "auto"
 
+    def gap(self, value: float) -> float:
+        """Return the relative distance from the optimum, which is positive for a worse value."""
+        return (value - self.value) / abs(self.value) * (1 if "minimize" in self.keys else -1)
+
+    def reached(self, value: float, status: str) -> bool:
+        confirmed = status in ("converged", "budget", "stalled")
+        return confirmed and -self.slack <= self.gap(value) <= self.within
+
 
 def least(formula: str, *constraints: str, **keys: int) -> dict[str, Any]:
     return {"minimize": formula, "subject_to": list(constraints), **keys}
@@ -24,7 +32,9 @@ def greatest(formula: str, *constraints: str, **keys: int) -> dict[str, Any]:
 
 
 BESSEL = 2.404825557695773
-POLYTOPE, ARCS, CURVED = 1e-7, 1e-5, 3e-3
+POLYTOPE, CURVED = 1e-7, {2: 1e-6, 3: 2e-4}
+"""The gaps that the manual claims: for a polytope, and for a curved body by its dimension."""
+ARCS = CURVED[2]
 MEISSNER = 5e-4, 2e-4
 """A polytope's widths differ by 1e-4, so its value may lie on either side of the optimum."""
 
@@ -118,13 +128,13 @@ TUNED = {
         greatest("volume", "inradius <= 1", "circumradius <= 2", dim=3),
         22 * pi / 3,
         "slice of a ball",
-        CURVED,
+        CURVED[3],
     ),
     "two-caps-3": Known(
         least("volume", "inradius >= 1", "diameter >= 4", dim=3),
         5 * pi / 3,
         "ball with two caps",
-        CURVED,
+        CURVED[3],
     ),
     "meissner": Known(
         least("volume", "width == 1", dim=3),
@@ -258,13 +268,13 @@ ADDED = {
         greatest("volume", "diameter <= 1", "min_width <= 0.5", dim=3),
         11 * pi / 96,
         "slice of a ball",
-        CURVED,
+        CURVED[3],
     ),
     "two-caps-mean-3": Known(
         least("mean_width", "inradius >= 1", "diameter >= 4", dim=3),
         2.5,
         "ball with two caps",
-        CURVED,
+        CURVED[3],
     ),
     "meissner-area": Known(
         least("perimeter", "width == 1", dim=3),
@@ -333,11 +343,23 @@ REFINED = {
         least("boundary_integral(sqrt(nx^2 + ny^2) + abs(nz))^3 / volume^2", dim=3),
         54 * pi,
         "cylinder",
-        2e-4,
+        CURVED[3],
     ),
-    "cheeger-cube": Known(_CHEEGER_CUBE, 5.3612, "rounded cube; extrapolated", 3e-4, 2e-4),
+    "cheeger-cube": Known(_CHEEGER_CUBE, 5.3612, "rounded cube; extrapolated", CURVED[3], 2e-4),
     "cheeger-cube-symmetric": Known(
-        _CHEEGER_CUBE, 5.3612, "rounded cube; extrapolated", 3e-4, 2e-4, "full_octahedral"
+        _CHEEGER_CUBE, 5.3612, "rounded cube; extrapolated", CURVED[3], 2e-4, "full_octahedral"
+    ),
+    "die": Known(
+        greatest("volume", "inside box(2, 2, 2)", "inside ball(1.3)", dim=3),
+        4 * pi / 3 * 1.3**3 - 2 * pi * 0.3**2 * (3 * 1.3 - 0.3),
+        "ball with six flats",
+        CURVED[3],
+    ),
+    "wulff-dice": Known(
+        least("boundary_integral(abs(nx) + abs(ny) + abs(nz) + 0.3)^3 / volume^2", dim=3),
+        27 * (8 + 24 * 0.3 + 6 * pi * 0.3**2 + 4 * pi / 3 * 0.3**3),
+        "cube with round edges",
+        CURVED[3],
     ),
     "disc-in-box": Known(
         greatest("volume", "contains cylinder(1, 0)", "inside box(4, 4, 4) at (1, 0, 0)", dim=3),
@@ -347,3 +369,5 @@ REFINED = {
     ),
 }
 """Refinement was developed on these."""
+
+PROBLEMS = TUNED | ADDED | REFINED
