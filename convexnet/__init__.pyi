@@ -43,7 +43,7 @@ from .problems.poisson import Poisson as Poisson
 from .problems.saint_venant import SaintVenant as SaintVenant
 from .problems.solving import solve as solve
 from .problems.torsion_gradient import TorsionGradient as TorsionGradient
-from .search.search import Solution as Solution
+from .search.driver.search import Solution as Solution
 from .search.setup import Parametrization as Parametrization
 from .search.setup import Setup as Setup
 from .search.stage import Estimate as Estimate

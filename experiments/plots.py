@@ -13,7 +13,7 @@ from convexnet.figures.drawing import draw
 from convexnet.problems.picture import Panel
 from convexnet.runner.collection import Run, over_seeds, quartiles
 from convexnet.runner.config import search_for
-from convexnet.search.trainer import Silent
+from convexnet.search.driver.trainer import Silent
 
 Runs = Sequence[Run]
 

@@ -89,7 +89,7 @@ def process(tmp_path):
 def no_estimate(monkeypatch):
     """Leave out the closing estimate of the remaining gain. It runs outside the budget, and so
     takes most of the time of a run that a test cuts short."""
-    monkeypatch.setattr("convexnet.search.search.Search.test", lambda self: None)
+    monkeypatch.setattr("convexnet.search.driver.search.Search.test", lambda self: None)
 
 
 @pytest.fixture

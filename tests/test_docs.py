@@ -109,7 +109,9 @@ def example(arguments):
 def test_every_other_command_is_accepted(arguments, command, monkeypatch):
     """Each runs up to the search itself."""
     shutil.copytree(ROOT / "docs" / "examples", "docs/examples")
-    monkeypatch.setattr("convexnet.search.search.Search.run", lambda *_: {}["reached the search"])
+    monkeypatch.setattr(
+        "convexnet.search.driver.search.Search.run", lambda *_: {}["reached the search"]
+    )
     run = command(*in_this_process(arguments), folder=None)
     searches = arguments[0] not in ("measure", "functionals", "--help")
     assert "reached the search" in run.out + run.err if searches else run.code == 0

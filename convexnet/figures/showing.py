@@ -9,7 +9,7 @@ import torch
 from convexnet.bodies.body import Body
 from convexnet.errors import InputError
 from convexnet.problems.picture import marked, plain
-from convexnet.search.search import Solution
+from convexnet.search.driver.search import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -17,7 +17,7 @@ from convexnet.fitting.observations import GROSS, Observations
 from convexnet.networks.jet import Jet
 from convexnet.networks.sublinear import SublinearNet
 from convexnet.quadrature.rule import array
-from convexnet.search.least_squares import Pointwise
+from convexnet.search.networks.least_squares import Pointwise
 
 SHARPEST = 1e5
 """The greatest sharpness that a network may have while it is fitted."""

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from convexnet.bodies.body import Body
-from convexnet.search.least_squares import Residual
+from convexnet.search.networks.least_squares import Residual
 
 GROSS = 0.2
 """A misfit that exceeds the noise by this share of the body's radius is a gross error."""

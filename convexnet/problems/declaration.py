@@ -11,9 +11,9 @@ import numpy as np
 from convexnet.bodies.body import Body
 from convexnet.errors import InputError
 from convexnet.problems.picture import Chart, Panel, plain
+from convexnet.search.driver.solution import Solution
 from convexnet.search.method import Method
 from convexnet.search.setup import Setup
-from convexnet.search.solution import Solution
 from convexnet.search.stage import Reference
 from convexnet.settings import Settings
 from convexnet.solvers.solver import Solver

@@ -31,7 +31,7 @@ from convexnet.problems.picture import Panel, plain
 from convexnet.problems.simplices import extreme_simplices
 from convexnet.quadrature.rule import Rule, array
 from convexnet.quadrature.sphere import trapezoid, unseen_rule
-from convexnet.search.guards import Guards, extent
+from convexnet.search.networks.guards import Guards, extent
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Estimate, Level, Stage
 from convexnet.settings import FormulaText, setting

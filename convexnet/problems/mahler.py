@@ -23,9 +23,9 @@ from convexnet.networks.groups import symmetry_group
 from convexnet.networks.sublinear import POLYTOPE_SHARPNESS
 from convexnet.problems.formula import FunctionalProblem
 from convexnet.problems.picture import Panel, plain
-from convexnet.search.check import Check
+from convexnet.search.checking.check import Check
 from convexnet.search.engine import Engine
-from convexnet.search.schedule import Plan
+from convexnet.search.networks.schedule import Plan
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Course, Estimate, Reference
 from convexnet.settings import setting

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import math
+import signal
 from typing import Any, TypedDict, Unpack
 
 import torch
@@ -18,19 +19,21 @@ from convexnet.networks.groups import symmetry_group
 from convexnet.networks.sublinear import SublinearNet
 from convexnet.optimizers.catalogue import OPTIMIZERS
 from convexnet.optimizers.driver import Optimizer
+from convexnet.parallel.signals import interrupting
 from convexnet.problems.declaration import Declaration
 from convexnet.problems.picture import Panel, marked, plain
 from convexnet.quadrature import sphere
-from convexnet.search.optima import in_words
-from convexnet.search.search import Search
+from convexnet.search.driver.optima import in_words
+from convexnet.search.driver.search import Search
+from convexnet.search.driver.solution import Solution
+from convexnet.search.driver.state import State
+from convexnet.search.driver.trainer import Observer, Silent, Trainer
 from convexnet.search.setup import Parametrization, Setup
-from convexnet.search.solution import Solution
-from convexnet.search.state import State
-from convexnet.search.trainer import Observer, Silent, Trainer
 from convexnet.settings import FilePath, check_value, refuse_choice
 from convexnet.solvers.catalogue import SOLVERS, completed
 from convexnet.solvers.combined import members_of
 from convexnet.solvers.solver import Solver
+from convexnet.status import Status
 
 _BY_NAME: dict[str, dict[str, Any]] = {
     "solver": SOLVERS,
@@ -109,18 +112,24 @@ class Prepared(Search):
         return [marked(first, body), *rest]
 
 
-class _ProgressObserver(Observer):
-    """An observer that moves a progress bar, and passes every call on to another observer."""
+class _Session(Observer):
+    """The observer of a call of `solve`. It passes every call on to the user's observer, moves a
+    progress bar if there is one, and can be interrupted by itself."""
 
-    def __init__(self, progress: Progress, observer: Observer) -> None:
-        self.progress, self.observer = progress, observer
+    def __init__(self, observer: Observer, progress: Progress | None) -> None:
+        self.observer, self.progress, self._interrupted = observer, progress, False
 
     @property
-    def interrupted(self) -> bool:  # type: ignore[override]
-        return self.observer.interrupted
+    def interrupted(self) -> bool:
+        return self._interrupted or self.observer.interrupted
+
+    @interrupted.setter
+    def interrupted(self, value: bool) -> None:
+        self._interrupted = value
 
     def log(self, row: dict[str, Any]) -> None:
-        self.progress.show(row)
+        if self.progress:
+            self.progress.show(row)
         self.observer.log(row)
 
     def save(self, state: State) -> None:
@@ -128,16 +137,27 @@ class _ProgressObserver(Observer):
 
 
 def solve(problem: Declaration, **choices: Unpack[Choices]) -> Solution:
-    """Solve a problem without Hydra. With `progress=True`, a bar shows how it goes."""
+    """Solve a problem without Hydra. With `progress=True`, a bar shows how it goes.
+
+    Ctrl-C ends the search at its next step, and returns the best shape so far with the status
+    `interrupted`. A second Ctrl-C raises `KeyboardInterrupt`.
+    """
     keys: dict[str, Any] = {**choices}
     shown, search = keys.pop("progress", False), prepare(problem, **keys)
-    if not shown:
-        return search.run()
-    with contextlib.closing(
-        Progress(problem.name, search.setup.optimizer.steps, False, True)
-    ) as bar:
-        search.observer = _ProgressObserver(bar, search.observer)
-        return search.run()
+    with contextlib.ExitStack() as stack:
+        bar = None
+        if shown:
+            bar = Progress(problem.name, search.setup.optimizer.steps, False, True)
+            stack.callback(bar.close)
+        search.observer = _Session(search.observer, bar)
+        # A program that has its own handler, or ignores the signal, keeps that.
+        if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            stack.enter_context(interrupting(search.observer, [signal.SIGINT]))
+        solution = search.run()
+    if solution.status is Status.INTERRUPTED:
+        onward = "; go on with init=solution.body" if search.takes_init else ""
+        return dataclasses.replace(solution, message=f"interrupted{onward}")
+    return solution
 
 
 def prepare(

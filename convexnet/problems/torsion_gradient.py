@@ -16,12 +16,12 @@ from convexnet.networks.groups import symmetry_group
 from convexnet.problems.formula import FunctionalProblem
 from convexnet.problems.picture import Panel, paintable_mesh, plain, solved
 from convexnet.quadrature.rule import array, unit
-from convexnet.search.check import Check
+from convexnet.search.checking.check import Check
 from convexnet.search.engine import Engine
-from convexnet.search.schedule import Plan, Schedule
+from convexnet.search.networks.schedule import Plan, Schedule
+from convexnet.search.networks.training import SmoothTraining
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Reference
-from convexnet.search.training import SmoothTraining
 from convexnet.settings import setting
 
 _PUBLISHED = {"volume": (0.35809, 0.30918, 0.28397), "perimeter": (0.09886, 0.13842, 0.15532)}

@@ -126,22 +126,24 @@ def _resume(job: Job, path: str, folder_given: bool) -> None:
 
 @contextlib.contextmanager
 def _lazy_help_allowed() -> Iterator[None]:
-    """Let Hydra give argparse a help text that is no string, which Python 3.14 would refuse."""
+    """Let Hydra give argparse a help text that is no string. Python 3.14 refuses one in
+    `add_argument`, so it is put into the action afterwards."""
     parser: Any = argparse.ArgumentParser
-    check = getattr(parser, "_check_help", None)
-    if check is None:
-        yield
-        return
+    add = parser.add_argument
 
-    def check_strings(self: argparse.ArgumentParser, action: argparse.Action) -> None:
-        if isinstance(action.help, str):
-            check(self, action)
+    def add_argument(self: argparse.ArgumentParser, *names: str, **keys: Any) -> argparse.Action:
+        if isinstance(keys.get("help"), str | None):
+            return add(self, *names, **keys)
+        text = keys.pop("help")
+        action = add(self, *names, **keys)
+        action.help = text
+        return action
 
-    parser._check_help = check_strings
+    parser.add_argument = add_argument
     try:
         yield
     finally:
-        parser._check_help = check
+        parser.add_argument = add
 
 
 _with_config = hydra.main(config_path=str(CONFIG_FOLDER), config_name="config", version_base="1.3")

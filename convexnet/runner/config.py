@@ -18,7 +18,7 @@ from convexnet.settings import FilePath, Settings, setting
 
 if TYPE_CHECKING:
     from convexnet.problems.solving import Prepared
-    from convexnet.search.trainer import Observer
+    from convexnet.search.driver.trainer import Observer
 
 Config = dict[str, Any]
 _PACKAGE = Path(__file__).resolve().parents[1]

@@ -8,7 +8,6 @@ import gc
 import importlib.metadata
 import platform
 import signal
-import threading
 import traceback
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -20,6 +19,7 @@ from convexnet.io.atomic import write_json, write_text
 from convexnet.io.console import say
 from convexnet.io.folder import RunFolder
 from convexnet.io.progress import Progress, summary
+from convexnet.parallel.signals import interrupting
 from convexnet.runner import config as configs
 from convexnet.runner.config import Config
 from convexnet.runner.precheck import precheck
@@ -30,8 +30,8 @@ from convexnet.tracking.tracker import Tracker
 if TYPE_CHECKING:
     from convexnet.problems.solving import Prepared
     from convexnet.runner.plot_process import PlotProcess
-    from convexnet.search.search import Solution
-    from convexnet.search.state import Record, State
+    from convexnet.search.driver.search import Solution
+    from convexnet.search.driver.state import Record, State
 
 
 @contextlib.contextmanager
@@ -110,7 +110,7 @@ class Job:
         self.progress.show(row)
 
     def save(self, state: State) -> None:
-        from convexnet.search.state import save_state
+        from convexnet.search.driver.state import save_state
 
         save_state(state, self.folder.checkpoint)
         # A long search may well be killed, so its best shape is always there to be used.
@@ -119,32 +119,18 @@ class Job:
             search.problem.members(best.body)[0].save(self.folder.shape)
             self._saved = best
 
-    @contextlib.contextmanager
-    def _signals(self) -> Iterator[None]:
-        """Handle signals in the block: the first ends the search at its next step, and a second
-        Ctrl-C ends the process."""
-
-        def stop(number: int, frame: object) -> None:
-            if self.interrupted and number == signal.SIGINT:
-                raise KeyboardInterrupt
-            self.interrupted = True
-
-        main = threading.current_thread() is threading.main_thread()
-        numbers = (signal.SIGINT, signal.SIGTERM) if main else ()
+    def _signals(self) -> contextlib.AbstractContextManager[None]:
         # Submitit owns SIGTERM, which Slurm sends ahead of the signal that asks for a requeue.
-        owned = [
-            n for n in numbers if "submitit" in str(getattr(signal.getsignal(n), "__module__", ""))
+        numbers = [
+            number
+            for number in (signal.SIGINT, signal.SIGTERM)
+            if "submitit" not in str(getattr(signal.getsignal(number), "__module__", ""))
         ]
-        previous = {n: signal.signal(n, stop) for n in numbers if n not in owned}
-        try:
-            yield
-        finally:
-            for number, handler in previous.items():
-                signal.signal(number, handler)
+        return interrupting(self, numbers)
 
     def _open(self, search: Prepared) -> State | None:
         """Prepare the folder's files, and return the checkpoint's state if a run is resumed."""
-        from convexnet.search.state import load_state
+        from convexnet.search.driver.state import load_state
 
         folder, source, state = self.folder, self.source, None
         if source is None or source.path != folder.path or folder.finished:

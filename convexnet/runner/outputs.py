@@ -8,7 +8,7 @@ from convexnet.io.folder import RunFolder
 from convexnet.io.meshes import mesh_suffixes
 from convexnet.problems.solving import Prepared
 from convexnet.runner.plot_process import PlotProcess
-from convexnet.search.search import Solution
+from convexnet.search.driver.search import Solution
 
 
 @torch.no_grad()

@@ -11,7 +11,7 @@ import socket
 from pathlib import Path
 from typing import Any
 
-from convexnet import forks
+from convexnet.parallel import forks
 
 _PATIENCE = 120.0
 """Seconds to wait for a figure. One takes a few, and matplotlib's first list of fonts some more."""

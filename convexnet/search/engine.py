@@ -14,19 +14,19 @@ from convexnet.bodies.body import Body
 from convexnet.bodies.storage import moved
 from convexnet.errors import Inadmissible
 from convexnet.networks.sublinear import SublinearNet
-from convexnet.search.check import Check
+from convexnet.search.checking.check import Check
+from convexnet.search.checking.further_training import trained_further
 from convexnet.search.constraints.handling import handling_of
 from convexnet.search.description import Description
+from convexnet.search.driver.state import Outlook, Record
 from convexnet.search.exact.exploration import is_almost_round
 from convexnet.search.exact.forms import ExactForms
-from convexnet.search.further_training import trained_further
 from convexnet.search.method import Goal, Method, Proposal
-from convexnet.search.schedule import Plan, Schedule
+from convexnet.search.networks.schedule import Plan, Schedule
+from convexnet.search.networks.starts import ROUNDEST, Starts
+from convexnet.search.networks.training import SmoothTraining
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Estimate, Level, Stage
-from convexnet.search.starts import ROUNDEST, Starts
-from convexnet.search.state import Outlook, Record
-from convexnet.search.training import SmoothTraining
 
 _OUTGROWN = 0.8
 """A network with less than this share of a stage's units is replaced by a larger one."""

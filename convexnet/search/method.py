@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 from convexnet.bodies.body import Body
+from convexnet.search.driver.state import Outlook, Record
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Estimate, Level, Stage
-from convexnet.search.state import Outlook, Record
 from convexnet.status import Status
 
 

@@ -20,8 +20,8 @@ from convexnet.networks.sublinear import SublinearNet
 from convexnet.optimizers.driver import Minimum, Optimizer
 from convexnet.quadrature.rule import Rule
 from convexnet.quadrature.sphere import Quadrature, period_of, spread
+from convexnet.search.driver.trainer import Trainer
 from convexnet.search.stage import Stage
-from convexnet.search.trainer import Trainer
 from convexnet.settings import Settings, setting
 from convexnet.solvers.solver import Solver
 

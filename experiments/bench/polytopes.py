@@ -11,10 +11,10 @@ import torch
 
 import convexnet as cn
 from convexnet.problems.solving import prepare
+from convexnet.search.driver.trainer import Observer
 from convexnet.search.exact.forms import ExactForms
 from convexnet.search.exact.local_search import LocalSearch
 from convexnet.search.exact.polytopes import Polytopes
-from convexnet.search.trainer import Observer
 from experiments.bench import script
 from experiments.bench.meter import Row
 

@@ -11,8 +11,8 @@ import convexnet as cn
 from convexnet.bodies.body import body_of
 from convexnet.problems.declaration import Declaration
 from convexnet.problems.solving import prepare
+from convexnet.search.driver.trainer import Silent
 from convexnet.search.stage import Level
-from convexnet.search.trainer import Silent
 from experiments.bench import baseline
 from experiments.bench.meter import Row, alone
 

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 from convexnet import GaugeBody, hull_of
 from convexnet.bodies.structure import corners_and_sides, structure
 from convexnet.bodies.symmetry import symmetries, symmetrised
-from convexnet.search.optima import in_words
+from convexnet.search.driver.optima import in_words
 from tests.oracles import circle, directions, ellipsoid, lumpy
 
 CUBE = np.array(list(itertools.product((-1.0, 1.0), repeat=3)))

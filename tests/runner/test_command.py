@@ -109,7 +109,7 @@ def test_a_run_goes_on_from_a_budget_or_from_a_shape(command):
 
 
 def test_a_crash_leaves_its_status_and_traceback(command, monkeypatch):
-    monkeypatch.setattr("convexnet.search.guards.Guards.pins", lambda *_: 1 / 0)
+    monkeypatch.setattr("convexnet.search.networks.guards.Guards.pins", lambda *_: 1 / 0)
     run = command(*QUICK)
     assert run.code == 1 and run.result["status"] == "failed"
     assert "ZeroDivisionError" in (run.folder / "traceback.txt").read_text()

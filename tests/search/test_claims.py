@@ -8,7 +8,7 @@ from convexnet.errors import Inadmissible
 from convexnet.optimizers import active_set, sqp
 from convexnet.optimizers.programmes import programme
 from convexnet.problems.solving import prepare
-from convexnet.search.trainer import Silent
+from convexnet.search.driver.trainer import Silent
 
 slow = pytest.mark.slow
 

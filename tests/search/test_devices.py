@@ -15,7 +15,7 @@ from convexnet.functionals.names import functional_names
 from convexnet.problems.solving import prepare
 from convexnet.runner.command import CONFIG_FOLDER, run
 from convexnet.runner.device import Device
-from convexnet.search.state import load_state, save_state
+from convexnet.search.driver.state import load_state, save_state
 from convexnet.solvers.catalogue import SOLVERS
 from experiments.asteroids import Asteroid, write_curves
 from tests.emulation.helper import GPU, emulated
@@ -96,7 +96,7 @@ def lives_on(body, device):
 
 def no_estimate():
     """Leave out the closing estimate of the remaining gain, which changes no value here."""
-    return mock.patch("convexnet.search.search.Search.test")
+    return mock.patch("convexnet.search.driver.search.Search.test")
 
 
 def agrees_with_the_cpu(name, device, folder):
@@ -268,7 +268,7 @@ def test_an_evaluation_makes_the_host_wait_only_a_few_times(optimizer, most, mon
     from tests.emulation.backend import watched
 
     # The test of the answer works on polytopes, on the host, and is no step of training.
-    monkeypatch.setattr("convexnet.search.search.Search.test", lambda self: None)
+    monkeypatch.setattr("convexnet.search.driver.search.Search.test", lambda self: None)
     counts = []
     for steps in (2, 8):
         problem = cn.Minkowski(dim=2, curvature="2+x*x") if optimizer is LM else cn.Isoperimetric()

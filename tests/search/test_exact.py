@@ -12,11 +12,11 @@ from convexnet import BFGS, Custom, Eigenvalue, InputError, Status, hull_of, sol
 from convexnet.optimizers.sqp import SQP, _step
 from convexnet.problems.solving import prepare
 from convexnet.quadrature.sphere import spread
+from convexnet.search.driver.optima import in_words
+from convexnet.search.driver.state import load_state, save_state
+from convexnet.search.driver.trainer import Silent
 from convexnet.search.exact.polytopes import Polytopes
 from convexnet.search.exact.training import ExactTraining
-from convexnet.search.optima import in_words
-from convexnet.search.state import load_state, save_state
-from convexnet.search.trainer import Silent
 from experiments.known_optima import ADDED, REFINED, TUNED
 from experiments.optima import attempt
 from tests.oracles import Saved, circle

@@ -10,8 +10,8 @@ import pytest
 
 import convexnet as cn
 from convexnet.functionals.functional import FUNCTIONALS
-from convexnet.search import interpreters, workers
-from convexnet.search.trainer import Silent, Trainer
+from convexnet.parallel import forks, interpreters, workers
+from convexnet.search.driver.trainer import Silent, Trainer
 from tests.search.test_workers import History, cores
 
 
@@ -33,10 +33,9 @@ def trainer(monkeypatch):
     monkeypatch.setattr(
         interpreters.Interpreters, "__call__", waited_for(interpreters.Interpreters.__call__)
     )
-    monkeypatch.setattr(workers, "AVAILABLE", False)
+    monkeypatch.setattr(forks, "AVAILABLE", False)
     made = Trainer(cn.BFGS(), Silent())
-    with contextlib.closing(interpreters.Interpreters()) as made.hire:
-        made.cores = 2
+    with contextlib.closing(workers.Workers(2)) as made.workers:
         yield made
 
 
@@ -62,13 +61,15 @@ def test_they_give_the_same_shape_and_history_with_a_users_functional(trainer, m
 def test_one_that_prints_is_understood_and_one_that_dies_is_told_of(trainer):
     parent = os.getpid()
     first, second = trainer.each([lambda: os.getpid(), lambda: print("noise") or os.getpid()])
-    assert first == parent != second and not trainer.notes
+    assert first == parent != second and not trainer.workers.notes
     deadly = [lambda: 1, lambda: 2 if os.getpid() == parent else os._exit(3)]
     assert list(trainer.each(deadly)) == [1, 2]
-    assert "it has ended" in trainer.notes[0]
+    assert "it has ended" in trainer.workers.notes[0]
 
 
 def test_what_cannot_be_sent_is_done_here_with_a_note(trainer):
     lock = threading.Lock()
     assert list(trainer.each([lambda: 1, lambda: lock.locked()])) == [1, False]
-    assert "could not be started" in trainer.notes[0] and "pickle" in trainer.notes[0]
+    assert (
+        "could not be started" in trainer.workers.notes[0] and "pickle" in trainer.workers.notes[0]
+    )

@@ -14,9 +14,9 @@ import convexnet as cn
 from convexnet.bodies.structure import structure
 from convexnet.errors import Inadmissible
 from convexnet.quadrature.rule import array
+from convexnet.search.driver.optima import in_words
 from convexnet.search.exact.constant_width import ConstantWidthBodies
 from convexnet.search.exact.polytopes import Polytopes
-from convexnet.search.optima import in_words
 from convexnet.search.refinement.insertion import facet_symmetries
 from tests.oracles import directions
 

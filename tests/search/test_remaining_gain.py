@@ -8,7 +8,7 @@ import pytest
 import convexnet as cn
 from convexnet.figures.plots import convergence_figure
 from convexnet.problems.solving import prepare
-from convexnet.search.state import load_state, save_state
+from convexnet.search.driver.state import load_state, save_state
 from convexnet.status import known_digits
 from tests.oracles import circle
 

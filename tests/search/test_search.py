@@ -7,8 +7,8 @@ from convexnet import BFGS, Isoperimetric, Minkowski, Status, solve
 from convexnet.errors import Inadmissible
 from convexnet.problems.solving import prepare
 from convexnet.quadrature.sphere import Gauss
-from convexnet.search.state import State
-from convexnet.search.trainer import Silent
+from convexnet.search.driver.state import State
+from convexnet.search.driver.trainer import Silent
 
 
 class Recorder(Silent):

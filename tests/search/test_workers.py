@@ -12,16 +12,14 @@ import pytest
 import torch
 
 import convexnet as cn
-from convexnet import forks, threads
+from convexnet import threads
 from convexnet.io.folder import RunFolder
-from convexnet.problems.solving import prepare
+from convexnet.parallel import forked, forks, workers
 from convexnet.runner import plot_process
-from convexnet.search import trainer as training
-from convexnet.search import workers
-from convexnet.search.trainer import Silent, Trainer
+from convexnet.search.driver.trainer import Silent, Trainer
 from tests.emulation.helper import GPU, emulated
 
-pytestmark = pytest.mark.skipif(not workers.AVAILABLE, reason="there are no forks here")
+pytestmark = pytest.mark.skipif(not forks.AVAILABLE, reason="there are no forks here")
 
 
 @contextlib.contextmanager
@@ -66,7 +64,7 @@ def test_any_number_of_cores_gives_the_same_shape_and_history(problem):
 
 def trainer():
     made = Trainer(cn.BFGS(), Silent())
-    made.cores = 3
+    made.workers = workers.Workers(3)
     return made
 
 
@@ -141,10 +139,10 @@ class Unreadable:
 )
 def test_a_lost_worker_is_told_of_and_its_task_is_done(act, words, tmp_path, monkeypatch):
     if words == "did not answer":
-        monkeypatch.setattr(training, "_LEAST_PATIENCE", 0.2)
+        monkeypatch.setattr(workers, "_LEAST_TIMEOUT", 0.2)
     made = trainer()
     assert list(made.each(in_a_worker(tmp_path, act))) == [1, 2]
-    (note,) = made.notes
+    (note,) = made.workers.notes
     assert re.search(words, note) and note.startswith("a worker process")
 
 
@@ -155,7 +153,7 @@ def test_a_worker_that_is_stuck_within_a_message_blocks_nothing(tmp_path):
         return bytes(2**23)  # No pipe holds it, so the worker stays in the middle of its write.
 
     events = []
-    with contextlib.closing(workers.Workers(work, 2, 1, events.append)) as team:
+    with contextlib.closing(forked.ForkedBatch(work, 2, 1, events.append)) as team:
         assert wait(list(team._children))
         pid = int((tmp_path / "pid").read_text())
         os.kill(pid, signal.SIGSTOP)
@@ -172,7 +170,7 @@ def test_an_error_of_the_task_itself_is_no_loss_of_a_worker(tmp_path):
     made = trainer()
     with pytest.raises(ZeroDivisionError):
         list(made.each([first, lambda: second() / 0]))
-    assert not made.notes
+    assert not made.workers.notes
 
 
 def no_fork():
@@ -184,11 +182,12 @@ def test_a_worker_that_cannot_start_is_told_of_once(monkeypatch):
     made, files = trainer(), len(os.listdir("/proc/self/fd"))
     for _ in range(2):
         assert list(made.each([lambda: 1, lambda: 2])) == [1, 2]
-    (note,) = made.notes
+    (note,) = made.workers.notes
     assert "could not be started (Cannot allocate memory)" in note
     assert len(os.listdir("/proc/self/fd")) <= files
 
 
+@torch.enable_grad()
 def slope(device="cpu"):
     x = torch.tensor(3.0, device=device, requires_grad=True)
     return torch.autograd.grad(x * x, x)[0].item()
@@ -200,12 +199,15 @@ def test_workers_differentiate_while_pytorch_sees_a_gpu(tmp_path):
     with torch.autograd.set_multithreading_enabled(True):
         assert slope() == 6
         assert forks.cause_of_death(forks.fork(slope)), "a plain fork no longer shows the fault"
+        assert not forks.can_differentiate()
         made = trainer()
-        assert list(made.each(in_a_worker(tmp_path, slope))) == [1, 6] and not made.notes
-        assert torch._C._is_multithreading_enabled()
+        with contextlib.closing(made.workers):
+            assert list(made.each(in_a_worker(tmp_path, slope))) == [1, 6]
+        assert not made.workers.notes
     assert slope(GPU) == 6
 
 
+@pytest.mark.ci
 @emulated
 def test_a_search_on_the_cpu_keeps_its_workers_while_pytorch_sees_a_gpu(tmp_path):
     def objective(shape):
@@ -214,23 +216,15 @@ def test_a_search_on_the_cpu_keeps_its_workers_while_pytorch_sees_a_gpu(tmp_path
             value.register_hook(lambda _: (tmp_path / str(os.getpid())).touch())
         return value
 
+    class UntilAWorkerHasHelped(Silent):
+        def log(self, row):
+            self.interrupted = row["restart"] > 20 and len(list(tmp_path.iterdir())) > 1
+
     with cores(2), torch.autograd.set_multithreading_enabled(True):
-        search = prepare(cn.Custom(minimize=objective), restarts=2)
-        assert search.run().value == pytest.approx(3**-0.5)
-    assert not search.trainer.notes and len(list(tmp_path.iterdir())) > 1
-
-
-@emulated
-def test_a_pytorch_whose_forks_cannot_be_helped_is_told_of():
-    forks._refusal_flag.cache_clear()
-    try:
-        with mock.patch.object(forks, "_LIBRARY", "another.so"):
-            made = trainer()
-            assert list(made.each([slope, slope])) == [6, 6]
-    finally:
-        forks._refusal_flag.cache_clear()
-    (note,) = made.notes
-    assert "CUDA_VISIBLE_DEVICES" in note
+        keys = {"search_seconds": 120, "observer": UntilAWorkerHasHelped()}
+        solution = cn.solve(cn.Custom(minimize=objective), restarts=2, **keys)
+    assert solution.value == pytest.approx(3**-0.5)
+    assert not solution.notes and len(list(tmp_path.iterdir())) > 1
 
 
 @pytest.mark.parametrize(

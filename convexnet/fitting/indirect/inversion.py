@@ -29,10 +29,10 @@ from convexnet.optimizers.driver import minimize
 from convexnet.optimizers.lm import LevenbergMarquardt
 from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import unseen_rules
+from convexnet.search.driver.state import Record
 from convexnet.search.method import Method, Proposal
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Estimate, Level
-from convexnet.search.state import Record
 from convexnet.status import Status
 
 _NODES = {2: (100, 300, 700), 3: (200, 600, 2400)}

@@ -26,7 +26,7 @@ from convexnet.problems.fit.gaps import Gaps, gaps_of
 from convexnet.problems.fit.outliers import screen_points, screen_supports
 from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread
-from convexnet.search.least_squares import Residual
+from convexnet.search.networks.least_squares import Residual
 
 _MOST_PROJECTED = 50_000
 """The largest number of points that are all projected onto the body; of more, only some are."""

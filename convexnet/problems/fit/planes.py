@@ -11,10 +11,10 @@ from convexnet.bodies.structure import structure
 from convexnet.io.found import Directed
 from convexnet.problems.fit import report
 from convexnet.quadrature.rule import array
+from convexnet.search.driver.state import Record
 from convexnet.search.method import Method, Proposal
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Estimate, Level
-from convexnet.search.state import Record
 from convexnet.settings import FilePath
 
 _TOUCHING = 1e-9

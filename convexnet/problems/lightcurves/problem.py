@@ -23,7 +23,7 @@ from convexnet.problems.lightcurves import outputs
 from convexnet.problems.lightcurves.photometry import PHASE, Photometry, pole_of
 from convexnet.problems.lightcurves.spins import SPIN, STEP, SpinSearch
 from convexnet.problems.picture import Chart
-from convexnet.search.solution import Solution
+from convexnet.search.driver.solution import Solution
 from convexnet.settings import FilePath, setting
 from convexnet.status import with_uncertainty
 

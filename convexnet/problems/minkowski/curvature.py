@@ -27,7 +27,7 @@ from convexnet.problems.picture import Panel, plain, visible_mesh
 from convexnet.quadrature.extrema import peaks
 from convexnet.quadrature.rule import Rule, array, unit
 from convexnet.quadrature.sphere import Fibonacci, Sobol, spread, unseen_rule
-from convexnet.search.least_squares import Pointwise
+from convexnet.search.networks.least_squares import Pointwise
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Estimate, Level, Reference, Stage
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from convexnet.functionals.measurements import Measurements
 from convexnet.search.constraints.constraint import Constraint
 from convexnet.search.description import Description
-from convexnet.search.schedule import Plan, Schedule
+from convexnet.search.networks.schedule import Plan, Schedule
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Level, Stage
 

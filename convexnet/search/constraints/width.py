@@ -23,7 +23,7 @@ from convexnet.search.constraints.lagrangian import Lagrangian
 from convexnet.search.exact.constant_width import ConstantWidthFamily
 from convexnet.search.exact.family import BringsFamily, Family
 from convexnet.search.exact.local_search import LocalSearch
-from convexnet.search.schedule import REGROWN_SOFTNESS, Plan, Schedule
+from convexnet.search.networks.schedule import REGROWN_SOFTNESS, Plan, Schedule
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Level, Stage
 

@@ -19,12 +19,12 @@ from convexnet.bodies.hull import hull, ridges
 from convexnet.errors import Inadmissible
 from convexnet.networks.groups import symmetry_group
 from convexnet.quadrature.rule import array
+from convexnet.search.driver.state import Outlook, Record
 from convexnet.search.exact.family import Family
 from convexnet.search.exact.form import Form
 from convexnet.search.exact.local_search import LocalOptimum, LocalSearch
 from convexnet.search.exact.polytopes import orbits, symmetric_motions
 from convexnet.search.method import Proposal
-from convexnet.search.state import Outlook, Record
 
 _RIM = (240, 720, 2400, 7200)
 """The approximate number of rim points at each resolution. The last polygon circumscribes the

@@ -22,12 +22,12 @@ from convexnet.functionals.measurements import Measurements
 from convexnet.networks.groups import fold
 from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import geodesic, spread, trapezoid
+from convexnet.search.driver.state import Outlook, Record
 from convexnet.search.exact.family import Family
 from convexnet.search.exact.form import Form
 from convexnet.search.exact.local_search import LocalOptimum
 from convexnet.search.exact.polytopes import orbits, prominent, symmetric_motions
 from convexnet.search.method import Goal, Proposal
-from convexnet.search.state import Outlook, Record
 from convexnet.search.tuning import Tuning
 
 _SPACINGS = {2: (0.06, 5e-3, 2e-4), 3: (0.22, 0.09, 0.02)}

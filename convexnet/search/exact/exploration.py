@@ -11,12 +11,12 @@ from torch import Tensor
 from convexnet.bodies.body import Body, body_of
 from convexnet.networks.sublinear import round_network
 from convexnet.quadrature.sphere import spread
+from convexnet.search.driver.optima import same_value
+from convexnet.search.driver.state import Record
 from convexnet.search.exact.family import Family
 from convexnet.search.exact.local_search import LocalOptimum, LocalSearch
 from convexnet.search.method import Proposal
-from convexnet.search.optima import same_value
 from convexnet.search.setup import Setup
-from convexnet.search.state import Record
 
 _ALMOST_ROUND = 0.05
 """A body whose radius varies less, relative, is tried as a ball."""

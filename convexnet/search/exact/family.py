@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 from typing import ClassVar
 
 from convexnet.bodies.body import Body
+from convexnet.search.driver.state import Outlook, Record
 from convexnet.search.exact.form import Form
 from convexnet.search.exact.local_search import LocalOptimum, LocalSearch
 from convexnet.search.method import Goal, Proposal
-from convexnet.search.state import Outlook, Record
 from convexnet.status import Status
 
 

@@ -11,19 +11,19 @@ from convexnet.errors import InputError
 from convexnet.functionals.measurements import Measurements
 from convexnet.networks.sublinear import SublinearNet
 from convexnet.search.description import Description
+from convexnet.search.driver.state import Record
 from convexnet.search.exact.exploration import ball, explored, round_proposals
 from convexnet.search.exact.family import BringsFamily, Family
 from convexnet.search.exact.growth import GrownPolytopes
 from convexnet.search.exact.hunt import Hunt
 from convexnet.search.exact.local_search import LocalSearch
 from convexnet.search.method import Goal, Proposal
-from convexnet.search.race import survivors
+from convexnet.search.networks.candidates import survivors
+from convexnet.search.networks.schedule import Schedule
+from convexnet.search.networks.starts import Starts
 from convexnet.search.refinement.family import RefinedPolytopes
-from convexnet.search.schedule import Schedule
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Course, Level
-from convexnet.search.starts import Starts
-from convexnet.search.state import Record
 
 _HIGHEST_DIM = 6
 """The highest dimension for exact forms. Beyond it, even a simplex's widths need huge hulls."""

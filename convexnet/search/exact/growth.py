@@ -13,12 +13,12 @@ from typing import ClassVar, cast
 import numpy as np
 
 from convexnet.bodies.body import Body
+from convexnet.search.driver.state import Outlook, Record
 from convexnet.search.exact.form import Form
 from convexnet.search.exact.local_search import BREAKDOWNS, LocalOptimum
 from convexnet.search.exact.polytopes import Polytopes
 from convexnet.search.exact.seeds import PolytopeFamily
 from convexnet.search.method import Goal, Proposal
-from convexnet.search.state import Outlook, Record
 
 
 class GrownPolytopes(PolytopeFamily):

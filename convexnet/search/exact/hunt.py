@@ -14,13 +14,13 @@ from typing import cast
 import numpy as np
 
 from convexnet.bodies.body import Body
+from convexnet.search.driver.state import Record
 from convexnet.search.exact.form import Form
 from convexnet.search.exact.growth import GrownPolytopes
 from convexnet.search.exact.local_search import LocalOptimum, LocalSearch
 from convexnet.search.exact.patterns import arranged, attainable, point_groups, spread_out
 from convexnet.search.exact.polytopes import Polytopes
 from convexnet.search.method import Proposal
-from convexnet.search.state import Record
 
 _BATCH = 16
 """Descents that run side by side, between two looks at the best shapes."""

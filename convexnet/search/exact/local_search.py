@@ -17,10 +17,10 @@ from convexnet.optimizers.active_set import ActiveSetSQP
 from convexnet.optimizers.sqp import SQP, Model
 from convexnet.quadrature.rule import array
 from convexnet.search.description import Description
+from convexnet.search.driver.trainer import Result
 from convexnet.search.exact.form import Form
 from convexnet.search.exact.training import ExactTraining
 from convexnet.search.setup import Setup
-from convexnet.search.trainer import Result
 from convexnet.search.tuning import Effort
 
 Move = Callable[[Form, np.random.Generator], Form | None]

@@ -13,11 +13,11 @@ from convexnet.errors import Inadmissible, InputError
 from convexnet.networks.groups import symmetry_group
 from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread
+from convexnet.search.driver.state import Record
 from convexnet.search.exact.family import Family
 from convexnet.search.exact.form import Form
 from convexnet.search.exact.local_search import LocalOptimum, LocalSearch
 from convexnet.search.exact.polytopes import Polytopes, prominent
-from convexnet.search.state import Record
 
 _GROUPS = {
     2: ("central", "mirror_x", "cyclic3", "cyclic4", "mirrors", "cyclic5"),

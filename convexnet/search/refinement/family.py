@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import cast
 
 from convexnet.bodies.body import Body
+from convexnet.search.driver.state import Outlook, Record
 from convexnet.search.exact.local_search import BREAKDOWNS, LocalOptimum, LocalSearch
 from convexnet.search.exact.polytopes import Polytopes
 from convexnet.search.exact.seeds import PolytopeFamily
@@ -17,7 +18,6 @@ from convexnet.search.method import Goal, Proposal
 from convexnet.search.refinement.insertion import circumscribed, facet_symmetries, own_planes
 from convexnet.search.refinement.levels import Refinement, Refiner
 from convexnet.search.refinement.planes import Planes
-from convexnet.search.state import Outlook, Record
 
 _MARGIN = 0.7
 """Refinement goes on to this share of the tolerance, since its own estimate has an error."""

@@ -17,8 +17,8 @@ import torch
 from convexnet.bodies.body import Body
 from convexnet.bodies.coordinates import detached
 from convexnet.errors import Inadmissible
-from convexnet.search.judge import SLACK, Judge
-from convexnet.search.state import Candidate, Record, State
+from convexnet.search.checking.judge import SLACK, Judge
+from convexnet.search.driver.state import Candidate, Record, State
 from convexnet.status import Status
 
 _MOST_SURVIVORS = 4

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from convexnet.bodies.body import Body
-from convexnet.search.judge import Judge
-from convexnet.search.optima import same_value
+from convexnet.search.checking.judge import Judge
+from convexnet.search.driver.optima import same_value
+from convexnet.search.driver.state import Record, State
+from convexnet.search.driver.trainer import Observer, Trainer
 from convexnet.search.setup import Setup
-from convexnet.search.state import Record, State
-from convexnet.search.trainer import Observer, Trainer
 
 _KEPT = 20
 """The number of shapes that are kept from the rounds."""
@@ -70,7 +70,7 @@ class Rounds:
         Every other round of that kind takes up the best shape so far."""
         state, first = self.trainer.state, self.trainer.state.rounds + 1
         if self.judge.method.needs_networks(self.setup):
-            count, near = self.trainer.cores, None
+            count, near = self.trainer.workers.cores, None
         else:
             count, near = 1, best.body if first % 2 else None
         tasks = [functools.partial(self._round, first + k, near) for k in range(count)]
@@ -86,8 +86,7 @@ class Rounds:
         """Return what a round has found, and the number of its starts."""
         outer, left = self.trainer, max(self.until - self.trainer.seconds, 1e-3)
         trainer = Trainer(dataclasses.replace(outer.optimizer, seconds=left), _RoundHistory(outer))
-        trainer.cores, trainer.hire, trainer.notes = outer.cores, outer.hire, outer.notes
-        trainer.keep = outer.keep
+        trainer.workers, trainer.keep = outer.workers, outer.keep
         self.search(dataclasses.replace(reseeded(self.setup, number), trainer=trainer), near)
         inner: State = trainer.state
         outer.state.steps += inner.steps

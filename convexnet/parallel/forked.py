@@ -14,9 +14,8 @@ from dataclasses import dataclass, field
 from multiprocessing.connection import wait
 from typing import Any, cast
 
-from convexnet import forks
+from convexnet.parallel import forks
 
-AVAILABLE = forks.AVAILABLE
 _MOST_WORKERS = 16
 """The most workers to fork. Each costs the parent some milliseconds, and a task may take only a few
 tens."""
@@ -35,7 +34,7 @@ class _Child:
     unread: bytearray = field(default_factory=bytearray)
 
 
-class Workers:
+class ForkedBatch:
     """Forked processes, each of which calls `work` with the next free number from 1 to `count` − 1.
 
     `done` holds their results, and `failed` the errors of the tasks that gave none. Those are left
@@ -53,9 +52,8 @@ class Workers:
         os.write(filler, b"".join(n.to_bytes(_WIDTH) for n in range(1, min(count, _MOST_TASKS))))
         os.close(filler)
         try:
-            revive = forks.autograd_reviver()
             for _ in range(min(workers, count - 1, _MOST_WORKERS)):
-                self._fork(work, revive)
+                self._fork(work)
         except OSError as error:
             tell(f"could not be started ({error.strerror or error})")
 
@@ -110,11 +108,10 @@ class Workers:
             else:
                 self.failed[number] = content
 
-    def _fork(self, work: Callable[[int], Any], revive: Callable[[], None]) -> None:
+    def _fork(self, work: Callable[[int], Any]) -> None:
         import fcntl
 
         def serve() -> None:
-            revive()
             for other in (results, *self._children):
                 os.close(other)
             # The pipe closes only as the process ends, so that the parent finds its exit code.

@@ -11,11 +11,11 @@ import torch
 from convexnet.bodies.body import Body
 from convexnet.bodies.storage import moved
 from convexnet.bodies.structure import structure
-from convexnet.search.judge import SLACK, Judge
-from convexnet.search.optima import distinct
-from convexnet.search.solution import Solution
+from convexnet.search.checking.judge import SLACK, Judge
+from convexnet.search.driver.optima import distinct
+from convexnet.search.driver.solution import Solution
+from convexnet.search.driver.state import Record
 from convexnet.search.stage import Level, Reference
-from convexnet.search.state import Record
 from convexnet.status import Status
 
 _CONTRADICTION = 1e-2
@@ -60,7 +60,7 @@ class Report:
             self.state.evaluations,
             self.trainer.seconds,
             metrics,
-            estimate.notes + self.trainer.notes,
+            estimate.notes + self.trainer.workers.notes,
             runners_up,
         )
 

@@ -12,10 +12,10 @@ from convexnet.functionals.estimates import estimated, ladder
 from convexnet.functionals.functional import label
 from convexnet.functionals.measurements import Measurements
 from convexnet.quadrature.rule import array
+from convexnet.search.checking.second_method import seconded
 from convexnet.search.constraints.lagrangian import Lagrangian
 from convexnet.search.description import Description
-from convexnet.search.schedule import Plan
-from convexnet.search.second_method import seconded
+from convexnet.search.networks.schedule import Plan
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Course, Estimate
 from convexnet.solvers.catalogue import polytope_solver

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from convexnet.search.state import Record
+from convexnet.search.driver.state import Record
 from convexnet.status import known_digits
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from convexnet.bodies.body import Body
 from convexnet.functionals.measurements import Measurements
 from convexnet.search.description import Description
-from convexnet.search.placing import Placing
-from convexnet.search.schedule import Plan
+from convexnet.search.networks.placing import Placing
+from convexnet.search.networks.schedule import Plan
 from convexnet.search.setup import Setup
 
 _COUNT_IN_PLANE, _COUNT_IN_SPACE = 4, 3

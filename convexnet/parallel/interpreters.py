@@ -1,7 +1,7 @@
-"""Workers for systems that cannot fork: new interpreters, which serve a whole search.
+"""Workers where forks cannot serve: new interpreters, which last for a whole search.
 
 They take seconds to load PyTorch, and the search does not wait for that. Each list of tasks is sent
-to them by cloudpickle, with the user's functionals, through pipes that only these processes hold.
+to them by cloudpickle, through pipes that only these processes hold.
 """
 
 from __future__ import annotations
@@ -20,9 +20,7 @@ from typing import IO, Any
 import torch
 
 from convexnet import threads
-from convexnet.forks import in_one_line
-from convexnet.functionals.derived.sets import CONSTRUCTIONS
-from convexnet.functionals.functional import BUILT_IN, FUNCTIONALS
+from convexnet.parallel.forks import in_one_line
 
 _MOST_INTERPRETERS = 8
 """The most worker interpreters that are started; each takes about 300 MB."""
@@ -31,8 +29,8 @@ _WIDTH = 8
 _PROGRAM = "import sys; sys.path[:] = sys.argv[1:]; from {} import serve; serve()"
 
 
-class Batch:
-    """One list of tasks. It has the interface of `Workers`."""
+class SentBatch:
+    """One list of tasks that is sent to the interpreters."""
 
     def __init__(self, count: int, tell: Callable[[str], None]) -> None:
         self.done: dict[int, Any] = {}
@@ -74,24 +72,26 @@ class Batch:
 
 
 class Interpreters:
-    """A pool of worker interpreters, which start with the first batch and end with `close`."""
+    """A pool of worker interpreters, which start with the first batch and end with `close`.
 
-    def __init__(self) -> None:
+    `preamble` returns a function that each of them calls before a batch, to become like this one.
+    """
+
+    def __init__(self, preamble: Callable[[], Callable[[], None]]) -> None:
+        self._preamble = preamble
         self._processes: list[subprocess.Popen[bytes]] = []
-        self._ready: list[queue.SimpleQueue[Batch | None]] = []
-        self._batch: Batch | None = None
+        self._ready: list[queue.SimpleQueue[SentBatch | None]] = []
+        self._batch: SentBatch | None = None
         self._lock = threading.Lock()
 
     def __call__(
         self, work: Callable[[int], Any], count: int, workers: int, tell: Callable[[str], None]
-    ) -> Batch:
+    ) -> SentBatch:
         import cloudpickle
 
-        batch = Batch(count, tell)
-        own = {name: each for name, each in FUNCTIONALS.items() if each is not BUILT_IN.get(name)}
-        made = {n: f for n, f in CONSTRUCTIONS.items() if not f.__module__.startswith("convexnet.")}
+        batch = SentBatch(count, tell)
         try:
-            batch.parcel = cloudpickle.dumps((work, own, made))
+            batch.parcel = cloudpickle.dumps((work, self._preamble()))
             if not self._processes:
                 for _ in range(min(workers, _MOST_INTERPRETERS)):
                     self._start()
@@ -142,8 +142,8 @@ class Interpreters:
                     if not reply:
                         return
 
-    def _batches(self) -> Iterator[Batch]:
-        inbox: queue.SimpleQueue[Batch | None] = queue.SimpleQueue()
+    def _batches(self) -> Iterator[SentBatch]:
+        inbox: queue.SimpleQueue[SentBatch | None] = queue.SimpleQueue()
         with self._lock:
             self._ready.append(inbox)
             inbox.put(self._batch)
@@ -169,9 +169,8 @@ def serve() -> None:
                 parcel, work = order[_WIDTH:], None
             try:
                 if work is None:
-                    work, own, made = pickle.loads(parcel)  # noqa: S301
-                    FUNCTIONALS.update(own)
-                    CONSTRUCTIONS.update(made)
+                    work, prepare = pickle.loads(parcel)  # noqa: S301
+                    prepare()
                 reply = pickle.dumps((True, work(int.from_bytes(order[:_WIDTH]))))
             except Exception as error:
                 reply = pickle.dumps((False, in_one_line(error)))

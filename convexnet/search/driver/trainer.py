@@ -2,34 +2,26 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol, TypeVar
 
-from convexnet import threads
 from convexnet.bodies.coordinates import detached
-from convexnet.forks import in_one_line
 from convexnet.optimizers.driver import Iterate, Minimum, Optimizer, minimize
-from convexnet.search.interpreters import Batch
+from convexnet.parallel.workers import Workers
+from convexnet.search.driver.state import Candidate, State
 from convexnet.search.stage import Stage
-from convexnet.search.state import Candidate, State
-from convexnet.search.workers import Workers
 from convexnet.status import Status
 
 Result = TypeVar("Result")
 
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
 """A kill loses no more of the stage in turn, and writing takes about a thousandth of it."""
-_SECONDS_BETWEEN_LOOKS = 0.1
-"""How often the parent looks for an interruption, while it waits for a worker."""
 _LEAST_SECONDS_ASIDE = 20.0
 """The least time for the estimate of what is left to gain, after a shorter time limit has run
 out."""
-_LEAST_PATIENCE, _PATIENCE_IN_TASKS = 60.0, 10
-"""A worker is given up after these seconds, or so many times the longest task if that is more."""
 
 
 class Observer(Protocol):
@@ -73,25 +65,20 @@ def _ignore(proposal: Any) -> None:
 class Trainer:
     """Runs minimisations within the run's budget, logs them, and writes checkpoints.
 
-    `candidate` is the one whose stage is running, or None while a start is made. `cores` is the
-    number of processes that may work at once, `hire` makes them, and `notes` tell the user what
-    befell any of them.
+    `candidate` is the one whose stage is running, or None while a start is made.
     """
 
     def __init__(self, optimizer: Optimizer, observer: Observer) -> None:
         self.optimizer, self.observer = optimizer, observer
         self.candidate: Candidate | None = None
-        self.cores = 1
-        self.hire: Callable[..., Workers | Batch] = Workers
+        self.workers = Workers()
         self.keep: Callable[[Any], None] = _ignore
         """Takes a `Proposal` from a search that still goes on, so that a kill cannot lose it."""
-        self.notes: list[str] = []
-        self._longest_task = 0.0
         self.begin(State())
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy in another interpreter has no one to tell, and no workers of its own."""
-        return vars(self) | {"observer": Silent(), "hire": Workers, "keep": _ignore, "cores": 1}
+        """A copy in another interpreter has no one to tell."""
+        return vars(self) | {"observer": Silent(), "keep": _ignore}
 
     def begin(self, state: State) -> None:
         """Go on from a state. Budgets count from this call."""
@@ -184,69 +171,11 @@ class Trainer:
     def each(self, tasks: Sequence[Callable[[], Result]]) -> Iterator[Result]:
         """Yield the results of tasks that do not depend on each other. Other cores work ahead, but
         a task counts only when its turn comes, so their number changes nothing but the time."""
-        if self.cores < 2 or len(tasks) < 2 or self.optimizer.steps is not None:
-            yield from (task() for task in tasks)
-            return
-        cores = self.cores
-
-        def ahead(number: int) -> Any:
-            return self._ahead(tasks[number])
-
-        with self._alone():
-            workers = self.hire(ahead, len(tasks), cores - 1, self._lost)
-        with contextlib.closing(workers):
-            for turn, task in enumerate(tasks):
-                with self._alone():
-                    own = not turn or self._await(turn, workers, ahead)
-                    result = self._timed(task) if own else self._replayed(*workers.done.pop(turn))
-                if turn in workers.failed:  # The task itself is sound, or it would have raised.
-                    self._lost(f"failed ({workers.failed[turn]})")
-                yield result
-
-    def _lost(self, event: str) -> None:
-        note = f"a worker process {event}; the other processes took over, which only cost time"
-        if note not in self.notes:
-            self.notes.append(note)
-
-    def _timed(self, task: Callable[[], Result]) -> Result:
-        began = time.monotonic()
-        result = task()
-        self._longest_task = max(self._longest_task, time.monotonic() - began)
-        return result
-
-    @contextlib.contextmanager
-    def _alone(self) -> Iterator[None]:
-        cores, self.cores = self.cores, 1
-        try:
-            with threads.withheld():
-                yield
-        finally:
-            self.cores = cores
-
-    def _await(self, turn: int, workers: Workers | Batch, ahead: Callable[[int], Any]) -> bool:
-        """Work ahead too, until this task's result is there; or tell that it is ours to do."""
-        look = waited = 0.0
-        while True:
-            more = workers.collect(look)
-            if turn in workers.done:
-                return False
-            if turn in workers.failed:
-                return True
-            number = workers.claim() if more and not self.observer.interrupted else turn
-            if number == turn:
-                return True
-            if number is not None:
-                try:
-                    workers.done[number] = ahead(number)
-                except Exception as error:  # It comes again, in its turn.
-                    workers.failed[number] = in_one_line(error)
-            elif waited < max(_LEAST_PATIENCE, _PATIENCE_IN_TASKS * self._longest_task):
-                # Looks are counted instead of the time, which also passes while a job is suspended.
-                look = _SECONDS_BETWEEN_LOOKS
-                waited += look
-            else:
-                workers.dismiss()
-                self._lost("did not answer in time, and was ended")
+        if self.optimizer.steps is not None:  # Each task's budget depends on those before it.
+            return (task() for task in tasks)
+        return self.workers.in_order(
+            tasks, self._ahead, self._replayed, lambda: self.observer.interrupted
+        )
 
     def _ahead(self, task: Callable[[], Any]) -> tuple[Any, State, list[Any]]:
         """Return the result, the counts from zero, and the rows of the history."""
@@ -254,15 +183,15 @@ class Trainer:
         self.observer = notes
         self.state = dataclasses.replace(held[0], candidates=[], steps=0, evaluations=0, trials=0)
         try:
-            result, state = self._timed(task), self.state
+            result, state = task(), self.state
         finally:
             self.state, self.observer, self.candidate = held
         counts = State([], state.started, 0, state.steps, state.evaluations, trials=state.trials)
         return result, counts, notes.rows
 
-    def _replayed(self, result: Result, counts: State, rows: list[Any]) -> Result:
+    def _replayed(self, outcome: tuple[Result, State, list[Any]]) -> Result:
         """Log the rows and add the counts of a task that ran ahead, and return its result."""
-        state = self.state
+        (result, counts, rows), state = outcome, self.state
         for row in rows:
             row["step"] += state.steps
             row["evaluations"] += state.evaluations

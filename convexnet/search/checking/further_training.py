@@ -10,10 +10,10 @@ import numpy as np
 from convexnet.bodies.coordinates import detached
 from convexnet.optimizers.catalogue import quasi_newton
 from convexnet.optimizers.driver import Iterate
+from convexnet.search.driver.state import Outlook
 from convexnet.search.method import Goal, Proposal
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Level, Stage
-from convexnet.search.state import Outlook
 
 _SLOWEST = 0.75
 """The largest ratio that is believed between the gains of successive doublings of the steps."""

@@ -9,10 +9,10 @@ import torch
 from convexnet.bodies.body import Body
 from convexnet.bodies.storage import moved
 from convexnet.errors import Inadmissible
+from convexnet.search.driver.state import Record
 from convexnet.search.method import Method, Proposal
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Estimate, Level
-from convexnet.search.state import Record
 from convexnet.status import Status
 
 SLACK = 30

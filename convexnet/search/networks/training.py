@@ -19,8 +19,8 @@ from convexnet.optimizers.driver import Iterate
 from convexnet.optimizers.objective import Objective
 from convexnet.search.constraints.lagrangian import Lagrangian
 from convexnet.search.description import Description
-from convexnet.search.guards import Guards, extent
-from convexnet.search.schedule import Plan
+from convexnet.search.networks.guards import Guards, extent
+from convexnet.search.networks.schedule import Plan
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Level, Stage
 from convexnet.solvers.iterative import EXACTLY, Need

@@ -18,24 +18,25 @@ import copy
 import dataclasses
 import functools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 
 from convexnet import threads
 from convexnet.bodies.body import Body
-from convexnet.search import workers
-from convexnet.search.interpreters import Interpreters
-from convexnet.search.judge import Judge
+from convexnet.functionals.registry import registrations
+from convexnet.parallel.workers import Workers
+from convexnet.search.checking.judge import Judge
+from convexnet.search.driver.report import Report
+from convexnet.search.driver.rounds import Rounds, reseeded
+from convexnet.search.driver.solution import Solution
+from convexnet.search.driver.state import Outlook, Record, State
+from convexnet.search.driver.trainer import Observer
 from convexnet.search.method import Goal, Method, Proposal
-from convexnet.search.race import Race
-from convexnet.search.report import Report
-from convexnet.search.rounds import Rounds, reseeded
+from convexnet.search.networks.candidates import Race
 from convexnet.search.setup import Setup
-from convexnet.search.solution import Solution
 from convexnet.search.stage import Level, Reference
-from convexnet.search.state import Outlook, Record, State
-from convexnet.search.trainer import Observer
 
 _MOST_TESTS = 5
 """A test that gains is followed by another, up to so many in all."""
@@ -83,16 +84,21 @@ class Search:
         self.trainer.keep, allotment = self._keep, self.state.allotment
         if self.search_seconds and not (allotment and allotment[1] == self.search_seconds):
             self.state.allotment = [self.state.seconds, self.search_seconds]
-        with torch.no_grad(), threads.single() as cores, contextlib.closing(Interpreters()) as new:
-            possible = self.setup.like.is_cpu and self.method.independent
-            self.trainer.cores = cores if self.forks and possible else 1
-            self.trainer.hire = workers.Workers if workers.AVAILABLE else new
+        with self._workers(), torch.no_grad():
             self.start()
             self.explore()
             self.descend()
             self.test()
             self.search_longer()
             return Report(self.judge, self.reference, self.takes_init).solution()
+
+    @contextlib.contextmanager
+    def _workers(self) -> Iterator[None]:
+        with threads.single() as cores:
+            possible = self.forks and self.setup.like.is_cpu and self.method.independent
+            self.trainer.workers = Workers(cores if possible else 1, registrations)
+            with contextlib.closing(self.trainer.workers):
+                yield
 
     def start(self) -> None:
         """Networks are not started where exact forms alone can solve the problem, and have."""

@@ -1,0 +1,1 @@
+"""How far to trust a shape: the check of its value, and the test of its local optimality."""
