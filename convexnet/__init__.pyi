@@ -2,6 +2,7 @@ from .bodies.body import Body as Body
 from .bodies.coordinates import Coordinates as Coordinates
 from .bodies.derived.polyhedron import Polyhedron as Polyhedron
 from .bodies.gauge import GaugeBody as GaugeBody
+from .bodies.pieces import LocalModel as LocalModel
 from .bodies.pieces import Pieces as Pieces
 from .bodies.polytope import Polytope as Polytope
 from .bodies.storage import hull_of as hull_of
@@ -16,7 +17,6 @@ from .functionals.derived.sets import ConvexSet as ConvexSet
 from .functionals.estimates import measure as measure
 from .functionals.functional import functional as functional
 from .functionals.measurements import Measurements as Measurements
-from .functionals.pieces import LocalModel as LocalModel
 from .networks.groups import symmetry_group as symmetry_group
 from .networks.sublinear import SublinearNet as SublinearNet
 from .optimizers.adam import Adam as Adam

@@ -1,5 +1,6 @@
 """Balls inside half-spaces and around points, and the Cheeger set that inner balls sweep out."""
 
+import contextlib
 import math
 
 import numpy as np
@@ -7,15 +8,40 @@ import torch
 from torch import Tensor
 
 from convexnet.bodies.hull import hull, rows_of
+from convexnet.errors import Inadmissible
 from convexnet.optimizers.programmes import programme
 from convexnet.quadrature.rule import array
+
+_SAMPLE = 1000
+"""The rows that enter a large programme at a time."""
 
 
 def lowest_peak(
     slopes: np.ndarray, heights: np.ndarray, curvature: float = 0.0, tolerance: float = 1e-14
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the x at which max(heights − slopes · x) + curvature |x|² is least, and the rows'
-    multipliers, which add up to 1."""
+    multipliers, which add up to 1. Of many rows only a sample enters, with those that the
+    solutions violate."""
+    if len(heights) <= 2 * _SAMPLE:
+        return _solved_peak(slopes, heights, curvature, tolerance)
+    rows = np.linspace(0, len(heights) - 1, _SAMPLE).astype(int)
+    # With the extreme rows along each axis, the sample is likely to bound the problem.
+    rows = np.unique(np.concatenate([rows, slopes.argmin(0), slopes.argmax(0)]))
+    with contextlib.suppress(Inadmissible):
+        while 2 * len(rows) < len(heights):
+            x, own = _solved_peak(slopes[rows], heights[rows], curvature, tolerance)
+            values = heights - slopes @ x
+            worst = np.argpartition(-values, _SAMPLE)[:_SAMPLE]
+            worst = worst[values[worst] > values[rows].max() + 1e-15 * np.abs(heights).max()]
+            if not len(worst):
+                return x, np.bincount(rows, own, len(heights))
+            rows = np.union1d(rows, worst)
+    return _solved_peak(slopes, heights, curvature, tolerance)
+
+
+def _solved_peak(
+    slopes: np.ndarray, heights: np.ndarray, curvature: float, tolerance: float
+) -> tuple[np.ndarray, np.ndarray]:
     dim, size = slopes.shape[1], float(np.median(np.abs(heights))) or 1.0
     length = size / np.abs(slopes).max()
     rows, cost = (

@@ -1,4 +1,4 @@
-"""The exact geometry of a polytope, in any dimension, differentiable in its vertices."""
+"""A polytope's `Geometry` as tensors, which are differentiable in its vertices."""
 
 from __future__ import annotations
 
@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from convexnet.bodies import balls
-from convexnet.bodies.hull import facets, ridges, rows_of, triangulated
-from convexnet.bodies.widths import difference_facets, far_pairs
+from convexnet.bodies import balls, extremes
+from convexnet.bodies.geometry import Geometry
+from convexnet.bodies.hull import distinct, hull, ridges, rows_of
+from convexnet.bodies.pieces import LocalModel
 from convexnet.networks.moments import blocks
 from convexnet.quadrature import angles
 from convexnet.quadrature.rule import array, ball_volume, sphere_area
@@ -42,8 +43,13 @@ class Faces:
         return self._values[key]
 
     @cached_property
-    def hull(self) -> Any:
-        return triangulated(self.rounded)
+    def hull(self) -> Geometry:
+        """The geometry before the transform."""
+        return Geometry.of(self.rounded)
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        return self.hull.mapped(array(self.transform)).with_jacobians(dense=False)
 
     @cached_property
     @torch.enable_grad()
@@ -55,13 +61,38 @@ class Faces:
     @torch.enable_grad()
     def cones(self) -> Tensor:
         """The volumes (f,) between the origin and the simplices."""
-        return torch.linalg.det(self.corners).abs() / math.factorial(self.dim)
+        return self._signs * torch.linalg.det(self.corners) / math.factorial(self.dim)
+
+    @cached_property
+    def _signs(self) -> Tensor:
+        return self.points.new_tensor(self.hull.signs) * torch.linalg.det(self.transform).sign()
+
+    @cached_property
+    @torch.enable_grad()
+    def elements(self) -> tuple[Tensor, Tensor]:
+        """The unit normals (f, d) and the areas (f,) of the simplices.
+
+        Each has a derivative of its own, as a facet of more than d corners folds when they move.
+        Both follow from the change of a simplex's area vector, which is a polynomial.
+        """
+        poles = rows_of(*self.facets).detach()
+        lengths = poles.norm(dim=1, keepdim=True)
+        normals, areas = poles / lengths, self.dim * self.cones.detach() * lengths[:, 0]
+        if not self.corners.requires_grad:
+            return normals, areas
+        vectors = self._signs.detach()[:, None] * _area_vectors(self.corners)
+        change = vectors - vectors.detach()
+        growth = (change * normals).sum(1)
+        # A simplex of no area still turns as it grows, so it keeps a weight that rounding hides.
+        areas = areas.clamp_min(1e-18 * areas.max())
+        return normals + (change - growth[:, None] * normals) / areas[:, None], areas + growth
 
     @cached_property
     @torch.enable_grad()
     def facets(self) -> tuple[Tensor, np.ndarray]:
         """The planes {x : plane · x = 1}, and the plane of each simplex."""
-        planes, owners = facets(self.rounded, self.hull)
+        largest, owners = self.hull.facets[2:]
+        planes = _poles(self.rounded, self.hull, largest, owners)
         return planes @ torch.linalg.inv_ex(self.transform)[0], owners
 
     def supports(self) -> tuple[Tensor, Tensor]:
@@ -77,8 +108,7 @@ class Faces:
         return self.cones.sum()
 
     def perimeter(self) -> Tensor:
-        planes, owners = self.facets
-        return self.dim * self.cones @ rows_of(planes.norm(dim=1), owners)
+        return self.elements[1].sum()
 
     def centroid(self) -> Tensor:
         return self.cones @ self.corners.sum(1) / ((self.dim + 1) * self.volume())
@@ -94,8 +124,24 @@ class Faces:
         return self.volume() * self.covariance().diagonal().sum()
 
     def polar_volume(self) -> Tensor:
-        inverse = torch.linalg.inv_ex(self.transform)[0]
-        return Faces(self.facets[0] @ self.transform, inverse.mT).volume()
+        """Each vertex v gives the polar a facet. As v moves by δ, the point y of that facet moves
+        inwards by δ · y / |v|."""
+        polar, vertices = self._polar
+        middles = polar.points[polar.simplices].mean(1)
+        gradient = np.zeros_like(self.hull.points)
+        np.add.at(gradient, vertices, -self.dim * polar.cones[:, None] * middles)
+        volume = _attached(polar.volume, gradient, self.rounded)
+        return volume / torch.linalg.det(self.transform).abs()
+
+    @cached_property
+    def _polar(self) -> tuple[Geometry, np.ndarray]:
+        """The polar before the transform, and the vertex that each of its simplices belongs to."""
+        from scipy.spatial import KDTree
+
+        normals, heights = self.hull.facets[:2]
+        polar = Geometry.of(normals / heights[:, None])
+        poles = polar.equations[:, :-1] / -polar.equations[:, -1:]
+        return polar, KDTree(self.hull.points).query(poles)[1]
 
     def willmore(self) -> Tensor:
         return self.points.new_full((), math.inf)
@@ -104,10 +150,16 @@ class Faces:
         """Σ measure of a ridge × its exterior angle, over d − 1. By Schläfli's formula the changes
         of the angles cancel, so they need no graph."""
         corners, pairs = ridges(self.hull)
-        first, second = array(self.supports()[0])[self.facets[1][pairs]].swapaxes(0, 1)
+        first, second = self.geometry.equations[pairs.T, :-1]
         turns = 2 * np.arctan2(*(np.linalg.norm(first + s * second, axis=1) for s in (-1, 1)))
         ends = rows_of(self.points, corners)
         edges = ends[:, 1:] - ends[:, :1]
+        if self.dim == 3:
+            # The length along the edge's own direction has a derivative at 0 too.
+            along = np.cross(first, second) / np.sinc(turns / np.pi)[:, None]
+            signs = self.geometry.signs[pairs[:, 0]]
+            signs = np.where(signs, signs, np.sign((array(edges[:, 0]) * along).sum(1)))
+            return (edges[:, 0] * edges.new_tensor(signs[:, None] * along)).sum() / 2
         sizes = torch.linalg.qr(edges.mT)[1].diagonal(dim1=1, dim2=2).prod(1).abs()
         return sizes @ sizes.new_tensor(turns) / math.factorial(self.dim - 1)
 
@@ -117,38 +169,77 @@ class Faces:
         if self.dim < 4:
             size = self.perimeter() if self.dim == 2 else self.mean_curvature_integral()
             return size / (math.pi * (self.dim - 1))
-        from scipy.spatial import KDTree
-
-        planes = array(self.facets[0])
-        polar = triangulated(planes @ array(self.transform))
+        planes, (polar, vertices) = array(self.facets[0]), self._polar
         corners, pairs = ridges(polar)
         if len(corners) * angles.work(self.dim - 1) > _MOST_ANGLE_WORK:
             return None
-        poles = polar.equations[:, :-1] / -polar.equations[:, -1:]
-        ends = rows_of(self.points, KDTree(array(self.rounded)).query(poles)[1][pairs])
+        ends = rows_of(self.points, vertices[pairs])
         shares = ends.new_tensor(angles.solid_angles(planes[corners]))
         total = shares @ (ends[:, 0] - ends[:, 1]).norm(dim=1)
         return 2 * ball_volume(self.dim - 1) / sphere_area(self.dim) * total
 
+    def _extreme(self, model: LocalModel, above: bool) -> Tensor:
+        """Return the value of a local model, with the gradient of its active piece. That is the
+        first one from `above`, or else the least one from below."""
+        if not self.points.requires_grad:
+            return self.points.new_tensor(model.value)
+        pieces = model.pieces(above)
+        active = pieces.only([0 if above else pieces.values.argmin()])
+        return _attached(model.value, np.ones(1) @ active.slopes, self.points)
+
     def diameter(self) -> Tensor:
-        ends = rows_of(self.points, far_pairs(self.hull, array(self.points)))
-        return (ends[:, 0] - ends[:, 1]).norm(dim=1).max()
+        return self._extreme(extremes.diameter(self.geometry), False)
 
     def min_width(self) -> Tensor:
-        ends = rows_of(self.points, difference_facets(self.hull, array(self.points))[0][0])
-        corners = ends[:, 0] - ends[:, 1]
-        return 1 / torch.linalg.solve(corners, torch.ones_like(corners[0])).norm()
+        return self._extreme(extremes.min_width(self.geometry, 0.0), False)
 
     def inradius(self) -> Tensor:
-        normals, heights = self.supports()
-        center, shares = balls.lowest_peak(array(normals), -array(heights))
-        return heights.new_tensor(shares) @ (heights + normals @ heights.new_tensor(center))
+        return self._extreme(extremes.inradius(self.geometry), True)
 
     def circumradius(self) -> Tensor:
-        """The least max |v − c|², which is max(|v|² − 2 v·c) + |c|²."""
-        v = array(self.points)
-        shares = self.points.new_tensor(balls.lowest_peak(2 * v, (v**2).sum(1), 1.0)[1])
-        return (shares @ (self.points - shares @ self.points).square().sum(1)).sqrt()
+        return self._extreme(extremes.circumradius(self.geometry), False)
 
     def cheeger(self) -> Tensor:
         return balls.cheeger_constant(*self.supports())
+
+
+def _attached(value: float, gradient: np.ndarray, points: Tensor) -> Tensor:
+    """Return a number whose gradient in the points is the given one."""
+    change = (points - points.detach()).flatten() @ points.new_tensor(gradient.ravel())
+    return value + change
+
+
+def _area_vectors(corners: Tensor) -> Tensor:
+    """Return normal times area for simplices (f, d, d), up to their orientations."""
+    edges, dim = corners[:, 1:] - corners[:, :1], corners.shape[1]
+    if dim == 2:
+        return edges[:, 0].flip(1) * corners.new_tensor([1.0, -1.0])
+    if dim == 3:
+        return torch.linalg.cross(edges[:, 0], edges[:, 1]) / 2
+    minors = (torch.cat([edges[..., :k], edges[..., k + 1 :]], 2) for k in range(dim))
+    cofactors = [(-1) ** k * torch.linalg.det(minor) for k, minor in enumerate(minors)]
+    return torch.stack(cofactors, 1) / math.factorial(dim - 1)
+
+
+def _poles(points: Tensor, found: Any, largest: np.ndarray, owners: np.ndarray) -> Tensor:
+    """Return the planes {x : pole · x = 1} of a hull's facets. One of more than d corners follows
+    the mean motion of its simplices, weighted by their areas."""
+    planes = points.new_tensor(found.equations[largest, :-1] / -found.equations[largest, -1:])
+    if not points.requires_grad:
+        return planes
+    sizes = np.abs(np.linalg.det(found.points[found.simplices]))
+    # A sliver has no plane to speak of, and gets no derivative.
+    solid = np.flatnonzero(sizes > 1e-6 * sizes[largest[owners]])
+    sizes, owners = sizes[solid], owners[solid]
+    shares = points.new_tensor(sizes / np.bincount(owners, sizes)[owners])
+    corners = rows_of(points, found.simplices[solid])
+    change = (corners - corners.detach()) @ rows_of(planes, owners)[:, :, None]
+    motions = torch.linalg.solve_ex(corners.detach(), change)[0][:, :, 0].nan_to_num(0.0, 0.0, 0.0)
+    index = torch.as_tensor(owners, device=points.device)
+    return planes.index_add(0, index, -shares[:, None] * motions)
+
+
+def polar_vertices(points: Tensor) -> Tensor:
+    """Return the vertices of {x : points · x ≤ 1}, one for each facet of the points' hull."""
+    found = hull(points)
+    return _poles(points, found, *distinct(found))

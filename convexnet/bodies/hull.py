@@ -1,6 +1,5 @@
 """Convex hulls. Qhull finds the combinatorics, and the numbers stay differentiable."""
 
-import math
 from types import SimpleNamespace
 from typing import Any
 
@@ -67,37 +66,17 @@ def _polygon(points: np.ndarray) -> SimpleNamespace | None:
     )
 
 
-def centroid(found: Any) -> np.ndarray:
-    """Return the centroid of a hull around the origin."""
-    corners = found.points[found.simplices]
-    cones = np.abs(np.linalg.det(corners))
-    return cones @ corners.sum(1) / (cones.sum() * (found.ndim + 1))
-
-
-def shifted(found: Any, origin: np.ndarray) -> SimpleNamespace:
-    """Return a hull in coordinates about another point inside it."""
-    kept = "ndim", "vertices", "simplices", "neighbors", "volume", "area"
-    equations = found.equations.copy()
-    equations[:, -1] += (equations[:, :-1] * origin).sum(1)
-    return SimpleNamespace(
-        points=found.points - origin, equations=equations, **{k: getattr(found, k) for k in kept}
-    )
-
-
 def rows_of(tensor: Tensor, index: np.ndarray) -> Tensor:
     return tensor[torch.as_tensor(index, dtype=torch.long, device=tensor.device)]
 
 
-def volume(points: Tensor) -> Tensor:
-    """Return the volume of the hull of points that surround the origin."""
-    cones = torch.linalg.det(rows_of(points, hull(points, joggle=points.shape[1] > 2).simplices))
-    return cones.abs().sum() / math.factorial(points.shape[1])
-
-
-def distinct(found: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return one simplex in each facet of a hull, and the facet of each simplex."""
+def distinct(found: Any, sizes: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Return one simplex in each facet of a hull, and the facet of each simplex. `sizes` are the
+    volumes of the simplices' cones, if they are known."""
+    if sizes is None:
+        sizes = np.abs(np.linalg.det(found.points[found.simplices]))
     # Qhull triangulates a facet of many corners, sometimes with flat pieces: go by the largest.
-    order = np.argsort(-np.abs(np.linalg.det(found.points[found.simplices])))
+    order = np.argsort(-sizes)
     rows = np.ascontiguousarray(found.equations[order]).view(f"V{8 * (found.ndim + 1)}")[:, 0]
     _, first, owners = np.unique(rows, return_index=True, return_inverse=True)
     # In the order of their corners, the facets keep their numbers when the points move a little.
@@ -105,32 +84,10 @@ def distinct(found: Any) -> tuple[np.ndarray, np.ndarray]:
     return order[first][ranks], ranks.argsort()[owners[order.argsort()]]
 
 
-def facets(points: Tensor, found: Any) -> tuple[Tensor, np.ndarray]:
-    """Return the planes {x : plane · x = 1} of a hull's facets, and the facet of each simplex."""
-    chosen, owners = distinct(found)
-    planes = points.new_tensor(found.equations[chosen, :-1] / -found.equations[chosen, -1:])
-    if not points.requires_grad:
-        return planes, owners
-    corners = rows_of(points, found.simplices[chosen])
-    change = (corners - corners.detach()) @ planes[:, :, None]
-    # A sliver that is a facet of its own has no plane to speak of, and gets no derivative.
-    motion = torch.linalg.solve_ex(corners.detach(), change)[0][:, :, 0]
-    return planes - motion.nan_to_num(0.0, 0.0, 0.0), owners
-
-
-def polar_vertices(points: Tensor) -> Tensor:
-    """Return the vertices of {x : points · x ≤ 1}, one for each facet of the points' hull."""
-    return facets(points, hull(points))[0]
-
-
-def triangulated(points: Tensor | np.ndarray) -> Any:
-    """Return a hull whose simplices tile the boundary. Above three dimensions, those into which
-    Qhull cuts a facet can overlap; then the points are joggled."""
-    found = hull(points)
-    if found.ndim < 3:
-        return found
-    cones = np.abs(np.linalg.det(found.points[found.simplices])).sum() / math.factorial(found.ndim)
-    return found if abs(cones / found.volume - 1) < 1e-12 else hull(points, joggle=True)
+def poles(found: Any) -> np.ndarray:
+    """Return the planes {x : pole · x = 1} of a hull's facets, which are the polar's vertices."""
+    planes = found.equations[distinct(found)[0]]
+    return planes[:, :-1] / -planes[:, -1:]
 
 
 def ridges(found: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from convexnet.bodies.faces import Faces
-from convexnet.bodies.hull import ridges, rows_of, triangulated
+from convexnet.bodies.geometry import Geometry
+from convexnet.bodies.hull import ridges, rows_of
 from convexnet.errors import InputError
 from convexnet.quadrature.rule import array, simplex_rule, unit
 
@@ -51,11 +52,10 @@ def parallel_integral(faces: Faces, center: Tensor, f: Callable[..., Tensor], or
 
 def _parts(faces: Faces, order: int) -> Iterator[tuple[int, Tensor, Tensor, Tensor]]:
     """Yield the number of directions in which a part bends, with points, normals and weights."""
-    dim, (normals, heights), owners = faces.dim, faces.supports(), faces.facets[1]
+    dim, normals, owners = faces.dim, faces.supports()[0], faces.facets[1]
     mixtures, weights = map(normals.new_tensor, simplex_rule(dim, order))
-    areas = dim * faces.cones / rows_of(heights, owners)
-    flat = rows_of(normals, owners)[:, None]
-    yield 0, mixtures @ faces.corners, flat, areas[:, None] * weights / weights.sum()
+    flat, areas = faces.elements
+    yield 0, mixtures @ faces.corners, flat[:, None], areas[:, None] * weights / weights.sum()
 
     corners, pairs = ridges(faces.hull)
     first, second = rows_of(normals, owners[pairs]).unbind(1)
@@ -79,7 +79,7 @@ def _parts(faces: Faces, order: int) -> Iterator[tuple[int, Tensor, Tensor, Tens
     )
 
     # The facets of the polar belong to the vertices, and their corners are the normals there.
-    polar = triangulated(array(faces.facets[0] @ faces.transform))
+    polar = Geometry.of(array(faces.facets[0] @ faces.transform))
     cones = rows_of(normals, polar.simplices)
     tips = np.argmax(array(cones.sum(1)) @ array(faces.points).T, 1)
     rays = mixtures @ cones

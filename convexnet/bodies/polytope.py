@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -12,9 +12,9 @@ from torch import Tensor
 from convexnet.bodies import meshing
 from convexnet.bodies.body import Body, body_of
 from convexnet.bodies.duality import best_match
-from convexnet.bodies.faces import Faces
+from convexnet.bodies.faces import Faces, polar_vertices
 from convexnet.bodies.gauge import GaugeBody
-from convexnet.bodies.hull import polar_vertices, rows_of
+from convexnet.bodies.hull import rows_of
 from convexnet.bodies.support import SupportBody
 from convexnet.bodies.surface import Surface
 from convexnet.errors import Inadmissible
@@ -51,6 +51,19 @@ class Polytope(Body):
 
     _cached_faces = cached_property(_faces)
 
+    def replace(
+        self, network: Any = None, center: Tensor | None = None, transform: Tensor | None = None
+    ) -> Body:
+        """A copy with the same units keeps their hull, which is dear for many of them."""
+        other, known = super().replace(network, center, transform), vars(self).get("_cached_faces")
+        if network is None and known is not None and not known.rounded.requires_grad:
+            with torch.enable_grad():
+                faces = Faces(known.rounded, other.transform)
+            if "hull" in vars(known):
+                faces.hull = known.hull
+            vars(other)["_cached_faces"] = faces
+        return other
+
     @cached_property
     def _fixed_dual(self) -> Tensor:
         return polar_vertices(self.units)
@@ -79,17 +92,17 @@ class Polytope(Body):
 
     def gauss_surface(self, order: int) -> Surface:
         faces, dim = self.faces, self.dim
-        solid = np.flatnonzero(array(faces.cones) > 1e-14 * float(faces.cones.detach().max()))
+        solid = np.flatnonzero(faces.hull.signs)
         if len(solid) * order ** (dim - 1) > 2e7:
             raise Inadmissible(f"a {dim}D polytope of {len(solid)} simplices is too large")
         mixtures, weights = map(self.center.new_tensor, simplex_rule(dim, order))
         each = np.repeat(solid, len(weights))
-        planes = rows_of(faces.facets[0], faces.facets[1][each])
-        cone, slope = dim * rows_of(faces.cones, each) / weights.sum(), planes.norm(dim=1)
+        normals, areas = (rows_of(part, each) for part in faces.elements)
+        cone = dim * rows_of(faces.cones, each) / weights.sum()
         offsets = (mixtures @ rows_of(faces.corners, solid)).flatten(0, 1)
         rays = torch.nn.functional.normalize(offsets @ self.inverse_transform.mT, dim=1)
         rule = Rule(rays, weights.repeat(len(solid)))
-        return Surface(rule, self.center, offsets, planes / slope[:, None], cone * slope, cone)
+        return Surface(rule, self.center, offsets, normals, areas / weights.sum(), cone)
 
     def volume(self, rule: Rule | None = None) -> Tensor:
         return self.faces.volume()

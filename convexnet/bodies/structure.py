@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from convexnet.bodies.body import Body
-from convexnet.bodies.hull import hull
+from convexnet.bodies.geometry import Geometry
 from convexnet.bodies.outline import STRAIGHT, Outline
 from convexnet.bodies.symmetry import plane_symmetry, polygon_symmetry, polyhedral_order, symmetries
 from convexnet.quadrature.rule import array
@@ -34,7 +34,7 @@ def structure(body: Body, literally: bool = False) -> dict[str, Any]:
     points = None
     if body.faces is not None:
         points = array(body.center + body.faces.points)[body.faces.hull.vertices]
-        found |= _polygon(points, literally) if body.dim == 2 else _polytope(points)
+        found |= _polygon(points, literally) if body.dim == 2 else _polytope(body.faces.geometry)
     elif body.dim == 2:
         found |= {"corners": 0, "sides": 0, "arcs": 0}
     found["symmetry"] = _symmetry(body, points, literally)
@@ -85,17 +85,16 @@ def _ambiguous(found: dict[str, Any], points: np.ndarray) -> bool:
     return blunt or min(found["radii"], default=np.inf) < _TINY_RADIUS * Outline.of(points).size
 
 
-def _polytope(points: np.ndarray) -> dict[str, Any]:
+def _polytope(found: Geometry) -> dict[str, Any]:
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    found = hull(points - points.mean(0))
     own, normals = np.repeat(np.arange(len(found.simplices)), found.ndim), found.equations[:, :-1]
     flat = np.linalg.norm(normals[own] - normals[found.neighbors.ravel()], axis=1) < STRAIGHT
     links = coo_array((flat, (own, found.neighbors.ravel())), (len(normals),) * 2).tocsr()
     links.eliminate_zeros()
     labels = connected_components(links, directed=False)[1]
-    cones = np.bincount(labels, np.abs(np.linalg.det(found.points[found.simplices])))
+    cones = np.bincount(labels, found.cones)
     facets = int(np.count_nonzero(cones > 1e-10 * cones.sum()))
     counts = {"vertices": len(found.vertices), "facets": facets}
     if len(found.vertices) <= _MANY:

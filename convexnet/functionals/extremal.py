@@ -10,8 +10,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from convexnet.bodies import extremes
 from convexnet.bodies.balls import cheeger_constant, lowest_peak, soft_centre
-from convexnet.bodies.pieces import LocalGeometry
 from convexnet.functionals.functional import functional
 from convexnet.functionals.pieces import geometric
 from convexnet.functionals.sampling import Sampling
@@ -22,21 +22,21 @@ from convexnet.quadrature.rule import array, unit
 class Extremes(Sampling):
     """The part of `Measurements` that holds the widths, the radii and Cheeger's constant."""
 
-    @functional(1, prefers="support", model=geometric(LocalGeometry.diameter))
+    @functional(1, prefers="support", model=geometric(extremes.diameter))
     def diameter(self) -> Tensor:
         """The greatest distance of two parallel supporting planes."""
         if self.softness:
             return soft_max(self.far_widths, self.softness * self.far_widths.mean(-1))
         return largest(self.width, self.directions)
 
-    @functional(1, prefers="support", model=geometric(LocalGeometry.min_width))
+    @functional(1, prefers="support", model=geometric(extremes.min_width))
     def min_width(self) -> Tensor:
         """The least distance of two parallel supporting planes."""
         if self.softness:
             return -soft_max(-self.widths, self.softness * self.widths.mean(-1))
         return -largest(lambda n: -self.width(n), self.directions)
 
-    @functional(1, prefers="support", model=geometric(LocalGeometry.inradius))
+    @functional(1, prefers="support", model=geometric(extremes.inradius))
     def inradius(self) -> Tensor:
         """The radius of the largest ball inside. Some x has x·n + r ≤ h(n) in every direction."""
         if self.softness:
@@ -49,7 +49,7 @@ class Extremes(Sampling):
         value, self.doubts["inradius"] = self._minimax(planes, 0.0)
         return -value
 
-    @functional(1, prefers="support", model=geometric(LocalGeometry.circumradius))
+    @functional(1, prefers="support", model=geometric(extremes.circumradius))
     def circumradius(self) -> Tensor:
         """The radius of the smallest ball around. Some x has h(n) ≤ x·n + R in every direction."""
         if self.softness:

@@ -8,7 +8,7 @@ import math
 
 from torch import Tensor
 
-from convexnet.bodies.pieces import LocalGeometry
+from convexnet.bodies import extremes
 from convexnet.functionals.functional import functional
 from convexnet.functionals.pieces import geometric
 from convexnet.functionals.sampling import Sampling
@@ -16,7 +16,7 @@ from convexnet.quadrature.rule import sphere_area
 
 
 class Integrals(Sampling):
-    @functional(0, per_dim=1, model=geometric(LocalGeometry.volume))
+    @functional(0, per_dim=1, model=geometric(extremes.volume))
     def volume(self) -> Tensor:
         """The volume; in the plane, the area. For a support body there it is ½ ∫ h² − h′²."""
         if self.body.by_normals and self.dim == 2:
@@ -25,7 +25,7 @@ class Integrals(Sampling):
             return area * self.body.determinant
         return self.surface.volume
 
-    @functional(-1, per_dim=1, model=geometric(LocalGeometry.perimeter))
+    @functional(-1, per_dim=1, model=geometric(extremes.perimeter))
     def perimeter(self) -> Tensor:
         """The measure of the boundary; in space, its area. A support body has ∫ h, and in
         space ∫ h² − ½ |∇h|²."""

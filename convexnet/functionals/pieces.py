@@ -9,13 +9,15 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from convexnet.bodies.pieces import LocalGeometry, Pieces
+from convexnet.bodies import extremes
+from convexnet.bodies.geometry import Geometry
+from convexnet.bodies.pieces import LocalModel, Pieces
 from convexnet.errors import Inadmissible
 from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread
@@ -24,14 +26,6 @@ _ONE_BY_ONE = 3
 """Up to this many gradients are computed one by one, as a batch would not pay."""
 CLUSTER = 0.1
 """Eigenvalues within this relative distance may meet in one step."""
-
-
-class LocalModel(NamedTuple):
-    """A functional near a polytope. To first order it is at most the maximum of `pieces(True)`, and
-    at least the minimum of `pieces(False)`."""
-
-    value: float
-    pieces: Callable[[bool], Pieces]
 
 
 class LocalPolytope:
@@ -44,7 +38,7 @@ class LocalPolytope:
     shape: Any
 
     def __init__(
-        self, vertices: np.ndarray, center: np.ndarray, geometry: LocalGeometry, like: Tensor
+        self, vertices: np.ndarray, center: np.ndarray, geometry: Geometry, like: Tensor
     ) -> None:
         self.vertices, self.center, self.geometry, self.like = vertices, center, geometry, like
 
@@ -87,23 +81,15 @@ def jacobians(values: Tensor, inputs: list[Tensor]) -> list[np.ndarray]:
 
 
 def geometric(
-    method: Callable[[LocalGeometry, bool], Pieces],
+    model: Callable[[Geometry], LocalModel],
 ) -> Callable[[LocalPolytope, Any], LocalModel]:
-    """Return the model of a functional whose pieces a method of `LocalGeometry` gives."""
-
-    def model(polytope: LocalPolytope, argument: None) -> LocalModel:
-        below = method(polytope.geometry, False)
-        return LocalModel(
-            float(below.values.min()),
-            lambda above: method(polytope.geometry, True) if above else below,
-        )
-
-    return model
+    """Return the model of a functional that a function of `bodies/extremes.py` gives."""
+    return lambda polytope, argument: model(polytope.geometry)
 
 
 def support_model(polytope: LocalPolytope, direction: tuple[float, ...]) -> LocalModel:
-    pieces = functools.partial(polytope.geometry.heights, np.array(direction))
-    return LocalModel(pieces(False).values[0] + polytope.center @ direction, pieces)
+    model = extremes.support(polytope.geometry, np.array(direction))
+    return model._replace(value=model.value + polytope.center @ direction)
 
 
 def meeting(values: np.ndarray, k: int, above: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -29,7 +29,7 @@ class Weighted(Sampling):
         """∫ f over the body, for a formula f in the coordinates."""
 
         def total(g: Function, share: float) -> Tensor:
-            radial = self._order_for(f, 0.7 * share * self._nodes ** (1 / self.dim))
+            radial = self._order_for(f, self.dim - 1, 0.7 * share * self._nodes ** (1 / self.dim))
             return self._sampled(f, share).integrate_inside(
                 lambda x: self._over_images(g, x - self.body.center), radial
             )
@@ -71,16 +71,19 @@ class Weighted(Sampling):
         trained = self.faces and self._rule is None and torch.is_grad_enabled()
         return _TRAINED_NODES * self.dim**2 if trained else len(self.rule)
 
-    def _order_for(self, f: Integrand, wanted: float) -> int:
-        """Return a Gauss order: the one that is exact for a polynomial, else about this one."""
-        return math.ceil((f.degree + self.dim) / 2) if f.degree < 100 else max(math.ceil(wanted), 2)
+    def _order_for(self, f: Integrand, power: int, wanted: float) -> int:
+        """Return a Gauss order: the one that is exact for a polynomial times a Jacobian of the
+        degree `power`, else about the `wanted` one."""
+        if f.degree < 100:
+            return math.ceil((f.degree + power + 1) / 2)
+        return max(math.ceil(wanted), 2)
 
     def _sampled(self, f: Integrand, share: float) -> Surface:
         """Return the boundary's quadrature for f. On a polytope, `share` scales its Gauss order."""
         if not self.faces:
             return self.surface
         along = (self._nodes / len(self.faces.corners)) ** (1 / (self.dim - 1))
-        order = self._order_for(f, share * np.clip(along, 5, 200))
+        order = self._order_for(f, self.dim - 2, share * np.clip(along, 5, 200))
         return self.body.gauss_surface(order)  # type: ignore[operator]
 
     def _over_images(

@@ -14,7 +14,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from convexnet.optimizers.sqp import damped
+from convexnet.optimizers.quasi_newton import damped
 
 Result = TypeVar("Result")
 

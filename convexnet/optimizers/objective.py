@@ -11,6 +11,9 @@ from convexnet.errors import Inadmissible
 
 _REFUSALS = (Inadmissible, torch.linalg.LinAlgError, np.linalg.LinAlgError)
 
+BREAKDOWNS = (Inadmissible, np.linalg.LinAlgError, torch.linalg.LinAlgError)
+"""What an evaluation raises where its variables describe no body, or none that can be measured."""
+
 
 class Objective:
     """A differentiable loss. It is infinite wherever it is undefined or inadmissible.

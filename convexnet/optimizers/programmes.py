@@ -71,8 +71,10 @@ def sparse_programme(
     most: np.ndarray,
     bounds: tuple[np.ndarray, np.ndarray],
     tolerance: float,
+    gap: float,
 ) -> Programme:
-    """Minimise ½ x · curvature x + cost · x where equations x = 0 and rows x ≤ most."""
+    """Minimise ½ x · curvature x + cost · x where equations x = 0 and rows x ≤ most, to a
+    `tolerance` on the residuals and to a duality `gap`."""
     import piqp
     from scipy import sparse
 
@@ -85,8 +87,8 @@ def sparse_programme(
     curvature.sum_duplicates()
     solver = piqp.SparseSolver()
     settings = solver.settings
-    settings.eps_abs = settings.eps_duality_gap_abs = tolerance
-    settings.eps_rel = settings.eps_duality_gap_rel = tolerance
+    settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_rel = tolerance
+    settings.eps_duality_gap_abs = gap
     settings.max_iter = 60
     zeros = None if equations is None else np.zeros(len(equations))
     equations = None if equations is None else sparse.csc_matrix(equations)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -80,3 +81,15 @@ def weak_wolfe(
             parabola = -slope * length / (2 * (value - loss - slope * length))
             length *= min(max(parabola, 0.1), 0.5)
     return found
+
+
+def damped(
+    change: np.ndarray, image: np.ndarray, known: float, found: float
+) -> tuple[np.ndarray, float]:
+    """Powell's damping. `found` is the curvature that a gradient's `change` shows along a step, and
+    `known` that of the step's `image` under the BFGS matrix. Return `change` and `found`, mixed
+    with `image` and `known` so that the update stays positive definite."""
+    if found < 0.2 * known:
+        mix = 0.8 * known / (known - found)
+        return mix * change + (1 - mix) * image, 0.2 * known
+    return change, found

@@ -16,6 +16,7 @@ from convexnet.functionals.tracing import traced
 from convexnet.problems.derived import with_derived_bodies
 from convexnet.problems.energies import solution_panels
 from convexnet.problems.formula import FunctionalProblem, limit_of
+from convexnet.problems.newton.anchored import anchored_family
 from convexnet.problems.picture import Panel, outline, plain
 from convexnet.search.constraints.containment import Containment
 from convexnet.search.description import Description
@@ -76,6 +77,9 @@ class Custom(FunctionalProblem):
         """Describe the problem to the engine. Whether size, position and rotation matter is found
         numerically, unless a constraint fixes the frame."""
         limit = limit_of(self.dim, self.vertices, self.facets)
+        facts.setdefault(
+            "families", (anchored_family,)
+        )  # Users state variants of Newton's problem.
         described = super().description(feasibility=self.feasibility, limit=limit, **facts)
         if limit and not all(constraint.stretches for constraint in described.constraints):
             raise InputError("no polytope has constant width; leave out problem.vertices or facets")

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import abc
+import dataclasses
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,8 +22,17 @@ from convexnet.settings import Settings
 from convexnet.solvers.solver import Solver
 
 
+class _RemembersKeys(abc.ABCMeta):
+    """Notes a problem's keys when its construction has ended, subclasses' steps included."""
+
+    def __call__(cls, *values: Any, **keys: Any) -> Any:
+        problem = super().__call__(*values, **keys)
+        problem._built_with = problem._keys()
+        return problem
+
+
 @dataclass
-class Declaration(Settings):
+class Declaration(Settings, metaclass=_RemembersKeys):
     """A shape problem. Its dataclass fields are the `problem.*` keys."""
 
     section: ClassVar[str] = "problem"
@@ -32,6 +44,22 @@ class Declaration(Settings):
     symmetrize: ClassVar[str] = "orbit"
     label: ClassVar[str] = "value"
     training_label: ClassVar[str] = "training"
+
+    def _keys(self) -> list[list[Any]]:
+        values = (getattr(self, field.name, None) for field in dataclasses.fields(self))
+        return [list(value) if isinstance(value, list) else [value] for value in values]
+
+    def refresh(self) -> None:
+        """If a key has been changed, check the keys, and drop what was derived from them."""
+        now = self._keys()
+        before = getattr(self, "_built_with", now)
+        if [list(map(id, each)) for each in now] == [list(map(id, each)) for each in before]:
+            return
+        for name in list(vars(self)):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                delattr(self, name)
+        self.__post_init__()
+        self._built_with = self._keys()
 
     def method(self) -> Method:
         """Return the `Method` that supplies the search with its starts, stages and checks."""

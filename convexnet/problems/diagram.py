@@ -17,7 +17,7 @@ from torch import Tensor
 
 from convexnet.bodies.body import Body, body_of
 from convexnet.bodies.coordinates import Coordinates
-from convexnet.bodies.hull import polar_vertices
+from convexnet.bodies.faces import polar_vertices
 from convexnet.errors import Inadmissible, InputError
 from convexnet.functionals.estimates import estimated, ladder
 from convexnet.functionals.functional import abilities, used_in

@@ -15,7 +15,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from convexnet.bodies import hull
 from convexnet.bodies.body import Body
 from convexnet.errors import InputError
 from convexnet.functionals.measurements import Measurements
@@ -32,11 +31,6 @@ from convexnet.settings import setting
 
 _DIRECTIONS = 12_000
 """The number of directions for the polytopes that bound a smooth body from inside and outside."""
-
-
-def product(points: Tensor) -> Tensor:
-    """Return the Mahler volume of the hull of the points."""
-    return hull.volume(points) * hull.volume(hull.polar_vertices(points))
 
 
 @dataclass
@@ -74,7 +68,7 @@ class Mahler(FunctionalProblem):
 
     @functools.cached_property
     def engine(self) -> Engine:
-        return Engine(self.description(), self.start, check=_Bounds)
+        return Engine(self.description(trains_networks=True), self.start, check=_Bounds)
 
     def reference(self) -> Reference | None:
         group = self._group

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from convexnet.bodies.body import Body
 from convexnet.functionals.measurements import Measurements, ShapeFunction
 from convexnet.search.description import Description, Limit
-from convexnet.search.exact.exploration import ball
-from convexnet.search.exact.local_search import LocalSearch
-from convexnet.search.exact.seeds import PolytopeFamily
+from convexnet.search.polytopes.descent import Descents
+from convexnet.search.polytopes.roundness import ball
+from convexnet.search.polytopes.starts import PolytopeStarts
 from convexnet.search.setup import Setup
 
 _FLATTEST = 6.0
@@ -24,12 +24,12 @@ def extreme_simplices(functions: Sequence[ShapeFunction], setup: Setup) -> list[
     bodies, sample, limit = [], ball(setup), Limit("support", setup.dim + 1)
     for function, sense in itertools.product(functions, (1, -1)):
         description = Description(setup.dim, function, sense, limit=limit)
-        search = LocalSearch(description, setup, sample, size=1.0)
-        start = PolytopeFamily(search).random("support", 0)
+        descents = Descents(description, setup, sample, size=1.0)
+        start = PolytopeStarts(descents).random(0)
         assert start is not None
-        search.size = abs(float(function(Measurements(start.body(setup.exact))))) or 1.0
-        effort = search.tuning.final._replace(steps=search.tuning.careful.steps)
-        for optimum in search.from_each([start], effort):
-            if optimum.flatness < _FLATTEST:
-                bodies.append(optimum.form.body(setup.exact))
+        descents.size = abs(float(function(Measurements(start.body(setup.exact))))) or 1.0
+        effort = descents.tuning.final._replace(steps=descents.tuning.careful.steps)
+        optimum = descents.tasks([start], effort)[0]()
+        if optimum and optimum.flatness < _FLATTEST:
+            bodies.append(optimum.form.body(setup.exact))
     return bodies

@@ -179,6 +179,7 @@ def prepare(
     """Fill in the problem's defaults, refuse what cannot work, and return the search, not begun."""
     if not isinstance(problem, Declaration):
         raise InputError(f"solve takes a problem such as Mahler(folds=3), not {problem!r}")
+    problem.refresh()
     check_value("seed", seed, "int", {"least": 0, "most": 2**32})
     check_value("restarts", restarts, "int | None", {"least": 1, "most": 1000})
     check_value("search_seconds", search_seconds, "float | None", {"above": 0})
@@ -191,6 +192,7 @@ def prepare(
         parametrization = Parametrization(parametrization)
     own_module = isinstance(init, Body) and not isinstance(init.network, SublinearNet)
     kind = init.kind if isinstance(init, Body) and own_module else parametrization.kind
+    named_kind = kind != "auto"
     parametrization = Parametrization(
         _allowed(problem, "parametrization", kind),
         parametrization.units,
@@ -212,6 +214,8 @@ def prepare(
         like,
         seed,
     )
+    named_optimizer = setup.optimizer.name != problem.choices("optimizer")[0]
+    setup.names_training = named_kind or named_optimizer or quadrature != sphere.Quadrature()
     if isinstance(init, Body) and init.dim != dim:
         setup.adopt(init)
     restarts = restarts or (1 if init is not None else problem.restarts())

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -59,6 +59,10 @@ class Description:
     """Whether polytopes may be better than a smooth network."""
     only_networks: bool = False
     """Whether the objective has no accurate value on a polytope, so that none can test it."""
+    trains_networks: bool = False
+    """Whether networks start even where polytopes alone would find the optimum."""
+    families: Sequence[Callable[[Any], Any]] = ()
+    """Functions from the `Descents` to a `Family` that replaces general polytopes, or to None."""
     limit: Limit | None = None
     seconded: bool = False
     """Whether a second method is wanted in space too, where it is slow."""

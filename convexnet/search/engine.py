@@ -8,28 +8,28 @@ import math
 from collections.abc import Callable, Sequence
 from typing import ClassVar
 
-import torch
-
 from convexnet.bodies.body import Body
 from convexnet.bodies.storage import moved
-from convexnet.errors import Inadmissible
 from convexnet.networks.sublinear import SublinearNet
+from convexnet.optimizers.objective import BREAKDOWNS
 from convexnet.search.checking.check import Check
 from convexnet.search.checking.further_training import trained_further
 from convexnet.search.constraints.handling import handling_of
 from convexnet.search.description import Description
 from convexnet.search.driver.state import Outlook, Record
-from convexnet.search.exact.exploration import is_almost_round
-from convexnet.search.exact.forms import ExactForms
 from convexnet.search.method import Goal, Method, Proposal
 from convexnet.search.networks.schedule import Plan, Schedule
 from convexnet.search.networks.starts import ROUNDEST, Starts
 from convexnet.search.networks.training import SmoothTraining
+from convexnet.search.polytopes.exact_forms import ExactForms
+from convexnet.search.polytopes.roundness import is_almost_round, looks_smooth
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Estimate, Level, Stage
 
 _OUTGROWN = 0.8
 """A network with less than this share of a stage's units is replaced by a larger one."""
+_STILL_TO_GAIN = 0.02
+"""What the later stages of a network may gain, relative to its value."""
 _LOST = 0.02
 """A network that ends so far behind the ball, relative, has left it and shows nothing."""
 
@@ -92,12 +92,31 @@ class Engine(Method):
         return self.constraints.adapted(self.training(*parts).stage(), setup, level, plan)
 
     def proposals(
-        self, setup: Setup, restarts: int, guides: Sequence[Record], init: Body | None
+        self, setup: Setup, restarts: int, networks: Sequence[Record], init: Body | None
     ) -> list[Proposal]:
-        return self.exact_forms.proposals(setup, restarts, guides, init)
+        return self.exact_forms.proposals(setup, restarts, networks, init)
 
     def needs_networks(self, setup: Setup) -> bool:
-        return not self.exact_forms.alone(setup)
+        forms, asked = self.exact_forms, self.description.trains_networks or setup.names_training
+        return not forms.exclusive(setup) and (asked or not forms.suffice(setup))
+
+    def trains_init(self, setup: Setup) -> bool:
+        return not self.exact_forms.exclusive(setup)
+
+    def supersedes(self, rival: Record, network: Record, setup: Setup) -> bool:
+        """Refinement has taken the networks' shapes further already, and leaves them only a smooth
+        optimum. Small polytopes tell nothing of a curved one."""
+        if self.exact_forms.follows_curves(setup):
+            return not looks_smooth(rival.body)
+        if rival.body.faces is None and is_almost_round(network.body):
+            return True
+        lead = self.description.sense * (network.estimate.value - rival.estimate.value)
+        return rival.settled or lead > _STILL_TO_GAIN * abs(rival.estimate.value)
+
+    def finishing_start(self, body: Body, setup: Setup) -> Body | None:
+        if not (self.exact_forms.suffice(setup) and self.trains_init(setup) and looks_smooth(body)):
+            return None
+        return setup.refit(moved(body, setup.like), self.schedule.plan(setup, Level()).units)
 
     def admits(self, body: Body, setup: Setup) -> bool:
         if body.faces is None or not self.exact_forms.wanted(setup) or len(setup.group) > 1:
@@ -122,14 +141,6 @@ class Engine(Method):
             return True
         return self.exact_forms.wanted(setup) and isinstance(body.network, SublinearNet)
 
-    def hands_over(self, body: Body, setup: Setup) -> bool:
-        sharp = body.sharpness > self.description.tuning.blunt
-        return sharp and self.exact_forms.follows_curves(setup) and self.may_replace(body, setup)
-
-    def tends_to(self, body: Body, rival: Body) -> bool:
-        """The ball is the one network of no sharpness."""
-        return not rival.sharpness and is_almost_round(body)
-
     def tested(self, body: Body, setup: Setup, level: Level, goal: Goal) -> Proposal | None:
         """Polytopes test what they can follow. But a smooth optimum would need very many facets, so
         they only look for a clear gain there, and further training gives the last digits."""
@@ -139,7 +150,7 @@ class Engine(Method):
         if not forms.follows_curves(setup):
             return self._trained_further(body, setup, level, goal)
         trained = None
-        if body.sharpness <= tuning.blunt:
+        if body.sharpness <= tuning.smooth:
             trained = self._trained_further(body, setup, level, goal)
         if not (trained and trained.outlook and trained.outlook.tested):
             found = forms.tested(body, setup, goal)
@@ -148,7 +159,7 @@ class Engine(Method):
             # Training may have ended at what this network can express, so polytopes look closely.
             found = forms.tested(body, setup, goal)
             return found if found and self._lead(found, trained, goal, 1) > 0 else trained
-        coarser = max(tuning.race_precision / self.checks.gain_tolerance(setup), 1)
+        coarser = max(tuning.levels.comparable_gain / self.checks.gain_tolerance(setup), 1)
         probe = forms.tested(body, setup, goal._replace(tolerance=coarser * goal.tolerance))
         if probe and self._lead(probe, trained, goal, 3) > 0:
             return forms.tested(body, setup, goal) or probe
@@ -165,11 +176,11 @@ class Engine(Method):
     def _trained_further(
         self, body: Body, setup: Setup, level: Level, goal: Goal
     ) -> Proposal | None:
-        with contextlib.suppress(Inadmissible, torch.linalg.LinAlgError):
+        with contextlib.suppress(*BREAKDOWNS):
             if not body.sharpness:
                 return self._ball_challenged(body, setup, level, goal)
             found = self._trained(body, setup, level, goal)
-            if body.sharpness <= self.description.tuning.blunt:
+            if body.sharpness <= self.description.tuning.smooth:
                 return found
             # Edges stay rounded at any number of steps. Each stage sharpens them, and leaves about
             # a quarter of the error, which is a third of what it has gained.

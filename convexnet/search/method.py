@@ -94,14 +94,26 @@ class Method:
         return estimate
 
     def proposals(
-        self, setup: Setup, restarts: int, guides: Sequence[Record], init: Body | None
+        self, setup: Setup, restarts: int, networks: Sequence[Record], init: Body | None
     ) -> list[Proposal]:
-        """Return bodies from another kind of search. `guides` are the networks, the best first."""
+        """Return bodies from another kind of search. The `networks` come best first."""
         return []
 
     def needs_networks(self, setup: Setup) -> bool:
-        """Tell whether the stages are needed even if there are proposals."""
+        """Tell whether networks start before the proposals are made."""
         return True
+
+    def trains_init(self, setup: Setup) -> bool:
+        """Tell whether a network is trained from the user's starting shape."""
+        return self.needs_networks(setup)
+
+    def supersedes(self, rival: Record, network: Record, setup: Setup) -> bool:
+        """Tell whether a proposal that is ahead of a network makes its later stages needless."""
+        return False
+
+    def finishing_start(self, body: Body, setup: Setup) -> Body | None:
+        """Return a network near the leading proposal, if training would take that further."""
+        return None
 
     def admits(self, body: Body, setup: Setup) -> bool:
         """Tell whether the user's starting shape may be the answer as it is."""
@@ -118,14 +130,6 @@ class Method:
     def may_replace(self, body: Body, setup: Setup) -> bool:
         """Tell whether what a test finds may be the answer in this body's place."""
         return True
-
-    def hands_over(self, body: Body, setup: Setup) -> bool:
-        """Tell whether the test takes this network further than its later stages would."""
-        return False
-
-    def tends_to(self, body: Body, rival: Body) -> bool:
-        """Tell whether a network is on its way to an exact form."""
-        return False
 
     def shortfall(self, estimate: Estimate) -> str | None:
         """Say so if the search ended short of an accuracy that it aimed for."""

@@ -57,6 +57,8 @@ class Setup:
     group: np.ndarray
     like: Tensor
     seed: int
+    names_training: bool = False
+    """Whether the user has chosen a part that only the training of networks uses."""
 
     @property
     def optimizer(self) -> Optimizer:

@@ -1,25 +1,108 @@
-"""The numbers that steer the search among polytopes and the test of its answer.
+"""The numbers that steer the search among polytopes, and the test of its answer.
 
-Lengths are relative to the body's radius, and gains to the size of the objective. The sizes of the
-networks' stages are in `schedule.py`.
+Lengths are relative to the body's radius, and gains to the size of the objective. A part that needs
+no adapting to the problem, such as a move or a QP solver, has its numbers as its own fields.
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from convexnet.optimizers.sqp.solvers import SparseInteriorPoint
+
 
 class Effort(NamedTuple):
-    """A descent ends after `steps`, or when a step promises less than `least_gain`. A violation
-    below `feasible` is none, and `level` is that of the PDE solver. A descent that clearly
-    cannot reach the score `bar` is given up."""
+    """A descent ends after `steps`, or when a step predicts a reduction below `tolerance`. A
+    violation below `feasibility` is none, and `level` is that of the PDE solver. A descent that
+    clearly cannot reach the score `cutoff` is given up."""
 
     steps: int
-    least_gain: float
-    feasible: float
+    tolerance: float
+    feasibility: float
     level: float
-    bar: float | None = None
+    cutoff: float = math.inf
+
+
+@dataclass(frozen=True)
+class Facets:
+    """How the facets of a refined polytope may move."""
+
+    flat: float = 0.3
+    """A facet of this width counts as flat: it may tilt, and is tested for bending."""
+    long: float = 5.6
+    """So does a facet that spans this many usual spacings, which is about thrice the usual span."""
+    strip: float = 0.1
+    """A facet whose area is less than this share of its squared span is a strip."""
+    tilt: float = 0.3
+    """In one step a facet tilts by at most this share of the angle to its nearest neighbour."""
+    vanished: float = 1e-7
+    """A narrower facet is left out, as rounding would soon decide its corners."""
+    largest_sagitta: float = 0.1
+    """The first trust radius on a polytope of few facets."""
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """Where a refined polytope is cut, and how deep."""
+
+    curved_depth: float = 0.25
+    """A cut of this depth, in width times angle, halves the facets of a polygon around a circle."""
+    trial_depth: float = 0.1
+    """The greatest depth, in sagittas, of a cut at a corner or beside a flat side. One step can
+    undo it, and yet its facet is large enough to have a gradient."""
+    sharp: float = 2.5
+    uneven: float = 4.0
+    """A ridge is not part of a curved patch if its angle is the first factor above its neighbours',
+    or if the widths of its facets differ by the second."""
+    least_angle: float = 2e-3
+    """The slightest bend of a flat side that is tried. One that is missed can gain its square."""
+    least_share: float = 0.7
+    """Beside a curved patch, the slightest bend is this share of the patch's usual angle."""
+    marked: float = 0.3
+    """The ridges with the least defects, up to this share of all by their measure, set the first
+    threshold. A level cuts at least this share too."""
+
+
+@dataclass(frozen=True)
+class Levels:
+    """How a polytope is refined, level by level."""
+
+    facets: Facets = Facets()
+    cuts: Cuts = Cuts()
+    solver: SparseInteriorPoint = SparseInteriorPoint()
+    first_planes: int = 24
+    """The number of planes around a curved body at the first level."""
+    few_planes: int = 48
+    """A polytope of at most so many facets can be finished as an exact form."""
+    own_planes: int = 300
+    """A polytope of at most so many facets starts from all of them."""
+    most_planes: int = 8000
+    """The finest level that can be afforded."""
+    least_growth: float = 1 / 3
+    """A level that adds a smaller share of facets costs more than it gains."""
+    head_start: float = 1.2
+    """Cuts at the largest defects alone gain about so many times what their number suggests."""
+    steps: tuple[int, int] = (12, 80)
+    """The steps of a descent at the finest levels, and at the coarsest."""
+    negligible_step: float = 1 / 200
+    """A step that gains less than this share of what its level has gained is not worth taking."""
+    negligible_level: float = 1 / 30
+    """A level that gains less than this share of the tolerance has gained nothing."""
+    ratios: tuple[float, float] = (0.25, 0.6)
+    """The ratios of successive gains that are believed. The theory gives the first."""
+    developable_ratio: float = 1 / 3
+    """The number of facets explains no larger ratio, since on a cone few of them gain much."""
+    margin: float = 0.6
+    """Refinement goes on to this share of the tolerance, since its own estimate has an error."""
+    doubt: float = 3.0
+    """The factor by which a tail may be too small, when shapes are compared."""
+    comparable_gain: float = 3e-4
+    comparable_planes: int = 100
+    """Candidates are compared once less than this is left to gain, or they have more facets."""
+    memory: int = 6
+    """The steps from which a descent learns the Hessian."""
 
 
 @dataclass(frozen=True)
@@ -31,71 +114,52 @@ class Tuning:
     same_value: float = 1e-5
     """Starts that end closer have reached one value, as in a family of equal bodies."""
 
-    # The starts, and descents on forms of few numbers.
-    polytopes_per_start: int = 8
-    """The polytopes for each of the run's `restarts`; twice as many under a limit with a PDE."""
-    disturbance: float = 0.5
-    """The largest random disturbance of a start's evenly spread units, and the deviation of the
-    logarithms of a long start's axes."""
-    rough: Effort = Effort(steps=30, least_gain=1e-5, feasible=1e-4, level=0.0)
-    careful: Effort = Effort(steps=60, least_gain=1e-8, feasible=1e-7, level=0.7)
-    final: Effort = Effort(steps=150, least_gain=1e-14, feasible=1e-9, level=1.4)
+    # Descents on forms of few variables.
+    rough: Effort = Effort(steps=30, tolerance=1e-5, feasibility=1e-4, level=0.0)
+    careful: Effort = Effort(steps=60, tolerance=1e-8, feasibility=1e-7, level=0.7)
+    final: Effort = Effort(steps=150, tolerance=1e-14, feasibility=1e-9, level=1.4)
     """`rough` is the effort for a start, `careful` for a move, and `final` for the answer."""
-    penalties: tuple[float, ...] = (6.0, 200.0, 1e4)
-    """The penalties on the violation, which are tried in turn. One above the multipliers is exact,
-    and a larger one only shortens steps."""
     noise: float = 1e-6
     """A smaller gain may come from steps that were left out, or from the solver's mesh."""
+    least_tolerance: float = 0.0
+    """No descent looks for a smaller gain, as a PDE's solver could not tell it."""
+    share_of_noise: float = 0.01
+    """Nor for less than this share of what a curved form gains from where its sides lie."""
+    few_variables: int = 9
+    """With more variables, BFGS gets more steps, like their square root."""
+    most_failures: int = 5
+    """After so many rejected steps, a kink is likely to hide within a piece."""
+    firm_penalty: float = 200.0
+    """The penalty that forces a last violation out. The active-set method loses digits above it."""
+    thinnest: float = 60.0
+    largest: float = 600.0
+    """The limits on a polytope's length over its thickness, and on the change of its size."""
+    resolved_modes: int = 4
+    """Higher modes get a finer solver, where the optimiser gains from its errors."""
+    mesh_noises: float = 30.0
+    deciding_levels: float = 1.3
+    """A solver's mesh can change a value by so many times the noise. A closer comparison is decided
+    by a solver that is so many levels finer."""
+
+    # The choice among starts.
+    polytopes_per_start: int = 8
+    """The polytopes for each of the run's `restarts`; twice as many under a limit with a PDE."""
     same_optimum: float = 3e-4
     """Starts whose rough values are closer have found one optimum."""
     leaders: int = 3
     """So many distinct optima are taken further, and one fewer of the trained networks."""
-    thinnest: float = 60.0
-    largest: float = 600.0
-    """Walls for a polytope's length over its thickness, and for the change of its size."""
-    idle: float = 1e-4
-    """Units whose loss changes the volume by less are likely to gain nothing."""
-    almost_symmetric: tuple[float, ...] = (3e-3, 4e-2)
-    """A polytope that is so close to having a symmetry is tried with it."""
-    suggested_symmetry: float = 0.3
-    """In space, the symmetry that the best start has within this distance is refined too."""
-
-    # The hunt under a limit on the units.
-    hop: Effort = Effort(steps=60, least_gain=1e-9, feasible=1e-8, level=0.0)
-    hops_per_unit: int = 15
-    most_idle_hops: int = 450
-    """Descents in a row that must gain nothing, for each unit and at most."""
-    most_hops: int = 2000
-    """The most descents of a hunt on a small polytope; half as many on one of 30 units."""
-
-    # Random moves, where refinement is too dear.
     patience: int = 8
-    """Moves in a row that must gain nothing."""
+    """Random moves in a row that must gain nothing."""
     move_steps: int = 300
     """The steps that the moves of one leader may take in all."""
+    vertex_steps: int = 3000
+    """The same for the new vertices of a small leader in space, which alone can follow its arcs."""
 
-    # Refinement.
-    first_planes: int = 24
-    """The number of planes around a curved body at the first level."""
-    own_planes: int = 300
-    """A polytope of at most so many facets starts from all of them."""
-    most_planes: int = 8000
-    level_steps: tuple[int, int] = (12, 80)
-    """The steps of a descent at the finest levels, and at the coarsest."""
-    race_precision: float = 3e-4
-    """Rival shapes are refined until less than this is left to gain, and then compared."""
-    race_planes: int = 100
-    """Rival shapes are also compared once they have more than this many facets."""
-    wide: float = 0.3
-    """A facet of this width counts as flat: it may tilt, and is tested for bending."""
-    least_angle: float = 2e-3
-    """The slightest bend that is tried. One that is missed can gain about its square."""
-    memory: int = 6
-    """Steps from which a descent learns the curvature."""
+    levels: Levels = Levels()
 
     # Networks.
-    blunt: float = 15.0
-    """A network that is no sharper has no wish for corners, and is trained to its end."""
+    smooth: float = 15.0
+    """A network whose weights are no larger has no corners."""
     network_steps: int = 60
     """The steps of the further training by which a network is tested."""
 
@@ -103,7 +167,7 @@ class Tuning:
 def tuning_for(dim: int, solves: bool, limited: bool = False, derived: bool = False) -> Tuning:
     """Return the numbers for this dimension, for whether a PDE is solved, for whether there is a
     limit on the units, and for whether the formula has derived bodies or inner searches."""
-    tuning = Tuning()
+    tuning, levels = Tuning(), Levels()
     if limited and not solves:
         tuning = replace(tuning, same_value=1e-7)
     if dim > 2:
@@ -112,34 +176,41 @@ def tuning_for(dim: int, solves: bool, limited: bool = False, derived: bool = Fa
             tolerance=2e-4,
             careful=tuning.careful._replace(level=0.0),
             final=tuning.final._replace(level=0.7),
+        )
+        levels = Levels(
+            cuts=Cuts(least_angle=2e-2),
+            solver=SparseInteriorPoint(tolerance=1e-5, gap=1e-4),
             first_planes=60,
+            few_planes=120,
+            negligible_step=1 / 60,
+            margin=0.7,
             own_planes=3000,
-            most_planes=36_000,
-            level_steps=(6, 50),
-            race_precision=1e-2,
-            race_planes=500,
-            least_angle=2e-2,
+            most_planes=60_000,
+            steps=(6, 50),
+            comparable_gain=1e-2,
+            comparable_planes=500,
             memory=0,
         )
     if derived:
         # Their pieces are dense in the vertices, so only hundreds of facets can be afforded.
-        tuning = replace(
-            tuning,
-            tolerance=max(tuning.tolerance, 3e-5),
+        tuning = replace(tuning, tolerance=max(tuning.tolerance, 3e-5))
+        levels = replace(
+            levels,
             own_planes=150 if dim == 2 else 500,
             most_planes=700 if dim == 2 else 2000,
-            race_planes=50 if dim == 2 else 200,
+            comparable_planes=50 if dim == 2 else 200,
         )
     if solves:
+        noise = 3e-5 if dim == 2 else 1e-3
         tuning = replace(
             tuning,
             polytopes_per_start=3,
-            noise=3e-5 if dim == 2 else 1e-3,
+            noise=noise,
+            least_tolerance=1e-5 * noise,
             leaders=2,
             patience=4,
-            own_planes=150,
-            race_planes=50,
-            most_planes=1400,
-            level_steps=(8, 30),
         )
-    return tuning
+        levels = replace(
+            levels, own_planes=150, comparable_planes=50, most_planes=1400, steps=(8, 30)
+        )
+    return replace(tuning, levels=levels)

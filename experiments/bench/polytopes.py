@@ -12,9 +12,10 @@ import torch
 import convexnet as cn
 from convexnet.problems.solving import prepare
 from convexnet.search.driver.trainer import Observer
-from convexnet.search.exact.forms import ExactForms
-from convexnet.search.exact.local_search import LocalSearch
-from convexnet.search.exact.polytopes import Polytopes
+from convexnet.search.polytopes.coordinates.units import Vertices
+from convexnet.search.polytopes.descent import Descents
+from convexnet.search.polytopes.exact_forms import ExactForms
+from convexnet.search.polytopes.families.limited import Hopping
 from experiments.bench import script
 from experiments.bench.meter import Row
 
@@ -32,15 +33,15 @@ def _descent_times(count: int, repeats: int = 20) -> tuple[float, float]:
     """Return the script's and ours, as means over the same random starts, taken in turn."""
     prepared = prepare(_problem(count))
     forms: ExactForms = prepared.problem.engine.exact_forms  # type: ignore[attr-defined]
-    search = LocalSearch(forms.description, prepared.setup, *forms.sample(prepared.setup))
+    descents = Descents(forms.description, prepared.setup, *forms.sample(prepared.setup))
     times = []
     for seed in range(repeats + 1):
         points = script.on_sphere(np.random.default_rng(seed).standard_normal((count, 3)))
         start = time.perf_counter()
         script.descent(points)
         middle = time.perf_counter()
-        form = Polytopes.of("support", points, np.zeros(3), 1.0, np.eye(3)[None])
-        search.descended(form, search.tuning.hop)
+        form = Vertices.of(points, np.zeros(3), 1.0, np.eye(3)[None])
+        descents.descended(form, Hopping.effort)
         times.append((middle - start, time.perf_counter() - middle))
     theirs, ours = np.mean(times[1:], 0)  # The first pair loads modules.
     return float(theirs), float(ours)

@@ -5,8 +5,8 @@ import pytest
 
 import convexnet as cn
 from convexnet.errors import Inadmissible
-from convexnet.optimizers import active_set, sqp
 from convexnet.optimizers.programmes import programme
+from convexnet.optimizers.sqp import solvers
 from convexnet.problems.solving import prepare
 from convexnet.search.driver.trainer import Silent
 
@@ -86,8 +86,8 @@ def test_a_descent_whose_programmes_fail_has_not_converged(monkeypatch):
     def fail(*arguments, **keys):
         raise Inadmissible("not solved")
 
-    monkeypatch.setattr(sqp, "programme", fail)
-    monkeypatch.setattr(active_set, "pivoted", fail)
+    monkeypatch.setattr(solvers, "programme", fail)
+    monkeypatch.setattr(solvers, "pivoted", fail)
     solution = cn.solve(cn.Custom(maximize="area / diameter^2", vertices=6), restarts=1)
     assert solution.status is not cn.Status.CONVERGED and solution.value < 0.674
 

@@ -1,22 +1,15 @@
 """The search among exact forms. Values are recomputed from the saved files by Qhull alone."""
 
-import itertools
-
 import numpy as np
 import pytest
-import torch
 from scipy.spatial import ConvexHull, HalfspaceIntersection
 from scipy.spatial.distance import pdist
 
 from convexnet import BFGS, Custom, Eigenvalue, InputError, Status, hull_of, solve
-from convexnet.optimizers.sqp import SQP, _step
 from convexnet.problems.solving import prepare
-from convexnet.quadrature.sphere import spread
 from convexnet.search.driver.optima import in_words
 from convexnet.search.driver.state import load_state, save_state
 from convexnet.search.driver.trainer import Silent
-from convexnet.search.exact.polytopes import Polytopes
-from convexnet.search.exact.training import ExactTraining
 from experiments.known_optima import ADDED, REFINED, TUNED
 from experiments.optima import attempt
 from tests.oracles import Saved, circle
@@ -40,30 +33,6 @@ def saved_hull(tmp_path):
 
 def least_width(hull):
     return np.ptp(hull.points @ hull.equations[:, :2].T, axis=0).min()
-
-
-@pytest.mark.parametrize("kind", ["support", "gauge"])
-@pytest.mark.parametrize(
-    ("dim", "formula"),
-    [
-        *itertools.product(
-            (2, 3), ("volume", "perimeter", "diameter", "min_width", "inradius", "circumradius")
-        ),
-        (2, "dirichlet(2)"),
-        (3, "inertia * mean_width"),
-    ],
-)
-def test_the_model_predicts_a_small_step(dim, formula, kind):
-    units = spread(dim, 7) + 0.1 * np.random.default_rng(1).standard_normal((7, dim))
-    form = Polytopes.of(kind, units, np.zeros(dim), 1.0, np.eye(dim)[None])
-    like = torch.zeros((), dtype=torch.float64)
-    problem = Custom(dim, minimize=formula).description()
-    training = ExactTraining(problem, form, 1.0, 0.0, lambda _: None, like)
-    stage = training.stage(1.0, 1, SQP())
-    before = stage.objective.merit(stage.objective.at(form.x))
-    step = _step(stage.objective, form.x, training.model(form.x), np.eye(len(form.x)), 1e-5)
-    after = stage.objective.merit(stage.objective.at(form.x + step.d))
-    assert step.promise > 1e-7 and before - after == pytest.approx(step.promise, rel=1e-2)
 
 
 def test_a_triangle_is_found_exactly_and_described(command):

@@ -16,8 +16,8 @@ from convexnet.problems.solving import prepare
 from convexnet.search.driver.rounds import Rounds
 from convexnet.search.driver.state import load_state, save_state
 from convexnet.search.driver.trainer import Silent
-from convexnet.search.exact.patterns import arranged, point_groups, spread_out
-from convexnet.search.exact.polytopes import orbits
+from convexnet.search.polytopes.coordinates.orbits import orbits
+from convexnet.search.polytopes.patterns import arranged, point_groups, spread_out
 from tests.oracles import circle
 
 HEXAGON = {"maximize": "area", "subject_to": "diameter <= 1", "vertices": 6}

@@ -1,9 +1,12 @@
+import itertools
+import signal
 from dataclasses import dataclass
 
+import numpy as np
 import pytest
 import torch
 
-from convexnet import BFGS, Isoperimetric, Minkowski, Status, solve
+from convexnet import BFGS, Custom, InputError, Isoperimetric, Minkowski, Status, measure, solve
 from convexnet.errors import Inadmissible
 from convexnet.problems.solving import prepare
 from convexnet.quadrature.sphere import Gauss
@@ -96,3 +99,73 @@ def test_a_stage_that_is_interrupted_again_and_again_still_ends():
     for _ in range(2):
         statuses.append(prepare(Short(), optimizer="adam", observer=Impatient()).run(state).status)
     assert statuses == [Status.INTERRUPTED, Status.CONVERGED] and state.phases[-1] == ["test", 150]
+
+
+def test_a_key_that_is_changed_later_counts():
+    problem = Custom(minimize="perimeter^2 / area", vertices=3)
+    problem.vertices = 4
+    assert solve(problem, restarts=1).value == pytest.approx(16)
+    problem.minimize, problem.maximize, problem.subject_to = None, "area", ["perimeter <= 4"]
+    assert solve(problem, restarts=1).value == pytest.approx(1)
+    problem.subject_to.append("perimeter <= 2")
+    assert solve(problem, restarts=1).value == pytest.approx(0.25)
+    problem.vertices = 2
+    with pytest.raises(InputError, match="at least 3"):
+        solve(problem)
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [
+        "diameter - 1e-6 <= 0",
+        "0 <= 1e-6 - diameter",
+        "-1e-12 + diameter^2 <= 0.0",
+        lambda shape: shape.diameter - 1e-6,
+    ],
+)
+def test_a_difference_that_is_compared_with_zero_keeps_its_scale(limit):
+    solution = solve(Custom(maximize="area", subject_to=[limit], vertices=4), restarts=1)
+    assert solution.status is Status.CONVERGED
+    assert solution.value == pytest.approx(0.5e-12, rel=1e-8, abs=0)
+
+
+@pytest.mark.parametrize("error", [torch.linalg.LinAlgError, np.linalg.LinAlgError])
+def test_a_refinement_survives_a_failed_factorisation(error):
+    calls = itertools.count()
+
+    def brittle(shape):
+        value = shape.perimeter / shape.area
+        if value.requires_grad and len(shape.corners()) > 30 and next(calls) % 9 == 4:
+            raise error("the matrix is singular")
+        return value
+
+    solution = solve(Custom(minimize=brittle, subject_to="inside box(1, 1)"), restarts=1)
+    assert next(calls) > 9 and solution.status.ok
+    assert solution.value == pytest.approx(2 + np.pi**0.5, rel=1e-3)
+
+
+def test_ctrl_c_in_python_returns_the_best_shape_so_far():
+    class Impatient(Silent):
+        def log(self, row):
+            if row["step"] == 40 and "loss" in row:
+                signal.raise_signal(signal.SIGINT)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        solution = solve(Custom(maximize="area / diameter^2", vertices=7), observer=Impatient())
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert solution.status is Status.INTERRUPTED and "init=solution.body" in solution.message
+    assert solution.value == pytest.approx(measure(solution.body, "area / diameter^2")[0][0])
+    assert solution.value > 0.65
+
+
+@pytest.mark.parametrize(
+    ("choices", "trained"),
+    [({}, False), ({"parametrization": "gauge"}, True), ({"optimizer": "lbfgs"}, True)],
+)
+def test_networks_start_only_where_they_are_needed_or_named(choices, trained):
+    search = prepare(Custom(maximize="min_width / inradius"), restarts=1, **choices)
+    assert search.run().value == pytest.approx(3, rel=1e-12)
+    assert bool(search.state.candidates) == trained

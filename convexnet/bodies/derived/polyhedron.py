@@ -5,10 +5,8 @@ Qhull or a sort finds the combinatorics on the host, and the numbers stay differ
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,7 +14,8 @@ from torch import Tensor
 
 from convexnet.bodies.balls import lowest_peak
 from convexnet.bodies.body import Body
-from convexnet.bodies.hull import facets, hull, polar_vertices, rows_of, triangulated
+from convexnet.bodies.faces import Faces, polar_vertices
+from convexnet.bodies.hull import hull, rows_of
 from convexnet.bodies.polytope import polytope
 from convexnet.errors import Inadmissible, Undefined
 from convexnet.quadrature.rule import array
@@ -103,7 +102,7 @@ class Polyhedron:
             normals = torch.stack([sides[:, 1], -sides[:, 0]], 1)
             return normals, (normals * x).sum(1)
         center = x.new_tensor(self.inside)
-        normals = facets(x - center, self._hull)[0]
+        normals = self._faces.facets[0]
         return normals, 1 + normals @ center
 
     @cached_property
@@ -112,17 +111,17 @@ class Polyhedron:
         return array(self.corners).mean(0) if self._inside is None else self._inside
 
     @cached_property
-    def _hull(self) -> Any:
-        return triangulated(array(self.corners) - self.inside)
+    @torch.enable_grad()
+    def _faces(self) -> Faces:
+        offsets = self.corners - self.corners.new_tensor(self.inside)
+        return Faces(offsets, offsets.new_ones(self.dim).diag())
 
     def volume(self) -> Tensor:
+        """The corners of a segment or a polygon are in order, so those need no hull."""
+        if self.dim > 2:
+            return self._faces.volume()
         x = self.corners - self.corners.new_tensor(self.inside)
-        if self.dim == 1:
-            return x[1, 0] - x[0, 0]
-        if self.dim == 2:
-            return polygon_areas(x)
-        cones = torch.linalg.det(rows_of(x, self._hull.simplices))
-        return cones.abs().sum() / math.factorial(self.dim)
+        return x[1, 0] - x[0, 0] if self.dim == 1 else polygon_areas(x)
 
     def body(self) -> Body:
         """Return the polytope as a body about its centroid, which has all the functionals."""

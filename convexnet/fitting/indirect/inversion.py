@@ -240,7 +240,7 @@ class Inversion(Method):
         return self._distinct(last or [best]), loss
 
     def proposals(
-        self, setup: Setup, restarts: int, guides: Sequence[Record], init: Body | None
+        self, setup: Setup, restarts: int, networks: Sequence[Record], init: Body | None
     ) -> list[Proposal]:
         setup.trainer.phase("starts")
         self.scatter = Scatter()

@@ -11,8 +11,7 @@ from torch import Tensor
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.derived.polyhedron import Polyhedron, polygon_areas
-from convexnet.bodies.hull import triangulated
-from convexnet.bodies.pieces import LocalGeometry
+from convexnet.bodies.geometry import Geometry
 from convexnet.formulas import Term
 from convexnet.functionals.derived.scope import Kinked
 from convexnet.functionals.functional import BUILT_IN, functional_named
@@ -109,7 +108,7 @@ def _with_pieces(solid: Polyhedron, term: Term, measurements: Any, shape: Any) -
     corners, model = solid.corners, functional_named(term[0]).model
     assert model is not None
     vertices = array(corners)
-    geometry = LocalGeometry(triangulated(vertices - solid.inside), dense=True)
+    geometry = Geometry.of(vertices - solid.inside).with_jacobians(dense=True)
     polytope = LocalPolytope(vertices, solid.inside, geometry, shape.like)
     polytope.points, polytope.shape = corners, measurements
     local, motion = model(polytope, term[1]), (corners - corners.detach()).flatten()

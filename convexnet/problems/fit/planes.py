@@ -34,7 +34,7 @@ class Intersection(Method):
         return False
 
     def proposals(
-        self, setup: Setup, restarts: int, guides: Sequence[Record], init: Body | None
+        self, setup: Setup, restarts: int, networks: Sequence[Record], init: Body | None
     ) -> list[Proposal]:
         return [Proposal(moved(self.body, setup.exact), None, starts=1)]
 

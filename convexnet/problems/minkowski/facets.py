@@ -16,7 +16,7 @@ from convexnet.errors import Inadmissible, InputError
 from convexnet.io.facets import read_facets
 from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet
 from convexnet.problems.minkowski import measure
-from convexnet.problems.minkowski.newton import DampedNewton, FacetAreas, polytope_of
+from convexnet.problems.minkowski.newton import DampedNewton, FacetAreas, areas_of
 from convexnet.problems.minkowski.problem import Minkowski
 from convexnet.problems.picture import Panel
 from convexnet.quadrature.rule import array
@@ -115,7 +115,7 @@ class PrescribedFacets(Minkowski):
         directions = body.center.new_tensor(self.normals)
         heights = array(body.support(directions) - directions @ body.center) / self.stretch
         heights = heights / np.linalg.det(self.transform) ** (1 / body.dim)
-        areas = polytope_of(self.frame_normals, heights).areas
+        areas = areas_of(self.frame_normals, heights).areas
         if (areas < 1e-3 * self.frame_areas).any():
             heights = heights / heights.mean() + 0.3
         return self._body(setup.exact.new_tensor(heights))
@@ -159,7 +159,7 @@ class PrescribedFacets(Minkowski):
         value = float(np.abs(areas - self.areas).sum() / self.areas.sum())
         heights = 1 / array(body.network.beta * body.network.weight.norm(dim=1))
         newton = FacetAreas(self.frame_normals, self.frame_areas, 1 / self.stretch)
-        error = abs(value - newton.error(polytope_of(self.frame_normals, heights)))
+        error = abs(value - newton.error(areas_of(self.frame_normals, heights)))
         metrics = {
             "facets": len(areas),
             "volume": float(body.volume()),

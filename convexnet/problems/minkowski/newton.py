@@ -15,13 +15,13 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from convexnet.bodies.hull import hull
+from convexnet.bodies.fan import NormalFan
 from convexnet.errors import Inadmissible
 from convexnet.optimizers.driver import Effort, Iterate, Optimizer
 from convexnet.optimizers.objective import Objective
 
 
-class Polytope(NamedTuple):
+class Areas(NamedTuple):
     """Facet areas (n,), their sparse Jacobian in h, and a point well inside."""
 
     areas: np.ndarray
@@ -29,43 +29,14 @@ class Polytope(NamedTuple):
     middle: np.ndarray
 
 
-def polytope_of(normals: np.ndarray, heights: np.ndarray) -> Polytope:
-    """Return the facet areas of {x : uᵢ·x ≤ hᵢ}, with their Jacobian in the heights h.
-
-    Facets that meet along a ridge of size ℓ at an angle θ have ∂aᵢ/∂hⱼ = ℓ / sin θ.
-    """
+def areas_of(normals: np.ndarray, heights: np.ndarray) -> Areas:
+    """Return the areas of {x : uᵢ·x ≤ hᵢ}. A plane that does not touch it has the area 0."""
     from scipy import sparse
 
-    count, dim = normals.shape
-    if not (heights > 0).all():
-        raise Inadmissible("the origin has left the polytope")
-    dual = hull(normals / heights[:, None])
-    vertices = dual.equations[:, :-1] / -dual.equations[:, -1:]
-    if dim == 2:
-        first, second = dual.simplices.T
-        ends, sizes = vertices, np.ones(len(first))
-    else:
-        own, corner = np.nonzero(dual.neighbors > np.arange(len(vertices))[:, None])
-        other = dual.neighbors[own, corner]
-        first, second = (dual.simplices[own, (corner + i) % 3] for i in (1, 2))
-        ends, sizes = vertices[own], np.linalg.norm(vertices[own] - vertices[other], axis=1)
-    rows, columns = np.concatenate([first, second]), np.concatenate([second, first])
-    ends, sizes = np.tile(ends, (2, 1)), np.tile(sizes, 2)
-    # The unit vector in facet i that points out across the ridge; differences keep it accurate.
-    across = normals[columns] - normals[rows]
-    across -= (across * normals[rows]).sum(1, keepdims=True) * normals[rows]
-    sine = np.maximum(np.linalg.norm(across, axis=1), 1e-300)
-    anchors = np.zeros_like(normals)
-    anchors[rows] = ends
-    reach = ((ends - anchors[rows]) * across).sum(1) / sine
-    areas = np.bincount(rows, sizes * reach, count) / (dim - 1)
-    cosine = (normals[rows] * normals[columns]).sum(1)
-    diagonal = -np.bincount(rows, sizes * cosine / sine, count)
-    jacobian = sparse.coo_array((sizes / sine, (rows, columns)), (count, count))
-    middle = (vertices.max(0) + vertices.min(0)) / 2
-    if areas.sum() > 0:
-        middle = areas @ anchors / areas.sum()
-    return Polytope(areas, jacobian + sparse.diags_array(diagonal), middle)
+    fan, kept = NormalFan.of(normals, heights)
+    spread = sparse.eye_array(len(normals), format="csr")[kept]
+    middle = fan.areas @ fan.middles / fan.areas.sum()
+    return Areas(fan.areas @ spread, spread.T @ fan.area_jacobian() @ spread, middle)
 
 
 class FacetAreas(Objective):
@@ -75,10 +46,10 @@ class FacetAreas(Objective):
         self.normals, self.areas, self.weights = normals, areas, weights / (weights @ areas)
         super().__init__(lambda h: h.new_tensor(self.error(self.at(h))))
 
-    def at(self, heights: Tensor) -> Polytope:
-        return polytope_of(self.normals, heights.cpu().numpy())
+    def at(self, heights: Tensor) -> Areas:
+        return areas_of(self.normals, heights.cpu().numpy())
 
-    def error(self, polytope: Polytope) -> float:
+    def error(self, polytope: Areas) -> float:
         return float(self.weights @ np.abs(polytope.areas - self.areas))
 
 
@@ -95,7 +66,7 @@ class DampedNewton(Optimizer):
         assert isinstance(objective, FacetAreas)
         normals, wanted = objective.normals, objective.areas
         heights = start.x.cpu().numpy()
-        current, length = polytope_of(normals, heights), 1.0
+        current, length = areas_of(normals, heights), 1.0
         while True:
             heights = heights - normals @ current.middle
             step = _solve(current.jacobian, wanted - current.areas, normals, heights)
@@ -106,7 +77,7 @@ class DampedNewton(Optimizer):
                     return
                 objective.evaluations += 1
                 try:
-                    trial = polytope_of(normals, heights + length * step)
+                    trial = areas_of(normals, heights + length * step)
                 except Inadmissible:
                     continue
                 closer = np.abs(trial.areas - wanted).sum() <= (1 - length / 4) * distance

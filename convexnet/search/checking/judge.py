@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import math
 
-import torch
-
 from convexnet.bodies.body import Body
 from convexnet.bodies.storage import moved
-from convexnet.errors import Inadmissible
+from convexnet.optimizers.objective import BREAKDOWNS
 from convexnet.search.driver.state import Record
 from convexnet.search.method import Method, Proposal
 from convexnet.search.setup import Setup
@@ -34,7 +32,7 @@ class Judge:
         try:
             body = self.method.finish(body, self.setup)
             estimate = self.method.check(body, self.setup, level)
-        except (Inadmissible, torch.linalg.LinAlgError):
+        except BREAKDOWNS:
             estimate = Estimate(math.nan, math.inf)
         training_value = estimate.value if training_value is None else training_value
         record = Record(body, estimate, training_value, status, confirmed=False)

@@ -4,11 +4,10 @@ import contextlib
 import dataclasses
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from convexnet.bodies.body import Body
-from convexnet.errors import Inadmissible
+from convexnet.optimizers.objective import BREAKDOWNS
 from convexnet.search.description import Description
 from convexnet.search.stage import Estimate
 from convexnet.solvers.catalogue import second_methods
@@ -63,7 +62,7 @@ def seconded(
     value = error = None
     for second, level in second_methods(first, problem.abilities, body.dim):
         name = second.name
-        with contextlib.suppress(Inadmissible, torch.linalg.LinAlgError):
+        with contextlib.suppress(*BREAKDOWNS):
             value, error = _second_estimate(second, body, quantity, level, estimate)
             break
     if value is None or error is None:

@@ -78,12 +78,13 @@ class Constraint:
 
 @dataclass
 class Bounded(Constraint):
-    """A function of the shape that must be at most 0."""
+    """A function of the shape that must be at most 0. Its violation is relative to `magnitude`."""
 
     function: ShapeFunction
+    magnitude: float = 1.0
 
     def exact(self, shape: Measurements) -> Tensor:
-        return self.function(shape)
+        return self.function(shape) / self.magnitude
 
 
 @dataclass

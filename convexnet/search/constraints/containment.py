@@ -17,13 +17,8 @@ from convexnet.quadrature.extrema import largest
 from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread
 from convexnet.search.constraints.constraint import Constraint, Frame
-from convexnet.search.constraints.regions import KEY, Cylinder, Region
-from convexnet.search.exact.anchored import AnchoredFamily
-from convexnet.search.exact.family import BringsFamily, Family
-from convexnet.search.exact.local_search import LocalSearch
+from convexnet.search.constraints.regions import KEY, Region
 
-_ROOM = 1e-3
-"""With less room around a cylinder, relative to its radius, no small polytope fits in."""
 _MARGIN = 1.25
 """By this factor a start is smaller or larger than its region, so that it is about feasible."""
 
@@ -60,31 +55,17 @@ class Inside(Containment):
 
     def pieces(self, polytope: LocalPolytope) -> list[Pieces]:
         geometry, center = polytope.geometry, polytope.center
-        index = geometry.hull.vertices
+        index = geometry.vertices
         values, slopes = self.region.walls(center + geometry.points[index])
         index, slopes = np.repeat(index, values.shape[1]), slopes.reshape(-1, len(center))
         return [geometry.at_points(values.ravel() - 1, index, slopes)]
 
 
-class Contains(Containment, BringsFamily):
+class Contains(Containment):
     prefers: ClassVar[str | None] = "support"
 
     def frame(self) -> Frame:
         return Frame(self.region.center, self.region.frame * _MARGIN, False)
-
-    def family(self, search: LocalSearch) -> Family | None:
-        problem, region = search.description, self.region
-        if not (isinstance(region, Cylinder) and problem.dim == 3 and problem.refinable):
-            return None
-        if len(search.setup.group) > 1:
-            return None
-        radius = float(region.frame[0, 0])
-        circle = np.insert(spread(2, 60), 2, 0.0, axis=1) * radius * (1 + _ROOM)
-        around = region.center + region.center.new_tensor(circle)
-        walls = (c.region for c in problem.constraints if isinstance(c, Inside))
-        exclusive = any(bool((wall.gauge(around).amax(1) > 1).all()) for wall in walls)
-        origin = array(region.center)
-        return AnchoredFamily(self.text, origin, radius, region.height, search, exclusive)
 
     def _short(self, shape: Measurements, normals: Tensor, heights: Tensor) -> Tensor:
         missing = self.region.support(normals) - heights - normals @ shape.body.center
@@ -100,13 +81,9 @@ class Contains(Containment, BringsFamily):
 
     def pieces(self, polytope: LocalPolytope) -> list[Pieces]:
         geometry, center = polytope.geometry, polytope.center
-        normals, corners = geometry.facets[0], self.region.corners()
-        facets = np.arange(len(normals))
-        if corners is None:
-            places = self.region.touching(normals)
-        else:
-            places = np.tile(corners + array(self.region.center), (len(facets), 1))
-            facets = np.repeat(facets, len(corners))
-        pieces = geometry.clearances(facets, places - center)
+        normals = geometry.facets.normals
+        places = self.region.contacts(normals)
+        facets = np.repeat(np.arange(len(normals)), places.shape[1])
+        pieces = geometry.clearances(facets, places.reshape(len(facets), -1) - center)
         sizes = np.linalg.norm(normals[facets] @ array(self.region.frame), axis=1)
         return [Pieces(-pieces.values / sizes, pieces.slopes * (-1 / sizes)[:, None])]

@@ -23,7 +23,11 @@ from convexnet.quadrature.rule import array
 
 KEY = "problem.subject_to"
 _FEW = 100
-"""A region with at most this many vertices has each of them tested against every facet."""
+"""A region with at most this many vertices has each of its planes tested against every vertex."""
+_CONTACTS_PER_DIM = 3
+"""A plane that rests on d vertices of a region meets about twice as many more as it tilts."""
+_MOST_PAIRS = 3e7
+"""The most heights of a region's vertices that are computed at once."""
 
 
 @dataclass
@@ -43,8 +47,19 @@ class Region:
         return None
 
     def corners(self) -> np.ndarray | None:
-        """Return a polytope's vertices relative to the centre, if they are few."""
+        """Return a polytope's vertices, relative to the centre."""
         return None
+
+    def contacts(self, normals: np.ndarray) -> np.ndarray:
+        """Return points (n, k, d) of the region, among them those that planes with these normals
+        touch, or may touch after a step."""
+        corners, most = self.corners(), _CONTACTS_PER_DIM * normals.shape[1]
+        if corners is None or len(corners) * len(normals) > _MOST_PAIRS:
+            return self.touching(normals)[:, None]
+        highest = np.tile(np.arange(len(corners)), (len(normals), 1))
+        if len(corners) > max(most, 2 ** normals.shape[1]):
+            highest = np.argpartition(normals @ -corners.T, most)[:, :most]
+        return array(self.center) + corners[highest]
 
     def _reference(self, points: Tensor) -> Tensor:
         return (points - self.center.to(points)) / self.frame.diagonal().to(points)
@@ -141,10 +156,12 @@ class Saved(Region):
         return planes / (1 - planes @ array(self.center - self.body.center))[:, None]
 
     def corners(self) -> np.ndarray | None:
+        return self._corners
+
+    @cached_property
+    def _corners(self) -> np.ndarray | None:
         faces = self.body.faces
-        if faces is None or len(faces.points) > _FEW:
-            return None
-        return array(faces.points + self.body.center - self.center)
+        return None if faces is None else array(faces.points + self.body.center - self.center)
 
     def gauge(self, points: Tensor) -> Tensor:
         return moved(self.body, points).gauge(points)[:, None]

@@ -20,10 +20,10 @@ from convexnet.optimizers.catalogue import for_stiff_penalty
 from convexnet.optimizers.objective import LeastSquares
 from convexnet.search.constraints.constraint import Comparison
 from convexnet.search.constraints.lagrangian import Lagrangian
-from convexnet.search.exact.constant_width import ConstantWidthFamily
-from convexnet.search.exact.family import BringsFamily, Family
-from convexnet.search.exact.local_search import LocalSearch
 from convexnet.search.networks.schedule import REGROWN_SOFTNESS, Plan, Schedule
+from convexnet.search.polytopes.descent import Descents
+from convexnet.search.polytopes.families.constant_width import ConstantWidthFamily
+from convexnet.search.polytopes.families.family import BringsFamily, Family
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Level, Stage
 
@@ -55,8 +55,8 @@ class ConstantWidth(Comparison, BringsFamily):
         """Its exact forms have constant width by construction."""
         return self.relative(shape.built_in.diameter, shape)
 
-    def family(self, search: LocalSearch) -> Family | None:
-        return ConstantWidthFamily(search) if search.description.refinable else None
+    def family(self, descents: Descents) -> Family | None:
+        return ConstantWidthFamily(descents) if descents.description.refinable else None
 
     def sampled(self, shape: Measurements) -> Tensor:
         return self.relative(opposite_sums(shape.body, shape.rule.nodes), shape)

@@ -93,7 +93,9 @@ class Report:
         """Return the metrics on the structure and the local optima, and the other optima."""
         host = torch.zeros((), dtype=torch.float64, device="cpu")
         best, *others = [
-            dataclasses.replace(record, body=moved(record.body, host))
+            dataclasses.replace(
+                record, body=record.body if record.body.center.is_cpu else moved(record.body, host)
+            )
             for record in [best, *sorted(others, key=self.judge.score)]
             if math.isfinite(record.estimate.value)
         ]

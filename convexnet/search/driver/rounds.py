@@ -15,6 +15,7 @@ from convexnet.search.checking.judge import Judge
 from convexnet.search.driver.optima import same_value
 from convexnet.search.driver.state import Record, State
 from convexnet.search.driver.trainer import Observer, Trainer
+from convexnet.search.pool import Pool
 from convexnet.search.setup import Setup
 
 _KEPT = 20
@@ -74,10 +75,13 @@ class Rounds:
         else:
             count, near = 1, best.body if first % 2 else None
         tasks = [functools.partial(self._round, first + k, near) for k in range(count)]
+        pool = Pool(
+            self.trainer, self.judge.rank, self._same, _merged, capacity=_KEPT, members=state.rivals
+        )
         for records, starts in self.trainer.each(tasks):
             state.rounds, state.later_starts = state.rounds + 1, state.later_starts + starts
             for record in records:
-                self._take(record)
+                pool.add(record)
             self.trainer.save()
             if self.trainer.observer.interrupted:
                 return
@@ -96,13 +100,13 @@ class Rounds:
         sound = [r for r in records if r.confirmed and math.isfinite(r.estimate.value)]
         return sound, inner.started + inner.exact_starts
 
-    def _take(self, record: Record) -> None:
-        """A shape that is as good as a known one only adds its starts to that."""
-        judge, rivals = self.judge, self.trainer.state.rivals
-        close = judge.method.floor, judge.method.same_value
-        for known in () if record.estimate.violation else rivals:
-            same = same_value(known.estimate.value, record.estimate.value, *close)
-            if same and judge.rank(known) <= judge.rank(record):
-                known.starts += record.starts
-                return
-        rivals[:] = sorted([*rivals, record], key=judge.rank)[:_KEPT]
+    def _same(self, known: Record, new: Record) -> bool:
+        """Tell whether a new shape has a known one's value, and is no better."""
+        judge, values = self.judge, (known.estimate.value, new.estimate.value)
+        same = same_value(*values, judge.method.floor, judge.method.same_value)
+        return same and not new.estimate.violation and judge.rank(known) <= judge.rank(new)
+
+
+def _merged(known: Record, new: Record) -> Record:
+    known.starts += new.starts
+    return known

@@ -1,10 +1,11 @@
 """The search, from the top: start, explore, descend, test, report.
 
-1. Networks start at random, and train for one short stage (`race.py`).
-2. Small polytopes start too. The best of them, and the best networks, are refined until the
-   leader shows (`exact/`, `refinement/`).
-3. The networks that may still win descend through their later stages.
-4. The best shape is tested by general perturbations. If they gain, it goes on from there.
+1. Where polytopes alone would not do, networks start at random and train for one short stage
+   (`networks/`).
+2. Small polytopes start. The best of them, and those around the best networks, are refined until
+   the leader shows (`polytopes/`).
+3. Unless that leader has corners or flat sides, networks descend through their later stages.
+4. The best shape is tested by general perturbations. If they gain, it goes on (`checking/`).
 5. If the user has given more time, further rounds of these steps use it (`rounds.py`).
 6. The report gives the checked value, and what the test has left to gain (`report.py`).
 
@@ -34,10 +35,12 @@ from convexnet.search.driver.solution import Solution
 from convexnet.search.driver.state import Outlook, Record, State
 from convexnet.search.driver.trainer import Observer
 from convexnet.search.method import Goal, Method, Proposal
-from convexnet.search.networks.candidates import Race
+from convexnet.search.networks.candidates import Networks
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Level, Reference
 
+_WORTHWHILE = 0.7
+"""A gain of this share of the tolerance replaces a shape, since its estimate has an error."""
 _MOST_TESTS = 5
 """A test that gains is followed by another, up to so many in all."""
 
@@ -63,7 +66,7 @@ class Search:
     def __post_init__(self) -> None:
         self.trainer = self.setup.trainer
         self.judge = Judge(self.method, self.setup, self.sense)
-        self.race = Race(self.judge)
+        self.networks = Networks(self.judge)
 
     @property
     def observer(self) -> Observer:
@@ -101,25 +104,42 @@ class Search:
                 yield
 
     def start(self) -> None:
-        """Networks are not started where exact forms alone can solve the problem, and have."""
-        if not self.state.started and not self.method.needs_networks(self.setup):
+        """Networks that are not needed still start, if the exact forms have found no answer."""
+        method, state = self.method, self.state
+        trains = method.needs_networks if self.init is None else method.trains_init
+        if not state.started and not trains(self.setup):
             self._explore()
-        if self.state.started or not self.state.rivals:
-            self.trainer.phase("starts")
-            self.race.start(self.restarts, self.init)
+            if state.rivals and (
+                self.trainer.stopped or self._leader() or not method.trains_init(self.setup)
+            ):
+                return
+        self.trainer.phase("starts")
+        self.networks.start(self.restarts, self.init)
 
     def explore(self) -> None:
-        """Let exact forms compete, and stop the networks that they leave far behind."""
         if not self.trainer.stopped and self.state.started:
             self._explore()
-            for candidate in self.state.candidates:
-                candidate.finished |= self.race.outclassed(candidate.latest)
         elif not self.state.rivals and not self.observer.interrupted:
             self.state.rivals = [self._checked(proposal) for proposal in self._given()]
 
     def descend(self) -> None:
+        """Train the networks on that no exact form supersedes, or one near a smooth leader."""
         self.trainer.phase("descent")
-        self.race.finish()
+        judge, leader = self.judge, self._leader()
+        for candidate in self.state.candidates:
+            latest = candidate.latest
+            if leader and latest and (0.0, judge.promise(leader)) < judge.score(latest):
+                candidate.finished |= self.method.supersedes(leader, latest, self.setup)
+        if leader and not (self.state.candidates or self.trainer.stopped):
+            body = self.method.finishing_start(leader.body, self.setup)
+            if body is not None:
+                self.networks.enter(body)
+        self.networks.finish()
+
+    def _leader(self) -> Record | None:
+        """Return the most promising proposal that is confirmed and feasible."""
+        sound = (r for r in self.state.rivals if r.confirmed and not r.estimate.violation)
+        return min(sound, key=self.judge.promise, default=None)
 
     def test(self) -> None:
         """Test the most promising shape, and then the best one, if that is another."""
@@ -173,7 +193,7 @@ class Search:
         if state.explored:
             return
         records = [c.latest for c in state.candidates if c.latest and _has_value(c.latest)]
-        guides = sorted(records, key=self.judge.score)
+        networks = sorted(records, key=self.judge.score)
         # A shape that the user gives is the only start, unless more are asked for.
         restarts = self.restarts if self.init is None or self.restarts > 1 else 0
         self.trainer.candidate = None
@@ -183,7 +203,7 @@ class Search:
         if self.method.limited and (best := self.best()):
             # It goes on from there, and with other starts than it has had.
             setup, near = reseeded(setup, 0, state.steps), best.body
-        proposals = self.method.proposals(setup, restarts, guides, near) + self._given()
+        proposals = self.method.proposals(setup, restarts, networks, near) + self._given()
         if self.trainer.stopped:
             # A descent that was cut short may violate constraints, which the check will repair.
             proposals = [dataclasses.replace(proposal, value=None) for proposal in proposals]
@@ -197,7 +217,10 @@ class Search:
         record, best = self.judge.checked_proposal(proposal), self.best()
         if _has_value(record) and (not best or self.judge.rank(record) < self.judge.rank(best)):
             record.starts, record.settled = 0, False
-            self.state.rivals = [record, *(r for r in self.state.rivals if r.starts or r.settled)]
+            self.state.rivals[:] = [
+                record,
+                *(r for r in self.state.rivals if r.starts or r.settled),
+            ]
             self.trainer.save()
 
     def _given(self) -> list[Proposal]:
@@ -240,7 +263,7 @@ class Search:
             return
         gain = self.sense * (estimate.value - found.estimate.value)
         gain += found.outlook.gain if found.outlook else 0.0
-        worthwhile = gain + estimate.handicap >= tolerance or estimate.violation > 0
+        worthwhile = gain + estimate.handicap >= _WORTHWHILE * tolerance or estimate.violation > 0
         if (
             replaces
             and (worthwhile or not record.confirmed)

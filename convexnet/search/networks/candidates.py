@@ -1,4 +1,4 @@
-"""The networks' race: they train stage by stage, and after each only the best third goes on.
+"""The networks train stage by stage, and after each only the best third goes on.
 
 Every stage is checked on a finer discretisation, and is run again on a finer one where the two
 disagree.
@@ -11,22 +11,18 @@ import copy
 import dataclasses
 import functools
 import math
-
-import torch
+from collections.abc import Iterable
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.coordinates import detached
-from convexnet.errors import Inadmissible
+from convexnet.optimizers.objective import BREAKDOWNS
 from convexnet.search.checking.judge import SLACK, Judge
 from convexnet.search.driver.state import Candidate, Record, State
+from convexnet.search.pool import Pool, Task, advancing
 from convexnet.status import Status
 
 _MOST_SURVIVORS = 4
 """More starts than this are rarely in different local optima and still close in value."""
-_OWED = 0.1
-"""The likely share of a handicap that a value owes to its violation."""
-_STILL_TO_GAIN = 0.02
-"""What the later stages of a network may gain, relative to its value."""
 _IDLE = 1e-3
 """A whole stage that gains less than this share of the tolerance has converged."""
 
@@ -35,7 +31,7 @@ def survivors(starts: int) -> int:
     return min(max(starts // 3, 1), _MOST_SURVIVORS)
 
 
-class Race:
+class Networks:
     """Takes the networks through their stages, and drops those that fall behind."""
 
     def __init__(self, judge: Judge) -> None:
@@ -50,7 +46,7 @@ class Race:
         """Take the starts through their first stage. A stage that was interrupted comes first."""
         state = self.state
         pending = [c for c in state.candidates if c.latest is None or c.steps_in_stage]
-        self._continue([candidate for candidate in pending if not candidate.finished])
+        self._continue([[functools.partial(self._advanced, c) for c in pending if not c.finished]])
 
         def begun(number: int) -> Candidate | None:
             if number and self.trainer.spent:
@@ -68,47 +64,40 @@ class Race:
             if candidate is None or self.trainer.observer.interrupted:
                 return
 
+    def enter(self, body: Body) -> None:
+        """Add a network that goes on from another start, and so counts as none."""
+        state = self.state
+        self.trainer.begin_trial()
+        state.candidates.append(Candidate(state.started + state.trials, body))
+
     def finish(self) -> None:
         """Run the later stages, until every network has finished or dropped out."""
-        state = self.state
-        while not self.trainer.observer.interrupted:
-            state.candidates.sort(key=lambda candidate: self.judge.score(candidate.latest))
-            running = [candidate for candidate in state.candidates if not candidate.finished]
-            if not running:
-                return
-            if due := [candidate for candidate in running if candidate.level.index <= state.round]:
-                self._continue(due)
-                continue
-            kept = 1 if self.trainer.spent else survivors(len(state.candidates))
-            state.retired += [c.latest for c in state.candidates[kept:] if c.latest]
-            del state.candidates[kept:]
-            state.round += 1
+        self._continue(advancing(self._pool(), self._advanced, self._due))
 
-    def outclassed(self, record: Record | None) -> bool:
-        """Tell whether an exact form is so far ahead that this network need not go on."""
-        if record is None:
-            return False
-        for rival in self.state.rivals:
-            if rival.confirmed and not rival.estimate.violation:
-                lead = self.judge.sense * (record.estimate.value - rival.estimate.value)
-                lead += _OWED * record.estimate.handicap
-                lead += rival.outlook.assured if rival.outlook else 0.0
-                # An outlook covers all that a sharp network could still find in its basin.
-                covered = rival.outlook and self.method.hands_over(record.body, self.setup)
-                margin = _STILL_TO_GAIN * abs(rival.estimate.value)
-                if lead > (0.0 if rival.settled or covered else margin):
-                    return True
-        return False
-
-    def _trails(self, record: Record) -> bool:
-        """Tell whether a network only follows an exact form, which will be tested in its place."""
-        return any(
-            rival.confirmed
-            and self.judge.score(rival) < self.judge.score(record)
-            and not (rival.estimate.violation or record.estimate.violation)
-            and self.method.tends_to(record.body, rival.body)
-            for rival in self.state.rivals
+    def _pool(self) -> Pool[Candidate]:
+        """A candidate stays in the state while it trains, so that a checkpoint holds it."""
+        return Pool(
+            self.trainer,
+            lambda candidate: self.judge.score(candidate.latest),
+            same=lambda member, new: member.number == new.number,
+            merged=lambda member, new: new,
+            members=self.state.candidates,
         )
+
+    def _due(self, pool: Pool[Candidate]) -> list[Candidate]:
+        """Return those that have not passed this round's stage. When all have, the best go on."""
+        state = self.state
+        pool.members.sort(key=pool.score)
+        while not self.trainer.observer.interrupted:
+            running = [candidate for candidate in pool.members if not candidate.finished]
+            due = [candidate for candidate in running if candidate.level.index <= state.round]
+            if due or not running:
+                return due
+            kept = 1 if self.trainer.spent else survivors(len(pool.members))
+            state.retired += [c.latest for c in pool.members[kept:] if c.latest]
+            del pool.members[kept:]
+            state.round += 1
+        return []
 
     def _entered(self, number: int, init: Body | None) -> Candidate:
         self.trainer.candidate = None
@@ -121,14 +110,9 @@ class Race:
         self.trainer.save()
         return self.state.candidates[-1]
 
-    def _continue(self, due: list[Candidate]) -> None:
-        """Take each of these through one more stage."""
-        state, tasks = self.state, [functools.partial(self._advanced, c) for c in due]
-        for new in self.trainer.each(tasks):
-            state.candidates = [new if c.number == new.number else c for c in state.candidates]
-            self.trainer.save()
-            if self.trainer.observer.interrupted:
-                return
+    def _continue(self, batches: Iterable[list[Task[Candidate]]]) -> None:
+        trainer = self.trainer
+        self._pool().run(batches, lambda _: trainer.save(), lambda: trainer.observer.interrupted)
 
     def _advanced(self, candidate: Candidate) -> Candidate:
         """Run one stage and its check, and decide what the candidate does next."""
@@ -156,18 +140,19 @@ class Race:
         try:
             stage = self.method.stage(candidate.body, self.setup, level)
             minimum = self.trainer.train(stage)
-        except (Inadmissible, torch.linalg.LinAlgError):
+        except BREAKDOWNS:
             if candidate.latest is None:
                 raise
             return None
         candidate.body = detached(stage.body(minimum.x))
         value = math.nan
-        with contextlib.suppress(Inadmissible, torch.linalg.LinAlgError):
+        with contextlib.suppress(*BREAKDOWNS):
             if minimum.status is not Status.INTERRUPTED:
                 stage.close(minimum.x)
             value = stage.value(minimum.x)
         self.trainer.save()
         record = self.judge.checked(candidate.body, level, value, minimum.status)
+        record.starts = int(candidate.number < self.state.started)
         record.settled = level.index > 0 and record.confirmed and not record.estimate.violation
         self.judge.log(record)
         return record
@@ -186,12 +171,9 @@ class Race:
         worse = previous is not None and judge.score(record) > judge.score(previous)
         sound = math.isfinite(estimate.value) and (record.confirmed or not worse)
         close = sound and judge.gap(record) <= SLACK * judge.tolerance(record)
-        handed_over = close and level.index > 0 and method.hands_over(record.body, self.setup)
         last = self.trainer.spent or (sound and method.done(estimate, self.setup, level))
-        if estimate.finding or (record.confirmed and last) or self.outclassed(record):
+        if estimate.finding or (record.confirmed and last):
             candidate.finished = True
-        elif (handed_over or (level.index > 0 and self._trails(record))) and not last:
-            record.settled, candidate.finished = False, True
         elif close and not last:
             level.index += 1
         elif level.refinement < method.most_refinements:

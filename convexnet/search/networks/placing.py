@@ -6,13 +6,13 @@ import contextlib
 import math
 
 import numpy as np
-import torch
 
 from convexnet.bodies.body import Body
 from convexnet.errors import Inadmissible, InputError
 from convexnet.functionals.derived.scope import Use
 from convexnet.functionals.functional import integrands, uses_in
 from convexnet.functionals.measurements import Measurements
+from convexnet.optimizers.objective import BREAKDOWNS
 from convexnet.quadrature.sphere import spread
 from convexnet.search.description import Description
 
@@ -60,7 +60,7 @@ class Placing:
             return 1.0
 
         def score(size: float) -> float:
-            with contextlib.suppress(Inadmissible, torch.linalg.LinAlgError):
+            with contextlib.suppress(*BREAKDOWNS):
                 other = self._moved(shape, size, center)
                 gaps = [math.log1p(abs(float(c.exact(other)))) for c in problem.constraints]
                 return sum(gaps) if gaps else problem.sense * float(problem.objective(other))

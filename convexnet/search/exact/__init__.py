@@ -1,1 +1,0 @@
-"""The search among exact forms: polytopes, and bodies of segments, arcs and balls."""

@@ -1,0 +1,1 @@
+"""The search among polytopes. `exact_forms.py` is its entry, and `docs/method.md` follows it."""

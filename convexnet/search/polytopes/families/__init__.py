@@ -1,0 +1,1 @@
+"""Families of exact forms. Each gives the pool its starts and its moves."""

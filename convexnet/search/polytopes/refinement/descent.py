@@ -1,0 +1,125 @@
+"""The descent at one level of refinement: the SQP's parts for many facets, and when to stop."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from convexnet.optimizers.sqp.loop import SQP, Iterate
+from convexnet.optimizers.sqp.model import VIOLATION
+from convexnet.search.polytopes.coordinates.support_numbers import SupportNumbers
+from convexnet.search.polytopes.descent import Descents
+from convexnet.search.polytopes.linearisation import Point
+from convexnet.search.polytopes.refinement.hessian import Restoring, SobolevHessian, WarmStart
+
+
+class End(NamedTuple):
+    """Where a level's descent has ended. `loss` and `violation` are those that would be left if the
+    linearised constraints were met, and `left` is what further steps may gain."""
+
+    point: Point[SupportNumbers]
+    loss: float
+    violation: float
+    left: float
+    warm_start: WarmStart
+
+
+@dataclass(frozen=True)
+class LevelDescent:
+    """A level need not end feasible, as the next one cuts it anyway. Its loss is the Lagrangian."""
+
+    descents: Descents
+    method: SQP = SQP(
+        feasibility=math.inf,
+        largest_radius=0.3,
+        penalty=100,
+        largest_penalty=100,
+        memory=1,
+        watchdog=math.inf,
+    )
+    """The penalty is above any likely multiplier, so that a step meets the linearised constraints
+    if it can."""
+    unfinished: float = 0.25
+    """While a step predicts more than this share of the level's gain, a descent goes beyond its
+    usual steps. And a violation that costs more is removed, before the loss is believed."""
+    restoring_steps: int = 12
+    """Newton's method removes a violation in about three steps, unless facets vanish on the way."""
+
+    def __call__(
+        self, planes: SupportNumbers, tolerance: float, before: float | None, warm: WarmStart | None
+    ) -> End:
+        """Descend until steps gain less than `tolerance`, or little beside the gain on the loss
+        `before` the cuts."""
+        levels = self.descents.tuning.levels
+        fewest, most = levels.steps
+        steps = int(np.clip(most * (levels.first_planes / len(planes)) ** 0.5, fewest, most))
+        predicted, losses = list[float](), list[float]()
+
+        def gained(loss: float) -> float:
+            return max(([*losses, loss][0] if before is None else before) - loss, 0.0)
+
+        def enough(last: Iterate[Point]) -> bool:
+            predicted.append(_predicted(last))
+            losses.append(last.lagrangian)
+            if len(losses) < 2:
+                return False
+            gain, change = gained(losses[-1]), abs(losses[-1] - losses[-2])
+            if max(predicted[-1], change / 2) < max(tolerance, levels.negligible_step * gain):
+                return True
+            return len(losses) >= steps and max(predicted[-2:]) < self.unfinished * gain
+
+        hessian = SobolevHessian.after(warm, planes, levels.memory)
+        method = replace(self.method, steps=2 * steps, tolerance=tolerance, radius=planes.sagitta)
+        start = self._start(planes)
+        last = self.descents.minimize(method, start, hessian, levels.solver, enough).last
+        # A single model predicts too much where it misses a kink.
+        left = max(min([*predicted, _predicted(last)][-3:]), 0.0)
+        point, loss, violation = last.point, last.lagrangian, last.point.model.violation
+        if last.step is not None:
+            price = _price(last)
+            affordable = max(self.unfinished * gained(loss), tolerance) / (price or 1.0)
+            if price and violation > affordable and not self.descents.stopped:
+                point = self._restored(point, affordable / 10)
+                loss, violation = (
+                    point.model.loss + price * point.model.violation,
+                    point.model.violation,
+                )
+            else:
+                violation += last.step.violation
+        return End(point, loss, violation, left, hessian.warm_start(point.coordinates))
+
+    def restored(self, planes: SupportNumbers, feasibility: float) -> Point[SupportNumbers]:
+        """Meet the constraints, by about the shortest steps that the linear models allow. This is
+        outside the budget, since an answer must be feasible."""
+        return self._restored(self._start(planes), feasibility)
+
+    def _restored(self, point: Point[SupportNumbers], feasibility: float) -> Point[SupportNumbers]:
+        if point.model.violation <= feasibility:
+            return point
+        method = replace(self.method, steps=self.restoring_steps, tolerance=0.0, watchdog=0)
+        solver = self.descents.tuning.levels.solver
+        return method.minimize(
+            point, Restoring(), solver, lambda best, _: best.point.model.violation <= feasibility
+        ).best.point
+
+    def _start(self, planes: SupportNumbers) -> Point[SupportNumbers]:
+        """A PDE's mesh is finer anyway where there are many facets."""
+        tuning = self.descents.tuning
+        few = len(planes) <= tuning.levels.few_planes
+        effort = tuning.careful._replace(level=(tuning.final if few else tuning.careful).level)
+        self.descents.setup.trainer.begin_trial()
+        return self.descents.linearisation(effort)(planes)
+
+
+def _predicted(iterate: Iterate[Point]) -> float:
+    """Return the predicted reduction of the Lagrangian."""
+    return iterate.predicted - iterate.step.complementarity if iterate.step else math.inf
+
+
+def _price(iterate: Iterate[Point]) -> float:
+    """Return the sum of the constraints' multipliers. The violation's last row is its floor."""
+    assert iterate.step is not None
+    return float(iterate.step.multipliers[iterate.step.model.owners == VIOLATION][:-1].sum())
