@@ -79,11 +79,11 @@ def _by_inner_points(geometry: Geometry, tips: np.ndarray, directions: np.ndarra
     normals, heights = geometry.facets[:2]
     places = geometry.points[tips]
     total = float((places * directions).sum())
-    ends, facets = np.nonzero(heights - places @ normals.T < _NEAR**3 * heights)
+    ends, facets = np.nonzero(heights - places @ normals.T < _NEAR * heights)
     room, penalty = geometry.clearances(facets, places[ends]), 1.5 * total / heights.min()
     free = np.tile(directions, (len(facets) + 1, 1, 1))
     free[np.arange(len(facets)), ends] -= penalty * normals[facets]
-    jacobian = sparse.vstack([penalty * room.slopes, sparse.csr_array((1, geometry.points.size))])
+    jacobian = sparse.vstack([penalty * room.slopes, sparse.csr_array((1, room.slopes.shape[1]))])
     values = total + penalty * np.append(room.values.clip(0), 0)
     return Pieces(values, jacobian.tocsr(), free.reshape(len(free), -1))
 

@@ -55,7 +55,8 @@ class Geometry:
         self.flat_facets = False
         """Whether the points only move such that each facet stays in one plane."""
         self.by_half_spaces = False
-        """Whether the variables are those of many planes, in which pieces are best posed."""
+        """Whether the variables move many planes. `clearances` then have their derivatives in the
+        planes, which the corners of a thin facet would give to a few digits only."""
         self._preimage: Geometry | None = None
 
     @classmethod
@@ -212,9 +213,19 @@ class Geometry:
         return self.distances(values, index[:, None], np.ones((len(index), 1)), gradients)
 
     def clearances(self, facets: np.ndarray, places: np.ndarray) -> Pieces:
-        """Return how far each of these facets lies beyond its place."""
+        """Return how far each of these facets lies beyond its place. If it is `by_half_spaces`, the
+        Jacobian has d + 1 columns for each plane: its normal, and its height above the mean of the
+        points."""
         normals, heights = self.facets.normals[facets], self.facets.heights[facets]
         values = heights - (normals * places).sum(1)
+        if self.by_half_spaces:
+            from scipy import sparse
+
+            width, count = self.ndim + 1, len(self.facets.heights)
+            entries = np.column_stack([self.points.mean(0) - places, np.ones(len(facets))])
+            columns = width * facets[:, None] + np.arange(width)
+            parts = entries.ravel(), columns.ravel(), width * np.arange(len(facets) + 1)
+            return Pieces(values, sparse.csr_array(parts, (len(facets), width * count)))
         feet = places + values[:, None] * normals
         corners = self.simplices[self._holding(facets, feet)]
         return self.distances(values, corners, barycentric(self.points[corners], feet), normals)

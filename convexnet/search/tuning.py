@@ -183,7 +183,7 @@ def tuning_for(dim: int, solves: bool, limited: bool = False, derived: bool = Fa
             first_planes=60,
             few_planes=120,
             negligible_step=1 / 60,
-            margin=0.7,
+            margin=0.8,
             own_planes=3000,
             most_planes=60_000,
             steps=(6, 50),

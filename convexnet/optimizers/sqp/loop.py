@@ -122,6 +122,9 @@ class SQP:
     """A step that raises the merit must beat the worst Lagrangian of so many iterates."""
     watchdog: float = 8
     """After so many trials without a new low of the merit, every step must lower it."""
+    largest_violation: float = 0.1
+    """Nor may a step raise both the merit and the violation beyond this, as the Lagrangian is a
+    first-order estimate."""
     most_failures: float = math.inf
     """A rejected step counts 1 and an accepted one −1/4. At this count the descent ends."""
     cutoff: float = math.inf
@@ -202,7 +205,11 @@ class _Descent(Generic[P]):
         ratio = (here.merit - point.model.merit(here.penalty)) / here.predicted
         trial = Trial(here.point, step, point, ratio)
         self.hessian.update(trial)
-        if ratio <= 0 and self.since_best >= self.method.watchdog:
+        bound = max(self.method.largest_violation, here.point.model.violation)
+        if ratio <= 0 and (
+            self.since_best >= self.method.watchdog or point.model.violation > bound
+        ):
+            self.hessian.rescale(trial, math.inf)
             return self._reject(length, trial)
         self._resize(ratio > _GOOD, length)
         there = self._solved(point, trial)

@@ -143,7 +143,7 @@ class SparseInteriorPoint:
 
         high, cost = np.full(total, np.inf), np.zeros(total)
         high[:size] = 1.0 if bounds is None else bounds / radius
-        high[lifted:][np.isnan(model.levels[used])] = _FREE_RANGE
+        high[lifted:][np.isnan(model.levels[used])] = _FREE_RANGE * max(high[:size].max(), 1)
         cost[lifted + LOSS], cost[lifted + VIOLATION] = 1, penalty
         quadratic = sparse.csr_array(hessian, copy=True)
         quadratic.resize((total, total))

@@ -205,23 +205,27 @@ class _Functionals:
         return self.variables.setdefault(term, variable)
 
     def _differentiated(self, kinked: Kinked) -> Pieces:
-        """Pieces may depend on earlier variables too, which then follow their own best piece."""
-        terms = list(self.variables)
-        *partials, slopes = jacobians(
-            kinked.values, [*self.variables.values(), self.polytope.points]
-        )
-        slopes = slopes.reshape(len(slopes), -1)
+        """Pieces may depend on earlier variables too, which then follow their own active piece."""
+        terms, values = list(self.variables), array(kinked.values)
+        inputs = [*self.variables.values(), self.polytope.points]
+        *partials, direct = jacobians(kinked.values, inputs)
+        pieces = Pieces(values, direct.reshape(len(values), -1), kinked.free)
+        jacobian = pieces.slopes @ self.coordinates.jacobian
         for term, partial in zip(terms, partials, strict=True):
-            if partial.any() and term not in self.known:
-                own = self.models[term].pieces(False)
-                best = own.only([own.values.argmin()]).slopes
-                if own.free is not None:  # The other side then has the gradient.
-                    own = self.models[term].pieces(True)
-                    best = own.only([own.values.argmax()]).slopes
-                slopes = slopes + partial[:, None] * (np.ones(1) @ best)
+            if partial.any():
+                jacobian = jacobian + partial[:, None] * self._gradient(term)
         if kinked.combination is not None:
-            return Pieces(kinked.combination @ array(kinked.values), kinked.combination @ slopes)
-        return Pieces(array(kinked.values), slopes, kinked.free)
+            return Pieces(kinked.combination @ values, kinked.combination @ jacobian)
+        return pieces._replace(slopes=jacobian)
+
+    def _gradient(self, term: Term) -> np.ndarray:
+        """Return the gradient of a functional's active piece, from a side with no free unknowns."""
+        pieces = self.pieces(term, False)
+        active = pieces.values.argmin()
+        if pieces.free is not None:
+            pieces = self.pieces(term, True)
+            active = pieces.values.argmax()
+        return np.ones(1) @ pieces.only([active]).slopes
 
     def _variable(self, term: Term) -> Tensor | None:
         model, known = functional_named(term[0]).model, self.known.get(term)
@@ -238,7 +242,8 @@ class _Functionals:
 
     def pieces(self, term: Term, above: bool) -> Pieces:
         pieces = self.models[term].pieces(above)
-        return pieces if term in self.known else self.coordinates.pulled_back(pieces)
+        in_variables = term in self.known or term[0] == _KINK
+        return pieces if in_variables else self.coordinates.pulled_back(pieces)
 
     def scales(self) -> dict[Term, float]:
         if self._scales is None:

@@ -112,7 +112,9 @@ class SupportNumbers(CoordinateMap):
     def pulled_back(self, pieces: Pieces) -> Pieces:
         from scipy import sparse
 
-        return pieces._replace(slopes=sparse.csr_array(pieces.slopes @ self.jacobian))
+        in_points = pieces.slopes.shape[1] == self.points.size
+        jacobian = self.jacobian if in_points else self._plane_jacobian
+        return pieces._replace(slopes=sparse.csr_array(pieces.slopes @ jacobian))
 
     def stacked(self, blocks: list[Any]) -> Any:
         from scipy import sparse
@@ -237,12 +239,38 @@ class SupportNumbers(CoordinateMap):
         columns = np.repeat(np.arange(count * dim).reshape(count, dim), dim, axis=0).ravel()
         starts = dim * np.arange(count * dim + 1)
         jacobian = sparse.csr_array((self.scale * fan.motions.mT.ravel(), columns, starts)) @ pushes
-        if len(self.shifts):
-            last = sparse.eye_array(
-                len(self.shifts), len(self.keys), k=len(self.keys) - len(self.shifts)
-            )
-            jacobian += sparse.csr_array(self.scale * np.tile(self.shifts.T, (count, 1))) @ last
-        return jacobian
+        return jacobian + self._shifted(np.tile(np.eye(dim), (count, 1)))
+
+    @cached_property
+    def _plane_jacobian(self) -> Any:
+        """The derivatives of the planes, in the columns that `Geometry.clearances` gives them."""
+        from scipy import sparse
+
+        fan, (count, dim), (keys, _, tilts, turns) = (
+            self.fan,
+            self.fan.normals.shape,
+            self._variables,
+        )
+        heights = self.scale * self.displacements(np.arange(count), fan.vertices.mean(0)[None])
+        facets, slots, axes = np.nonzero(turns)
+        places = (dim + 1) * facets + axes, tilts[facets, slots]
+        normals = sparse.csr_array(
+            (turns[facets, slots, axes], places), ((dim + 1) * count, len(keys))
+        )
+        last = sparse.eye_array((dim + 1) * count, format="csc")[:, dim :: dim + 1]
+        return (normals + last @ (heights + self._shifted(fan.normals))).tocsr()
+
+    def _shifted(self, directions: np.ndarray) -> Any:
+        """Return the sparse derivatives (m, p) of the origin along these directions."""
+        from scipy import sparse
+
+        count, size = len(self.shifts), len(self.keys)
+        rates = sparse.csr_array(self.scale * directions @ self.shifts.T)
+        return (
+            rates @ sparse.eye_array(count, size, k=size - count, format="csr")
+            if count
+            else sparse.csr_array((len(directions), size))
+        )
 
     def moved(self, d: np.ndarray) -> Self:
         fan, (_, pushes, tilts, rates) = self.fan, self._variables

@@ -42,8 +42,8 @@ class Hopping:
     preference: float = 0.4
     """The probability that a hop starts from a pool's best member, and so on down."""
     asymmetry: float = 0.01
-    """If the best symmetric shape is so far behind, the data have no symmetry, and the turns of
-    the symmetric starts and hops are skipped."""
+    """If the best symmetric shape is so far behind, the data have no symmetry. The turns of the
+    symmetric starts and hops are then skipped."""
     idle_per_unit: int = 15
     idle: tuple[int, int] = (64, 450)
     """The descents in a row that must gain nothing: for each unit, and at least and at most."""

@@ -26,7 +26,7 @@ from convexnet.search.polytopes.refinement.insertion import (
 from convexnet.search.polytopes.refinement.levels import Refinement, Refiner
 from convexnet.search.pool import Pool, advancing
 
-_AIM = 0.9
+_AIM = 0.75
 """The last level is sized for this share of its goal, so that it seldom just misses it."""
 
 

@@ -45,6 +45,8 @@ class LevelDescent:
     unfinished: float = 0.25
     """While a step predicts more than this share of the level's gain, a descent goes beyond its
     usual steps. And a violation that costs more is removed, before the loss is believed."""
+    largest_violation: float = 0.35
+    """In sagittas. The constraints' curvature leaves less than this after a useful step."""
     restoring_steps: int = 12
     """Newton's method removes a violation in about three steps, unless facets vanish on the way."""
 
@@ -73,6 +75,7 @@ class LevelDescent:
 
         hessian = SobolevHessian.after(warm, planes, levels.memory)
         method = replace(self.method, steps=2 * steps, tolerance=tolerance, radius=planes.sagitta)
+        method = replace(method, largest_violation=self.largest_violation * planes.sagitta)
         start = self._start(planes)
         last = self.descents.minimize(method, start, hessian, levels.solver, enough).last
         # A single model predicts too much where it misses a kink.

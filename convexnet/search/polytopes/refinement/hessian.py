@@ -97,8 +97,9 @@ class SobolevHessian(HessianModel):
     level_loosening: float = 3.0
     """The factors by which that bound grows with each step that meets no kink, and each level."""
     restoring: float = 2.0
-    """A variable may leave the trust region by so many times the violation of a piece that it
-    moves. Otherwise one badly placed vertex would make the whole subproblem infeasible."""
+    widening: float = 10.0
+    """A variable may move by the first factor times the violation of a piece that it moves, up to
+    the second times the radius. Else one badly placed vertex would make a subproblem infeasible."""
     survivors: float = 0.9
     """A step after which a smaller share of the facets is left teaches BFGS nothing."""
     _secants: list[tuple[Keyed, Keyed]] = field(default_factory=list, init=False)
@@ -125,7 +126,8 @@ class SobolevHessian(HessianModel):
     def subproblem(self, point: Point[SupportNumbers], radius: float) -> Subproblem:
         planes = point.coordinates
         bounds = np.minimum(planes.bounds, 1 / (self.tightness.at(planes.keys) + 1e-99))
-        bounds = np.minimum(bounds, np.maximum(radius, self.restoring * _excesses(point.model)))
+        needed = (self.restoring * _excesses(point.model)).clip(radius, self.widening * radius)
+        bounds = np.minimum(bounds, needed)
         return Subproblem(point.model, self._matrix(planes), radius, bounds)
 
     def reset(self) -> None:

@@ -125,7 +125,11 @@ class Refiner:
             clean = gain > -self.negligible_gain or len(planes) <= self.tuning.few_planes
             if probing and clean and not partial:
                 return replace(old, losses=losses, tails=tails, saturated=True)
-            return replace(old, losses=losses, tails=(*old.tails, old.tail), exhausted=probing)
+            idled = replace(old, losses=losses, tails=(*old.tails, old.tail), exhausted=probing)
+            if probing or partial or len(finer) < (1 + self.tuning.least_growth) * len(planes):
+                return idled
+            # The new facets have stayed, so they are cut next, and not the old ones again.
+            return replace(_first_level(end), losses=(*old.losses, end.loss), tails=idled.tails)
         fall = (len(finer) / len(planes)) ** order
         if partial:
             tail = _tail_after_part(old.tail, gain, fall, self.tuning)
@@ -186,8 +190,9 @@ def _tail_after_part(tail: float, gain: float, fall: float, tuning: Levels) -> f
     if not (math.isfinite(tail) and fall > 1):
         return tail if math.isfinite(tail) else gain
     extrapolated = gain / (fall - 1)
-    least = max(extrapolated, tail / fall) / tuning.head_start
-    return max(min(tail - gain, extrapolated), least)
+    if gain >= tail:
+        return extrapolated / tuning.head_start
+    return max(min(tail - gain, extrapolated), tail / fall / tuning.head_start)
 
 
 def _tail(gains: np.ndarray, fall: float, tuning: Levels) -> float:
