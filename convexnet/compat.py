@@ -67,6 +67,8 @@ _ADDED_KEYS: dict[str, dict[str, Any]] = {
     "convexnet.problems.eigenvalue.Eigenvalue": {"vertices": None, "facets": None, "a": 1.0},
 }
 """For each class, the keys that its released version did not have, with their defaults."""
+_STORED_NAMES = {"RemainingGain": "Outlook", "remaining": "outlook", "proposals": "rivals"}
+"""The classes and fields that checkpoints hold under their former names."""
 
 
 class _OldModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
@@ -139,8 +141,16 @@ def plain_numbers(history: str) -> str:
     return re.sub(r"np\.float64\((.*?)\)", r"\1", history)
 
 
+def as_stored(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
+    """Return an object of a checkpoint under the names that its format has."""
+    stored = {_STORED_NAMES.get(name, name): value for name, value in fields.items()}
+    return {"__type__": _STORED_NAMES.get(kind, kind), **stored}
+
+
 def migrated(kind: str, stored: dict[str, Any], types: dict[str, type]) -> Any:
     """Return an object of a checkpoint of any format, from its stored fields."""
+    today = {then: now for now, then in _STORED_NAMES.items()}
+    kind, stored = today.get(kind, kind), {today.get(k, k): v for k, v in stored.items()}
     if kind == "Course":
         # Format 2 kept a diagram's aims here; they move on to the level that holds this course.
         aims, course = stored.pop("aims", None), types[kind](**stored)

@@ -48,8 +48,8 @@ def _solved_peak(
         np.column_stack([slopes * length / size, np.ones(len(slopes))]),
         np.eye(dim + 1)[-1],
     )
-    bending = np.diag(2 * curvature * length**2 / size * (1 - cost))
-    x, shares = programme(bending, cost, rows, heights / size, tolerance=tolerance)
+    hessian = np.diag(2 * curvature * length**2 / size * (1 - cost))
+    x, shares = programme(hessian, cost, rows, heights / size, tolerance=tolerance)
     return length * x[:-1], shares / shares.sum()
 
 

@@ -214,18 +214,19 @@ class Geometry:
 
     def clearances(self, facets: np.ndarray, places: np.ndarray) -> Pieces:
         """Return how far each of these facets lies beyond its place. If it is `by_half_spaces`, the
-        Jacobian has d + 1 columns for each plane: its normal, and its height above the mean of the
-        points."""
+        Jacobian goes on after the points with d + 1 columns for each plane: its normal, and its
+        height above the mean of the points."""
         normals, heights = self.facets.normals[facets], self.facets.heights[facets]
         values = heights - (normals * places).sum(1)
         if self.by_half_spaces:
             from scipy import sparse
 
-            width, count = self.ndim + 1, len(self.facets.heights)
+            width, first = self.ndim + 1, self.points.size
             entries = np.column_stack([self.points.mean(0) - places, np.ones(len(facets))])
-            columns = width * facets[:, None] + np.arange(width)
+            columns = first + width * facets[:, None] + np.arange(width)
             parts = entries.ravel(), columns.ravel(), width * np.arange(len(facets) + 1)
-            return Pieces(values, sparse.csr_array(parts, (len(facets), width * count)))
+            shape = len(facets), first + width * len(self.facets.heights)
+            return Pieces(values, sparse.csr_array(parts, shape))
         feet = places + values[:, None] * normals
         corners = self.simplices[self._holding(facets, feet)]
         return self.distances(values, corners, barycentric(self.points[corners], feet), normals)

@@ -78,14 +78,14 @@ def polyhedral_order(support: Callable[[np.ndarray], np.ndarray], tolerance: flo
         steep = kernel ** (_DEGREE - 1) * loads
         return (steep * kernel).sum(1), steep @ nodes
 
-    values, slopes = smoothed(peaks)
+    values, gradients = smoothed(peaks)
     for _ in range(40):
-        along = slopes - (slopes * peaks).sum(1, keepdims=True) * peaks
+        along = gradients - (gradients * peaks).sum(1, keepdims=True) * peaks
         trials = peaks + steps[:, None] * along / (np.linalg.norm(along, axis=1)[:, None] + 1e-300)
         trials /= np.linalg.norm(trials, axis=1, keepdims=True)
-        new_values, new_slopes = smoothed(trials)
+        new_values, new_gradients = smoothed(trials)
         up = new_values > values
-        peaks[up], values[up], slopes[up] = trials[up], new_values[up], new_slopes[up]
+        peaks[up], values[up], gradients[up] = trials[up], new_values[up], new_gradients[up]
         steps[~up] /= 2
     peaks = peaks[values > values.max() - 0.05 * abs(values.max())]
     peaks = peaks[~np.triu(peaks @ peaks.T > 0.99, 1).any(0)]

@@ -37,12 +37,12 @@ class LevenbergMarquardt(Optimizer):
         (x, loss), damping = start, self.damping
         while True:
             with threads.all_if(len(x) > _THREADED):
-                gram, slope = objective.normal_equations(x)
+                gram, gradient = objective.normal_equations(x)
             diagonal = gram.diagonal().clone()
             for attempt in range(12):
                 gram.diagonal().copy_(diagonal + damping * diagonal.mean())
                 factor, failed = torch.linalg.cholesky_ex(gram)
-                trial = None if failed else _step(objective, Iterate(x, loss), slope, factor)
+                trial = None if failed else _step(objective, Iterate(x, loss), gradient, factor)
                 if trial is not None:
                     break
                 damping *= 3 * 2**attempt
@@ -53,7 +53,7 @@ class LevenbergMarquardt(Optimizer):
             yield trial
 
 
-def _step(objective: LeastSquares, at: Iterate, slope: Tensor, factor: Tensor) -> Iterate | None:
+def _step(objective: LeastSquares, at: Iterate, gradient: Tensor, factor: Tensor) -> Iterate | None:
     """Take the damped Gauss–Newton step v, bent back towards the valley that it leaves.
 
     The residuals' second derivative along v gives the acceleration a = −(JᵀJ + λ)⁻¹ Jᵀ r_vv, and
@@ -64,7 +64,7 @@ def _step(objective: LeastSquares, at: Iterate, slope: Tensor, factor: Tensor) -
         half = torch.linalg.solve_triangular(factor, vector[:, None], upper=False)
         return torch.linalg.solve_triangular(factor.mT, half, upper=True)[:, 0]
 
-    step = -solve(slope)
+    step = -solve(gradient)
     if len(step) > 150:
         objective.evaluations += 3
         try:
@@ -73,14 +73,14 @@ def _step(objective: LeastSquares, at: Iterate, slope: Tensor, factor: Tensor) -
                 here = objective.residuals(x)
             with torch.no_grad():
                 ahead, behind = (objective.residuals(at.x + h * step) for h in (0.1, -0.1))
-            bending = (ahead + behind - 2 * here.detach()) / 0.01
+            second_difference = (ahead + behind - 2 * here.detach()) / 0.01
             with torch.enable_grad():  # Given to `grad` as a vector, it would load SymPy.
-                (pull,) = torch.autograd.grad(here @ bending, x)
+                (projected,) = torch.autograd.grad(here @ second_difference, x)
         except Inadmissible:
             return None
-        bend = -0.5 * solve(pull)
-        if not bend.norm() < step.norm():
+        acceleration = -0.5 * solve(projected)
+        if not acceleration.norm() < step.norm():
             return None
-        step = step + bend
+        step = step + acceleration
     loss = objective.value(at.x + step)
     return Iterate(at.x + step, loss) if loss < at.loss else None

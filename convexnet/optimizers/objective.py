@@ -72,15 +72,15 @@ class LeastSquares(Objective):
         """Return JᵀJ and Jᵀr, without ever holding all of J."""
         self.evaluations += 1
         size = len(x)
-        gram, slope = x.new_zeros(size, size), x.new_zeros(size)
+        gram, gradient = x.new_zeros(size, size), x.new_zeros(size)
         # PyTorch has no symmetric product; panels of the lower triangle save almost half.
         panel = size if size < 256 or not x.is_cpu else 192
         for residuals, rows in self.jacobian(x):
-            slope += residuals @ rows
+            gradient += residuals @ rows
             for start in range(0, size, panel):
                 stop = start + panel
                 gram[start:stop, :stop].addmm_(rows[:, start:stop].mT, rows[:, :stop])
-        return gram.tril() + gram.tril(-1).mT, slope
+        return gram.tril() + gram.tril(-1).mT, gradient
 
 
 def check_gradient(loss: Callable[[Tensor], Tensor], x: Tensor, step: float = 1e-5) -> float:

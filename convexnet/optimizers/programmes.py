@@ -30,14 +30,14 @@ class Programme(NamedTuple):
 
 
 def programme(
-    curvature: np.ndarray,
+    hessian: np.ndarray,
     cost: np.ndarray,
     rows: np.ndarray,
     least: np.ndarray,
     bounds: tuple[np.ndarray | None, np.ndarray | None] = (None, None),
     tolerance: float = 1e-14,
 ) -> Programme:
-    """Minimise ½ x · curvature x + cost · x where rows x ≥ least. The numbers should be near 1."""
+    """Minimise ½ x · hessian x + cost · x where rows x ≥ least. The entries should be near 1."""
     import piqp
 
     solver = piqp.DenseSolver()
@@ -47,7 +47,7 @@ def programme(
     # Rounding may keep it from these tolerances, and it has then long been as close as it gets.
     settings.max_iter = 50
     solver.setup(
-        np.asfortranarray(curvature),
+        np.asfortranarray(hessian),
         cost,
         None,
         None,
@@ -64,7 +64,7 @@ def programme(
 
 
 def sparse_programme(
-    curvature: Any,
+    hessian: Any,
     cost: np.ndarray,
     equations: np.ndarray | None,
     rows: Any,
@@ -73,7 +73,7 @@ def sparse_programme(
     tolerance: float,
     gap: float,
 ) -> Programme:
-    """Minimise ½ x · curvature x + cost · x where equations x = 0 and rows x ≤ most, to a
+    """Minimise ½ x · hessian x + cost · x where equations x = 0 and rows x ≤ most, to a
     `tolerance` on the residuals and to a duality `gap`."""
     import piqp
     from scipy import sparse
@@ -83,8 +83,8 @@ def sparse_programme(
     # A symmetry repeats rows, which slows the method. Equal rows have equal random projections.
     fingerprints = rows @ np.random.default_rng(0).standard_normal(rows.shape[1]) + 0.7 * most
     single = np.unique(fingerprints.round(10), return_index=True)[1]
-    curvature = sparse.csc_matrix(curvature)
-    curvature.sum_duplicates()
+    hessian = sparse.csc_matrix(hessian)
+    hessian.sum_duplicates()
     solver = piqp.SparseSolver()
     settings = solver.settings
     settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_rel = tolerance
@@ -93,7 +93,7 @@ def sparse_programme(
     zeros = None if equations is None else np.zeros(len(equations))
     equations = None if equations is None else sparse.csc_matrix(equations)
     matrix = sparse.csc_matrix(rows[single])
-    solver.setup(curvature, cost, equations, zeros, matrix, None, most[single], *bounds)
+    solver.setup(hessian, cost, equations, zeros, matrix, None, most[single], *bounds)
     solved, info = solver.solve() == piqp.PIQP_SOLVED, solver.result.info
     # The caller tries the step and compares, so a rough solution is of use too.
     if not (
@@ -110,7 +110,7 @@ def sparse_programme(
 def pivoted(
     inverse: np.ndarray, free: np.ndarray, rows: Any, most: np.ndarray, guess: np.ndarray
 ) -> tuple[np.ndarray, Any, np.ndarray, np.ndarray]:
-    """Minimise ½ (x − free) · inverse⁻¹ (x − free) where rows x ≤ most. Return the numbers of the
+    """Minimise ½ (x − free) · inverse⁻¹ (x − free) where rows x ≤ most. Return the indices of the
     active rows, those rows, their multipliers, and x. The rows may be sparse.
 
     The rows of the `guess` are taken as equations. Those with a negative multiplier leave, violated

@@ -26,6 +26,9 @@ from convexnet.search.constraints.constraint import Constraint
 from convexnet.search.stage import Reference
 from convexnet.search.tuning import Tuning, tuning_for
 
+_ERROR = 1e-3
+"""The relative error by which a value is changed, to see whether the objective gains."""
+
 
 class Limit(NamedTuple):
     """A limit to polytopes of at most `most` vertices (kind `support`) or facets (`gauge`)."""
@@ -131,10 +134,10 @@ class Description:
             value = self.objective(shape)
         except Inadmissible:
             return True
-        if self.sense * (self.objective(shape.with_ritz_error(1e-3)) - value) < 0:
+        if self.sense * (self.objective(shape.with_ritz_error(_ERROR)) - value) < 0:
             return True
         for term, number in list(shape.values.items()):
-            error = 1e-3 * functional_named(term[0]).errs * number.abs()
+            error = _ERROR * functional_named(term[0]).errs * number.abs()
             if not self.sense * (self.objective(shape.changed(term, error)) - value) >= 0:
                 return True
         return False

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import ClassVar
@@ -13,10 +12,10 @@ from convexnet.bodies.storage import moved
 from convexnet.networks.sublinear import SublinearNet
 from convexnet.optimizers.objective import BREAKDOWNS
 from convexnet.search.checking.check import Check
-from convexnet.search.checking.further_training import trained_further
+from convexnet.search.checking.further_training import NetworkTest
 from convexnet.search.constraints.handling import handling_of
 from convexnet.search.description import Description
-from convexnet.search.driver.state import Outlook, Record
+from convexnet.search.driver.state import Record
 from convexnet.search.method import Goal, Method, Proposal
 from convexnet.search.networks.schedule import Plan, Schedule
 from convexnet.search.networks.starts import ROUNDEST, Starts
@@ -30,8 +29,6 @@ _OUTGROWN = 0.8
 """A network with less than this share of a stage's units is replaced by a larger one."""
 _STILL_TO_GAIN = 0.02
 """What the later stages of a network may gain, relative to its value."""
-_LOST = 0.02
-"""A network that ends so far behind the ball, relative, has left it and shows nothing."""
 
 
 class Engine(Method):
@@ -103,20 +100,22 @@ class Engine(Method):
     def trains_init(self, setup: Setup) -> bool:
         return not self.exact_forms.exclusive(setup)
 
-    def supersedes(self, rival: Record, network: Record, setup: Setup) -> bool:
+    def supersedes(self, proposal: Record, network: Record, setup: Setup) -> bool:
         """Refinement has taken the networks' shapes further already, and leaves them only a smooth
         optimum. Small polytopes tell nothing of a curved one."""
         if self.exact_forms.follows_curves(setup):
-            return not looks_smooth(rival.body)
-        if rival.body.faces is None and is_almost_round(network.body):
+            return not looks_smooth(proposal.body)
+        if proposal.body.faces is None and is_almost_round(network.body):
             return True
-        lead = self.description.sense * (network.estimate.value - rival.estimate.value)
-        return rival.settled or lead > _STILL_TO_GAIN * abs(rival.estimate.value)
+        lead = self.description.sense * (network.estimate.value - proposal.estimate.value)
+        return proposal.settled or lead > _STILL_TO_GAIN * abs(proposal.estimate.value)
 
     def finishing_start(self, body: Body, setup: Setup) -> Body | None:
         if not (self.exact_forms.suffice(setup) and self.trains_init(setup) and looks_smooth(body)):
             return None
-        return setup.refit(moved(body, setup.like), self.schedule.plan(setup, Level()).units)
+        with contextlib.suppress(*BREAKDOWNS):
+            return setup.refit(moved(body, setup.like), self.schedule.plan(setup, Level()).units)
+        return None
 
     def admits(self, body: Body, setup: Setup) -> bool:
         if body.faces is None or not self.exact_forms.wanted(setup) or len(setup.group) > 1:
@@ -132,7 +131,10 @@ class Engine(Method):
         if self.description.has_polytopes:
             # A value that tends to 0 is measured against the ball's.
             of_ball = abs(self.exact_forms.sample(setup)[1])
-            size = max(size, 1e-3 * of_ball if math.isfinite(of_ball) else 0.0)
+            size = max(
+                size,
+                self.description.tuning.least_size * of_ball if math.isfinite(of_ball) else 0.0,
+            )
         return self.checks.gain_tolerance(setup) * size
 
     def may_replace(self, body: Body, setup: Setup) -> bool:
@@ -142,82 +144,10 @@ class Engine(Method):
         return self.exact_forms.wanted(setup) and isinstance(body.network, SublinearNet)
 
     def tested(self, body: Body, setup: Setup, level: Level, goal: Goal) -> Proposal | None:
-        """Polytopes test what they can follow. But a smooth optimum would need very many facets, so
-        they only look for a clear gain there, and further training gives the last digits."""
-        forms, tuning = self.exact_forms, self.description.tuning
         if body.faces is not None:
-            return forms.tested(body, setup, goal)
-        if not forms.follows_curves(setup):
-            return self._trained_further(body, setup, level, goal)
-        trained = None
-        if body.sharpness <= tuning.smooth:
-            trained = self._trained_further(body, setup, level, goal)
-        if not (trained and trained.outlook and trained.outlook.tested):
-            found = forms.tested(body, setup, goal)
-            return found or trained or self._trained_further(body, setup, level, goal)
-        if setup.parametrization.units or not isinstance(body.network, SublinearNet):
-            # Training may have ended at what this network can express, so polytopes look closely.
-            found = forms.tested(body, setup, goal)
-            return found if found and self._lead(found, trained, goal, 1) > 0 else trained
-        coarser = max(tuning.levels.comparable_gain / self.checks.gain_tolerance(setup), 1)
-        probe = forms.tested(body, setup, goal._replace(tolerance=coarser * goal.tolerance))
-        if probe and self._lead(probe, trained, goal, 3) > 0:
-            return forms.tested(body, setup, goal) or probe
-        return trained
-
-    def _lead(self, found: Proposal, trained: Proposal, goal: Goal, margin: float) -> float:
-        """Return what polytopes gain on a network beyond the tolerance, after `margin` times their
-        resolution is taken off the extrapolated gain."""
-        assert found.value is not None and trained.value is not None
-        outlook = found.outlook or Outlook(0.0, 0.0)
-        lead = min(self.description.sense * (x - found.value) for x in (trained.value, goal.value))
-        return lead + max(outlook.gain - margin * outlook.resolution, 0.0) - goal.tolerance
-
-    def _trained_further(
-        self, body: Body, setup: Setup, level: Level, goal: Goal
-    ) -> Proposal | None:
-        with contextlib.suppress(*BREAKDOWNS):
-            if not body.sharpness:
-                return self._ball_challenged(body, setup, level, goal)
-            found = self._trained(body, setup, level, goal)
-            if body.sharpness <= self.description.tuning.smooth:
-                return found
-            # Edges stay rounded at any number of steps. Each stage sharpens them, and leaves about
-            # a quarter of the error, which is a third of what it has gained.
-            assert found.outlook is not None
-            left = found.outlook.gain + level.course.last_change / 3
-            return dataclasses.replace(found, outlook=Outlook(left, left, found.outlook.tested))
-        return None
-
-    def _trained(self, body: Body, setup: Setup, level: Level, goal: Goal) -> Proposal:
-        stage = self._stage(moved(body, setup.like), setup, level, self.schedule.plan(setup, level))
-        return trained_further(stage, setup, level, goal, self.description.tuning.network_steps)
-
-    def _ball_challenged(
-        self, ball: Body, setup: Setup, level: Level, goal: Goal
-    ) -> Proposal | None:
-        """The ball has no units to move, so a network that imitates it is trained instead, for as
-        many stages as it needs to meet the constraints."""
-        body = setup.refit(moved(ball, setup.like), self.schedule.plan(setup, level).units)
-        for index in range(len(self.schedule.plans(setup))):
-            level.index = index
-            found = self._trained(body, setup, level, goal)
-            body = self.finish(moved(found.body, setup.exact), setup)
-            estimate = self.check(body, setup, level)
-            if not estimate.violation or setup.trainer.stopped:
-                break
-        assert found.outlook is not None
-        outlook, behind = found.outlook, self.description.sense * (estimate.value - goal.value)
-        if behind > _LOST * max(
-            abs(goal.value), goal.tolerance / self.checks.gain_tolerance(setup)
-        ):
-            return None
-        if behind > outlook.gain - goal.tolerance:
-            # A network that cannot catch up with the ball shows that nothing is to be gained, but
-            # only to the digits that it has reached itself.
-            gain = min(outlook.gain, max(behind, 0.0))
-            outlook = Outlook(gain, abs(behind) / 2, not setup.trainer.stopped)
-        return dataclasses.replace(found, body=body, value=estimate.value, outlook=outlook)
+            return self.exact_forms.tested(body, setup, goal)
+        parts = self.exact_forms, self.schedule, self.checks, self._stage
+        return NetworkTest(self, *parts).tested(body, setup, level, goal)
 
     def finish(self, body: Body, setup: Setup) -> Body:
         return self.checks.finished(body, setup, self.schedule.plans(setup)[-1])

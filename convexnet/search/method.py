@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 from convexnet.bodies.body import Body
-from convexnet.search.driver.state import Outlook, Record
+from convexnet.search.driver.state import Record, RemainingGain
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Estimate, Level, Stage
 from convexnet.status import Status
@@ -17,7 +17,7 @@ class Proposal:
 
     body: Body
     value: float | None
-    outlook: Outlook | None = None
+    remaining: RemainingGain | None = None
     settled: bool = False
     """Whether it is known to be at a local optimum."""
     status: Status = Status.CONVERGED
@@ -107,7 +107,7 @@ class Method:
         """Tell whether a network is trained from the user's starting shape."""
         return self.needs_networks(setup)
 
-    def supersedes(self, rival: Record, network: Record, setup: Setup) -> bool:
+    def supersedes(self, proposal: Record, network: Record, setup: Setup) -> bool:
         """Tell whether a proposal that is ahead of a network makes its later stages needless."""
         return False
 

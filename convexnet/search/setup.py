@@ -25,6 +25,15 @@ from convexnet.search.stage import Stage
 from convexnet.settings import Settings, setting
 from convexnet.solvers.solver import Solver
 
+_CLOUD_PER_UNIT, _LEAST_CLOUD = 12, 600
+"""The directions from which an imitation chooses, for each unit and dimension, and at least."""
+_DISTURBANCE, _LUMP_SHARPNESS = 0.35, 4
+"""A random body has lumps at disturbed, evenly spread directions, with weights of this size."""
+_LUMPINESS, _MOST_LUMPINESS = 0.6, 0.95
+"""The lumps' share beside the ball's, at a roughness of 1 and at most."""
+_ADOPTED_UNITS = 32
+"""A network that imitates a plane shape has at least so many units; four times more in space."""
+
 
 @dataclass
 class Parametrization(Settings):
@@ -134,7 +143,7 @@ class Setup:
         spanning = len(images) >= self.dim and np.linalg.matrix_rank(images) == self.dim
         enough = 1 if spanning and np.allclose(group.mean(0), 0) else self.dim + 1
         units = max(units, enough * len(group))
-        count = max(12 * self.dim * units // len(group), 600)
+        count = max(_CLOUD_PER_UNIT * self.dim * units // len(group), _LEAST_CLOUD)
         cloud = self.like.new_tensor(spread(self.dim, count, self.seed + seed))
         network = imitation(target, cloud, units, group, softness, roundness)
         return SublinearNet.from_weights(network.weight, network.beta, self.group, tied)
@@ -148,10 +157,14 @@ class Setup:
         """Return a smooth body of random form, of about the unit ball's size."""
         random, tensor = np.random.default_rng(seed), self.like.new_tensor
         count = self.dim + 1 + int(random.integers(self.dim + 2))
-        corners = spread(self.dim, count, seed) + 0.35 * random.standard_normal((count, self.dim))
+        corners = spread(self.dim, count, seed) + _DISTURBANCE * random.standard_normal(
+            (count, self.dim)
+        )
         corners -= corners.mean(0)
-        lumps = SublinearNet.from_weights(tensor(4 * corners), 0.25, self.group)
-        share = min(0.6 * roughness, 0.95)
+        lumps = SublinearNet.from_weights(
+            tensor(_LUMP_SHARPNESS * corners), 1 / _LUMP_SHARPNESS, self.group
+        )
+        share = min(_LUMPINESS * roughness, _MOST_LUMPINESS)
         size = lumps.jet(tensor(spread(self.dim, 200)), 0).value.mean()
 
         def target(u: Tensor) -> Jet:
@@ -195,7 +208,7 @@ class Setup:
                 return body
             if len(group) == 1 and not network.averaged:
                 return body.replace(SublinearNet.from_weights(network.units, network.beta))
-        fewest, units = 32 * (self.dim - 1) ** 2, len(network.units)
+        fewest, units = _ADOPTED_UNITS * (self.dim - 1) ** 2, len(network.units)
         if body.is_polytope:
             # One that follows a curve has far more units than a smooth network needs.
             units = min(units, 4 * fewest)

@@ -90,6 +90,14 @@ class Levels:
     """A step that gains less than this share of what its level has gained is not worth taking."""
     negligible_level: float = 1 / 30
     """A level that gains less than this share of the tolerance has gained nothing."""
+    descent_share: float = 0.1
+    """The tolerance of a level's descent, as a share of that gain."""
+    infeasible: float = 1e-3
+    """The losses of levels can only be compared where the violation is smaller."""
+    dearest_share: float = 1 / 8
+    hopeless: float = 1.5
+    """Beyond this share of the most planes, refinement ends if even they would leave so many
+    tolerances."""
     ratios: tuple[float, float] = (0.25, 0.6)
     """The ratios of successive gains that are believed. The theory gives the first."""
     developable_ratio: float = 1 / 3
@@ -113,6 +121,8 @@ class Tuning:
     """A run has converged if the remaining gain is smaller."""
     same_value: float = 1e-5
     """Starts that end closer have reached one value, as in a family of equal bodies."""
+    least_size: float = 1e-3
+    """A value that tends to 0 is measured against this share of the ball's."""
 
     # Descents on forms of few variables.
     rough: Effort = Effort(steps=30, tolerance=1e-5, feasibility=1e-4, level=0.0)

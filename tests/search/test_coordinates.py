@@ -135,6 +135,12 @@ def test_planes_that_meet_four_in_a_vertex_have_their_gradients(formula):
     assert point.moved(d).model.loss - point.model.loss == pytest.approx(expected, rel=1e-4)
 
 
+def test_a_box_has_as_many_columns_for_its_planes_as_for_its_points():
+    planes = own_planes(cn.hull_of(CUBE * [1, 1.2, 0.7] + ORIGIN[:3]), np.eye(3)[None], Levels())
+    predicted, actual = predicted_and_actual(linearised(planes, maximize="inradius"), 1e-6)
+    assert predicted > 1e-7 and actual == pytest.approx(predicted, rel=1e-2)
+
+
 def test_the_height_of_a_tip_on_many_planes_is_predicted():
     rim = np.column_stack([spread(2, 9), np.zeros(9)])
     cone = cn.hull_of(np.vstack([rim, [[0.1, 0.2, 3]]]) + ORIGIN[:3])

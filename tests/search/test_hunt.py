@@ -135,7 +135,7 @@ def test_a_hunt_is_saved_as_it_goes_and_is_not_repeated_after_a_kill(tmp_path):
         cn.solve(cn.Custom(**HEXAGON), restarts=1, observer=before)
     search = prepare(cn.Custom(**HEXAGON), restarts=1, observer=after)
     state = load_state(tmp_path / "checkpoint.npz", *[search.setup.like] * 2)
-    assert not state.explored and state.rivals[0].estimate.value > 0.64
+    assert not state.explored and state.proposals[0].estimate.value > 0.64
     assert search.run(state).value == pytest.approx(0.674981, abs=1e-6)
     assert before.values[:3] != after.values[:3]
 

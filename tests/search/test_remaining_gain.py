@@ -76,8 +76,8 @@ def test_a_checkpoint_keeps_the_outlook_and_the_phases(tmp_path):
     save_state(search.state, tmp_path / "checkpoint.npz")
     state = load_state(tmp_path / "checkpoint.npz", search.setup.like, search.setup.exact)
     assert [name for name, _ in state.phases][:2] == ["polytopes", "refinement"]
-    assert [r.outlook for r in state.rivals] == [r.outlook for r in search.state.rivals]
-    assert any(record.outlook and record.outlook.tested for record in state.rivals)
+    assert [r.remaining for r in state.proposals] == [r.remaining for r in search.state.proposals]
+    assert any(record.remaining and record.remaining.tested for record in state.proposals)
 
 
 @pytest.mark.parametrize(

@@ -80,9 +80,9 @@ def _solved(rows: Tensor, around: bool) -> tuple[Tensor, Tensor]:
     if rows.requires_grad:
         images = maps @ solution
         lengths = images.norm(dim=1)
-        slopes = ((images / lengths[:, None])[:, None] @ maps)[:, 0] + linear
+        jacobian = ((images / lengths[:, None])[:, None] @ maps)[:, 0] + linear
         pushes = tensor(stiffness) * (lengths + linear @ solution)
-        residual = tensor(multipliers) @ slopes + pushes @ slopes.detach()
+        residual = tensor(multipliers) @ jacobian + pushes @ jacobian.detach()
         solution = solution - tensor(inverse) @ (residual - residual.detach())
     return torch.einsum("k,kij->ij", solution[:-dim], tensor(basis)), solution[-dim:]
 
@@ -100,10 +100,10 @@ def _interior_point(
         images = maps @ x
         lengths = np.sqrt((images * images).sum(1))
         radial = np.einsum("ni,nik->nk", images / lengths[:, None], maps)
-        slopes, excess = radial + linear, lengths + linear @ x - 1 + slacks
+        jacobian, excess = radial + linear, lengths + linear @ x - 1 + slacks
         matrix = (x[:entries] @ flat).reshape(dim, dim)
         turned = np.linalg.inv(matrix) @ basis
-        gradient = multipliers @ slopes
+        gradient = multipliers @ jacobian
         gradient[:entries] -= turned.trace(axis1=1, axis2=2)
         weights = multipliers / lengths
         hessian = np.einsum("n,nik,nil->kl", weights, maps, maps) - (radial.T * weights) @ radial
@@ -112,14 +112,14 @@ def _interior_point(
         stiffness = multipliers / eased
         if gap < _GAP and np.abs(excess).max() < _GAP:
             break
-        inverse = np.linalg.inv(hessian + (slopes.T * stiffness) @ slopes)
+        inverse = np.linalg.inv(hessian + (jacobian.T * stiffness) @ jacobian)
         # Mehrotra's predictor aims at no gap, and tells the corrector how far it may aim.
         aims = np.zeros(count)
         for predicting in (True, False):
-            pulls = (aims + multipliers * (excess - slacks)) / eased
-            dx = -inverse @ (gradient + pulls @ slopes)
-            dm = pulls + stiffness * (slopes @ dx)
-            ds = _REGULARISATION * dm - excess - slopes @ dx
+            shifted = (aims + multipliers * (excess - slacks)) / eased
+            dx = -inverse @ (gradient + shifted @ jacobian)
+            dm = shifted + stiffness * (jacobian @ dx)
+            ds = _REGULARISATION * dm - excess - jacobian @ dx
             shrinking = max((-ds / slacks).max(), (-dm / multipliers).max())
             if predicting:
                 step = 1 / max(shrinking, 1)
@@ -133,4 +133,4 @@ def _interior_point(
         if not gap + np.abs(excess).max() < 1e-9:
             raise Inadmissible("the best ellipsoid was not found")
     stiffness = stiffness.clip(max=_STIFFEST)
-    return x, multipliers, stiffness, np.linalg.inv(hessian + (slopes.T * stiffness) @ slopes)
+    return x, multipliers, stiffness, np.linalg.inv(hessian + (jacobian.T * stiffness) @ jacobian)

@@ -186,7 +186,7 @@ class InnerSearch:
             return optima
         ties = sum(optimum.loss - best.loss <= _TIE * best.unit for optimum in optima)
         size = abs(best.loss) or best.unit
-        scope.relative_error = max(scope.relative_error, 10 * best.promised / size)
+        scope.relative_error = max(scope.relative_error, 10 * best.predicted / size)
         if scope.sampled and len(optima) > 1:
             # Coarse polytopes may have ranked the places wrongly.
             values = [self.sign * self._measured(each).item() for each in optima[:_REMEASURED]]
@@ -330,29 +330,29 @@ class InnerSearch:
             descent = local.descended(curvature, functools.partial(self._should_stop, local, known))
             if descent is None:
                 break
-            end, promised = descent.best, descent.promised * local.unit
+            end, predicted = descent.best, descent.predicted * local.unit
             far, loss = np.abs(end.x).max() > _FAR, end.value * local.unit
             charts, curvature = local.moved(end.x, widened=far), None
-            value, metric = local.value(descent), None if far else descent.curvature
-            found = Optimum(charts, self._place(charts), loss, local.unit, value, promised, metric)
-            if not far and self._should_stop(local, known, end, descent.promised):
+            value, metric = local.value(descent), None if far else descent.hessian
+            found = Optimum(charts, self._place(charts), loss, local.unit, value, predicted, metric)
+            if not far and self._should_stop(local, known, end, descent.predicted):
                 return found
             if not far and before - loss <= _STUCK * local.unit:
                 # Only rounding, or the edge of where there is a value, holds a descent up.
-                if descent.promised < _UNSETTLED:
+                if descent.predicted < _UNSETTLED:
                     return found
                 return found._replace(flaw=_AT_THE_EDGE if descent.blocked else _UNFINISHED)
             before = loss
         return found and found._replace(flaw=_RUNS_AWAY if far else _UNFINISHED)
 
     def _should_stop(
-        self, local: Local, known: list[Optimum], here: Probe, promised: float
+        self, local: Local, known: list[Optimum], here: Probe, predicted: float
     ) -> bool:
         """Tell whether a descent has left its charts, converged, or joined a known optimum. One
         that cannot be the best needs fewer digits."""
         loss = here.value * local.unit
         behind = (loss - min((optimum.loss for optimum in known), default=math.inf)) / local.unit
-        if np.abs(here.x).max() > _FAR or promised < max(self.tolerance, _GAP_SHARE * behind):
+        if np.abs(here.x).max() > _FAR or predicted < max(self.tolerance, _GAP_SHARE * behind):
             return True
         if not behind > 0:
             return False
@@ -371,7 +371,7 @@ class InnerSearch:
 
         def same(first: int, second: int) -> bool:
             a, b = optima[first], optima[second]
-            if abs(a.loss - b.loss) > 3 * (a.promised + b.promised + self.tolerance * a.unit):
+            if abs(a.loss - b.loss) > 3 * (a.predicted + b.predicted + self.tolerance * a.unit):
                 return False
             difference = np.linalg.norm(gradient(first) - gradient(second))
             return bool(difference < _SAME_SLOPE * np.linalg.norm(gradient(first)))

@@ -22,7 +22,7 @@ class Optimum(NamedTuple):
     """The end of one descent, with `charts` around it.
 
     `place` is a vector by which optima are compared. `value` is differentiable in the body, `unit`
-    is the scale of the loss, and `promised` the decrease that the descent still predicted.
+    is the scale of the loss, and `predicted` the decrease that the descent still predicted.
     `curvature` is its last metric. A `flaw` says why the point is no optimum.
     """
 
@@ -31,7 +31,7 @@ class Optimum(NamedTuple):
     loss: float
     unit: float
     value: Tensor
-    promised: float
+    predicted: float
     curvature: np.ndarray | None
     flaw: str | None = None
 

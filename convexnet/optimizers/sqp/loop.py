@@ -126,9 +126,11 @@ class SQP:
     """Nor may a step raise both the merit and the violation beyond this, as the Lagrangian is a
     first-order estimate."""
     most_failures: float = math.inf
-    """A rejected step counts 1 and an accepted one −1/4. At this count the descent ends."""
+    forgiven: float = 0.25
+    """A rejected step counts 1, and an accepted one `forgiven` less. At this count it ends."""
     cutoff: float = math.inf
-    """A descent is given up if ten times its predicted reduction would not reach this merit."""
+    optimism: float = 10.0
+    """A descent is given up if so many times its predicted reduction would not reach the cutoff."""
 
     def minimize(
         self,
@@ -146,7 +148,9 @@ _POOR, _GOOD = 0.2, 0.5
 """The ratios of actual to predicted reduction below which the trust region shrinks, and above which
 it grows."""
 _SHRINK, _GROW = 1 / 3, 2.0
-_PENALTY_GROWTH = 10.0
+"""The next radius after a rejected step and after a good one, relative to the step's length."""
+_PENALTY_GROWTH, _LENIENT = 10.0, 0.9
+"""The penalty grows by the first factor while a step leaves the second share of a violation."""
 _MOST_UNSOLVED = 4
 """So many times in a row a subproblem is posed again, more plainly and with a smaller radius."""
 
@@ -191,7 +195,8 @@ class _Descent(Generic[P]):
                 return Stop.INFEASIBLE
         if self.failures >= method.most_failures:
             return Stop.COLLAPSED
-        if not here.step.truncated and here.lagrangian - 10 * here.predicted > method.cutoff:
+        hope = here.lagrangian - method.optimism * here.predicted
+        if hope > method.cutoff and not here.step.truncated:
             return Stop.HOPELESS
         return Stop.STEPS if self.steps >= method.steps else None
 
@@ -225,7 +230,7 @@ class _Descent(Generic[P]):
         if ratio < _POOR:
             self.radius = min(self.radius, length)
         self._resize(ratio > _GOOD, length)
-        self.here, self.failures = there, max(self.failures - 0.25, 0.0)
+        self.here, self.failures = there, max(self.failures - self.method.forgiven, 0.0)
         self.lagrangians = [*self.lagrangians, there.lagrangian][-self.method.memory :]
 
     def _resize(self, grows: bool, length: float) -> None:
@@ -259,5 +264,5 @@ class _Descent(Generic[P]):
     def _too_lenient(self, step: Step) -> bool:
         """Tell whether a step raises the violation, or hardly lowers it although it has room to."""
         now, feasibility = step.model.violation, self.method.feasibility
-        enough = now if step.truncated else 0.9 * now
+        enough = now if step.truncated else _LENIENT * now
         return now + step.violation > enough + feasibility / 2

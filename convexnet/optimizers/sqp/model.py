@@ -11,6 +11,8 @@ import numpy as np
 
 LOSS, VIOLATION = 0, 1
 """The indices of the first two maxima of every model: the loss, and the worst violation."""
+_ZERO = 1e-9
+"""A smaller multiplier is rounding."""
 
 
 @dataclass(frozen=True)
@@ -134,7 +136,7 @@ class Trial:
 
     @cached_property
     def active(self) -> np.ndarray:
-        return np.flatnonzero(self.step.multipliers > 1e-9)
+        return np.flatnonzero(self.step.multipliers > _ZERO)
 
     @cached_property
     def matches(self) -> np.ndarray:
@@ -153,7 +155,7 @@ def carried_multipliers(
     """Return the multipliers of some `rows` for their `matches` in another model. Those of a
     maximum follow the derivative of the formula that uses it."""
     before, after = multipliers @ old.links[rows], multipliers @ new.links[matches]
-    growth = np.divide(after, before, out=np.ones(len(after)), where=before > 1e-9)
+    growth = np.divide(after, before, out=np.ones(len(after)), where=before > _ZERO)
     return multipliers * growth[old.owners[rows]]
 
 

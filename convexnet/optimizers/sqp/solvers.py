@@ -14,6 +14,8 @@ from convexnet.optimizers.sqp.model import LOSS, VIOLATION, Model, Step, Subprob
 
 _FREE_RANGE = 3.0
 """A free unknown, such as the centre of a ball, may move by so many radii."""
+_AT_BOUND = 0.99
+"""An interior-point solution counts as on the trust region's boundary from this share on."""
 
 
 @dataclass(frozen=True)
@@ -21,12 +23,14 @@ class ActiveSet:
     """Solves a subproblem in its multipliers, from the rows that were active in the last one. That
     mostly takes one small Cholesky factorisation. It takes the inverse of a dense Hessian.
 
-    The trust region is met by a multiple of the Hessian, so a step may exceed it by half.
+    The trust region is met by a multiple of the Hessian, and so only roughly.
     """
 
     inverse_curvature: float = 1e3
     """The maxima get this inverse curvature, so that the programme is strictly convex. Its effect
     on the multipliers vanishes with the step."""
+    overshoot: float = 1.5
+    """A step may be so many radii long, which lets it meet constraints that need about one."""
     near: float = 1e-2
     """Without a warm start, the rows that are so near their maxima are guessed to be active."""
     most_dense: int = 200
@@ -50,7 +54,7 @@ class ActiveSet:
             share = radius / length
             active, chosen, weights, z = pivoted(inverse, share * free, rows, room, active)
         # If the constraints alone need too long a step, it is cut.
-        cut = min(1.5 * radius / (np.abs(z[:size]).max() + 1e-300), 1.0)
+        cut = min(self.overshoot * radius / (np.abs(z[:size]).max() + 1e-300), 1.0)
         curvature = -(cut**2) * float((weights @ chosen)[:size] @ z[:size])
         if not math.isfinite(curvature):
             raise Inadmissible("a quadratic programme was not solved")
@@ -105,7 +109,7 @@ class InteriorPoint:
             quadratic, cost, -matrix, model.gaps[rows] / radius, (-high, high), self.tolerance
         )
         d, changes = radius * z[:size], (radius * z[size + LOSS], radius * z[size + VIOLATION])
-        truncated = bool(np.abs(z[:size]).max() > 0.99)
+        truncated = bool(np.abs(z[:size]).max() > _AT_BOUND)
         return Step(model, d, multipliers, *changes, float(d @ hessian @ d), truncated)
 
 
@@ -154,7 +158,7 @@ class SparseInteriorPoint:
         z, weights = sparse_programme(*scaled, (-high, high), self.tolerance, size * self.gap)
         if not np.isfinite(z).all():
             raise Inadmissible("a quadratic programme was not solved")
-        multipliers, truncated = np.zeros(len(model.gaps)), bool(np.abs(z[:size]).max() > 0.99)
+        multipliers, truncated = np.zeros(len(model.gaps)), bool(np.abs(z[:size]).max() > _AT_BOUND)
         multipliers[near], z = weights[: len(near)] / size, radius * z
         changes = z[lifted + LOSS], z[lifted + VIOLATION]
         return Step(model, z[:size], multipliers, *changes, float(z @ quadratic @ z), truncated)

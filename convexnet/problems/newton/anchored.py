@@ -23,7 +23,7 @@ from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread
 from convexnet.search.constraints.containment import Contains, Inside
 from convexnet.search.constraints.regions import Cylinder
-from convexnet.search.driver.state import Outlook, Record
+from convexnet.search.driver.state import Record, RemainingGain
 from convexnet.search.method import Proposal
 from convexnet.search.polytopes.coordinates.form import Form
 from convexnet.search.polytopes.coordinates.orbits import coefficients, orbits, symmetric_basis
@@ -43,6 +43,11 @@ _ROOM = 1e-3
 """With less room around a cylinder, relative to its radius, no small polytope fits in."""
 _MOST_PARTS = 70
 """Beyond so many free orbits, a dense step costs more than further vertices gain."""
+_SHORT = 0.3
+"""An edge in a mirror gets no new vertex if it is shorter, relative to the usual one."""
+_PLACE, _BULGE = (0.1, 0.5), (0.03, 0.15)
+"""The ranges of how far along an edge to the rim a new vertex goes, and of its height over that
+distance squared. A higher one would swallow its neighbours."""
 
 
 @functools.cache
@@ -103,16 +108,16 @@ class Anchored(Form):
             mirrors = self.group[np.linalg.det(self.group) < 0, None]
             fixed = (np.abs(ends @ mirrors - ends).max((2, 3)) < 1e-8).any(0)
             usual = lengths[free == 2].mean() if (free == 2).any() else np.inf
-            chosen = np.flatnonzero(fixed & (free > 0) & (lengths > 0.3 * usual))
+            chosen = np.flatnonzero(fixed & (free > 0) & (lengths > _SHORT * usual))
         else:
             weights = np.linalg.norm(normals[:, 0] - normals[:, 1], axis=1) * lengths**2 * free
             chosen = np.unique(
                 random.choice(len(ends), self.parts // 3 + 2, p=weights / weights.sum())
             )
-        shares = np.where(free[chosen] == 2, 0.5, random.uniform(0.1, 0.5))
+        shares = np.where(free[chosen] == 2, 0.5, random.uniform(*_PLACE))
         new = ends[chosen, 1] + shares[:, None] * (ends[chosen, 0] - ends[chosen, 1])
         new += (
-            random.uniform(0.03, 0.15)
+            random.uniform(*_BULGE)
             * (shares * lengths[chosen])[:, None] ** 2
             * normals[chosen].mean(1)
         )
@@ -164,8 +169,8 @@ class AnchoredFamily(Family):
         # The last round has about doubled the vertices, and the rounds gain less and less.
         left = abs(best.value - before.value)
         finest = replace(best, form=replace(best.form, resolution=len(_RIM) - 1))
-        outlook = None if descents.stopped else Outlook(left, left, tested=True)
-        return [replace(self.proposal(finest, outlook), settled=False)]
+        remaining = None if descents.stopped else RemainingGain(left, left, tested=True)
+        return [replace(self.proposal(finest, remaining), settled=False)]
 
     def _grown(
         self, resolution: int, moves: int, optimum: LocalOptimum, random: np.random.Generator

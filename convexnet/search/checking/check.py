@@ -35,6 +35,8 @@ _ACCURACY = {2: 1e-4, 3: 1e-3, 4: 2e-3}
 """The relative error that is accepted: what the last stage reaches on a body with corners."""
 _TRUE_GAIN = 30
 """A body that degenerates for a gain of fewer errors has only found the solver's weak spot."""
+_POLYTOPE_STEP = 1.3
+"""The step in the solver's level between the two checks of a polytope."""
 
 
 def _proportions(shape: Measurements, finding: str) -> str:
@@ -61,7 +63,7 @@ class Check:
         if body.faces and self.description.abilities:
             checker = polytope_solver(self.description.abilities, body.dim)
             top = _POLYTOPE_LEVEL_IN_SPACE if body.dim > 2 else _POLYTOPE_LEVEL_IN_PLANE
-            step = 1.3
+            step = _POLYTOPE_STEP
         return ladder(body, _MORE_NODES * plan.nodes, checker, top, self.description.terms, 2, step)
 
     def finished(self, body: Body, setup: Setup, plan: Plan) -> Body:

@@ -45,7 +45,7 @@ class Judge:
         level = proposal.level or Level()
         record = self.checked(proposal.body, level, proposal.value, proposal.status)
         record.starts, record.settled = proposal.starts, proposal.settled
-        record.outlook, record.level = proposal.outlook, level
+        record.remaining, record.level = proposal.remaining, level
         return record
 
     def log(self, record: Record) -> None:
@@ -77,6 +77,11 @@ class Judge:
         """Order answers: a confirmed one comes before any other."""
         return not record.confirmed, self.score(record)
 
-    def promise(self, record: Record) -> float:
+    def best(self) -> Record | None:
+        """Return the answer as it stands."""
+        offers = self.setup.trainer.state.offers()
+        return min((each for each in offers if each.has_value), key=self.rank, default=None)
+
+    def prospect(self, record: Record) -> float:
         """Return the score that a shape can be relied on to reach if it is taken further."""
-        return self.score(record)[1] - (record.outlook.assured if record.outlook else 0.0)
+        return self.score(record)[1] - (record.remaining.assured if record.remaining else 0.0)

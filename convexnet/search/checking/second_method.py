@@ -15,11 +15,15 @@ from convexnet.solvers.solver import Discretization, Solver
 
 _RESOLVED = 1e-7
 """Below this relative error, the optimiser cannot have gained from the solver's errors."""
+_AGREEMENT = 1e-5
+"""A smaller relative difference between two methods calls for no finer level."""
+_STEP_IN_PLANE, _STEP_IN_SPACE = 1.5, 0.5
+"""The step to that finer level. In space a level costs far more."""
 
 
 def _disagrees(value: float, error: float, first: Estimate) -> bool:
     """Tell whether a second value differs from the first by more than both errors explain."""
-    return abs(value - first.value) - 3 * error > max(first.error, 1e-5 * abs(value))
+    return abs(value - first.value) - 3 * error > max(first.error, _AGREEMENT * abs(value))
 
 
 def _second_estimate(
@@ -33,7 +37,7 @@ def _second_estimate(
     value that disagrees with the first method's is recomputed on a finer level."""
     value, error = map(float, solver.estimate(body, quantity, level))
     if _disagrees(value, error, first):
-        step = 0.5 if body.dim > 2 else 1.5
+        step = _STEP_IN_SPACE if body.dim > 2 else _STEP_IN_PLANE
         finer, finer_error = map(float, solver.estimate(body, quantity, level + step))
         return finer, max(error, finer_error, abs(finer - value))
     return value, error

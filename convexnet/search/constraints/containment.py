@@ -21,6 +21,8 @@ from convexnet.search.constraints.regions import KEY, Region
 
 _MARGIN = 1.25
 """By this factor a start is smaller or larger than its region, so that it is about feasible."""
+_RAYS = 4000
+"""The directions from which a smooth body's worst violation is climbed to."""
 
 
 @dataclass
@@ -50,15 +52,15 @@ class Inside(Containment):
     def exact(self, shape: Measurements) -> Tensor:
         if shape.faces:
             return self.region.gauge(shape.body.center + shape.faces.points).max() - 1
-        u = shape.body.center.new_tensor(spread(shape.dim, 4000))
+        u = shape.body.center.new_tensor(spread(shape.dim, _RAYS))
         return largest(lambda u: self.region.gauge(shape.body(u)).amax(1) - 1, u)
 
     def pieces(self, polytope: LocalPolytope) -> list[Pieces]:
         geometry, center = polytope.geometry, polytope.center
         index = geometry.vertices
-        values, slopes = self.region.walls(center + geometry.points[index])
-        index, slopes = np.repeat(index, values.shape[1]), slopes.reshape(-1, len(center))
-        return [geometry.at_points(values.ravel() - 1, index, slopes)]
+        values, gradients = self.region.walls(center + geometry.points[index])
+        index, gradients = np.repeat(index, values.shape[1]), gradients.reshape(-1, len(center))
+        return [geometry.at_points(values.ravel() - 1, index, gradients)]
 
 
 class Contains(Containment):

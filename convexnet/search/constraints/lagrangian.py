@@ -32,6 +32,10 @@ _MOST_DILATION = 0.03
 _BALL_DILATION = 0.3
 """The same limit for the exact ball, which is not trained, and takes its size from a network that
 has barely begun."""
+_PROBE = 1e-5
+"""The logarithm of the dilation by which the constraints are differentiated."""
+_SMOOTH_SLACK = 10
+"""A network stays so many times further from a tight constraint than a polytope does."""
 
 
 class Lagrangian:
@@ -53,19 +57,21 @@ class Lagrangian:
 
     def _updated_multipliers(self, shape: Measurements, level: Level) -> list[Tensor]:
         """Return λ + ρ c for each constraint, cut off at 0 for an inequality."""
-        pulls, course, count = [], level.course, len(self.constraints)
+        updated, course, count = [], level.course, len(self.constraints)
         held = zip(
             course.multipliers or [[0.0]] * count, course.shifts or [0.0] * count, strict=True
         )
         for constraint, (old, shift) in zip(self.constraints, held, strict=True):
             values = constraint.trained(shape) + shift
             multipliers = values.new_tensor(old) if len(old) == len(values) else sum(old) / len(old)
-            pull = multipliers + self.penalty(level) * values
-            pulls.append(pull if constraint.equality else pull.relu())
-        return pulls
+            multiplier = multipliers + self.penalty(level) * values
+            updated.append(multiplier if constraint.equality else multiplier.relu())
+        return updated
 
     def loss(self, shape: Measurements, level: Level) -> Tensor | float:
-        squares = sum(pull.square().mean() for pull in self._updated_multipliers(shape, level))
+        squares = sum(
+            multiplier.square().mean() for multiplier in self._updated_multipliers(shape, level)
+        )
         return squares / (2 * self.penalty(level))
 
     def adapted(self, stage: Stage, setup: Setup, level: Level, plan: Plan) -> Stage:
@@ -75,7 +81,7 @@ class Lagrangian:
     def close(self, shape: Measurements, exact: Measurements, level: Level) -> None:
         """Take note of the shape at which a stage ends, as training sees it and exactly."""
         level.course.multipliers = [
-            pull.tolist() for pull in self._updated_multipliers(shape, level)
+            multiplier.tolist() for multiplier in self._updated_multipliers(shape, level)
         ]
         level.course.shifts = [
             self.hidden(constraint, shape, exact) if level.index >= _FIRST_SHIFT else 0.0
@@ -99,24 +105,30 @@ class Lagrangian:
 
     def _dilation(self, shape: Measurements) -> float:
         """Return the logarithm of the factor, by one step of Newton's method."""
-        problem, probe = self.description, 1e-5
+        problem, probe = self.description, _PROBE
         if problem.scale_free or not self.constraints:
             return 0.0
         values = np.array([float(c.exact(shape)) for c in self.constraints])
         before = problem.objective(shape)
         larger = shape.scaled(math.exp(probe))
-        slopes = (np.array([float(c.exact(larger)) for c in self.constraints]) - values) / probe
+        derivatives = (
+            np.array([float(c.exact(larger)) for c in self.constraints]) - values
+        ) / probe
         gain = problem.sense * float(problem.objective(larger) - before)
 
         def merit(step: float) -> tuple[float, float]:
-            moved = zip(self.constraints, values + slopes * step, strict=True)
+            moved = zip(self.constraints, values + derivatives * step, strict=True)
             return round(
                 sum(abs(x) if c.equality else max(x, 0) for c, x in moved), 10
             ), gain * step
 
         most = _MOST_DILATION if shape.body.sharpness else _BALL_DILATION
-        pairs = zip(values, slopes, strict=True)
-        steps = [-value / slope for value, slope in pairs if abs(value) < most * abs(slope)]
+        pairs = zip(values, derivatives, strict=True)
+        steps = [
+            -value / derivative
+            for value, derivative in pairs
+            if abs(value) < most * abs(derivative)
+        ]
         return min([0.0, *steps], key=merit)
 
     def violations(self, shape: Measurements) -> dict[str, float]:
@@ -128,7 +140,7 @@ class Lagrangian:
 
     def tight(self, shape: Measurements) -> list[str]:
         """Return the constraints that have no slack to speak of, and are not clearly violated."""
-        factor = 1 if shape.faces else 10
+        factor = 1 if shape.faces else _SMOOTH_SLACK
         tight = []
         for constraint in self.constraints:
             slack = factor * self._for_dim(constraint.feasibility)

@@ -31,6 +31,8 @@ _WIDTHS: dict[tuple[str, str], tuple[type[Comparison], str]] = {
 """Comparisons that speak of the width in every direction."""
 _DECADES = 9
 """A constraint may be tight at any size from 10 to minus this power, to 10 to this power."""
+_PROBE = 0.1
+"""The decades to either side of that size, over which its change is measured."""
 
 
 def parse(given: Any, dim: int) -> list[Constraint]:
@@ -83,8 +85,11 @@ def _magnitude(function: ShapeFunction, dim: int) -> float:
         shape = sample(dim, traced(function, dim))
         for decade in sorted(range(-_DECADES, _DECADES, 3), key=abs):
             if value(decade) * value(decade + 3) < 0:
-                root = brentq(value, decade, decade + 3, xtol=1e-2)
-                return abs(value(root + 0.1) - value(root - 0.1)) / (0.2 * math.log(10)) or 1.0
+                root = brentq(value, decade, decade + 3, xtol=_PROBE / 10)
+                return (
+                    abs(value(root + _PROBE) - value(root - _PROBE)) / (2 * _PROBE * math.log(10))
+                    or 1.0
+                )
     return 1.0
 
 

@@ -72,7 +72,7 @@ class Region:
         return normals @ self.center.to(normals) + (normals @ self.frame.to(normals)).norm(dim=1)
 
     def walls(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return smooth functions (n, k) that are at most 1 inside, and their slopes (n, k, d)."""
+        """Return smooth functions (n, k) that are at most 1 inside, with gradients (n, k, d)."""
         planes = self.planes()
         if planes is not None:
             values = (points - array(self.center)) @ planes.T
@@ -80,8 +80,8 @@ class Region:
         with torch.enable_grad():
             rows = torch.tensor(points, device="cpu", requires_grad=True)
             gauges = self.gauge(rows)
-            slopes = [torch.autograd.grad(g.sum(), rows, retain_graph=True)[0] for g in gauges.T]
-        return array(gauges), array(torch.stack(slopes, 1))
+            gradients = [torch.autograd.grad(g.sum(), rows, retain_graph=True)[0] for g in gauges.T]
+        return array(gauges), array(torch.stack(gradients, 1))
 
     @torch.enable_grad()
     def touching(self, normals: np.ndarray) -> np.ndarray:
@@ -91,7 +91,7 @@ class Region:
 
 
 class Ball(Region):
-    """A ball. Its slopes are written out, as autograd would cost as much as a polytope's hull."""
+    """A ball. Its gradients are written out, as autograd would cost as much as a convex hull."""
 
     @cached_property
     def _sphere(self) -> tuple[np.ndarray, float]:

@@ -45,7 +45,7 @@ class Report:
             record = self._confirmed(record)
         status, message = self._verdict(record, latest)
         estimate, runners_up = record.estimate, list[Body]()
-        metrics = estimate.metrics | self._outlook(record)
+        metrics = estimate.metrics | self._remaining(record)
         if self.method.surveys and math.isfinite(estimate.value):
             survey, runners_up = self._survey(record, [*others, *self.state.retired])
             metrics |= survey
@@ -71,9 +71,9 @@ class Report:
         record.confirmed = record.confirmed and estimate.error <= self.judge.tolerance(record)
         return record
 
-    def _outlook(self, record: Record) -> dict[str, Any]:
+    def _remaining(self, record: Record) -> dict[str, Any]:
         """Return the metrics on what is left to gain. They are null where that is not known."""
-        estimate, outlook = record.estimate, record.outlook
+        estimate, remaining = record.estimate, record.remaining
         tolerance = self.method.gain_tolerance(estimate.value, self.setup)
         if tolerance is None:
             return {}
@@ -81,10 +81,10 @@ class Report:
             ("remaining_gain", "nearby_optimum", "nearby_optimum_error")
         )
         doubtful = self.interrupted or estimate.finding or estimate.violation
-        if outlook and math.isfinite(outlook.resolution) and record.confirmed and not doubtful:
-            metrics["remaining_gain"] = max(outlook.gain, 0.0)
-            metrics["nearby_optimum"] = estimate.value - self.judge.sense * outlook.gain
-            error = max(outlook.resolution, abs(outlook.gain) / 2, estimate.error)
+        if remaining and math.isfinite(remaining.resolution) and record.confirmed and not doubtful:
+            metrics["remaining_gain"] = max(remaining.gain, 0.0)
+            metrics["nearby_optimum"] = estimate.value - self.judge.sense * remaining.gain
+            error = max(remaining.resolution, abs(remaining.gain) / 2, estimate.error)
             error = max(error, _UNSEEN * tolerance)
             metrics["nearby_optimum_error"] = error
         return metrics | {"gain_tolerance": tolerance}
@@ -160,12 +160,12 @@ class Report:
         return Status.UNRESOLVED, f"no shape was found that meets the constraints; {advice}"
 
     def _by_the_test(self, record: Record, latest: Record, tolerance: float) -> tuple[Status, str]:
-        outlook = record.outlook
-        if outlook and outlook.tested and outlook.gain < tolerance:
+        remaining = record.remaining
+        if remaining and remaining.tested and remaining.gain < tolerance:
             return Status.CONVERGED, f"confirmed by the check; less than {tolerance:.0e} is left"
         if not latest.confirmed:
             return self._unconfirmed()
-        if outlook is None or outlook.gain < tolerance:
+        if remaining is None or remaining.gain < tolerance:
             message = "confirmed by the check, but the test of the answer came to no end"
             return Status.STALLED, f"{message}; try another seed, and compare the values"
         message = f"confirmed by the check, but more than the tolerance {tolerance:.0e} is left"

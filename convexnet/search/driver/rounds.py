@@ -70,13 +70,18 @@ class Rounds:
         """Give each core a round, or all of them one round of exact forms, which keeps them busy.
         Every other round of that kind takes up the best shape so far."""
         state, first = self.trainer.state, self.trainer.state.rounds + 1
-        if self.judge.method.needs_networks(self.setup):
+        if self.judge.method.trains_init(self.setup):
             count, near = self.trainer.workers.cores, None
         else:
             count, near = 1, best.body if first % 2 else None
         tasks = [functools.partial(self._round, first + k, near) for k in range(count)]
         pool = Pool(
-            self.trainer, self.judge.rank, self._same, _merged, capacity=_KEPT, members=state.rivals
+            self.trainer,
+            self.judge.rank,
+            self._same,
+            _merged,
+            capacity=_KEPT,
+            members=state.proposals,
         )
         for records, starts in self.trainer.each(tasks):
             state.rounds, state.later_starts = state.rounds + 1, state.later_starts + starts

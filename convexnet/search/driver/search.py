@@ -15,10 +15,8 @@ Each step takes up where `State` says that it stands, so a checkpoint resumes an
 from __future__ import annotations
 
 import contextlib
-import copy
 import dataclasses
 import functools
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -29,20 +27,16 @@ from convexnet.bodies.body import Body
 from convexnet.functionals.registry import registrations
 from convexnet.parallel.workers import Workers
 from convexnet.search.checking.judge import Judge
+from convexnet.search.checking.optimality import OptimalityTest
 from convexnet.search.driver.report import Report
 from convexnet.search.driver.rounds import Rounds, reseeded
 from convexnet.search.driver.solution import Solution
-from convexnet.search.driver.state import Outlook, Record, State
+from convexnet.search.driver.state import Record, State
 from convexnet.search.driver.trainer import Observer
-from convexnet.search.method import Goal, Method, Proposal
+from convexnet.search.method import Method, Proposal
 from convexnet.search.networks.candidates import Networks
 from convexnet.search.setup import Setup
-from convexnet.search.stage import Level, Reference
-
-_WORTHWHILE = 0.7
-"""A gain of this share of the tolerance replaces a shape, since its estimate has an error."""
-_MOST_TESTS = 5
-"""A test that gains is followed by another, up to so many in all."""
+from convexnet.search.stage import Reference
 
 
 @dataclass
@@ -66,7 +60,7 @@ class Search:
     def __post_init__(self) -> None:
         self.trainer = self.setup.trainer
         self.judge = Judge(self.method, self.setup, self.sense)
-        self.networks = Networks(self.judge)
+        self.networks, self.optimality = Networks(self.judge), OptimalityTest(self.judge)
 
     @property
     def observer(self) -> Observer:
@@ -109,7 +103,7 @@ class Search:
         trains = method.needs_networks if self.init is None else method.trains_init
         if not state.started and not trains(self.setup):
             self._explore()
-            if state.rivals and (
+            if state.proposals and (
                 self.trainer.stopped or self._leader() or not method.trains_init(self.setup)
             ):
                 return
@@ -119,8 +113,8 @@ class Search:
     def explore(self) -> None:
         if not self.trainer.stopped and self.state.started:
             self._explore()
-        elif not self.state.rivals and not self.observer.interrupted:
-            self.state.rivals = [self._checked(proposal) for proposal in self._given()]
+        elif not self.state.proposals and not self.observer.interrupted:
+            self.state.proposals = [self._checked(proposal) for proposal in self._given()]
 
     def descend(self) -> None:
         """Train the networks on that no exact form supersedes, or one near a smooth leader."""
@@ -128,7 +122,7 @@ class Search:
         judge, leader = self.judge, self._leader()
         for candidate in self.state.candidates:
             latest = candidate.latest
-            if leader and latest and (0.0, judge.promise(leader)) < judge.score(latest):
+            if leader and latest and (0.0, judge.prospect(leader)) < judge.score(latest):
                 candidate.finished |= self.method.supersedes(leader, latest, self.setup)
         if leader and not (self.state.candidates or self.trainer.stopped):
             body = self.method.finishing_start(leader.body, self.setup)
@@ -138,32 +132,14 @@ class Search:
 
     def _leader(self) -> Record | None:
         """Return the most promising proposal that is confirmed and feasible."""
-        sound = (r for r in self.state.rivals if r.confirmed and not r.estimate.violation)
-        return min(sound, key=self.judge.promise, default=None)
+        sound = (r for r in self.state.proposals if r.confirmed and not r.estimate.violation)
+        return min(sound, key=self.judge.prospect, default=None)
 
     def test(self) -> None:
-        """Test the most promising shape, and then the best one, if that is another."""
         self.trainer.candidate = None
         if self.method.gain_tolerance(0.0, self.setup) is not None:
             self.trainer.phase("test")
-            self._test_leaders()
-
-    def _test_leaders(self) -> None:
-        tested = list[Record]()
-        while not self.observer.interrupted and len(tested) < _MOST_TESTS:
-            offers = [record for record in self.state.offers() if _has_value(record)]
-            best = self.best()
-            if best is None or best.estimate.finding:
-                return
-            wanted = [best]
-            if not self.trainer.spent and len(tested) < _MOST_TESTS - 1:
-                wanted.insert(0, min(offers, key=self.judge.promise))
-            wanted = [r for r in wanted if self._open(r) and all(r is not t for t in tested)]
-            if not wanted:
-                return
-            tested.append(wanted[0])
-            self._test(wanted[0], may_replace=len(tested) < _MOST_TESTS)
-            self.trainer.save()
+            self.optimality.run()
 
     def search_longer(self) -> None:
         """A run that is resumed takes what was left of its time, or all of a new one."""
@@ -173,13 +149,13 @@ class Search:
             while not rounds.over and (best := self.best()) and not best.estimate.finding:
                 self.trainer.phase("further rounds")
                 rounds.run(best)
-                self._test_leaders()
+                self.optimality.run()
         if state.allotment and not self.observer.interrupted:
             state.allotment = None
             self.trainer.save()
 
     def best(self) -> Record | None:
-        return min(filter(_has_value, self.state.offers()), key=self.judge.rank, default=None)
+        return self.judge.best()
 
     def _round(self, setup: Setup, near: Body | None) -> None:
         """Search anew. The test is left to the whole run, as only the best shape is worth it."""
@@ -192,13 +168,13 @@ class Search:
         state = self.state
         if state.explored:
             return
-        records = [c.latest for c in state.candidates if c.latest and _has_value(c.latest)]
+        records = [c.latest for c in state.candidates if c.latest and c.latest.has_value]
         networks = sorted(records, key=self.judge.score)
         # A shape that the user gives is the only start, unless more are asked for.
         restarts = self.restarts if self.init is None or self.restarts > 1 else 0
         self.trainer.candidate = None
         # What a run that was cut short had found still competes, but is no longer a start.
-        earlier = [dataclasses.replace(r, starts=0, settled=False) for r in state.rivals]
+        earlier = [dataclasses.replace(r, starts=0, settled=False) for r in state.proposals]
         setup, near = self.setup, self.init
         if self.method.limited and (best := self.best()):
             # It goes on from there, and with other starts than it has had.
@@ -208,18 +184,18 @@ class Search:
             # A descent that was cut short may violate constraints, which the check will repair.
             proposals = [dataclasses.replace(proposal, value=None) for proposal in proposals]
         tasks = [functools.partial(self._checked, proposal) for proposal in proposals]
-        state.rivals = [*self.trainer.each(tasks), *earlier]
+        state.proposals = [*self.trainer.each(tasks), *earlier]
         state.explored = not self.trainer.stopped
         self.trainer.save()
 
     def _keep(self, proposal: Proposal) -> None:
         """Put a shape into the checkpoint, if it is the best so far."""
         record, best = self.judge.checked_proposal(proposal), self.best()
-        if _has_value(record) and (not best or self.judge.rank(record) < self.judge.rank(best)):
+        if record.has_value and (not best or self.judge.rank(record) < self.judge.rank(best)):
             record.starts, record.settled = 0, False
-            self.state.rivals[:] = [
+            self.state.proposals[:] = [
                 record,
-                *(r for r in self.state.rivals if r.starts or r.settled),
+                *(r for r in self.state.proposals if r.starts or r.settled),
             ]
             self.trainer.save()
 
@@ -233,58 +209,3 @@ class Search:
         record = self.judge.checked_proposal(proposal)
         self.judge.log(record)
         return record
-
-    def _open(self, record: Record) -> bool:
-        """Tell whether a test could still tell something new about a shape."""
-        return not (record.estimate.finding or (record.outlook and record.outlook.tested))
-
-    def _test(self, record: Record, may_replace: bool) -> None:
-        """Take what the test finds as a new shape if it is worth it; else note what it could gain.
-        A test that may not change the answer runs outside the budget and the history."""
-        judge, estimate = self.judge, record.estimate
-        tolerance = self.method.gain_tolerance(estimate.value, self.setup)
-        assert tolerance is not None
-        replaces = may_replace and not self.trainer.spent
-        replaces = replaces and self.method.may_replace(record.body, self.setup)
-        setup = self.setup
-        if not replaces:
-            if estimate.violation or not record.confirmed:
-                return
-            setup = dataclasses.replace(setup, trainer=self.trainer.aside())
-        goal = Goal(estimate.value + self.sense * estimate.handicap, tolerance, replaces)
-        level = copy.deepcopy(self.state.level_of(record) or Level())
-        proposal = self.method.tested(record.body, setup, level, goal)
-        if setup is not self.setup:
-            self.state.evaluations += setup.trainer.state.evaluations
-        if proposal is None or self.observer.interrupted:
-            return
-        found = judge.checked_proposal(proposal)
-        if not _has_value(found):
-            return
-        gain = self.sense * (estimate.value - found.estimate.value)
-        gain += found.outlook.gain if found.outlook else 0.0
-        worthwhile = gain + estimate.handicap >= _WORTHWHILE * tolerance or estimate.violation > 0
-        if (
-            replaces
-            and (worthwhile or not record.confirmed)
-            and judge.rank(found) < judge.rank(record)
-        ):
-            record.settled = False
-            if found.body.faces is None:
-                # Further training is still the same start.
-                found.starts, record.starts = record.starts, 0
-            if found.outlook:
-                record.outlook = Outlook(0.0, math.inf, tested=True)
-            self.state.rivals.append(found)
-            judge.log(found)
-        elif found.outlook and not found.estimate.violation:
-            resolution = found.outlook.resolution + found.estimate.error
-            # A test that ends clearly behind the shape has lost its basin, and shows nothing.
-            if gain + estimate.handicap > -3 * resolution - tolerance:
-                # With a new budget, a run that is resumed may still take this gain.
-                tested = found.outlook.tested and not self.trainer.spent
-                record.outlook = Outlook(max(gain, -estimate.handicap), resolution, tested)
-
-
-def _has_value(record: Record) -> bool:
-    return math.isfinite(record.estimate.value)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import json
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.storage import from_arrays
-from convexnet.compat import migrated
+from convexnet.compat import as_stored, migrated, released_name
 from convexnet.errors import InputError
 from convexnet.io.shapes import read_archive, write_archive
 from convexnet.search.stage import Course, Estimate, Level
@@ -21,7 +22,7 @@ from convexnet.status import Status
 
 
 @dataclass(frozen=True)
-class Outlook:
+class RemainingGain:
     """What is left to gain near a shape, in the objective's units, and the uncertainty of that. It
     is `tested` if general perturbations were tried, so that another test would show no more."""
 
@@ -47,9 +48,15 @@ class Record:
     starts: int = 1
     settled: bool = False
     """How many starts led to it, and whether it is known to be at a local optimum."""
-    outlook: Outlook | None = None
+    remaining: RemainingGain | None = None
     level: Level | None = None
     """The level at which it was checked, if the record belongs to no candidate."""
+
+    outlook = released_name("remaining")
+
+    @property
+    def has_value(self) -> bool:
+        return math.isfinite(self.estimate.value)
 
 
 @dataclass
@@ -82,7 +89,7 @@ class State:
     steps: int = 0
     evaluations: int = 0
     seconds: float = 0.0
-    rivals: list[Record] = field(default_factory=list)
+    proposals: list[Record] = field(default_factory=list)
     explored: bool = False
     """The best exact forms, and whether their search has come to its end."""
     retired: list[Record] = field(default_factory=list)
@@ -97,9 +104,11 @@ class State:
     allotment: list[float] | None = None
     """While a given time is being used: when it began to run, and how long it is."""
 
+    rivals = released_name("proposals")
+
     def offers(self) -> list[Record]:
         """Return the shapes that compete to be the answer."""
-        return [*self.rivals, *(c.offer for c in self.candidates if c.offer)]
+        return [*self.proposals, *(c.offer for c in self.candidates if c.offer)]
 
     def owner_of(self, record: Record) -> Candidate | None:
         return next((c for c in self.candidates if c.offer is record), None)
@@ -117,7 +126,8 @@ class State:
 
 _FORMAT = 3
 _TYPES: dict[str, type] = {
-    kind.__name__: kind for kind in (State, Candidate, Record, Outlook, Level, Course, Estimate)
+    kind.__name__: kind
+    for kind in (State, Candidate, Record, RemainingGain, Level, Course, Estimate)
 }
 
 
@@ -133,7 +143,7 @@ def save_state(state: State, path: FilePath) -> None:
         if isinstance(item, np.generic):
             return item.item()
         fields = {f.name: getattr(item, f.name) for f in dataclasses.fields(item)}
-        return {"__type__": type(item).__name__, **fields}
+        return as_stored(type(item).__name__, fields)
 
     text = json.dumps(state, default=encode)
     write_archive(path, {"state": np.array(text), **arrays}, _FORMAT)

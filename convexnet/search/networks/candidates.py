@@ -123,8 +123,7 @@ class Networks:
         record = self._trained(candidate)
         if record is None:
             # A finer stage cannot even start from this shape, so what was confirmed stands.
-            assert previous is not None
-            candidate.latest = dataclasses.replace(previous, confirmed=False)
+            candidate.latest = previous and dataclasses.replace(previous, confirmed=False)
             candidate.finished = True
             return candidate
         candidate.latest = record
@@ -141,7 +140,7 @@ class Networks:
             stage = self.method.stage(candidate.body, self.setup, level)
             minimum = self.trainer.train(stage)
         except BREAKDOWNS:
-            if candidate.latest is None:
+            if candidate.latest is None and candidate.number < self.state.started:
                 raise
             return None
         candidate.body = detached(stage.body(minimum.x))

@@ -21,6 +21,10 @@ _PIN = 0.1
 """The weight of the pins: enough to hold, and too little to slow the first steps."""
 _CENTRING = 30.0
 """The weight that holds the centre where the objective could gain from moving it."""
+_STEEP, _STEEP_OVAL = 1e3, 1e4
+"""The weights beyond the thresholds. An oval's measure is of second order, and so needs more."""
+_OVAL, _FREE_OVAL = 30, 0.01
+"""The mild weight on an oval, and how oval K may be at no cost."""
 
 
 class _Thresholds(NamedTuple):
@@ -54,16 +58,18 @@ class Guards:
         can stretch, K stays round, or the two would stretch against each other."""
         body, offset = shape.body, _off_centre(shape)
         knees = _KNEES_IN_SPACE if shape.dim > 2 else _KNEES_IN_PLANE
-        total = (offset + 1e3 * (offset - knees.offset).relu() ** 2).sum()
+        total = (offset + _STEEP * (offset - knees.offset).relu() ** 2).sum()
         if self.stretch:
             radii = shape.jet(0).value ** (2 if body.by_normals else -2)
             moments = shape.rule.integrate_squares(shape.rule.nodes, radii)
             oval = moments.diagonal(dim1=-2, dim2=-1).mean(-1).log() - moments.logdet() / body.dim
-            steep = 1e4 * (oval - knees.oval).relu() ** 2
-            total = total + (30 * (oval - 0.01).relu() ** 2 + steep).sum()
+            steep = _STEEP_OVAL * (oval - knees.oval).relu() ** 2
+            total = total + (_OVAL * (oval - _FREE_OVAL).relu() ** 2 + steep).sum()
         if isinstance(body.network, SublinearNet):
             excess = (body.network.weight.norm(dim=-1).amax(-1) / self.sharpest).log()
-            total = total + (excess.relu() ** 3 + 1e3 * (excess - knees.excess).relu() ** 3).sum()
+            total = (
+                total + (excess.relu() ** 3 + _STEEP * (excess - knees.excess).relu() ** 3).sum()
+            )
         return _PIN * total + (_CENTRING * offset.sum() if self.centred else 0.0)
 
     def walls(self, change: Tensor) -> Tensor:

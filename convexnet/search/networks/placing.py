@@ -23,6 +23,11 @@ _SOLVED_SIZES = 10 ** np.linspace(-3, 3, 19)
 _DISTANCES, _LANDMARKS = 2.0 ** np.arange(-1, 27), 300
 """The distances, in radii, of the places that are tried; and the number of places that are drawn
 from the numbers in the formulas."""
+_PENALTY = 100
+"""The weight of a violation, so that a feasible place beats any other."""
+_PRECISION, _EVALUATIONS = 1 / 50, 200
+"""A place is found to this share of the size, which a descent easily mends, and by at most so many
+evaluations for each dimension."""
 
 
 class Placing:
@@ -85,7 +90,7 @@ class Placing:
             other = self._moved(shape, size, place)
             try:
                 total = problem.sense * math.asinh(float(problem.objective(other)) / unit)
-                total += 100 * sum(math.log1p(c.violation(other)) for c in problem.constraints)
+                total += _PENALTY * sum(math.log1p(c.violation(other)) for c in problem.constraints)
             except Inadmissible:
                 return math.inf
             return round(total, 11) if math.isfinite(total) else math.inf
@@ -98,9 +103,9 @@ class Placing:
         )
         options = {
             "initial_simplex": first,
-            "xatol": size / 50,
+            "xatol": _PRECISION * size,
             "fatol": np.inf,
-            "maxfev": 200 * dim,
+            "maxfev": _EVALUATIONS * dim,
         }
         with np.errstate(invalid="ignore"):
             center = minimize(merit, center, method="Nelder-Mead", options=options).x

@@ -9,6 +9,11 @@ from convexnet.search.description import Description
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Estimate, Level
 
+_RESOLUTION, _LEAST_SHARPNESS = 0.25, 8
+"""The |W| that is resolved for each node along a great circle, and what any rule is allowed."""
+_WARY_LEVEL = 1.5
+"""The factor on the last level where the optimiser gains from the solver's errors."""
+
 
 class Plan(NamedTuple):
     """The sizes of one stage: the network's, the sphere rule's, and the solver's `level`.
@@ -82,7 +87,7 @@ class Schedule:
             plans[-1] = plans[-1]._replace(nodes=_NO_SOLVER * plans[-1].nodes)
         if self.wary:
             # Fewer units make fewer edges, and a higher level errs less at them.
-            last = plans[1]._replace(units=plans[0].units, level=plans[-1].level * 1.5)
+            last = plans[1]._replace(units=plans[0].units, level=plans[-1].level * _WARY_LEVEL)
             return [plans[0], last._replace(steps=2 * last.steps, softness=plans[-1].softness)]
         if self.description.constraints:
             plans.insert(
@@ -121,7 +126,7 @@ class Schedule:
         if self.wary:
             return _ROUNDEST
         along = (plan.nodes * min(self.dim - 1, 2)) ** (1 / (self.dim - 1))
-        return max(0.25 * along * min(self.dim - 1, 3), 8)
+        return max(_RESOLUTION * along * min(self.dim - 1, 3), _LEAST_SHARPNESS)
 
     def done(self, estimate: Estimate, setup: Setup, level: Level) -> bool:
         """Tell whether this stage is the last, and note whether its sizes resolve the body."""

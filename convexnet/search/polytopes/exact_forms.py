@@ -113,7 +113,11 @@ class ExactForms:
         problem, (sample, value) = self.description, self.sample(setup)
         # A value that tends to 0 is measured against the ball's.
         sizes = [abs(x) for x in (value, best or 0.0) if 0 < abs(x) < math.inf]
-        size = max(min(sizes, default=1.0), 1e-3 * max(sizes, default=0.0), problem.floor)
+        size = max(
+            min(sizes, default=1.0),
+            problem.tuning.least_size * max(sizes, default=0.0),
+            problem.floor,
+        )
         descents = Descents(problem, setup, sample, size)
         makers = [c.family for c in problem.constraints if isinstance(c, BringsFamily)]
         for make in (*makers, *problem.families):

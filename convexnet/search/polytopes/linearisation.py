@@ -172,9 +172,11 @@ class Linearisation:
     def _loss(self, objective: _Row) -> _Row:
         """The loss is ±asinh(objective / size), which is of the order of 1."""
         sense, value = self.description.sense, objective.piece.values[0]
-        slope = sense / math.hypot(value, self.size)
+        derivative = sense / math.hypot(value, self.size)
         loss = np.array([sense * math.asinh(value / self.size)])
-        return _Row(Pieces(loss, slope * objective.piece.slopes), slope * objective.partials)
+        return _Row(
+            Pieces(loss, derivative * objective.piece.slopes), derivative * objective.partials
+        )
 
 
 class _Functionals:
@@ -263,12 +265,15 @@ class _Functionals:
         polytope, inputs = self.polytope, list(self.variables.values())
         if polytope.has_tensors:
             *partials, direct = gradients(value, [*inputs, polytope.points])
-            slopes = array(direct).reshape(1, -1)
+            jacobian = array(direct).reshape(1, -1)
         else:
-            partials, slopes = list(gradients(value, inputs)), np.zeros((1, polytope.vertices.size))
+            partials, jacobian = (
+                list(gradients(value, inputs)),
+                np.zeros((1, polytope.vertices.size)),
+            )
         by_term = dict(zip(self.variables, map(float, partials), strict=True))
         scaled = [by_term.get(term, 0.0) * scale for term, scale in self.scales().items()]
-        piece = Pieces(np.array([value.item()]), slopes)
+        piece = Pieces(np.array([value.item()]), jacobian)
         return _Row(self.coordinates.pulled_back(piece), np.array(scaled))
 
 
@@ -295,11 +300,11 @@ class _Rows:
         self.blocks.append((np.full(count, owner), pieces.values - top, pieces.slopes, links))
 
     def model(self, stack: Callable[[list[Any]], Any]) -> Model:
-        owners, gaps, slopes, links = zip(*self.blocks, strict=True)
+        owners, gaps, jacobian, links = zip(*self.blocks, strict=True)
         rows = (
             np.concatenate(owners),
             np.concatenate(gaps),
-            stack(list(slopes)),
+            stack(list(jacobian)),
             np.concatenate(links),
         )
         return Model(self.levels, *rows)

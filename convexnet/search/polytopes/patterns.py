@@ -9,9 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from convexnet.networks.groups import close, symmetry_group
+from convexnet.search.polytopes.coordinates.orbits import fixed_spaces
 
 _HIGHEST_FOLD = 8
+"""Axes of a higher order leave so few orbits that the optima are regular anyway."""
 _ATTEMPTS = 20
+"""The draws for orbits whose sizes add up to the wanted count."""
+_ON_WALLS = 0.3
+"""The probability that each place on a mirror is taken. Optima have fewer than an even spread."""
+PUSH = 0.3
+"""The step of a repulsion, relative to the distance between neighbours. A longer one overshoots."""
 
 
 class _Wall(NamedTuple):
@@ -64,9 +71,7 @@ def _turn(angle: float, dim: int) -> np.ndarray:
 @functools.lru_cache(200)
 def _sites(matrices: bytes, dim: int) -> _Sites:
     group, sites = np.frombuffer(matrices).reshape(-1, dim, dim), _Sites([], [])
-    _, sizes, rows = np.linalg.svd(group - group[0])
-    fixed = rows * (sizes < 1e-6)[:, :, None]
-    projectors = fixed.mT @ fixed
+    projectors = fixed_spaces(group)
     first = np.unique(projectors.round(6) + 0.0, axis=0, return_index=True)[1]
     for projector in projectors[first]:
         rank = round(projector.trace())
@@ -107,7 +112,7 @@ def arranged(group: np.ndarray, count: int, random: np.random.Generator) -> np.n
         for index in random.permutation(len(sites.walls)):
             wall = sites.walls[index]
             room = math.ceil(2 * count ** ((wall.dim - 1) / (dim - 1)) / len(group))
-            number = min(random.binomial(2 * room, 0.3), left // wall.orbit)
+            number = min(random.binomial(2 * room, _ON_WALLS), left // wall.orbit)
             projectors += [wall.projector] * number
             left -= number * wall.orbit
         if left % len(group) == 0:
@@ -127,7 +132,7 @@ def spread_out(seeds: np.ndarray, group: np.ndarray, rounds: int) -> np.ndarray:
         squares[squares < 1e-16] = np.inf
         nearest = squares.min(1, keepdims=True)
         pushes = _unit((gaps / squares[..., None] ** 2).sum(1) * nearest + 1e-3 * seeds)
-        moved = seeds + 0.3 * np.sqrt(np.median(nearest)) * pushes
+        moved = seeds + PUSH * np.sqrt(np.median(nearest)) * pushes
         seeds = _unit(np.einsum("ni,nij->nj", moved, stabilisers))
     return seeds
 

@@ -17,12 +17,22 @@ from convexnet.quadrature.sphere import spread
 from convexnet.search.polytopes.coordinates.orbits import fixed_spaces, prominent
 from convexnet.search.polytopes.coordinates.units import UNITS, Units
 from convexnet.search.polytopes.descent import Descents
-from convexnet.search.polytopes.patterns import arranged, attainable, point_groups, spread_out
+from convexnet.search.polytopes.patterns import PUSH, arranged, attainable, point_groups, spread_out
 
 _GROUPS = {
     2: ("central", "mirror_x", "cyclic3", "cyclic4", "mirrors", "cyclic5"),
     3: ("central", "tetrahedral", "cyclic3", "mirrors", "octahedral", "cyclic5", "icosahedral"),
 }
+"""The symmetries of the starts that have one, by dimension."""
+
+_FEW_PER_DIM = 4
+"""Up to so many units for each dimension, a polytope is small, and none is easily lost inside."""
+_GROUP_DRAWS = 10
+"""So many groups are tried for a pattern, since the orbits of many cannot fill a given limit."""
+_REPULSIONS = 30
+"""So many rounds spread a few unit vectors evenly."""
+_LENGTHS = 0.9, 1.1
+"""The range of the lengths of an orbit's seed, so that orbits do not all lie on one sphere."""
 
 
 @dataclass
@@ -83,7 +93,9 @@ class PolytopeStarts:
                 if number % 3 == 2:
                     frame = frame * np.exp(self.disturbance * random.standard_normal(dim))
             form = self._placed(self.kinds[number % len(self.kinds)], units, group, frame)
-            if form and fewest <= form.parts <= (self.most or max(4 * dim, 2 * len(group))):
+            if form and fewest <= form.parts <= (
+                self.most or max(_FEW_PER_DIM * dim, 2 * len(group))
+            ):
                 return form
         return None
 
@@ -92,9 +104,9 @@ class PolytopeStarts:
         inside the hull of the others."""
         (count, dim), most = units.shape, self.disturbance
         noise = random.uniform(most / 5, most) * random.standard_normal(units.shape) / dim
-        if count <= 4 * dim:
+        if count <= _FEW_PER_DIM * dim:
             return units + noise
-        units = units + noise * (4 * dim / count) ** (1 / (dim - 1))
+        units = units + noise * (_FEW_PER_DIM * dim / count) ** (1 / (dim - 1))
         return units / np.linalg.norm(units, axis=1, keepdims=True)
 
     def patterned(self, number: int, may_be_symmetric: bool = True) -> Units | None:
@@ -112,7 +124,9 @@ class PolytopeStarts:
             groups, count = [g for g in every if len(g) <= 2 * self.most], self.most
         # A small group has more optima, and so needs more starts.
         weights = np.array([len(group) for group in groups]) ** -0.5
-        for index in random.choice(len(groups), 10, p=weights / weights.sum()) if groups else ():
+        for index in (
+            random.choice(len(groups), _GROUP_DRAWS, p=weights / weights.sum()) if groups else ()
+        ):
             if (seeds := arranged(groups[index], count, random)) is not None:
                 seeds = spread_out(seeds, groups[index], random.choice(self.repulsions))
                 if form := self._placed(kind, seeds, groups[index], frame):
@@ -169,10 +183,10 @@ def _evenly_spread(dim: int, count: int, random: np.random.Generator) -> np.ndar
     if dim > 3:
         left, _, right = np.linalg.svd(units - units.mean(0), full_matrices=False)
         units = left @ right / np.linalg.norm(left, axis=1, keepdims=True)
-    for _ in range(30 if dim > 2 else 0):
+    for _ in range(_REPULSIONS if dim > 2 else 0):
         gaps = units[:, None] - units
         squares = (gaps**2).sum(2) + np.diag(np.full(len(units), np.inf))
-        units = units + 0.3 * (gaps * (squares.min() / squares)[..., None] ** 2).sum(1)
+        units = units + PUSH * (gaps * (squares.min() / squares)[..., None] ** 2).sum(1)
         units /= np.linalg.norm(units, axis=1, keepdims=True)
     return units
 
@@ -186,4 +200,4 @@ def _orbit_seeds(group: np.ndarray, units: int, random: np.random.Generator) -> 
         if (fixed := fixed_spaces(random.choice(group))).any():
             seed[:] = seed @ fixed
     seeds /= np.linalg.norm(seeds, axis=1, keepdims=True)
-    return seeds * random.uniform(0.9, 1.1, (count, 1))
+    return seeds * random.uniform(*_LENGTHS, (count, 1))

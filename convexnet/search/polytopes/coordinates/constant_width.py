@@ -33,6 +33,10 @@ _NEWTON_STEPS = 5
 """So many steps of Newton's method take a gap of a few percent to rounding."""
 _STEP = 1e-6
 """The step of the central differences, which makes the derivatives right to about 1e-10."""
+_NOISE = 1 / 30
+"""The gain from where the sides happen to lie, relative to the squared spacing."""
+_GEODESIC_SPACING = 1.1
+"""The spacing of a geodesic grid, times its frequency."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -128,7 +132,7 @@ class ConstantWidthBodies(Form):
         return len(self.basis)
 
     def noise(self) -> float:
-        return self.spacing**2 / 30
+        return _NOISE * self.spacing**2
 
     def simpler(self) -> Iterator[Form]:
         """Leave out the orbit of a point, first of one that is near the others."""
@@ -160,7 +164,11 @@ def _differenced(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _directions(dim: int, spacing: float, group_bytes: bytes) -> np.ndarray:
     """Return evenly spread directions, with their opposites and their images under a group."""
     group = np.frombuffer(group_bytes).reshape(-1, dim, dim)
-    u = trapezoid(2 * round(np.pi / spacing), 2)[0] if dim == 2 else geodesic(round(1.1 / spacing))
+    u = (
+        trapezoid(2 * round(np.pi / spacing), 2)[0]
+        if dim == 2
+        else geodesic(round(_GEODESIC_SPACING / spacing))
+    )
     if len(group) == 1:
         return u
     group = np.concatenate([group, -group])

@@ -112,9 +112,11 @@ class SupportNumbers(CoordinateMap):
     def pulled_back(self, pieces: Pieces) -> Pieces:
         from scipy import sparse
 
-        in_points = pieces.slopes.shape[1] == self.points.size
-        jacobian = self.jacobian if in_points else self._plane_jacobian
-        return pieces._replace(slopes=sparse.csr_array(pieces.slopes @ jacobian))
+        if pieces.slopes.shape[1] > self.points.size:
+            return pieces._replace(
+                slopes=pieces.slopes[:, self.points.size :] @ self._plane_jacobian
+            )
+        return pieces._replace(slopes=sparse.csr_array(pieces.slopes @ self.jacobian))
 
     def stacked(self, blocks: list[Any]) -> Any:
         from scipy import sparse

@@ -11,7 +11,7 @@ from convexnet.bodies.body import Body
 from convexnet.functionals.measurements import Measurements
 from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread
-from convexnet.search.driver.state import Outlook, Record
+from convexnet.search.driver.state import Record, RemainingGain
 from convexnet.search.method import Goal, Proposal
 from convexnet.search.polytopes.coordinates.constant_width import MOST_POINTS, ConstantWidthBodies
 from convexnet.search.polytopes.coordinates.form import Form
@@ -102,8 +102,8 @@ class ConstantWidthFamily(Family):
         coarse, fine = replace(form, resolution=1), replace(form, resolution=2)
         body, problem = fine.body(self.setup.exact), self.description
         if problem.abilities:
-            outlook = Outlook(0.0, self.tuning.noise * self.descents.size, saturated)
-            return Proposal(body, None, outlook)
+            remaining = RemainingGain(0.0, self.tuning.noise * self.descents.size, saturated)
+            return Proposal(body, None, remaining)
         shape = Measurements(body)
         least, greatest = float(shape.built_in.min_width), float(shape.built_in.diameter)
         if form.meissner and greatest - least > greatest * fine.spacing**2:
@@ -114,7 +114,7 @@ class ConstantWidthFamily(Family):
         # The polytope is saved at the size at which its value is the worse.
         larger = float(problem.objective(shape.scaled(greatest / least)))
         left = max(problem.sense * (value - limit), problem.sense * (larger - limit), 0.0)
-        return Proposal(body, value, Outlook(left, abs(value - limit) / 3, saturated))
+        return Proposal(body, value, RemainingGain(left, abs(value - limit) / 3, saturated))
 
 
 def _on_mirrors(points: np.ndarray, group: np.ndarray, random: np.random.Generator) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import ClassVar
 
 from convexnet.bodies.body import Body
 from convexnet.search.driver.optima import same_value
-from convexnet.search.driver.state import Outlook, Record
+from convexnet.search.driver.state import Record, RemainingGain
 from convexnet.search.method import Goal, Proposal
 from convexnet.search.polytopes.coordinates.form import Form
 from convexnet.search.polytopes.descent import Descents, LocalOptimum
@@ -83,18 +83,18 @@ class Family:
             left = others
         return counted
 
-    def proposal(self, optimum: LocalOptimum, outlook: Outlook | None = None) -> Proposal:
+    def proposal(self, optimum: LocalOptimum, remaining: RemainingGain | None = None) -> Proposal:
         """Return a form as a finished body. One that is saturated has nothing left to gain."""
-        if outlook is None and optimum.saturated and optimum.stationary:
-            outlook = Outlook(0.0, self.tuning.noise * abs(optimum.value), tested=True)
+        if remaining is None and optimum.saturated and optimum.stationary:
+            remaining = RemainingGain(0.0, self.tuning.noise * abs(optimum.value), tested=True)
         rough_value = optimum.value
         if self.description.abilities:
             rough_value = self.descents.value_of(optimum.form, self.tuning.rough)
         return Proposal(
             optimum.form.body(self.setup.exact),
             optimum.value,
-            outlook,
-            settled=outlook is not None and outlook.tested,
+            remaining,
+            settled=remaining is not None and remaining.tested,
             rough_value=rough_value,
             finding=optimum.degenerate,
             status=Status.CONVERGED if optimum.stationary else Status.STALLED,

@@ -15,7 +15,7 @@ import numpy as np
 
 from convexnet.bodies.body import Body
 from convexnet.optimizers.objective import BREAKDOWNS
-from convexnet.search.driver.state import Outlook, Record
+from convexnet.search.driver.state import Record, RemainingGain
 from convexnet.search.method import Goal, Proposal
 from convexnet.search.polytopes.coordinates.units import Units
 from convexnet.search.polytopes.descent import LocalOptimum
@@ -61,7 +61,7 @@ class GrownPolytopes(PolytopeFamily):
         if end is None:
             return None
         left = abs(end.value - goal.value)
-        return replace(self.proposal(end, Outlook(left, 2 * left)), settled=False)
+        return replace(self.proposal(end, RemainingGain(left, 2 * left)), settled=False)
 
     def filled(self, optimum: LocalOptimum) -> LocalOptimum:
         """Return the optimum with the further units that gain, within its basin."""
@@ -82,13 +82,13 @@ class GrownPolytopes(PolytopeFamily):
         end = self.descents.polished(grown)
         if end.stationary and end.form.parts == self.most:
             # No unit can be added, so a stationary point is the best polytope near it.
-            return self.proposal(end, Outlook(0.0, self.tuning.noise * abs(end.value), True))
+            return self.proposal(end, RemainingGain(0.0, self.tuning.noise * abs(end.value), True))
         if end.saturated or self.most or end.form.parts <= start.form.parts:
             return self.proposal(end)
         # The distance from a curved optimum falls like units^(−2/(d − 1)).
         fall = (end.form.parts / start.form.parts) ** (2 / (self.setup.dim - 1))
         left = abs(end.value - start.value) / (fall - 1)
-        return self.proposal(end, Outlook(left, left))
+        return self.proposal(end, RemainingGain(left, left))
 
     def _move(self, form: Units, random: np.random.Generator) -> Units | None:
         """Give a polytope more units; at the limit, move one."""

@@ -38,7 +38,7 @@ class Hopping:
     batch: int = 16
     """The descents that run side by side, between two looks at the best shapes."""
     capacity: int = 6
-    """The size of each pool: of the best distinct shapes with a symmetry, and of the best of all."""
+    """The size of each pool: one for each symmetry, and one for the best shapes of all."""
     preference: float = 0.4
     """The probability that a hop starts from a pool's best member, and so on down."""
     asymmetry: float = 0.01

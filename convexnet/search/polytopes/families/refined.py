@@ -11,7 +11,7 @@ from dataclasses import replace
 from convexnet.bodies.body import Body
 from convexnet.optimizers.objective import BREAKDOWNS
 from convexnet.optimizers.sqp.loop import SQP
-from convexnet.search.driver.state import Outlook, Record
+from convexnet.search.driver.state import Record, RemainingGain
 from convexnet.search.method import Goal, Proposal
 from convexnet.search.polytopes.coordinates.support_numbers import SupportNumbers
 from convexnet.search.polytopes.coordinates.units import Vertices
@@ -133,9 +133,10 @@ class RefinedPolytopes(PolytopeFamily):
         would clearly not be enough."""
         share = len(found.planes) / self.levels.most_planes
         if self.setup.dim > 2 and not goal.replaces and len(found.losses) > 2:
-            return len(found.planes) > 3 * self.levels.comparable_planes
+            return len(found.planes) > self.levels.own_planes / 2
         least = found.tail * share ** (2 / (self.setup.dim - 1))
-        return share > 1 / 8 and len(found.losses) > 2 and least > 1.5 * tolerance
+        dear = share > self.levels.dearest_share and len(found.losses) > 2
+        return dear and least > self.levels.hopeless * tolerance
 
     def _begun(self, planes: Callable[[], SupportNumbers]) -> Refinement | None:
         with contextlib.suppress(*BREAKDOWNS):
@@ -175,7 +176,7 @@ class RefinedPolytopes(PolytopeFamily):
 
     def _with_new_vertices(self, found: Refinement) -> Proposal:
         """In space a cut cannot break a facet across, as a new vertex does. A small polytope has so
-        few numbers that it can try many of them."""
+        few variables that it can try many of them."""
         descents, planes, tuning = self.descents, found.planes, self.tuning
         parts = planes.fan.vertices, planes.origin, planes.scale, planes.group
         start = descents.tried(lambda: Vertices.of(*parts, self.start.imposed), tuning.careful)
@@ -185,7 +186,7 @@ class RefinedPolytopes(PolytopeFamily):
         grown = descents.improved(start, Enrichment(), *limits)
         # A polytope that still gains stands for a curved body, whose last digits it cannot have.
         end = descents.polished(grown) if grown.saturated else grown
-        return replace(self.proposal(end), outlook=None, settled=False)
+        return replace(self.proposal(end), remaining=None, settled=False)
 
     def _rank(self, each: Refinement) -> tuple[bool, float]:
         """A saturated polytope wins a tie, and one that violates the constraints comes last."""
@@ -220,31 +221,35 @@ class RefinedPolytopes(PolytopeFamily):
     def _proposal(self, found: Refinement, tested: bool = False) -> Proposal:
         """A polytope that has kept few facets is finished as an exact form, to the last digits."""
         descents, unit = self.descents, self.descents.unit(found.value)
-        outlook = None
+        remaining = None
         if found.saturated:
             # A symmetry that was only suggested has kept most perturbations from being tried.
             tested = tested or len(found.planes.group) == len(self.setup.group)
-            outlook = Outlook(found.tail * unit, self.refiner.negligible_gain * unit, tested)
+            remaining = RemainingGain(
+                found.tail * unit, self.refiner.negligible_gain * unit, tested
+            )
         elif math.isfinite(found.tail):
-            outlook = Outlook(found.tail * unit, found.uncertainty * unit, tested)
-        if len(found.planes) <= self.levels.few_planes / (1 if found.saturated else 4):
+            remaining = RemainingGain(found.tail * unit, found.uncertainty * unit, tested)
+        if len(found.planes) <= (
+            self.levels.few_planes if found.saturated else self.levels.first_planes / 2
+        ):
             body = found.planes.body(self.setup.exact)
             if exact := descents.tried(lambda: self.start.exactly(body), self.tuning.careful):
                 exact = descents.polished(self.simplified(exact))
                 gain = found.losses[-1] - descents.score(exact)
                 if found.saturated and gain > -self.tuning.noise:
-                    return self.proposal(exact, outlook)
-                if outlook and gain > 0 and not exact.degenerate:
-                    left = max(outlook.gain - gain * unit, 0.0)
-                    return self.proposal(exact, replace(outlook, gain=left))
+                    return self.proposal(exact, remaining)
+                if remaining and gain > 0 and not exact.degenerate:
+                    left = max(remaining.gain - gain * unit, 0.0)
+                    return self.proposal(exact, replace(remaining, gain=left))
         with contextlib.suppress(*BREAKDOWNS):
             found = self.refiner.feasible(found)
         # What the last corrections have cost is left to gain too.
         cost = max(descents.loss(found.value) - found.losses[-1], 0.0) * unit
-        outlook = outlook and replace(outlook, gain=outlook.gain + cost)
+        remaining = remaining and replace(remaining, gain=remaining.gain + cost)
         finding = descents.degeneration(found.planes.points)[1]
         body = found.planes.body(self.setup.exact)
-        return Proposal(body, found.value, outlook, found.saturated, finding=finding)
+        return Proposal(body, found.value, remaining, found.saturated, finding=finding)
 
 
 def _overlap(first: Refinement, second: Refinement) -> bool:

@@ -85,7 +85,7 @@ class LevelDescent:
             price = _price(last)
             affordable = max(self.unfinished * gained(loss), tolerance) / (price or 1.0)
             if price and violation > affordable and not self.descents.stopped:
-                point = self._restored(point, affordable / 10)
+                point = self._restored(point, affordable * levels.descent_share)
                 loss, violation = (
                     point.model.loss + price * point.model.violation,
                     point.model.violation,

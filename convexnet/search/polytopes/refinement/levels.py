@@ -76,8 +76,6 @@ class Refiner:
             max(descents.tuning.tolerance, descents.tuning.noise) * self.tuning.negligible_level
         )
         """A level that gains less has gained nothing."""
-        self.infeasible = 10 * descents.tuning.rough.feasibility
-        """Losses can only be compared where the violation is smaller."""
 
     def begun(self, planes: SupportNumbers) -> Refinement:
         """Return the first level. This raises if the problem has no value on these planes."""
@@ -110,14 +108,16 @@ class Refiner:
         finer, gain = end.point.coordinates, old.losses[-1] - end.loss
         if self.descents.stopped and gain <= 0:
             return old
-        if end.violation > self.infeasible and math.isfinite(old.tail):
+        if end.violation > self.tuning.infeasible and math.isfinite(old.tail):
             return replace(old, exhausted=True)
-        if max(old.violation, end.violation) > self.infeasible:
+        if max(old.violation, end.violation) > self.tuning.infeasible:
             slow = (
                 end.violation > old.violation / 2
                 or len(finer) > self.tuning.comparable_planes + self.tuning.few_planes
             )
-            return replace(_first_level(end), exhausted=slow and end.violation > self.infeasible)
+            return replace(
+                _first_level(end), exhausted=slow and end.violation > self.tuning.infeasible
+            )
         idle = gain <= 0 if partial else gain < self.negligible_gain
         if idle and math.isfinite(end.left) and not self.descents.stopped:
             losses, tails = (*old.losses, old.losses[-1]), (*old.tails, max(gain, 0.0))
@@ -176,7 +176,7 @@ class Refiner:
 
     def _descended(self, planes: SupportNumbers, old: Refinement | None) -> End:
         before, warm = (old.losses[-1], old.warm_start) if old else (None, None)
-        return self.descent(planes, self.negligible_gain / 10, before, warm)
+        return self.descent(planes, self.tuning.descent_share * self.negligible_gain, before, warm)
 
 
 def _first_level(end: End) -> Refinement:
