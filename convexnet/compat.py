@@ -49,7 +49,7 @@ _MOVED = {
     "search.trainer": "search.driver.trainer",
     "search.training": "search.networks.training",
 }
-"""Each module that is gone, with the modules that now hold its names."""
+"""Each module that has moved, with the modules that now hold its names."""
 
 _RELEASED_VALUES = {
     "convexnet.problems.fit.Fit": {"loss": ("auto", "distance")},

@@ -9,8 +9,6 @@ from torch import Tensor
 
 from convexnet.errors import Inadmissible
 
-_REFUSALS = (Inadmissible, torch.linalg.LinAlgError, np.linalg.LinAlgError)
-
 BREAKDOWNS = (Inadmissible, np.linalg.LinAlgError, torch.linalg.LinAlgError)
 """What an evaluation raises where its variables describe no body, or none that can be measured."""
 
@@ -35,7 +33,7 @@ class Objective:
         try:
             with torch.no_grad():
                 value = float(self.loss(x))
-        except _REFUSALS:
+        except BREAKDOWNS:
             return math.inf
         return value if math.isfinite(value) else math.inf
 
@@ -46,7 +44,7 @@ class Objective:
             with torch.enable_grad():
                 loss = self.loss(x)
                 (gradient,) = torch.autograd.grad(loss, x)
-        except _REFUSALS:
+        except BREAKDOWNS:
             return math.inf, torch.zeros_like(x)
         # One transfer from the device tells whether the loss and the gradient are both finite.
         value = float(loss.detach() + 0 * gradient.sum())

@@ -119,7 +119,8 @@ def test_a_key_that_is_changed_later_counts():
     [
         "diameter - 1e-6 <= 0",
         "0 <= 1e-6 - diameter",
-        "-1e-12 + diameter^2 <= 0.0",
+        "-1e-12 + diameter^2 <= 0.0e0",
+        "(diameter - 1e-6) / 2 <= 0",
         lambda shape: shape.diameter - 1e-6,
     ],
 )
@@ -159,6 +160,29 @@ def test_ctrl_c_in_python_returns_the_best_shape_so_far():
     assert solution.status is Status.INTERRUPTED and "init=solution.body" in solution.message
     assert solution.value == pytest.approx(measure(solution.body, "area / diameter^2")[0][0])
     assert solution.value > 0.65
+
+
+def test_ctrl_c_during_the_test_keeps_what_that_has_gained():
+    class Watching(Silent):
+        def __init__(self, last=None):
+            self.last, self.steps = last, []
+
+        def log(self, row):
+            self.steps.append(row["step"])
+            self.interrupted = row["step"] == self.last or self.interrupted
+
+    problem, whole = Custom(minimize="perimeter / area", subject_to="inside box(1, 1)"), Watching()
+    assert solve(problem, restarts=1, observer=whole).status is Status.CONVERGED
+    solution = solve(problem, restarts=1, observer=Watching(whole.steps[-1] - 2))
+    assert solution.status is Status.INTERRUPTED
+    assert solution.value == pytest.approx(2 + np.pi**0.5, rel=5e-6)
+
+
+@pytest.mark.ci
+def test_a_network_finds_an_optimum_that_is_too_thin_for_polytopes():
+    solution = solve(Custom(maximize="integral(1 - x^2 - 1600 * y^2)"), restarts=1)
+    assert solution.status.ok and "no optimum" not in solution.message
+    assert solution.value == pytest.approx(np.pi / 80, rel=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -71,7 +71,11 @@ class OptimalityTest:
         proposal = self.method.tested(record.body, setup, level, goal)
         if setup is not self.setup:
             self.state.evaluations += setup.trainer.state.evaluations
-        if proposal is None or self.trainer.observer.interrupted:
+        if proposal is None:
+            return
+        if self.trainer.observer.interrupted:
+            if replaces:
+                self.trainer.keep(dataclasses.replace(proposal, remaining=None))
             return
         found = judge.checked_proposal(proposal)
         if not found.has_value:

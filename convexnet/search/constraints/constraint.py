@@ -89,18 +89,20 @@ class Bounded(Constraint):
 
 @dataclass
 class Comparison(Constraint):
-    """A comparison of two formulas. `sign` is <, > or =, between the `quantity` and its `bound`."""
+    """A comparison of two formulas. `sign` is <, > or =, between the `quantity` and its `bound`.
+    A violation is relative to the bound, or to `magnitude` where that is 0."""
 
     quantity: ShapeFunction
     sign: str
     bound: ShapeFunction
+    magnitude: float = 1.0
 
     def __post_init__(self) -> None:
         self.equality = self.sign == "="
 
     def relative(self, value: Tensor, shape: Measurements) -> Tensor:
         limit = self.bound(shape)
-        excess = (value - limit) / torch.where(limit == 0, 1.0, limit.abs())
+        excess = (value - limit) / torch.where(limit == 0, self.magnitude, limit.abs())
         return -excess if self.sign == ">" else excess
 
     def exact(self, shape: Measurements) -> Tensor:

@@ -110,6 +110,13 @@ def _sides(total: str) -> tuple[str, str] | None:
     return (" + ".join(terms[1]), " + ".join(terms[-1])) if terms[1] and terms[-1] else None
 
 
+def _is_zero(text: str) -> bool:
+    try:
+        return float(text) == 0
+    except ValueError:
+        return False
+
+
 def _oriented(left: str, sign: str, right: str) -> tuple[str, str, str]:
     """Put the side that speaks of the shape on the left."""
     if right == "width" or not re.search("[a-z]{4}", left):
@@ -118,19 +125,23 @@ def _oriented(left: str, sign: str, right: str) -> tuple[str, str, str]:
 
 
 def _comparison(left: str, sign: str, right: str, dim: int) -> Constraint:
-    """A violation is relative to the bound. So a − b <= 0 is read as a <= b."""
+    """A violation is relative to the bound. So a − b <= 0 is read as a <= b, and any other formula
+    that is compared with 0 is measured against the size of its terms."""
     left, sign, right = _oriented(left, sign, right)
     text = f"{left} {sign}= {right}"
-    if re.fullmatch(r"[+-]?0*\.?0*", right):
-        shape_function(left, KEY)  # This refuses what is no formula.
+    magnitude = 1.0
+    if _is_zero(right):
+        difference = shape_function(left, KEY)
         if sides := _sides(left):
             left, sign, right = _oriented(sides[0], sign, sides[1])
+        else:
+            magnitude = _magnitude(difference, dim)
     kind, name = _WIDTHS.get((left, sign), (Comparison, left))
     if kind is Comparison or built_in_name(left) != left:
         kind, quantity = Comparison, shape_function(left, KEY)
     else:
         quantity = functools.partial(_built_in, name)
-    constraint = kind(text, quantity, sign, shape_function(right, KEY))
+    constraint = kind(text, quantity, sign, shape_function(right, KEY), magnitude)
     if not constraint.terms(dim):
         raise InputError(f"{KEY}: {text!r} says nothing about the shape; use a name such as volume")
     return constraint

@@ -155,6 +155,8 @@ class Report:
         advice = "allow more optimizer.steps or restarts, or a larger problem.feasibility"
         if self.trainer.spent:
             advice = _OUT_OF_BUDGET
+        elif self.state.started + self.state.exact_starts <= 1:
+            advice = "there was only one start, so raise restarts, or begin nearer with init"
         elif self.state.explored and estimate.violation > _CONTRADICTION:
             advice = "no start came near, so they probably contradict each other"
         return Status.UNRESOLVED, f"no shape was found that meets the constraints; {advice}"

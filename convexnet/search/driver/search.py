@@ -131,9 +131,11 @@ class Search:
         self.networks.finish()
 
     def _leader(self) -> Record | None:
-        """Return the most promising proposal that is confirmed and feasible."""
+        """Return the most promising proposal that is confirmed and feasible. If that one has
+        degenerated there is none, since a network may yet find an optimum that is merely thin."""
         sound = (r for r in self.state.proposals if r.confirmed and not r.estimate.violation)
-        return min(sound, key=self.judge.prospect, default=None)
+        leader = min(sound, key=self.judge.prospect, default=None)
+        return None if leader and leader.estimate.finding else leader
 
     def test(self) -> None:
         self.trainer.candidate = None

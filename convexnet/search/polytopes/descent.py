@@ -221,7 +221,7 @@ class Descents:
     def polished(self, optimum: LocalOptimum) -> LocalOptimum:
         """Return the optimum to its last digits. A symmetry that was not imposed might hide a gain,
         and fixes the place, so the last descent goes without it."""
-        final = self.tried(optimum.form.released, self.tuning.final)
+        final = self.tried(optimum.form.freed, self.tuning.final)
         if final is None:
             return replace(optimum, stationary=False)
         return replace(final, saturated=optimum.saturated)

@@ -139,7 +139,7 @@ class Relocation:
     """A simplex can spare no unit, so all of its units move by about so much."""
 
     def __call__(self, form: U, random: Random) -> U:
-        form = form.released()
+        form = form.freed()
         units = form.units
         if len(units) == units.shape[1] + 1:
             return form.with_units(units + self.shake * random.standard_normal(units.shape))

@@ -157,7 +157,10 @@ class PolytopeStarts:
         for kind in self.kinds:
             units = (points - origin) / scale
             if kind == "gauge":
-                planes = hull(units).equations
+                try:
+                    planes = hull(units).equations
+                except Inadmissible:
+                    continue
                 units = planes[:, :-1] / -planes[:, -1:]
             for count in [self.most] if self.most else (dim + 1, 2 * dim + 2):
                 chosen = units[prominent(units, group, max(count // len(group), 1))]

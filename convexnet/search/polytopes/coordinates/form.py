@@ -91,7 +91,7 @@ class Form(CoordinateMap):
         """Return the form without the parts that have vanished."""
         return self
 
-    def released(self) -> Self:
+    def freed(self) -> Self:
         """Return the form without any symmetry that the user has not imposed."""
         return self
 

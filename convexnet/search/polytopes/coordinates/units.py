@@ -77,7 +77,7 @@ class Units(Form):
     def pruned(self) -> Self:
         return self.with_units(self.units)
 
-    def released(self) -> Self:
+    def freed(self) -> Self:
         return self if self.imposed else self.with_units(self.units, np.eye(len(self.origin))[None])
 
     def dual(self) -> Units:

@@ -78,9 +78,7 @@ class ConstantWidthFamily(Family):
         if not self.description.abilities:  # A PDE is too dear on so many sides.
             best = descents.tried(best.form.finer, tuning.careful) or best
             best = self._simplified(best, 1)
-            best = (
-                descents.tried(best.form.released, tuning.final._replace(steps=_LAST_STEPS)) or best
-            )
+            best = descents.tried(best.form.freed, tuning.final._replace(steps=_LAST_STEPS)) or best
         form = best.form
         forms = [form]
         if self.setup.dim > 2:

@@ -70,7 +70,7 @@ class GrownPolytopes(PolytopeFamily):
     def _grown(self, optimum: LocalOptimum, leaves_basin: bool) -> LocalOptimum:
         """A polytope at the limit can only move a unit elsewhere, which leaves its basin."""
         descents, tuning = self.descents, self.tuning
-        optimum = descents.tried(optimum.form.released, tuning.careful) or optimum
+        optimum = descents.tried(optimum.form.freed, tuning.careful) or optimum
         optimum = descents.replaced(optimum, Simplifications(), 1)
         most: float = self.most or max(3 * self.setup.dim + 2, optimum.form.parts + 1)
         if leaves_basin and self.most:
@@ -92,7 +92,7 @@ class GrownPolytopes(PolytopeFamily):
 
     def _move(self, form: Units, random: np.random.Generator) -> Units | None:
         """Give a polytope more units; at the limit, move one."""
-        form = form.released()
+        form = form.freed()
         if self.most is None:
             small = form.parts <= 2 * self.setup.dim + 2
             dual = small and random.random() < _DUAL_MOVES

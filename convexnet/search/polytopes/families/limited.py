@@ -38,7 +38,7 @@ class Hopping:
     batch: int = 16
     """The descents that run side by side, between two looks at the best shapes."""
     capacity: int = 6
-    """The size of each pool: one for each symmetry, and one for the best shapes of all."""
+    """The size of both pools: that of the best symmetric shapes, and that of the best of all."""
     preference: float = 0.4
     """The probability that a hop starts from a pool's best member, and so on down."""
     asymmetry: float = 0.01
@@ -153,4 +153,4 @@ class LimitedPolytopes(GrownPolytopes):
         return end and replace(end, from_start=is_start)
 
     def _free_hop(self, form: Units, random: np.random.Generator) -> Units:
-        return Hop()(form.released(), random, self.count)
+        return Hop()(form.freed(), random, self.count)

@@ -160,7 +160,7 @@ class RefinedPolytopes(PolytopeFamily):
         return self._begun(lambda: circumscribed(body, count, self.setup.group, self.levels))
 
     def _from_form(self, optimum: LocalOptimum) -> Refinement | None:
-        optimum = self.descents.tried(optimum.form.released, self.tuning.careful) or optimum
+        optimum = self.descents.tried(optimum.form.freed, self.tuning.careful) or optimum
         return self._own(optimum.form.body(self.setup.exact))
 
     def _symmetric(self, body: Body) -> Refinement | None:
