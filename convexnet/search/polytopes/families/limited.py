@@ -45,8 +45,9 @@ class Hopping:
     """If the best symmetric shape is so far behind, the data have no symmetry. The turns of the
     symmetric starts and hops are then skipped."""
     idle_per_unit: int = 15
-    idle: tuple[int, int] = (64, 450)
-    """The descents in a row that must gain nothing: for each unit, and at least and at most."""
+    least_idle: int = 64
+    """The descents in a row that must gain nothing: for each unit, and at least. With more units
+    than the first number it is their square, as the optima then multiply."""
     most_descents: int = 2000
     halving_units: int = 30
     """The most descents on a small polytope, and the size at which there are half as many."""
@@ -116,11 +117,11 @@ class LimitedPolytopes(GrownPolytopes):
         """Where starts mostly end at the best shape, a problem has few optima. So the patience is
         cut by the chance that two starts both miss that shape."""
         hopping, pool = self.hopping, self.pool
-        patience = float(min(hopping.idle_per_unit * self.count, hopping.idle[1]))
+        patience = float(max(hopping.idle_per_unit, self.count) * self.count)
         if len(self.endings) >= self.tuning.polytopes_per_start:
             patience *= float(np.mean([self._beats(pool.best, end) for end in self.endings])) ** 2
         affordable = hopping.most_descents / (1 + self.count / hopping.halving_units)
-        tired = pool.idle + pool.broken > max(patience, hopping.idle[0])
+        tired = pool.idle + pool.broken > max(patience, hopping.least_idle)
         return tired or pool.tried >= affordable or bool(pool.best.degenerate)
 
     def _task(self, turn: int, random: np.random.Generator) -> Task[LocalOptimum]:
