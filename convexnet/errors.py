@@ -16,6 +16,25 @@ class Undefined(Inadmissible):
     """A formula has no value on this body, as the polar about a point outside has none."""
 
 
+OUT_OF_MEMORY = (
+    "the memory has run out; allow the process more, or lower solver.resolution, quadrature.nodes "
+    "or the number of vertices"
+)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Tell whether an allocation has failed. PyTorch and SuperLU raise a `RuntimeError` then."""
+    signs = (
+        "can't allocate memory",
+        "out of memory",
+        "not enough memory",
+        "malloc fails",
+        "bad_alloc",
+    )
+    said = isinstance(error, RuntimeError) and any(sign in str(error).lower() for sign in signs)
+    return said or isinstance(error, MemoryError)
+
+
 def nearest(word: str, known: Iterable[str]) -> str:
     """Return the part of a message that suggests what a mistyped word should have been."""
     names = sorted(known)

@@ -22,6 +22,7 @@ _LONGEST = 2000
 """The most characters in a formula."""
 _DEEPEST = 200
 """The greatest depth of a formula's syntax tree."""
+_TOO_LARGE = "a number in it is too large; rescale the problem"
 CONSTANTS = {"pi": math.pi, "e": math.e}
 OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -93,6 +94,10 @@ class Formula:
             reason = "check its brackets, and write products with *"
             raise self.refusal(self._unknown(word[0], "name") if word else reason) from None
         self._admit(self.tree, 0)
+        try:
+            _constant(self.tree)
+        except OverflowError:
+            raise self.refusal(_TOO_LARGE) from None
 
     def __repr__(self) -> str:
         return self.text
@@ -109,25 +114,27 @@ class Formula:
 
     def __call__(self, lookup: Callable[[str, Any], Tensor], like: Tensor) -> Tensor:
         """Evaluate with `lookup(name, index)` for the terms; numbers take the type of `like`."""
+        return self._value(self.tree, lookup, like)
 
-        def visit(node: Any) -> Tensor:
-            if isinstance(node, ast.Constant):
-                return like.new_full((), float(node.value))  # type: ignore[arg-type]
-            if isinstance(node, ast.Name):
-                known = node.id in self._names
-                return lookup(node.id, None) if known else like.new_full((), CONSTANTS[node.id])
-            if isinstance(node, ast.UnaryOp):
-                return OPERATORS[type(node.op)](visit(node.operand))
-            if isinstance(node, ast.BinOp):
-                if isinstance(node.op, ast.Pow) and isinstance(node.right, ast.Constant):
-                    return visit(node.left) ** float(node.right.value)  # type: ignore[arg-type]
-                return OPERATORS[type(node.op)](visit(node.left), visit(node.right))
-            if node in self._calls:
-                return lookup(*self._calls[node])
-            first, *others = map(visit, node.args)
-            return getattr(first, FUNCTIONS[node.func.id][0])(*others)
+    def _value(self, node: Any, lookup: Callable[[str, Any], Tensor], like: Tensor) -> Tensor:
+        def visit(child: ast.expr) -> Tensor:
+            return self._value(child, lookup, like)
 
-        return visit(self.tree)
+        if isinstance(node, ast.Constant):
+            return like.new_full((), float(node.value))  # type: ignore[arg-type]
+        if isinstance(node, ast.Name):
+            known = node.id in self._names
+            return lookup(node.id, None) if known else like.new_full((), CONSTANTS[node.id])
+        if isinstance(node, ast.UnaryOp):
+            return OPERATORS[type(node.op)](visit(node.operand))
+        if isinstance(node, ast.BinOp):
+            if isinstance(node.op, ast.Pow) and isinstance(node.right, ast.Constant):
+                return visit(node.left) ** float(node.right.value)  # type: ignore[arg-type]
+            return OPERATORS[type(node.op)](visit(node.left), visit(node.right))
+        if node in self._calls:
+            return lookup(*self._calls[node])
+        first, *others = map(visit, node.args)
+        return getattr(first, FUNCTIONS[node.func.id][0])(*others)
 
     def refusal(self, reason: str) -> InputError:
         shown = self.text if len(self.text) < 80 else self.text[:77] + "..."
@@ -140,7 +147,7 @@ class Formula:
             raise self.refusal("it is nested too deeply; simplify it")
         if isinstance(node, ast.Constant) and type(node.value) in (int, float):
             if abs(node.value) > 1e308:  # type: ignore[arg-type]
-                raise self.refusal("a number in it is too large; rescale the problem")
+                raise self.refusal(_TOO_LARGE)
         elif isinstance(node, ast.Name):
             self._admit_name(node.id)
         elif isinstance(node, ast.UnaryOp) and type(node.op) in OPERATORS:
@@ -186,6 +193,30 @@ class Formula:
         if len(arguments) != FUNCTIONS[name][1]:
             raise self.refusal(f"{name} takes {FUNCTIONS[name][1]} argument(s)")
         return arguments
+
+
+def _constant(node: ast.AST) -> float | None:
+    """Return the value of a part that has only numbers, and else None. Raise `OverflowError` if any
+    such part is beyond the range of floats."""
+    if isinstance(node, ast.Constant) and type(node.value) in (int, float):
+        return float(node.value)  # type: ignore[arg-type]
+    if isinstance(node, ast.Name):
+        return CONSTANTS.get(node.id)
+    function, parts = None, list(ast.iter_child_nodes(node))
+    if isinstance(node, ast.UnaryOp | ast.BinOp):
+        function, parts = OPERATORS.get(type(node.op)), [x for x in parts if x is not node.op]
+    elif isinstance(node, ast.Call):
+        function, parts = getattr(math, getattr(node.func, "id", ""), None), parts[1:]
+    numbers = [_constant(part) for part in parts]
+    if function is None or None in numbers:
+        return None
+    try:
+        value = float(function(*numbers))
+    except (ZeroDivisionError, ValueError, TypeError):
+        return None
+    if math.isinf(value):
+        raise OverflowError
+    return value
 
 
 def index_of(nodes: Sequence[ast.expr], formula: Formula, name: str) -> int:

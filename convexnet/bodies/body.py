@@ -245,8 +245,11 @@ class Body(nn.Module):
         """Return the largest x · direction over the body, for directions (..., d)."""
         directions = self._vectors(directions)
         n = directions @ self.transform
+        # Without its largest entry, the square of a tiny or a huge direction stays in range.
+        largest = n.detach().abs().amax(-1).clamp_min(torch.finfo(n.dtype).tiny)
+        n = n / largest[..., None]
         reach = self.reference_support(directions_of(n), 0).value.view(n.shape[:-1])
-        return directions @ self.center + n.norm(dim=-1) * reach
+        return directions @ self.center + largest * n.norm(dim=-1) * reach
 
     @torch.no_grad()
     def contains(self, points: Tensor, tolerance: float = 1e-12) -> Tensor:

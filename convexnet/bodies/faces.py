@@ -21,6 +21,9 @@ from convexnet.quadrature.rule import array, ball_volume, sphere_area
 _MOST_ANGLE_WORK = 3e7
 """The most evaluations of closed forms that the solid angles of a mean width may take: some ten
 seconds."""
+_TWINS = 2e-8, 1e-5
+"""Vertices that are closer, relative to the body, count as one for a solver: in the plane, and
+above. That costs about as many digits as the slivers between them would."""
 
 
 class Faces:
@@ -46,6 +49,34 @@ class Faces:
     def hull(self) -> Geometry:
         """The geometry before the transform."""
         return Geometry.of(self.rounded)
+
+    @cached_property
+    def _merged(self) -> tuple[Faces | None, float]:
+        from scipy.spatial import KDTree
+
+        vertices = self.hull.vertices
+        rounded, points = array(self.rounded)[vertices], array(self.points)[vertices]
+        nearest = _TWINS[self.dim > 2] * np.abs(rounded).max()
+        pairs = KDTree(rounded).query_pairs(nearest, output_type="ndarray")
+        if not len(pairs):
+            return None, 0.0
+        distances = np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1)
+        kept = rows_of(self.rounded, np.delete(vertices, pairs[:, 1]))
+        return Faces(kept, self.transform), float(distances.max() / np.abs(points).max())
+
+    @property
+    def without_twins(self) -> Faces:
+        """The polytope with one of each group of vertices that almost coincide. A PDE is solved
+        on this, as the slivers between such vertices would make its matrices singular. A polytope
+        that is being differentiated keeps them, since each has a derivative of its own."""
+        if self.points.requires_grad and torch.is_grad_enabled():
+            return self
+        return self._merged[0] or self
+
+    @property
+    def twin_distance(self) -> float:
+        """How far `without_twins` moves the boundary at most, relative to the body's size."""
+        return self._merged[1]
 
     @cached_property
     def geometry(self) -> Geometry:

@@ -10,6 +10,7 @@ import torch
 from convexnet.bodies.body import Body
 from convexnet.errors import InputError, Undefined
 from convexnet.formulas import Term
+from convexnet.functionals.derived.solids import merging_of, rounding_of
 from convexnet.functionals.functional import abilities, functional_named
 from convexnet.functionals.measurements import Measurements, ShapeFunction, shape_function
 from convexnet.functionals.tracing import traced
@@ -51,7 +52,7 @@ def ladder(
     rules = enumerate(unseen_rules(body.dim, nodes, body.center, rungs))
     shapes = [Measurements(body, rule, functools.partial(pde, i), 0.0, terms) for i, rule in rules]
     for coarsening, shape in enumerate(reversed(shapes)):
-        shape.scope.coarsening = coarsening
+        shape.scope.coarsening, shape.adapted = coarsening, shapes[0].adapted
     return shapes
 
 
@@ -65,12 +66,14 @@ def estimated(function: ShapeFunction, rungs: Sequence[Measurements]) -> Measure
     fine.scope.relative_error = 0.0
     values = [float(function(shape)) for shape in rungs]
     parts = fine.scope.relative_error * abs(values[-1])
+    placing = rounding_of(fine.body)
     for term in list(fine.values):
         known = [float(shape.values.get(term, fine.values[term])) for shape in rungs]
-        uncertainty = (
-            _error(known) + _floor(fine, term[0]) * abs(known[-1]) + fine.slack.get(term, 0)
-        )
-        if math.isfinite(uncertainty):
+        floor = _floor(fine, term[0]) + placing
+        uncertainty = _error(known) + floor * abs(known[-1]) + fine.slack.get(term, 0)
+        if math.isinf(uncertainty) and math.isfinite(known[-1]):
+            parts += math.inf if function(fine.changed(term, math.nan)).isnan() else 0.0
+        elif math.isfinite(uncertainty):
             parts += abs(float(function(fine.changed(term, uncertainty))) - values[-1])
     rounding = max(_ROUNDING, 10 * torch.finfo(fine.body.center.dtype).eps) * abs(values[-1])
     return Measured(values[-1], max(_error(values), parts) + rounding)
@@ -84,7 +87,9 @@ def _error(values: Sequence[float]) -> float:
 
 def _floor(shape: Measurements, name: str) -> float:
     """Return the relative error of a functional that no refinement shows."""
-    return shape.doubts.get(name, 0.0) + (_ITERATED if functional_named(name).needs else _ROUNDING)
+    if not functional_named(name).needs:
+        return shape.doubts.get(name, 0.0) + _ROUNDING
+    return shape.doubts.get(name, 0.0) + _ITERATED + merging_of(shape.body)
 
 
 def measure(body: Body, *formulas: str | Callable[[Measurements], torch.Tensor]) -> list[Measured]:

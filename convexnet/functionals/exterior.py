@@ -1,5 +1,6 @@
 """Functionals of the potential and of the slow flow outside the body."""
 
+import math
 from typing import Any
 
 import torch
@@ -19,7 +20,8 @@ class Exterior(Sampling):
     def drag(self, motion: tuple[float, ...]) -> Tensor:
         """Stokes drag along the motion (a, b, c), over that of the unit ball. The body does not
         turn, and the length of (a, b, c) does not matter."""
-        return self._total("drag", motion)
+        length = math.hypot(*motion)
+        return self._total("drag", tuple(x / length for x in motion))
 
     def _total(self, name: str, *arguments: Any) -> Tensor:
         value, uncertainty = self.solved(name, *arguments)

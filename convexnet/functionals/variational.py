@@ -19,8 +19,10 @@ from convexnet.errors import InputError, Undefined
 from convexnet.functionals.derived.grammar import FUNCTION_SPACES
 from convexnet.functionals.derived.inner import optimum_over
 from convexnet.functionals.derived.scope import Kinked, inside_a_device
+from convexnet.functionals.derived.solids import merging_of
 from convexnet.functionals.pieces import CLUSTER, meeting, soft_kth
 from convexnet.functionals.sampling import SPARE_MODES
+from convexnet.functionals.sources import missed_share
 from convexnet.solvers.catalogue import most_accurate
 from convexnet.solvers.energies.eigen import Pencil
 from convexnet.solvers.energies.energy import Energy
@@ -38,6 +40,9 @@ _ITERATED = 2e-9
 _TIED = 0.05
 """Two minimisers count as distinct if a quantity differs on them by this share. It is generous, as
 some minimisers are only found roughly."""
+_UNRESOLVED, _SAFETY = 0.1, 3.0
+"""A grid that misses the first share of an energy's data has no value. What a smaller share is
+expected to change counts so many times."""
 _MOST_FUNCTIONS, _MOST_INDEX = 6, 50
 
 
@@ -162,6 +167,20 @@ class Variation:
             self.scope.optima[self.name] = {"starts": found.starts, "reached": found.reached}
         return descent, found
 
+    def _missed(self, grid: Grid, *energies: Energy) -> float:
+        """Return the relative error of a reported value from narrow features of the energies' data.
+        A minimum is of the second degree in its source. Refuse one that the grid hardly sees."""
+        if self.uniform or self.shape.training or self.scope.searching or self.scope.coarsening:
+            return 0.0
+        body = self.shape.body
+        share = max(missed_share(each.function, grid, body, self.name) for each in energies)
+        if share > _UNRESOLVED:
+            raise Undefined(
+                f"{self.name} has a source or a coefficient that is too narrow for this shape, so "
+                "it is not resolved; widen it, or use a smaller shape"
+            )
+        return _SAFETY * 2 * share
+
     def _reported(self, value: Tensor, uncertainty: float, errs: int, solved: Solved) -> Tensor:
         """Record the solution and the absolute `uncertainty` in the scope, and return the value
         with any `ritz_error` added.
@@ -171,9 +190,10 @@ class Variation:
         scope = self.scope
         if not scope.searching:
             scope.solutions[self.name] = solved
+            solved.grid.release()
         if not self.shape.training:
             scope.relative_error, scope.absolute_error = (
-                max(scope.relative_error, _ITERATED),
+                max(scope.relative_error, _ITERATED + merging_of(self.shape.body)),
                 scope.absolute_error + uncertainty,
             )
         return value + errs * scope.ritz_error * value.abs() if scope.ritz_error else value
@@ -188,7 +208,8 @@ class Variation:
             energy = Energy(grid, self._bound(function, sign), self.name)
             _, found = self._minimum(energy)
             solved = Solved(self.names, grid, found.row)
-            return self._reported(sign * energy(found.row), found.doubt, sign, solved)
+            doubt = found.doubt + self._missed(grid, energy) * abs(found.value)
+            return self._reported(sign * energy(found.row), doubt, sign, solved)
 
     def at_minimum(self, quantity: Function, function: Function) -> Tensor:
         """Return the quantity F at the minimiser of the energy E, which is `function`.
@@ -212,7 +233,7 @@ class Variation:
                     )
                 adjoint = descent.adjoint(found, here.gradient, here.size)
             value = wanted(found.row) - energy.along(found.row, adjoint)
-            uncertainty = _ITERATED * here.size
+            uncertainty = (_ITERATED + self._missed(grid, wanted, energy)) * here.size
             return self._reported(value, uncertainty, 0, Solved(self.names, grid, found.row))
 
     def eigenvalue(self, k: int, numerator: Function, mass: Function) -> Tensor:
@@ -239,6 +260,7 @@ class Variation:
 
             value = self._kth(k, modes, values, quotient)
             uncertainty = _ITERATED * (pencil.unit + pencil.shift)
+            uncertainty += self._missed(grid, above, below) * abs(value.item())
             return self._reported(value, uncertainty, 1, Solved(self.names, grid, modes[k - 1]))
 
     def _kth(

@@ -10,9 +10,11 @@ from torch import Tensor
 from convexnet.bodies.parallel import parallel_integral
 from convexnet.bodies.surface import Surface
 from convexnet.functionals.functional import functional
+from convexnet.functionals.narrow import Features
 from convexnet.functionals.pieces import support_model
 from convexnet.functionals.sampling import Sampling
 from convexnet.integrands import Integrand
+from convexnet.quadrature.adaptive import MOST_DIMS
 
 Function = Callable[..., Tensor]
 
@@ -21,6 +23,12 @@ _TRAINED_NODES = 300
 _COARSER = 0.6
 """The factor on the Gauss orders when an integral on a polytope is repeated to estimate its
 error."""
+_HIGHEST_DEGREE = 100
+"""A polynomial of a lower degree is integrated exactly."""
+_TRAINED_EFFORT = 0.1
+"""The share of an adaptive rule's nodes that training may take."""
+_UNRESOLVED = 1e-2
+"""If the two differ by this share of ∫ |f|, the rule does not resolve f."""
 
 
 class Weighted(Sampling):
@@ -58,9 +66,9 @@ class Weighted(Sampling):
     @functional(None, takes="direction", prefers="support", batched=False, model=support_model)
     def support(self, direction: tuple[float, ...]) -> Tensor:
         """The largest x · (a, b, …) over the body."""
-        vector = self.body.center.new_tensor(direction)
-        self.slack["support", direction] = 1e-12 * math.hypot(*direction) * self._reach
-        return self.body.support(vector)
+        length = math.hypot(*direction)
+        self.slack["support", direction] = 1e-12 * length * self._reach
+        return length * self.body.support(self.like.new_tensor([x / length for x in direction]))
 
     @property
     def _reach(self) -> float:
@@ -74,7 +82,7 @@ class Weighted(Sampling):
     def _order_for(self, f: Integrand, power: int, wanted: float) -> int:
         """Return a Gauss order: the one that is exact for a polynomial times a Jacobian of the
         degree `power`, else about the `wanted` one."""
-        if f.degree < 100:
+        if f.degree < _HIGHEST_DEGREE:
             return math.ceil((f.degree + power + 1) / 2)
         return max(math.ceil(wanted), 2)
 
@@ -106,13 +114,47 @@ class Weighted(Sampling):
     ) -> Tensor:
         """Return the integral, and for a reported value record its error in `slack`.
 
-        Rounding is relative to ∫ |f|. A polytope's own rule may be the same on two discretisations,
-        so its error is estimated here.
+        Rounding is relative to ∫ |f|. Two discretisations may share a polytope's own rule, or both
+        miss a narrow feature, so these errors are estimated here.
         """
-        f = term[1]
-        value = total(f, 1.0)
-        if not (torch.is_grad_enabled() or self.softness):
-            self.slack[term] = 1e-12 * float(total(lambda *at: f(*at).abs(), _COARSER / 4))
-            if self.faces and (f.degree or f.curved):
-                self.slack[term] += 3 * abs(float(value - total(f, _COARSER)))
+        name, f = term
+        reported = not (torch.is_grad_enabled() or self.softness)
+        if f.degree < _HIGHEST_DEGREE:
+            return self._by_the_rule(term, total)[0] if reported else total(f, 1.0)
+        features = Features(f, self.body, self._outline(), name == "boundary_integral")
+        adapts = self.dim <= MOST_DIMS and not f.curved
+        if not (adapts and features.height):
+            if not reported:
+                return total(f, 1.0)
+            value, resolved = self._by_the_rule(term, total)
+            if features.height:
+                measure = total(lambda x, *_: x.new_ones(x.shape[:-1]), _COARSER)
+                self.slack[term] += features.height * float(measure)
+            if resolved or not adapts:
+                return value
+        if reported and term in self.adapted:
+            value, self.slack[term] = self.adapted[term]
+            return value
+        value, error = features.integral(f"{name}({f!r})", 1.0 if reported else _TRAINED_EFFORT)
+        if reported:
+            self.slack[term] = error
+            if not f.numbers and f.formula:
+                self.adapted[term] = value, error
         return value
+
+    def _by_the_rule(
+        self, term: tuple[str, Integrand], total: Callable[[Function, float], Tensor]
+    ) -> tuple[Tensor, bool]:
+        """Return the integral by the body's usual rule, and whether that resolves it."""
+        f = term[1]
+        value, size = total(f, 1.0), float(total(lambda *at: f(*at).abs(), _COARSER / 4))
+        difference = abs(float(value - total(f, _COARSER))) if f.degree or f.curved else 0.0
+        self.slack[term] = 1e-12 * size + (3 * difference if self.faces else 0.0)
+        return value, not difference > _UNRESOLVED * size
+
+    def _outline(self) -> Tensor:
+        """Return offsets from the centre that span about all of the body."""
+        if self.faces:
+            return self.faces.points
+        offsets, group = self.surface.offsets, self.rule.group
+        return offsets if group is None else (offsets @ group.mT).flatten(0, 1)

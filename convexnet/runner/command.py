@@ -22,7 +22,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from convexnet.errors import InputError
+from convexnet.errors import OUT_OF_MEMORY, InputError, is_out_of_memory
 from convexnet.io.console import say
 from convexnet.io.folder import RunFolder, objective
 from convexnet.runner import config as configs
@@ -210,6 +210,11 @@ def run() -> None:
             "same hydra.sweep.dir and fewer hydra.launcher.n_jobs",
             error=True,
         )
+        sys.exit(NOT_CONFIRMED)
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        say(f"error: {OUT_OF_MEMORY}", error=True)
         sys.exit(NOT_CONFIRMED)
     except KeyboardInterrupt:
         say("interrupted", error=True)

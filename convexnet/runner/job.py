@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import convexnet
-from convexnet.errors import Inadmissible, InputError
+from convexnet.errors import OUT_OF_MEMORY, Inadmissible, InputError, is_out_of_memory
 from convexnet.io.atomic import write_json, write_text
 from convexnet.io.console import say
 from convexnet.io.folder import RunFolder
@@ -200,7 +200,9 @@ class Job:
         file = self.folder.path / "traceback.txt"
         write_text(file, "".join(traceback.format_exception(error)))
         message = " ".join(str(error).split())
-        if not isinstance(error, InputError | Inadmissible):
+        if is_out_of_memory(error):
+            message = OUT_OF_MEMORY
+        elif not isinstance(error, InputError | Inadmissible):
             message = f"{type(error).__name__}: {message}; the traceback is in {file}"
         empty = dict.fromkeys(("value", "error", "training_value", "reference"))
         result = self._common(Status.FAILED, message) | empty

@@ -82,6 +82,8 @@ def _report_one(read: Read, formulas: Sequence[str], options: argparse.Namespace
     for path in options.export:
         (body if path.suffix.lower() == ".npz" else body.mesh()).save(path)
     values = _measured(body, formulas)
+    if undefined := _undefined(values):
+        raise InputError(f"{undefined[0]} is not defined on this shape; correct it or leave it out")
     if options.json:
         say(json.dumps(_finite(values), indent=2))
     elif options.csv:
@@ -150,6 +152,11 @@ def _rows(
             rows[name] = _measured(body, formulas)
         except Undefined as error:
             refusals[name] = str(error)
+        for formula in _undefined(rows[name]):
+            rows[name][formula]["note"] = "not defined on this shape"
+    for formula in formulas:
+        if all(formula in _undefined(values) for values in rows.values()):
+            raise InputError(f"{formula} is not defined on any object; correct it or leave it out")
     return rows, refusals
 
 
@@ -163,11 +170,9 @@ def _measured(body: Body, formulas: Sequence[str]) -> Values:
     values: Values = {}
     results = measured_with_optima(body, formulas)
     for formula, (value, error), optima in zip(formulas, *results, strict=True):
-        if math.isnan(value):
-            raise InputError(f"{formula} is not defined on this shape; correct it or leave it out")
         found = values[formula] = {"value": value, "error": error}
-        if math.isinf(value) and body.is_polytope:
-            found["note"] = "infinite on a polytope, whose curvature lies in its edges and corners"
+        if math.isinf(value):
+            found["note"] = _why_infinite(body, formula)
         if optima:
             found["inner_optima"] = optima
         if formula in limits:
@@ -175,8 +180,25 @@ def _measured(body: Body, formulas: Sequence[str]) -> Values:
     return values
 
 
+def _why_infinite(body: Body, formula: str) -> str:
+    from convexnet.functionals.functional import used_in
+    from convexnet.functionals.measurements import shape_function
+    from convexnet.functionals.tracing import traced
+
+    functionals = used_in(traced(shape_function(formula, "measure"), body.dim))
+    if body.is_polytope and any(each.order > 1 for each in functionals):
+        return "infinite on a polytope, whose curvature lies in its edges and corners"
+    return "infinite, as the formula overflows or divides by 0 on this shape"
+
+
+def _undefined(values: Values) -> list[str]:
+    return [formula for formula, found in values.items() if math.isnan(found["value"])]
+
+
 def _written(found: dict[str, Any]) -> str:
     value = found["value"]
+    if math.isnan(value):
+        return f"no value, as it is {found['note']}"
     return with_error(value, found["error"]) if math.isfinite(value) else str(value)
 
 
@@ -193,6 +215,10 @@ def _sheet(rows: dict[str, Values], refusals: dict[str, str], formulas: Sequence
     header = ["object", *(name for f in formulas for name in (f, f"{f} error")), "note"]
     lines = [header]
     for name, values in rows.items():
-        cells = [values[f][key] if values else "" for f in formulas for key in ("value", "error")]
-        lines.append([name, *cells, refusals.get(name, "")])
+        known = {f: found for f, found in values.items() if f not in _undefined(values)}
+        cells = [
+            known[f][key] if f in known else "" for f in formulas for key in ("value", "error")
+        ]
+        notes = (f"{f} is {values[f]['note']}" for f in _undefined(values))
+        lines.append([name, *cells, refusals.get(name, "; ".join(notes))])
     return as_csv(lines).replace("\r\n", "\n").removesuffix("\n")

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from convexnet.errors import is_out_of_memory
 from convexnet.solvers.iterative import Operator
 
 
@@ -17,6 +18,8 @@ def factored(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
     try:
         return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
     except RuntimeError as error:
+        if is_out_of_memory(error):
+            raise MemoryError from None
         raise torch.linalg.LinAlgError(str(error)) from None
 
 

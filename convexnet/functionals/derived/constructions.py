@@ -23,7 +23,7 @@ from convexnet.errors import InputError, Undefined
 from convexnet.functionals.derived.grammar import Signature
 from convexnet.functionals.derived.sets import CONSTRUCTIONS, ConvexSet, ellipsoid_of
 from convexnet.functionals.derived.solids import BestPolygon, as_polyhedron
-from convexnet.quadrature.rule import array
+from convexnet.quadrature.rule import array, unit
 
 Unknown = ConvexSet
 Point = Tensor
@@ -265,14 +265,15 @@ def dot(p: Point, q: Point) -> Number:
 @construction
 def norm(p: Point) -> Number:
     """The distance of a point from the origin."""
-    return p.norm()
+    largest = p.detach().abs().max().clamp_min(torch.finfo(p.dtype).tiny)
+    return largest * (p / largest).norm()
 
 
 def _unit(A: ConvexSet, u: Any) -> Tensor:
     u = A.point(u)
-    if not (length := u.norm()) > 0:
+    if not (largest := u.detach().abs().max()) > 0:
         raise Undefined("a direction is 0; give one that is not")
-    return u / length
+    return unit(u / largest)
 
 
 def _across(A: ConvexSet, u: Any) -> Tensor:

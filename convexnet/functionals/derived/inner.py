@@ -23,6 +23,7 @@ from convexnet.errors import Inadmissible, InputError, Undefined, nearest
 from convexnet.functionals.derived.grammar import FUNCTION_SPACES, MOST_BINDINGS
 from convexnet.functionals.derived.local import Local
 from convexnet.functionals.derived.optima import Memory, Optimum, Start
+from convexnet.functionals.derived.rays import rays_from
 from convexnet.functionals.derived.scan import Effort, Scan, peaks
 from convexnet.functionals.derived.scope import Use, inside_a_device
 from convexnet.functionals.derived.spaces import SPACES, Chart, Direction, Frame
@@ -156,6 +157,8 @@ class InnerSearch:
                         optima = self._without_equivalents(optima)
                     elif self.thickness < 1 and not nested:
                         optima = self._with_narrow_basins(optima, seed)
+                    if optima and not (self.training or searching):
+                        optima = self._with_distant_gain(optima)
                     memory.scanned, memory.multimodal = (
                         supports,
                         memory.multimodal or len(optima) > 1,
@@ -288,6 +291,17 @@ class InnerSearch:
             steps = [hop * self.thickness * axis for hop in _HOPS for axis in axes]
             starts += [([direction.around(step), *others], None) for step in steps]
         return self._descended(starts, optima)
+
+    def _with_distant_gain(self, optima: list[Optimum]) -> list[Optimum]:
+        """A scan stays near the body, and a descent ends where the slope fades. So the unbounded
+        variables are also tried along rays from the best optimiser."""
+        best = min(optima, key=lambda optimum: optimum.loss)
+        for ray in rays_from(best, self._loss):
+            if ray.runs_away:
+                return [best._replace(flaw=_RUNS_AWAY)]
+            if ray.gains.any():
+                optima = self._descended([(ray.lowest, None)], optima)
+        return optima
 
     def _same(self, optimum: Optimum, place: np.ndarray) -> bool:
         return bool(np.abs(optimum.place - place).max() < _SAME_PLACE * self.thickness)

@@ -257,6 +257,11 @@ class ConvexSet:
             factor = factor / 2 if shape.scope.searching else fine
         return 16 * math.ceil(factor * nodes**0.5 / 16)
 
+    def _rounding(self, count: int) -> float:
+        """Return the relative error from the rounding of coordinates, here or in an operand."""
+        own = solids.rounding_of(self.solid(count))
+        return max([own, *(each._rounding(count) for each in self.operands)])
+
     def _extrapolated(
         self, function: Callable[[Solid], Tensor], count: int, shown: bool = True
     ) -> Tensor:
@@ -273,6 +278,8 @@ class ConvexSet:
             fine = function(self.solid(count))
             if reported and self.operands and (found := solids.optimiser(self.solid(count))):
                 scope.optima[self.name] = {"at": found}
+            if not (scope.searching or self.shape.training):
+                scope.relative_error = max(scope.relative_error, self._rounding(count))
             scope.sampled |= self.sampled
             if not self.sampled or scope.corners or (scope.searching and not self.shape.training):
                 return fine

@@ -27,6 +27,8 @@ _LEVELS_PER_STEP = 1.3
 """The solver's levels in one step of `Scope.coarsening`."""
 _MOST_PIECES = 300
 _TRAINED_NODES = 150
+_ROUNDINGS = 8
+"""A functional can lose so many roundings of a coordinate, for each dimension."""
 
 
 class BestPolygon(Polyhedron):
@@ -52,6 +54,27 @@ def as_polyhedron(solid: Solid, count: int) -> Polyhedron:
 @functools.lru_cache(64)
 def _rays(dim: int, count: int) -> np.ndarray:
     return spread(dim, count, count)
+
+
+def rounding_of(solid: Solid) -> float:
+    """Return the relative error that a functional owes to the rounding of the coordinates. It grows
+    with the distance from the origin, beside the body's thickness."""
+    if isinstance(solid, Polyhedron):
+        like, points = solid.corners, array(solid.corners)
+    elif solid.faces:
+        like, points = solid.center, array(solid.faces.points + solid.center)
+    else:
+        axes = solid.transform.mT
+        like, points = solid.center, array(torch.cat([axes, -axes]) + solid.center)
+    deviations = np.linalg.svd(points - points.mean(0), compute_uv=False) / len(points) ** 0.5
+    step = torch.finfo(like.dtype).eps * np.abs(points).max()
+    return float(_ROUNDINGS * solid.dim * step / max(deviations[-1], step))
+
+
+def merging_of(body: Body) -> float:
+    """Return the relative error of a PDE's value from the vertices that its solver merges. No such
+    value grows faster than the power d + 2 of the size."""
+    return (body.dim + 2) * body.faces.twin_distance if body.faces else 0.0
 
 
 def value_of(solid: Solid, term: Term, shape: Any) -> Tensor:
@@ -99,6 +122,8 @@ def _measured(body: Body, term: Term, shape: Any) -> tuple[Tensor, Any]:
     value = measurements(*term)
     slack = measurements.slack.get(term, 0.0)
     errors = [slack / abs(value.item()) if slack and value else 0.0, *measurements.doubts.values()]
+    if functional.needs and not training:
+        errors.append(merging_of(body))
     scope.relative_error = max(scope.relative_error, *errors)
     return value, measurements
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -49,6 +49,7 @@ class Chart:
     anchor: np.ndarray | None = None
     """If this is set, the variable is the chart's value plus anchor · u, for the last direction u
     that is bound."""
+    unbounded: ClassVar[bool] = False
 
     @property
     def size(self) -> int:
@@ -101,6 +102,7 @@ class Number(Chart):
     """A real variable: a ratio, a length, or the place of K along a direction that is bound too."""
 
     size = 1
+    unbounded = True
 
     def at(self, z: np.ndarray) -> np.ndarray:
         return self.base + self.scale * z[0]
@@ -138,6 +140,8 @@ class Number(Chart):
 
 class Point(Chart):
     """A point, sought around K, the origin, and the places of K + K and of their opposites."""
+
+    unbounded = True
 
     @property
     def size(self) -> int:

@@ -81,6 +81,9 @@ class ConeGrid(ProductGrid):
             self._inverses[space] = through_the_host(space.system(self.geometry).inverse())
         return self._inverses[space]
 
+    def release(self) -> None:
+        self._inverses.clear()
+
     def constant(self, function: int) -> Tensor:
         return self.radii.new_ones(self.sizes[function])
 

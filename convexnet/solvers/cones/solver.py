@@ -55,7 +55,7 @@ class Cones(SizedSolver):
         """Return the degree, and the degree along the boundary. A polygon's many short sides need a
         lower one."""
         assert body.faces is not None
-        count = max(len(body.faces.corners), _LEAST_SIMPLICES.get(body.dim, 0))
+        count = max(len(body.faces.without_twins.corners), _LEAST_SIMPLICES.get(body.dim, 0))
         entries = {p: count * math.comb(p + body.dim - 1, p) ** 2 for p in range(3, 15)}
         in_plane, above = _MOST_ENTRIES
         most_entries = above if body.dim > 2 else in_plane
@@ -80,8 +80,8 @@ class _Degree(Discretization):
         self.need = need
 
     def _space(self, body: Body, dirichlet: bool, pinned: bool = True) -> ConeSpace:
-        faces, layers = body.faces, max(self.degree - 3, 0) // 2
-        assert faces is not None
+        assert body.faces is not None
+        faces, layers = body.faces.without_twins, max(self.degree - 3, 0) // 2
         points, simplices = array(faces.points), np.sort(faces.hull.simplices, 1)
         solid = array(faces.cones) > 1e-13 * float(faces.volume().detach())
         if body.dim == 2:

@@ -64,6 +64,9 @@ class Grid:
         is the `stiffness` (q, n)."""
         raise NotImplementedError
 
+    def release(self) -> None:
+        """Free the factorisations, which are large. A grid is kept for its solution's figure."""
+
     def constant(self, function: int) -> Tensor:
         """Return the coefficients of 1, for a function that is free on the boundary."""
         raise NotImplementedError

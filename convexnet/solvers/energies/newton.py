@@ -278,6 +278,8 @@ class Descent:
                 )
             if (moved := self._moved(row, here, step, downhill)) is None:
                 break
+            # The Hessian's form on a start that was far too large says nothing of the minimiser.
+            bend *= min(float(moved[0].square().sum() / row.square().sum()), 1.0) if bend else 0.0
             gain, (row, here) = here.value - moved[1].value, moved
             if not solved and downhill is None:
                 if gain <= _LEAST_GAIN * unit:

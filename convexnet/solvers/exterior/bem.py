@@ -85,7 +85,7 @@ class BEM(SizedSolver):
 
 
 def _has_few_facets(body: Body) -> bool:
-    return body.faces is not None and len(body.faces.facets[0]) <= _FEW_FACETS
+    return body.faces is not None and len(body.faces.without_twins.facets[0]) <= _FEW_FACETS
 
 
 class _Panels(Outside):
@@ -99,7 +99,7 @@ class _Panels(Outside):
         """Return about how many panels a field of so many components gets."""
         wanted = _PANELS[body.dim] * self.growth**2
         if body.faces:
-            wanted = max(wanted, len(body.faces.facets[0]) * self.growth)
+            wanted = max(wanted, len(body.faces.without_twins.facets[0]) * self.growth)
         else:
             wanted *= _CURVED
         most = _MOST_PANELS[body.dim] * self.growth ** ((body.dim - 1) / 2)
@@ -108,8 +108,8 @@ class _Panels(Outside):
     def _mesh(self, body: Body, components: int) -> _Mesh:
         """Return the polytope with which the budget is expected to give the least error."""
         budget, options = self._budget(body, components), []
-        if body.faces and len(body.faces.facets[0]) <= max(budget, _FEW_FACETS):
-            options.append(_Mesh(patches_of(body.faces), budget))
+        if body.faces and len(body.faces.without_twins.facets[0]) <= max(budget, _FEW_FACETS):
+            options.append(_Mesh(patches_of(body.faces.without_twins), budget))
         if _has_few_facets(body):
             return options[0]
         with torch.no_grad():

@@ -103,6 +103,9 @@ class SpectralGrid(ProductGrid):
             self._inverses[space] = space.system(geometry).inverse
         return self._inverses[space]
 
+    def release(self) -> None:
+        self._inverses.clear()
+
     def constant(self, function: int) -> Tensor:
         space = self.spaces[function]
         in_r = np.linalg.inv(space.series)[:, 0]

@@ -1,0 +1,126 @@
+"""Integrands with peaks or singularities that a body's usual rule would miss."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from convexnet.bodies.body import Body
+from convexnet.bodies.hull import rows_of
+from convexnet.errors import Undefined
+from convexnet.quadrature.adaptive import Chart, Cubature, Divergent
+from convexnet.quadrature.enclosures import hidden_in
+from convexnet.quadrature.rule import Rule, array
+
+_BOXES = 100
+"""The bounding box is searched for features in about so many parts."""
+_NOTABLE = 0.1
+"""A feature must rise by this share of a function's whole range. A box that grazes a kink hides
+less, and two Gauss rules show that error by themselves."""
+_MARGIN = 1.01
+"""The nodes of a smooth body's rule may miss its extreme points by this factor."""
+
+
+@dataclass
+class Features:
+    """The features of a function on a body, or on its `boundary`. `function` takes points, normals
+    and curvatures, and `offsets` (n, d) from the body's centre span about all of the body."""
+
+    function: Callable[..., Tensor]
+    body: Body
+    offsets: Tensor
+    boundary: bool
+
+    def _hidden(self, low: np.ndarray, high: np.ndarray, floor: float = 0.0) -> np.ndarray | None:
+        """Only features in the position are looked for, so the normal is held fixed."""
+
+        def of_points(points: Any) -> Tensor:
+            if not self.boundary:
+                return self.function(points, None, None)
+            normal = points.new_tensor(np.sqrt(np.arange(1, low.shape[1] + 1)))
+            normals = (normal / normal.norm()).expand(points.shape)
+            return self.function(points, normals, normals[:, :2])
+
+        return hidden_in(of_points, low, high, floor)
+
+    @cached_property
+    def height(self) -> float | None:
+        """By how much the function can exceed what a usual rule sees of it: 0 if it has no narrow
+        feature, and None if that cannot be told."""
+        offsets, dim = _MARGIN * array(self.offsets), self.body.dim
+        counts = np.full(dim, round(_BOXES ** (1 / dim)))
+        counts[int(math.log2(_BOXES)) + 1 :] = 1
+        sides = np.ptp(offsets, axis=0) / counts
+        low = (
+            array(self.body.center) + offsets.min(0) + np.indices(counts).reshape(dim, -1).T * sides
+        )
+        hidden = self._hidden(low, low + sides, _NOTABLE)
+        return None if hidden is None else float(hidden.max())
+
+    def integral(self, name: str, effort: float = 1.0) -> tuple[Tensor, float]:
+        """Return the adaptive integral with its error, from this share of the usual number of
+        nodes. `name` stands for the integral in a refusal."""
+        charted = _cones if self.body.faces else _orthants
+        cubature = Cubature(
+            lambda points, normals: self.function(points, normals, None),
+            self._hidden,
+            *charted(self.body, self.boundary),
+            corners=self.body.dim + (not self.boundary),
+            most_nodes=effort * Cubature.most_nodes,
+        )
+        try:
+            return cubature.integral()
+        except Divergent:
+            raise Undefined(
+                f"{name} diverges on this shape, or converges too slowly to be computed; keep the "
+                "shape away from the integrand's singularity, or round that off"
+            ) from None
+
+
+def _cones(body: Body, boundary: bool) -> tuple[Chart, int]:
+    """Return the chart of a polytope's boundary simplices, or of the cones over them, and their
+    number."""
+    faces = body.faces
+    assert faces is not None
+    solid = np.flatnonzero(faces.hull.signs)
+
+    def chart(owners: np.ndarray, places: np.ndarray) -> tuple[Tensor, Tensor, Tensor | None]:
+        rows, mixtures = solid[owners], body.center.new_tensor(places[..., : body.dim])
+        points = body.center + mixtures @ rows_of(faces.corners, rows)
+        if not boundary:
+            return points, rows_of(faces.cones, rows)[:, None].expand(places.shape[:2]), None
+        normals, areas = (rows_of(part, rows)[:, None] for part in faces.elements)
+        return points, areas.expand(places.shape[:2]), normals.expand_as(points)
+
+    return chart, len(solid)
+
+
+def _orthants(body: Body, boundary: bool) -> tuple[Chart, int]:
+    """Return the chart that maps the cross-polytope onto a smooth body along the rays from its
+    centre, and the number of its facets. The facet's point y has the solid angle dy / |y|ᵈ."""
+    dim = body.dim
+    signs = np.array(list(itertools.product((1.0, -1.0), repeat=dim)))
+
+    def chart(owners: np.ndarray, places: np.ndarray) -> tuple[Tensor, Tensor, Tensor | None]:
+        # The shift gives the centre a ray.
+        rays = body.center.new_tensor(signs[owners, None] * (places[..., :dim] + 1e-100)).flatten(
+            0, 1
+        )
+        radii, lengths = rays.abs().sum(1), torch.linalg.vector_norm(rays, dim=1)
+        surface = body.radial_surface(Rule(rays / lengths[:, None], radii))
+        points = (body.center + radii[:, None] * surface.offsets).view(*places.shape[:2], dim)
+        density = surface.area if boundary else surface.cone / dim
+        measures = (density * (radii / lengths) ** dim / math.factorial(dim - 1)).view(
+            places.shape[:2]
+        )
+        return points, measures, surface.normals.view_as(points) if boundary else None
+
+    return chart, len(signs)
