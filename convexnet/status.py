@@ -3,6 +3,7 @@
 import enum
 import math
 from collections.abc import Mapping
+from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
 from typing import Any
 
 
@@ -56,6 +57,18 @@ def known_digits(value: float, error: float) -> str:
     if -10 < place <= 0:
         return f"{value:.{-place}f}"
     return f"{value:.{math.floor(math.log10(abs(value))) - place}e}"
+
+
+def known_range(value: float, error: float, bound: float) -> str:
+    """Write the range from a shape's value, as `with_error` writes it, to a bound that is rounded
+    away from it. Digits alone could lie on the wrong side of the value."""
+    width = max(abs(bound - value), 1e-11 * abs(value))
+    near = with_error(value, error).partition(" ±")[0]
+    if not 0 < width < math.inf:
+        return near
+    step = Decimal(1).scaleb(math.floor(math.log10(width)) - 1)
+    far = Decimal(bound).quantize(step, ROUND_FLOOR if bound < value else ROUND_CEILING)
+    return f"{float(far):.14g} to {near}" if bound < value else f"{near} to {float(far):.14g}"
 
 
 def optima_in_words(optima: Mapping[str, Mapping[str, Any]]) -> list[str]:

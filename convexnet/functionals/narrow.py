@@ -60,7 +60,9 @@ class Features:
         counts[int(math.log2(_BOXES)) + 1 :] = 1
         sides = np.ptp(offsets, axis=0) / counts
         low = (
-            array(self.body.center) + offsets.min(0) + np.indices(counts).reshape(dim, -1).T * sides
+            array(self.body.center)
+            + offsets.min(0)
+            + np.indices(counts.tolist()).reshape(dim, -1).T * sides
         )
         hidden = self._hidden(low, low + sides, _NOTABLE)
         return None if hidden is None else float(hidden.max())

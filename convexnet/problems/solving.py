@@ -97,7 +97,8 @@ class Prepared(Search):
             solution,
             problem=problem.name or type(problem).__name__,
             label=problem.title,
-            details=problem.details(solution.metrics) + in_words(solution.metrics),
+            details=problem.details(solution.metrics)
+            + in_words(solution.metrics, solution.value, solution.error),
             panels=lambda: self.panels(solution),
         )
 

@@ -23,6 +23,9 @@ _OUTLIERS = 2
 """So many of a box's highest and lowest samples are left out, as one may hit a peak by chance."""
 _ROUNDING = 1e-13
 """A bound that exceeds the samples by less, relative, shows nothing."""
+_DENSER = 30
+"""Without a floor, the boxes are an adaptive rule's cells. Its nodes are denser than the samples,
+so a feature must be so many times steeper to escape them."""
 _KINK = 0.02
 """The share of a cell that lies beyond the outermost nodes of its rule."""
 _MONOTONE: dict[str, tuple[Callable[[Tensor], Tensor], float, float]] = {
@@ -58,8 +61,9 @@ class Enclosure:
         range is missed by more in a higher dimension, where a box is mostly corners."""
         dim = low.shape[1]
         samples = low + _places(dim)[:, None] * (high - low)
-        parts = (torch.as_tensor(x, device="cpu") for x in (low, high, samples, 0 * low))
-        return cls(*parts, doubt=2.0 ** (dim + 1) * (1 if floor else 30), floor=floor)  # type: ignore[misc]
+        a, b, inside = (torch.as_tensor(x, device="cpu") for x in (low, high, samples))
+        doubt = 2.0 ** (dim + 1) * (1 if floor else _DENSER)
+        return cls(a, b, inside, torch.zeros_like(a), doubt, floor)
 
     @property
     def shape(self) -> torch.Size:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import ClassVar
@@ -13,10 +14,12 @@ from convexnet.networks.sublinear import SublinearNet
 from convexnet.optimizers.objective import BREAKDOWNS
 from convexnet.search.checking.check import Check
 from convexnet.search.checking.further_training import NetworkTest
+from convexnet.search.checking.gradients import GradientCheck
+from convexnet.search.checking.probing import Probe
 from convexnet.search.constraints.handling import handling_of
 from convexnet.search.description import Description
 from convexnet.search.driver.state import Record
-from convexnet.search.method import Goal, Method, Proposal
+from convexnet.search.method import Goal, Method, Probed, Proposal
 from convexnet.search.networks.schedule import Plan, Schedule
 from convexnet.search.networks.starts import ROUNDEST, Starts
 from convexnet.search.networks.training import SmoothTraining
@@ -126,16 +129,36 @@ class Engine(Method):
         units = body.faces.points if limit.kind == "support" else body.faces.facets[0]
         return len(units) <= limit.most
 
-    def gain_tolerance(self, value: float, setup: Setup) -> float:
+    def _size(self, value: float, setup: Setup) -> float:
+        """Return what a gain is relative to. A value that tends to 0 is measured against the
+        ball's."""
         size = max(abs(value), self.floor)
         if self.description.has_polytopes:
-            # A value that tends to 0 is measured against the ball's.
             of_ball = abs(self.exact_forms.sample(setup)[1])
-            size = max(
-                size,
-                self.description.tuning.least_size * of_ball if math.isfinite(of_ball) else 0.0,
-            )
-        return self.checks.gain_tolerance(setup) * size
+            if math.isfinite(of_ball):
+                return max(size, self.description.tuning.least_size * of_ball)
+        return size
+
+    def gain_tolerance(self, value: float, setup: Setup) -> float:
+        return self.goal_for(value, setup).accepted
+
+    def goal_for(self, value: float, setup: Setup) -> Goal:
+        """A network rounds corners and flat sides. So a run that keeps to networks has converged
+        when no more is left than the check's own accuracy."""
+        size, accepted = self._size(value, setup), self.checks.gain_tolerance(setup)
+        tolerance = accepted * size
+        if not self.exact_forms.wanted(setup):
+            accepted = max(accepted, self.checks.accuracy(setup))
+        return Goal(value, tolerance, accepted * size)
+
+    def probed(self, body: Body, setup: Setup, level: Level) -> Probed | None:
+        restored = functools.partial(self.exact_forms.restored, setup=setup)
+        with contextlib.suppress(*BREAKDOWNS):
+            return Probe(self.checks, body, setup, self.schedule.plan(setup, level), restored).run()
+        return None
+
+    def gradient_fault(self, body: Body, setup: Setup, value: float) -> str | None:
+        return GradientCheck(self.description, setup).fault(body, self._size(value, setup))
 
     def may_replace(self, body: Body, setup: Setup) -> bool:
         """A network of the user's own size or kind stays, unless the test only trains it on."""

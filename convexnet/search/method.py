@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 from convexnet.bodies.body import Body
+from convexnet.search.checking.evidence import Evidence
 from convexnet.search.driver.state import Record, RemainingGain
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Estimate, Level, Stage
@@ -17,7 +18,7 @@ class Proposal:
 
     body: Body
     value: float | None
-    remaining: RemainingGain | None = None
+    evidence: Evidence | None = None
     settled: bool = False
     """Whether it is known to be at a local optimum."""
     status: Status = Status.CONVERGED
@@ -30,14 +31,30 @@ class Proposal:
     there."""
     level: Level | None = None
 
+    @property
+    def remaining(self) -> RemainingGain | None:
+        return self.evidence.remaining() if self.evidence else None
+
 
 class Goal(NamedTuple):
-    """A test must tell whether more than `tolerance` can be gained on `value`. If what it finds
-    `replaces` the shape, it should go on until less than that is left."""
+    """A descent must tell whether more than `tolerance` can be gained on `value`. If what it finds
+    `replaces` the shape, it should go on until less than that is left. A run has converged if less
+    than `accepted` is, which may be more."""
 
     value: float
     tolerance: float
-    replaces: bool
+    accepted: float
+    replaces: bool = False
+
+
+class Probed(NamedTuple):
+    """The best feasible `body` among finite changes of a shape, with about its `gain`, and how many
+    changes were `tried` and were `feasible`."""
+
+    body: Body
+    gain: float
+    tried: int
+    feasible: int
 
 
 class Method:
@@ -123,8 +140,21 @@ class Method:
         """Return the remaining gain below which a run has converged; None if there is no test."""
         return None
 
+    def goal_for(self, value: float, setup: Setup) -> Goal:
+        """Return what the test asks of a descent from a shape of this value."""
+        tolerance = self.gain_tolerance(value, setup) or 0.0
+        return Goal(value, tolerance, tolerance)
+
+    def probed(self, body: Body, setup: Setup, level: Level) -> Probed | None:
+        """Try finite changes of a body. Return None if that cannot be done."""
+        return None
+
+    def gradient_fault(self, body: Body, setup: Setup, value: float) -> str | None:
+        """Say so if a gradient disagrees with differences near a body of this value."""
+        return None
+
     def tested(self, body: Body, setup: Setup, level: Level, goal: Goal) -> Proposal | None:
-        """Perturb a body, and return the best that comes of it, with what is left from there."""
+        """Descend from a body, and return the best that comes of it, with its evidence."""
         return None
 
     def may_replace(self, body: Body, setup: Setup) -> bool:

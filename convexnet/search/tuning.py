@@ -82,8 +82,6 @@ class Levels:
     """The finest level that can be afforded."""
     least_growth: float = 1 / 3
     """A level that adds a smaller share of facets costs more than it gains."""
-    head_start: float = 1.2
-    """Cuts at the largest defects alone gain about so many times what their number suggests."""
     steps: tuple[int, int] = (12, 80)
     """The steps of a descent at the finest levels, and at the coarsest."""
     negligible_step: float = 1 / 200
@@ -98,10 +96,6 @@ class Levels:
     hopeless: float = 1.5
     """Beyond this share of the most planes, refinement ends if even they would leave so many
     tolerances."""
-    ratios: tuple[float, float] = (0.25, 0.6)
-    """The ratios of successive gains that are believed. The theory gives the first."""
-    developable_ratio: float = 1 / 3
-    """The number of facets explains no larger ratio, since on a cone few of them gain much."""
     margin: float = 0.6
     """Refinement goes on to this share of the tolerance, since its own estimate has an error."""
     doubt: float = 3.0
@@ -111,6 +105,25 @@ class Levels:
     """Candidates are compared once less than this is left to gain, or they have more facets."""
     memory: int = 6
     """The steps from which a descent learns the Hessian."""
+
+
+@dataclass(frozen=True)
+class Probing:
+    """How the test tries finite changes of the answer."""
+
+    scales: tuple[float, ...] = (0.2, 0.03, 0.003)
+    """The sizes of the changes. The least can still gain the tolerance to second order."""
+    normals: tuple[int, int] = (96, 200)
+    """The planes all around that follow a new curved part, in the plane and in space."""
+    most_changes: int = 21
+    most_facets: int = 24_000
+    """The most changes, and the most facets that all the changed polytopes may have together."""
+    most_dilation: float = 0.5
+    """The largest dilation by which a changed body is made feasible."""
+    restorations: int = 2
+    """So many of the changes that this leaves infeasible are restored by Newton's method."""
+    width_normals: tuple[int, int] = (1500, 3000)
+    """The same as `normals`, where a new part must have constant width."""
 
 
 @dataclass(frozen=True)
@@ -166,6 +179,7 @@ class Tuning:
     """The same for the new vertices of a small leader in space, which alone can follow its arcs."""
 
     levels: Levels = Levels()
+    probing: Probing = Probing()
 
     # Networks.
     smooth: float = 15.0
@@ -222,5 +236,13 @@ def tuning_for(dim: int, solves: bool, limited: bool = False, derived: bool = Fa
         )
         levels = replace(
             levels, own_planes=150, comparable_planes=50, most_planes=1400, steps=(8, 30)
+        )
+    if solves or derived:
+        # Each value takes a solve or a search.
+        tuning = replace(
+            tuning,
+            probing=Probing(
+                normals=(32, 30), width_normals=(400, 300), most_changes=7, restorations=1
+            ),
         )
     return replace(tuning, levels=levels)

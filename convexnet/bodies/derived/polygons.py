@@ -6,24 +6,37 @@ function returns the near-best polygons too, which may become the best in one st
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from convexnet.bodies.derived.polyhedron import Polyhedron
+from convexnet.bodies.derived.polyhedron import Polyhedron, polygon_areas
 from convexnet.bodies.hull import rows_of
 from convexnet.errors import Inadmissible
 from convexnet.quadrature.rule import array
 
 _NEAR = 0.1
 """A polygon whose area is within this share of the best one's counts as near-best."""
-_MOST_CANDIDATES = 60
-"""The most near-best circumscribed polygons that are returned. Of the inscribed ones there is at
-most one for each corner."""
+_PER_SIDE, _TIES_PER_SIDE = 2, 12
+"""For each side of the given polygon, the circumscribed ones that are returned: the best few along
+that side, and so many more of the best of all. Of the inscribed ones there is at most one for each
+corner."""
 _PARALLEL = 1e-9
 """Two lines are parallel if the sine of their angle is no larger."""
 _BLOCK = 2**20
 """About how many entries a temporary array may have."""
+
+
+class Around(NamedTuple):
+    """Polygons (m, count, 2), the best first, and the relative uncertainty of the least area. Their
+    areas are `combination` @ `terms`, if that is given; the terms are far fewer than the areas."""
+
+    polygons: Tensor
+    uncertainty: float = 0.0
+    terms: Tensor | None = None
+    combination: np.ndarray | None = None
 
 
 def inscribed(polygon: Polyhedron, count: int) -> Tensor:
@@ -99,8 +112,8 @@ def _all_roots_at_once(weights: np.ndarray, size: int, count: int) -> np.ndarray
     return roots[:, None] + np.column_stack([np.zeros(size, int), *path[::-1]])
 
 
-def circumscribed(polygon: Polyhedron, count: int, most: int) -> tuple[Tensor, float]:
-    """Return polygons (m, count, 2), the best first, and the relative uncertainty of its area.
+def circumscribed(polygon: Polyhedron, count: int, most: int) -> Around:
+    """Return the best polygons around a polygon.
 
     Some best polygon has all its sides but one along sides of the given one. The last touches with
     its midpoint. Of more than `most` sides a selection is searched, and then the sides near the
@@ -108,7 +121,7 @@ def circumscribed(polygon: Polyhedron, count: int, most: int) -> tuple[Tensor, f
     """
     v = array(polygon.corners) - polygon.inside
     if len(v) <= count:
-        return polygon.corners[None], 0.0
+        return Around(polygon.corners[None])
     sides = np.roll(v, -1, 0) - v
     normals = sides[:, ::-1] * [1, -1] / np.linalg.norm(sides, axis=1, keepdims=True)
     selected, stride = _spread_sides(sides, normals, most), len(v) / most
@@ -122,7 +135,9 @@ def circumscribed(polygon: Polyhedron, count: int, most: int) -> tuple[Tensor, f
         if stride <= 2 and not areas[0] < before:
             break
         stride /= 3
-    return _corners_around(polygon, flush, touched), float(first / areas[0] - 1)
+    return _polygons_around(polygon, flush, touched)._replace(
+        uncertainty=float(first / areas[0] - 1)
+    )
 
 
 def _spread_sides(sides: np.ndarray, normals: np.ndarray, most: int) -> np.ndarray:
@@ -160,7 +175,13 @@ def _best_around(
         chains.append(sums)
     closing, corners = _balanced(v, normals, selected, later)
     totals = np.stack([chains[-1] + links[later, size - steps], chains[-2] + closing])
-    order = np.argsort(totals, axis=None)[: count * _MOST_CANDIDATES]
+    # A body can have a whole family of best polygons, so every side brings its own best ones.
+    ranked = totals.swapaxes(0, 1).reshape(size, -1).argsort(1)[:, :_PER_SIDE]
+    own = np.ravel_multi_index(
+        (ranked // (size + 1), later[:, :1], ranked % (size + 1)), totals.shape
+    )
+    order = own.ravel()
+    order = order[np.argsort(totals.flat[order], kind="stable")]
     if not np.isfinite(totals.flat[order[0]]):
         raise Inadmissible(f"no {count}-gon was found around the body")
     order = order[totals.flat[order] <= (1 + _NEAR) * totals.flat[order[0]]]
@@ -171,9 +192,32 @@ def _best_around(
         path.append(choice[first, path[-1]])
     flush = selected[later[first[:, None], np.column_stack([0 * first, *path[::-1]])]]
     touched = np.where(free, corners[first, last], -1)
-    keys = np.column_stack([np.sort(flush, 1), touched])
-    kept = np.sort(np.unique(keys, axis=0, return_index=True)[1])[:_MOST_CANDIDATES]
-    return totals.flat[order][kept], flush[kept], touched[kept]
+    areas, sides = _least_cycles(chains, _TIES_PER_SIDE * size)
+    near = areas <= (1 + _NEAR) * totals.flat[order[0]]
+    areas, flush = (
+        np.append(totals.flat[order], areas[near]),
+        np.vstack([flush, selected[sides[near]]]),
+    )
+    touched = np.append(touched, np.full(near.sum(), -1))
+    kept = np.unique(np.column_stack([np.sort(flush, 1), touched]), axis=0, return_index=True)[1]
+    kept = kept[np.argsort(areas[kept], kind="stable")]
+    return areas[kept], flush[kept], touched[kept]
+
+
+def _least_cycles(chains: list[np.ndarray], most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the areas (m,) and the sides (m, count) of the least polygons whose sides are all
+    flush. `chains[k][i, j]` is the least sum of k + 1 links from the side i to the side i + j. As
+    it tells how well a path can end, a beam of `most` paths loses none of the best."""
+    size = len(chains[0])
+    paths, sums, following = np.arange(size)[:, None], np.zeros(size), np.arange(size)
+    for rest in chains[::-1]:
+        steps = following - paths[:, -1:]
+        longer = sums[:, None] + np.where(steps > 0, chains[0][paths[:, -1:], steps], np.inf)
+        totals = longer + rest[following, (size + paths[:, :1] - following) % (size + 1)]
+        best = np.argpartition(totals, min(most, totals.size - 1), axis=None)[:most]
+        rows, sides = np.divmod(best[np.isfinite(totals.flat[best])], size)
+        paths, sums = np.column_stack([paths[rows], sides]), longer[rows, sides]
+    return totals[rows, sides], paths
 
 
 def _kites(a: np.ndarray, g: np.ndarray, b: np.ndarray, h: np.ndarray) -> np.ndarray:
@@ -210,14 +254,37 @@ def _balanced(
     return np.where(touching, added, np.inf), corner
 
 
-def _corners_around(polygon: Polyhedron, flush: np.ndarray, touched: np.ndarray) -> Tensor:
-    """Return the corners of these polygons. A side that is repeated gives one of its own ends."""
+def _polygons_around(polygon: Polyhedron, flush: np.ndarray, touched: np.ndarray) -> Around:
+    """Return these polygons, with their areas.
+
+    Each depends on a few of the given corners. With a copy of those for each, one backward pass
+    gives the gradients of all the areas, where the search would need a pass for each.
+    """
     center = polygon.corners.new_tensor(polygon.inside)
-    x, count = polygon.corners - center, flush.shape[1]
-    sides = x.roll(-1, 0) - x
-    normals = torch.stack([sides[:, 1], -sides[:, 0]], 1)
-    lines = rows_of(torch.cat([normals, -(normals * x).sum(1, keepdim=True)], 1), flush)
-    point = torch.cat([rows_of(x, touched), x.new_ones(len(touched), 1)], 1)
+    x = polygon.corners - center
+    used = np.column_stack([flush, flush + 1, touched]) % len(x)
+    corners = _corners_around(rows_of(x, used), flush, touched)
+    if not (x.requires_grad and torch.is_grad_enabled()):
+        return Around(center + corners)
+    copies = rows_of(x, used).detach().requires_grad_()
+    areas = polygon_areas(_corners_around(copies, flush, touched))
+    jacobian = np.zeros((len(used), *x.shape))
+    gradients = array(torch.autograd.grad(areas.sum(), copies)[0])
+    np.add.at(jacobian, (np.arange(len(used))[:, None], used), gradients)
+    terms = torch.cat([x.new_ones(1), (x - x.detach()).flatten()])
+    combination = np.column_stack([array(areas), jacobian.reshape(len(used), -1)])
+    return Around(center + corners, 0.0, terms, combination)
+
+
+def _corners_around(used: Tensor, flush: np.ndarray, touched: np.ndarray) -> Tensor:
+    """Return the polygons' corners from the points that are `used` (m, 2 count + 1, 2): the starts
+    of the flush sides, their ends, and the touched corner. A side that is repeated gives one of its
+    own ends."""
+    count = flush.shape[1]
+    starts, sides = used[:, :count], used[:, count:-1] - used[:, :count]
+    normals = torch.stack([sides[..., 1], -sides[..., 0]], 2)
+    lines = torch.cat([normals, -(normals * starts).sum(2, keepdim=True)], 2)
+    point = torch.cat([used[:, -1], used.new_ones(len(touched), 1)], 1)
     first, last = lines[:, 0], lines[:, -1]
     free = (last * point).sum(1, True) * first[:, :2] + (first * point).sum(1, True) * last[:, :2]
     free = torch.cat([free, -(free * point[:, :2]).sum(1, keepdim=True)], 1)
@@ -229,7 +296,7 @@ def _corners_around(polygon: Polyhedron, flush: np.ndarray, touched: np.ndarray)
     for _ in range(count - 3):
         following = (following + (numbers[rows, following] == numbers)) % count
     points = torch.linalg.cross(lines, rows_of(lines.flatten(0, 1), rows * count + following))
-    return center + points[..., :2] / points[..., 2:]
+    return points[..., :2] / points[..., 2:]
 
 
 def _where(condition: np.ndarray, rows: Tensor, others: Tensor) -> Tensor:

@@ -31,9 +31,9 @@ Number = Tensor
 Rotation = Tensor
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_SEARCHED_SIDES = (40, 200)
-"""The numbers of candidate sides among which a circumscribed polygon is first sought: in training,
-and for a reported value."""
+_SEARCHED_SIDES = (40, 300)
+"""The numbers of candidate sides among which a circumscribed polygon is first sought: for a network
+in training, and otherwise."""
 
 
 def construction(function: Function) -> Function:
@@ -185,11 +185,12 @@ def circumscribed(A: ConvexSet, n: int) -> ConvexSet:
 
     def around(a: Polyhedron) -> Polyhedron:
         scope = A.shape.scope
-        training = A.shape.training or scope.searching
+        # On an exact form the near-best polygons are pieces of the model, which must all be known.
+        training = (A.shape.training and not scope.kink) or scope.searching
         sides = max(_SEARCHED_SIDES[0 if training else 1], 4 * n)
-        candidates, uncertainty = polygons.circumscribed(a, n, sides)
-        scope.relative_error = max(scope.relative_error, uncertainty)
-        return BestPolygon(candidates, 1)
+        found = polygons.circumscribed(a, n, sides)
+        scope.relative_error = max(scope.relative_error, found.uncertainty)
+        return BestPolygon(found.polygons, 1, found.terms, found.combination)
 
     return A.derived(around)
 

@@ -92,13 +92,17 @@ class Scope:
     calls: Counter[Any] = field(default_factory=Counter)
     """How often each search has run, which tells apart those that share a function."""
 
-    def extreme(self, values: Tensor, sign: int, softness: float = 0.0) -> Tensor:
-        """Return the least of the smooth values (m,) for the sign +1, and the greatest for −1."""
+    def extreme(self, given: Tensor | Kinked, sign: int, softness: float = 0.0) -> Tensor:
+        """Return the least of some smooth values for the sign +1, and the greatest for −1."""
+        pieces = given if isinstance(given, Kinked) else Kinked(given)
+        values = pieces.values
+        if pieces.combination is not None:
+            values = values.new_tensor(pieces.combination) @ values
         best = values[int((sign * values).argmin())] if len(values) > 1 else values[0]
         if self.kink and not self.depth:
             # On its smooth side, the best piece bounds the extreme.
             return self.kink(
-                best.item(), lambda above: Kinked(best[None] if above == (sign > 0) else values)
+                best.item(), lambda above: Kinked(best[None]) if above == (sign > 0) else pieces
             )
         if not softness or len(values) == 1 or self.depth or self.corners or not best.item():
             return best

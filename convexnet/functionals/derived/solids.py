@@ -33,12 +33,20 @@ _ROUNDINGS = 8
 
 class BestPolygon(Polyhedron):
     """An optimal polygon, which is the first of the candidates `rivals` (m, n, 2): the smallest for
-    the `sign` +1, else the largest."""
+    the `sign` +1, else the largest. Their areas may be given as `combination` @ `terms`."""
 
-    def __init__(self, rivals: Tensor, sign: int) -> None:
+    def __init__(
+        self,
+        rivals: Tensor,
+        sign: int,
+        terms: Tensor | None = None,
+        combination: np.ndarray | None = None,
+    ) -> None:
         best = Polyhedron.of_points(rivals[0])
         super().__init__(2, lambda: best.corners)
-        self.rivals, self.sign = rivals, sign
+        if terms is None:
+            terms = polygon_areas(rivals - rivals.new_tensor(best.inside))
+        self.areas, self.sign = Kinked(terms, None, combination), sign
 
 
 Solid = Polyhedron | Body
@@ -88,8 +96,7 @@ def value_of(solid: Solid, term: Term, shape: Any) -> Tensor:
             return ball_volume(solid.dim) * solid.determinant
         return _measured(solid, term, shape)[0]
     if is_volume and isinstance(solid, BestPolygon):
-        areas = polygon_areas(solid.rivals - solid.rivals.new_tensor(solid.inside))
-        return shape.scope.extreme(areas, solid.sign, shape.softness)
+        return shape.scope.extreme(solid.areas, solid.sign, shape.softness)
     if is_volume or solid.dim == 1:
         return solid.volume()
     if own and (functional.name, solid.dim) == ("perimeter", 2):

@@ -21,9 +21,10 @@ from convexnet.errors import Inadmissible
 from convexnet.networks.groups import symmetry_group
 from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread
+from convexnet.search.checking.evidence import Evidence, Series
 from convexnet.search.constraints.containment import Contains, Inside
 from convexnet.search.constraints.regions import Cylinder
-from convexnet.search.driver.state import Record, RemainingGain
+from convexnet.search.driver.state import Record
 from convexnet.search.method import Proposal
 from convexnet.search.polytopes.coordinates.form import Form
 from convexnet.search.polytopes.coordinates.orbits import coefficients, orbits, symmetric_basis
@@ -167,10 +168,10 @@ class AnchoredFamily(Family):
         effort = self.tuning.careful._replace(feasibility=self.tuning.final.feasibility)
         best = descents.tried(pool.best.form.finer, effort) or pool.best
         # The last round has about doubled the vertices, and the rounds gain less and less.
-        left = abs(best.value - before.value)
+        series = Series.of_one(abs(best.value - before.value), 2.0)
         finest = replace(best, form=replace(best.form, resolution=len(_RIM) - 1))
-        remaining = None if descents.stopped else RemainingGain(left, left, tested=True)
-        return [replace(self.proposal(finest, remaining), settled=False)]
+        evidence = None if descents.stopped else Evidence(series, complete=True)
+        return [replace(self.proposal(finest, evidence), settled=False)]
 
     def _grown(
         self, resolution: int, moves: int, optimum: LocalOptimum, random: np.random.Generator

@@ -28,8 +28,8 @@ _STEP_IN_PLANE, _STEP_IN_SPACE = 1.0, 0.6
 """The step in the solver's level from training to the coarser check, and on to the finer one."""
 _POLYTOPE_LEVEL_IN_PLANE, _POLYTOPE_LEVEL_IN_SPACE = 3.4, 2.7
 """The solver's level for a polytope, which gives eight digits in the plane and five in space."""
-_LAXITY, _SMOOTHNESS = 30, 1e-10
-"""A value may owe at most `_LAXITY` times a violation to it, and a network must gain `_SMOOTHNESS`
+LAXITY, _SMOOTHNESS = 30, 1e-10
+"""A value may owe at most `LAXITY` times a violation to it, and a network must gain `_SMOOTHNESS`
 on an exact form to be preferred. Both are relative to the value."""
 _ACCURACY = {2: 1e-4, 3: 1e-3, 4: 2e-3}
 """The relative error that is accepted: what the last stage reaches on a body with corners."""
@@ -99,7 +99,7 @@ class Check:
         estimate.handicap = (_SMOOTHNESS if fine.faces is None else 0.0) * abs(value)
         if violations:
             metrics |= {"violations": violations, "tight": self.constraints.tight(fine)}
-            estimate.handicap += _LAXITY * abs(value) * self.constraints.laxity(violations)
+            estimate.handicap += LAXITY * abs(value) * self.constraints.laxity(violations)
             excess = self.constraints.excess(violations)
             estimate.violation = float(np.nan_to_num(excess, nan=1.0))
         if course.finding and problem.sense * (course.start - value) > _TRUE_GAIN * estimate.error:

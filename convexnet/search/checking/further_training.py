@@ -7,8 +7,6 @@ import dataclasses
 import math
 from collections.abc import Callable
 
-import numpy as np
-
 from convexnet.bodies.body import Body
 from convexnet.bodies.coordinates import detached
 from convexnet.bodies.storage import moved
@@ -17,6 +15,7 @@ from convexnet.optimizers.catalogue import quasi_newton
 from convexnet.optimizers.driver import Iterate
 from convexnet.optimizers.objective import BREAKDOWNS
 from convexnet.search.checking.check import Check
+from convexnet.search.checking.evidence import Evidence, Series
 from convexnet.search.description import Description
 from convexnet.search.driver.state import RemainingGain
 from convexnet.search.method import Goal, Method, Proposal
@@ -25,8 +24,8 @@ from convexnet.search.polytopes.exact_forms import ExactForms
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Level, Stage
 
-_SLOWEST = 0.75
-"""The largest ratio that is believed between the gains of successive doublings of the steps."""
+_SHARPENING = 4.0
+"""The factor by which a stage that sharpens a network's edges lets its error fall."""
 _LOST = 0.02
 """A network that ends so far behind the ball, relative, has left it and shows nothing."""
 _IDLE, _LEAST_LOSS = 0.01, 1e-3
@@ -57,7 +56,10 @@ class NetworkTest:
         trained = None
         if body.sharpness <= tuning.smooth:
             trained = self._trained_further(body, setup, level, goal)
-        if not (trained and trained.remaining and trained.remaining.tested):
+        if (
+            not (trained and trained.remaining and trained.remaining.gain < goal.tolerance)
+            or setup.trainer.stopped
+        ):
             found = forms.tested(body, setup, goal)
             return found or trained or self._trained_further(body, setup, level, goal)
         if setup.parametrization.units or not isinstance(body.network, SublinearNet):
@@ -87,13 +89,10 @@ class NetworkTest:
             found = self._trained(body, setup, level, goal)
             if body.sharpness <= self.description.tuning.smooth:
                 return found
-            # Edges stay rounded at any number of steps. Each stage sharpens them, and leaves about
-            # a quarter of the error, which is a third of what it has gained.
-            assert found.remaining is not None
-            left = found.remaining.gain + level.course.last_change / 3
-            return dataclasses.replace(
-                found, remaining=RemainingGain(left, left, found.remaining.tested)
-            )
+            # Edges stay rounded at any number of steps, and only further stages sharpen them.
+            assert found.evidence is not None
+            edges = Series.of_one(level.course.last_change, _SHARPENING).tail
+            return dataclasses.replace(found, evidence=found.evidence.plus(edges))
         return None
 
     def _trained(self, body: Body, setup: Setup, level: Level, goal: Goal) -> Proposal:
@@ -113,18 +112,19 @@ class NetworkTest:
             estimate = self.method.check(body, setup, level)
             if not estimate.violation or setup.trainer.stopped:
                 break
-        assert found.remaining is not None
-        remaining, behind = found.remaining, self.description.sense * (estimate.value - goal.value)
+        evidence, behind = found.evidence, self.description.sense * (estimate.value - goal.value)
+        assert evidence is not None
+        left = evidence.unit * evidence.series.tail
         if behind > _LOST * max(
             abs(goal.value), goal.tolerance / self.checks.gain_tolerance(setup)
         ):
             return None
-        if behind > remaining.gain - goal.tolerance:
+        if behind > left - goal.tolerance:
             # A network that cannot catch up with the ball shows that nothing is to be gained, but
             # only to the digits that it has reached itself.
-            gain = min(remaining.gain, max(behind, 0.0))
-            remaining = RemainingGain(gain, abs(behind) / 2, not setup.trainer.stopped)
-        return dataclasses.replace(found, body=body, value=estimate.value, remaining=remaining)
+            series = Series().saturated(min(left, behind))
+            evidence = Evidence(series, noise=abs(behind) / 2, complete=not setup.trainer.stopped)
+        return dataclasses.replace(found, body=body, value=estimate.value, evidence=evidence)
 
 
 def _extrapolated(stage: Stage, setup: Setup, level: Level, goal: Goal, steps: int) -> Proposal:
@@ -147,17 +147,11 @@ def _extrapolated(stage: Stage, setup: Setup, level: Level, goal: Goal, steps: i
     )
     minimum = setup.trainer.trial(stage)
     stage.close(minimum.x)
-    left = unit * _tail(np.array(losses))
-    remaining = RemainingGain(
-        left, left, tested=not setup.trainer.stopped and left < goal.tolerance
-    )
+    # A loss that falls like a power of the steps gains a fixed share less with each doubling.
+    quarter, half, whole = (losses[(len(losses) - 1) // parts] for parts in (4, 2, 1))
+    series = Series().after(quarter - half).after(half - whole)
+    enough = goal.tolerance if goal.replaces else goal.accepted
+    complete = not setup.trainer.stopped and unit * series.tail < enough
+    evidence = Evidence(series, unit, noise=series.tail, complete=complete)
     body = detached(stage.body(minimum.x))
-    return Proposal(body, stage.value(minimum.x), remaining, status=minimum.status, level=level)
-
-
-def _tail(losses: np.ndarray) -> float:
-    """A loss that falls like a power of the steps gains a fixed share less with each doubling."""
-    last = len(losses) - 1
-    early, late = losses[last // 4] - losses[last // 2], losses[last // 2] - losses[last]
-    ratio = min(late / early, _SLOWEST) if early > 0 else _SLOWEST
-    return float(late * ratio / (1 - ratio))
+    return Proposal(body, stage.value(minimum.x), evidence, status=minimum.status, level=level)

@@ -93,17 +93,20 @@ class Lagrangian:
         trained = constraint.trained(shape)
         return float(constraint.exact(exact) - trained) if len(trained) == 1 else 0.0
 
-    def repaired(self, shape: Measurements) -> Measurements:
-        """Dilate a little, so that the constraints are met and one of them is tight."""
-        for _ in range(_NEWTON_STEPS):
-            step = self._dilation(shape)
+    def repaired(self, shape: Measurements, most: float | None = None) -> Measurements:
+        """Dilate, so that the constraints are met and one of them is tight: a little, or by steps
+        of at `most` this share."""
+        steps = _NEWTON_STEPS if most is None else 2 * _NEWTON_STEPS
+        most = most or (_MOST_DILATION if shape.body.sharpness else _BALL_DILATION)
+        for _ in range(steps):
+            step = self._dilation(shape, most)
             if step:
                 shape = shape.scaled(math.exp(step))
             if abs(step) < _SETTLED:
                 break
         return shape
 
-    def _dilation(self, shape: Measurements) -> float:
+    def _dilation(self, shape: Measurements, most: float) -> float:
         """Return the logarithm of the factor, by one step of Newton's method."""
         problem, probe = self.description, _PROBE
         if problem.scale_free or not self.constraints:
@@ -122,7 +125,6 @@ class Lagrangian:
                 sum(abs(x) if c.equality else max(x, 0) for c, x in moved), 10
             ), gain * step
 
-        most = _MOST_DILATION if shape.body.sharpness else _BALL_DILATION
         pairs = zip(values, derivatives, strict=True)
         steps = [
             -value / derivative

@@ -94,15 +94,18 @@ class WidthLagrangian(Lagrangian):
             stage.method = method
         return stage
 
-    def repaired(self, shape: Measurements) -> Measurements:
+    def repaired(self, shape: Measurements, most: float | None = None) -> Measurements:
         """No dilation makes a width constant. But a polytope's least width can be made the given
-        one, where the objective would gain from its being too small."""
+        one, where the objective would gain from its being too small, or if `most` allows for
+        a large dilation."""
         width = next(c for c in self.constraints if isinstance(c, ConstantWidth))
         if shape.faces is None or len(self.constraints) > 1 or self.description.scale_free:
             return shape
         value = self.description.objective
         value(shape)  # What is known of it only changes by a power.
         larger = shape.scaled(1 / (1 + float(width.relative(shape.built_in.min_width, shape))))
+        if most is not None:
+            return larger
         return max(shape, larger, key=lambda each: self.description.sense * float(value(each)))
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from convexnet.search.driver.state import Record
-from convexnet.status import known_digits
+from convexnet.status import known_range
 
 
 @dataclass
@@ -40,11 +40,12 @@ def distinct(records: Sequence[Record], floor: float, tolerance: float = 1e-5) -
     return optima
 
 
-def in_words(metrics: dict[str, Any]) -> list[str]:
-    """Return the closing summary's lines on the structure, the constraints and the optima."""
+def in_words(metrics: dict[str, Any], value: float = 0.0, error: float = 0.0) -> list[str]:
+    """Return the closing summary's lines on the structure, the constraints and the optima. A
+    remaining gain is told as a range from the shape's `value`, which has this `error`."""
     lines = []
     if metrics.get("remaining_gain") is not None:
-        optimum = known_digits(metrics["nearby_optimum"], metrics["nearby_optimum_error"])
+        optimum = known_range(value, error, metrics["nearby_optimum_bound"])
         gain = metrics["remaining_gain"]
         left = f"about {gain:.1e} is left to gain"
         if gain < metrics["nearby_optimum_error"] / 10:

@@ -11,7 +11,8 @@ import torch
 from convexnet.bodies.body import Body
 from convexnet.bodies.storage import moved
 from convexnet.bodies.structure import structure
-from convexnet.search.checking.judge import SLACK, Judge
+from convexnet.search.checking.judge import SLACK
+from convexnet.search.checking.optimality import OptimalityTest
 from convexnet.search.driver.optima import distinct
 from convexnet.search.driver.solution import Solution
 from convexnet.search.driver.state import Record
@@ -22,6 +23,8 @@ _CONTRADICTION = 1e-2
 """A violation that the whole search leaves is hardly one of accuracy, if it is larger."""
 _UNSEEN = 1 / 30
 """No test looks for a gain below this share of the tolerance."""
+_UNDERRATED = 3.0
+"""The calibration allows the true gap to be so many times the remaining gain."""
 _OUT_OF_BUDGET = "the budget ran out; raise optimizer.steps or optimizer.seconds"
 
 
@@ -29,8 +32,8 @@ class Report:
     """Builds the `Solution` of a search, with its status and message. `takes_init` tells whether
     the user can go on from a saved shape."""
 
-    def __init__(self, judge: Judge, reference: Reference | None, takes_init: bool) -> None:
-        self.judge, self.method, self.setup = judge, judge.method, judge.setup
+    def __init__(self, test: OptimalityTest, reference: Reference | None, takes_init: bool) -> None:
+        self.test, self.judge, self.method, self.setup = test, test.judge, test.method, test.setup
         self.trainer, self.state = self.setup.trainer, self.setup.trainer.state
         self.reference, self.interrupted = reference, self.trainer.observer.interrupted
         self.onward = "; go on with init=<this run's shape.npz>" if takes_init else ""
@@ -73,20 +76,21 @@ class Report:
 
     def _remaining(self, record: Record) -> dict[str, Any]:
         """Return the metrics on what is left to gain. They are null where that is not known."""
-        estimate, remaining = record.estimate, record.remaining
+        estimate, conclusion = record.estimate, self.test.conclusion(record)
         tolerance = self.method.gain_tolerance(estimate.value, self.setup)
         if tolerance is None:
             return {}
-        metrics: dict[str, Any] = dict.fromkeys(
-            ("remaining_gain", "nearby_optimum", "nearby_optimum_error")
-        )
-        doubtful = self.interrupted or estimate.finding or estimate.violation
-        if remaining and math.isfinite(remaining.resolution) and record.confirmed and not doubtful:
-            metrics["remaining_gain"] = max(remaining.gain, 0.0)
-            metrics["nearby_optimum"] = estimate.value - self.judge.sense * remaining.gain
-            error = max(remaining.resolution, abs(remaining.gain) / 2, estimate.error)
-            error = max(error, _UNSEEN * tolerance)
+        names = "remaining_gain", "nearby_optimum", "nearby_optimum_error", "nearby_optimum_bound"
+        metrics: dict[str, Any] = dict.fromkeys(names) | conclusion.metrics
+        if (remaining := conclusion.remaining) and record.confirmed and not self.interrupted:
+            gain, sense = max(remaining.gain, 0.0), self.judge.sense
+            unseen = _UNSEEN * self.method.goal_for(estimate.value, self.setup).tolerance
+            error = max(remaining.resolution, abs(remaining.gain) / 2, estimate.error, unseen)
+            metrics["remaining_gain"] = gain
+            metrics["nearby_optimum"] = estimate.value - sense * remaining.gain
             metrics["nearby_optimum_error"] = error
+            reach = max(_UNDERRATED * gain, gain + 2 * error)
+            metrics["nearby_optimum_bound"] = estimate.value - sense * reach
         return metrics | {"gain_tolerance": tolerance}
 
     def _survey(self, best: Record, others: list[Record]) -> tuple[dict[str, Any], list[Body]]:
@@ -120,9 +124,13 @@ class Report:
         """`latest` is the last shape of the start that gave the answer."""
         if self.interrupted:
             return Status.INTERRUPTED, "interrupted; continue with resume=<this run's folder>"
-        if objection := self._objection(record):
-            return objection
+        objection, doubt = self._objection(record), self.test.conclusion(record).doubt
+        if objection:
+            # A wrong gradient is the cause of whatever else has gone wrong.
+            return objection[0], f"{doubt}. So far, {objection[1]}" if doubt else objection[1]
         tolerance = self.method.gain_tolerance(record.estimate.value, self.setup)
+        if doubt and not self.trainer.spent:
+            return Status.STALLED, f"confirmed by the check, but {doubt}"
         if self.trainer.spent and (tolerance is not None or latest.status is Status.BUDGET):
             return Status.BUDGET, _OUT_OF_BUDGET
         if tolerance is not None:
@@ -162,8 +170,9 @@ class Report:
         return Status.UNRESOLVED, f"no shape was found that meets the constraints; {advice}"
 
     def _by_the_test(self, record: Record, latest: Record, tolerance: float) -> tuple[Status, str]:
-        remaining = record.remaining
-        if remaining and remaining.tested and remaining.gain < tolerance:
+        conclusion = self.test.conclusion(record)
+        remaining = conclusion.remaining
+        if conclusion.converged(tolerance):
             return Status.CONVERGED, f"confirmed by the check; less than {tolerance:.0e} is left"
         if not latest.confirmed:
             return self._unconfirmed()

@@ -87,7 +87,7 @@ class Search:
             self.descend()
             self.test()
             self.search_longer()
-            return Report(self.judge, self.reference, self.takes_init).solution()
+            return Report(self.optimality, self.reference, self.takes_init).solution()
 
     @contextlib.contextmanager
     def _workers(self) -> Iterator[None]:

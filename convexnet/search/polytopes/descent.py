@@ -35,9 +35,9 @@ Options = Callable[[Any], Iterator[Form]]
 
 @dataclass(frozen=True)
 class LocalOptimum:
-    """Where a descent ended. It is `stationary` if the KKT conditions hold to the noise, and
-    `saturated` if more parts were tried too and gained nothing. `work` counts the descent's steps;
-    one on a large form counts for more."""
+    """Where a descent ended. It is `stationary` if the gain that its KKT `residual` stands for is
+    below the noise, and `saturated` if more parts were tried too and gained nothing. `work` counts
+    the descent's steps; one on a large form counts for more."""
 
     form: Any
     value: float
@@ -48,6 +48,7 @@ class LocalOptimum:
     saturated: bool = False
     work: float = 0.0
     from_start: bool = False
+    residual: float = math.inf
 
 
 class Descents:
@@ -180,7 +181,10 @@ class Descents:
                     end.point.model.violation,
                     *self.degeneration(form.points),
                 )
-                optimum = LocalOptimum(form, *outcome, end.kkt.gain < self.tuning.noise, work=work)
+                residual = end.kkt.gain
+                optimum = LocalOptimum(
+                    form, *outcome, residual < self.tuning.noise, work=work, residual=residual
+                )
                 if result.reason in (Stop.STATIONARY, Stop.HOPELESS, Stop.CALLER) or self.stopped:
                     break
                 if result.reason is Stop.INFEASIBLE and end.penalty >= SQP.largest_penalty:
@@ -223,7 +227,7 @@ class Descents:
         and fixes the place, so the last descent goes without it."""
         final = self.tried(optimum.form.freed, self.tuning.final)
         if final is None:
-            return replace(optimum, stationary=False)
+            return replace(optimum, stationary=False, residual=math.inf)
         return replace(final, saturated=optimum.saturated)
 
     # Going on by moves.

@@ -76,13 +76,23 @@ class ExactForms:
         if not problem.limit:
             # The polytopes come first, since a network may still be far from meeting constraints.
             leaders = [each.body for each in proposals] + [network.body for network in networks[:1]]
-            if (round_body := ball_near(setup, leaders)) is not None:
+            round_body = ball_near(setup, leaders)
+            if round_body is None and self._ball_leads(proposals, setup):
+                round_body = self.sample(setup)[0]
+            if round_body is not None:
                 proposals.append(Proposal(self._best_ball(round_body, setup), None))
         return [self._with_level(proposal, setup) for proposal in proposals]
 
     def tested(self, body: Body, setup: Setup, goal: Goal) -> Proposal | None:
         proposal = self._family(setup, goal.value).tested(body, goal)
         return proposal and self._with_level(proposal, setup)
+
+    def restored(self, body: Body, setup: Setup) -> Body | None:
+        """Return a feasible polytope near a body, outside the budget and the history."""
+        if body.faces is None:
+            return None
+        aside = dataclasses.replace(setup, trainer=setup.trainer.aside())
+        return self._family(aside, None).restored(body)
 
     def sample(self, setup: Setup) -> tuple[Body, float]:
         """Return a ball of about the right size and place, and the objective's value on it."""
@@ -92,6 +102,13 @@ class ExactForms:
             shape = self._measured(body, setup, plan.softness)
             self._sample = setup.like, body, float(self.description.objective(shape))
         return self._sample[1:]
+
+    def _ball_leads(self, proposals: list[Proposal], setup: Setup) -> bool:
+        """Tell whether the ball has a better value than all the polytopes. Where it is one of many
+        optima, they near another, and slowly."""
+        sense, values = self.description.sense, [p.value for p in proposals if p.value is not None]
+        ahead = all(sense * self.sample(setup)[1] < sense * value for value in values)
+        return bool(values) and ahead and not any(each.finding for each in proposals)
 
     def _measured(self, body: Body, setup: Setup, softness: float) -> Measurements:
         rule, solver = setup.rule(self.schedule.plan(setup, Level()).nodes), setup.solver.checker()

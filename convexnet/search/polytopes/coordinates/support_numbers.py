@@ -5,6 +5,7 @@ Facets vanish on the way, so the variables are told apart by their `keys`.
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -17,6 +18,7 @@ from convexnet.bodies.fan import NormalFan
 from convexnet.bodies.geometry import Geometry
 from convexnet.bodies.pieces import Pieces
 from convexnet.bodies.polytope import polytope
+from convexnet.errors import Inadmissible
 from convexnet.networks.groups import fold
 from convexnet.quadrature.rule import sphere_area
 from convexnet.search.polytopes.coordinates.base import CoordinateMap
@@ -283,6 +285,15 @@ class SupportNumbers(CoordinateMap):
         origin = self.origin + self.scale * d[len(d) - len(self.shifts) :] @ self.shifts
         shifted = replace(self, origin=origin)
         return shifted.with_planes(normals / lengths[:, None], heights / lengths, self.labels)
+
+    def without_lost(self, d: np.ndarray) -> Self | None:
+        """Return the polytope without the facets that this step would lose, if there are any."""
+        with contextlib.suppress(Inadmissible):
+            kept = np.isin(self.orbits, self.moved(d).orbits)
+            if not kept.all():
+                planes = self.fan.normals[kept], self.fan.heights[kept], self.labels.only(kept)
+                return self.with_planes(*planes)
+        return None
 
 
 def orbits_of(

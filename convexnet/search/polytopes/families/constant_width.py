@@ -11,7 +11,8 @@ from convexnet.bodies.body import Body
 from convexnet.functionals.measurements import Measurements
 from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread
-from convexnet.search.driver.state import Record, RemainingGain
+from convexnet.search.checking.evidence import Series
+from convexnet.search.driver.state import Record
 from convexnet.search.method import Goal, Proposal
 from convexnet.search.polytopes.coordinates.constant_width import MOST_POINTS, ConstantWidthBodies
 from convexnet.search.polytopes.coordinates.form import Form
@@ -83,7 +84,7 @@ class ConstantWidthFamily(Family):
         forms = [form]
         if self.setup.dim > 2:
             forms = self._ranked([replace(form.tightened(), meissner=True), form]) or forms
-        proposals = (self._finest(each, saturated) for each in forms)
+        proposals = (self._finest(each, replace(best, saturated=saturated)) for each in forms)
         return [next(filter(None, proposals), None) or self.proposal(best)]
 
     def _ranked(self, forms: list[ConstantWidthBodies]) -> list[ConstantWidthBodies]:
@@ -94,25 +95,25 @@ class ConstantWidthFamily(Family):
         optima = descents.pool().run([descents.tasks(forms, unmoved)]).members
         return [optimum.form for optimum in optima]
 
-    def _finest(self, form: ConstantWidthBodies, saturated: bool) -> Proposal | None:
+    def _finest(self, form: ConstantWidthBodies, end: LocalOptimum) -> Proposal | None:
         """Return the polytope to save, unless its width is not constant. Its distance from the
         curved body falls like the square of the spacing, which gives that body's value."""
         coarse, fine = replace(form, resolution=1), replace(form, resolution=2)
         body, problem = fine.body(self.setup.exact), self.description
         if problem.abilities:
-            remaining = RemainingGain(0.0, self.tuning.noise * self.descents.size, saturated)
-            return Proposal(body, None, remaining)
+            return Proposal(body, None, self.evidence(end, Series().saturated(), end.saturated))
         shape = Measurements(body)
         least, greatest = float(shape.built_in.min_width), float(shape.built_in.diameter)
         if form.meissner and greatest - least > greatest * fine.spacing**2:
             return None
         value = float(problem.objective(shape))
-        change = value - float(problem.objective(Measurements(coarse.body(self.setup.exact))))
-        limit = value + change / ((coarse.spacing / fine.spacing) ** 2 - 1)
+        loss = self.descents.loss
+        rough = float(problem.objective(Measurements(coarse.body(self.setup.exact))))
+        series = Series.of_one(loss(rough) - loss(value), (coarse.spacing / fine.spacing) ** 2)
         # The polytope is saved at the size at which its value is the worse.
         larger = float(problem.objective(shape.scaled(greatest / least)))
-        left = max(problem.sense * (value - limit), problem.sense * (larger - limit), 0.0)
-        return Proposal(body, value, RemainingGain(left, abs(value - limit) / 3, saturated))
+        series = series.plus(max(loss(larger) - loss(value), 0.0))
+        return Proposal(body, value, self.evidence(end, series, end.saturated))
 
 
 def _on_mirrors(points: np.ndarray, group: np.ndarray, random: np.random.Generator) -> np.ndarray:

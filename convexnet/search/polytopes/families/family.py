@@ -8,8 +8,9 @@ from functools import partial
 from typing import ClassVar
 
 from convexnet.bodies.body import Body
+from convexnet.search.checking.evidence import Evidence, Series
 from convexnet.search.driver.optima import same_value
-from convexnet.search.driver.state import Record, RemainingGain
+from convexnet.search.driver.state import Record
 from convexnet.search.method import Goal, Proposal
 from convexnet.search.polytopes.coordinates.form import Form
 from convexnet.search.polytopes.descent import Descents, LocalOptimum
@@ -45,7 +46,11 @@ class Family:
         raise NotImplementedError
 
     def tested(self, body: Body, goal: Goal) -> Proposal | None:
-        """Return the best form near a body, with what is left to gain from there."""
+        """Return the best form near a body, with the evidence of its descent."""
+        return None
+
+    def restored(self, body: Body) -> Body | None:
+        """Return a feasible polytope near one that is not, if that can be afforded."""
         return None
 
     def explored(
@@ -83,18 +88,23 @@ class Family:
             left = others
         return counted
 
-    def proposal(self, optimum: LocalOptimum, remaining: RemainingGain | None = None) -> Proposal:
-        """Return a form as a finished body. One that is saturated has nothing left to gain."""
-        if remaining is None and optimum.saturated and optimum.stationary:
-            remaining = RemainingGain(0.0, self.tuning.noise * abs(optimum.value), tested=True)
+    def evidence(self, optimum: LocalOptimum, series: Series, complete: bool = False) -> Evidence:
+        """Return the evidence of a descent that has ended a series, in units of the loss."""
+        unit, noise = self.descents.unit(optimum.value), self.tuning.noise
+        return Evidence(series, unit, optimum.residual, noise * abs(optimum.value) / unit, complete)
+
+    def proposal(self, optimum: LocalOptimum, evidence: Evidence | None = None) -> Proposal:
+        """Return a form as a finished body. One that is saturated has ended its series."""
+        if evidence is None and optimum.saturated and optimum.stationary:
+            evidence = self.evidence(optimum, Series().saturated(), complete=True)
         rough_value = optimum.value
         if self.description.abilities:
             rough_value = self.descents.value_of(optimum.form, self.tuning.rough)
         return Proposal(
             optimum.form.body(self.setup.exact),
             optimum.value,
-            remaining,
-            settled=remaining is not None and remaining.tested,
+            evidence,
+            settled=evidence is not None and evidence.complete,
             rough_value=rough_value,
             finding=optimum.degenerate,
             status=Status.CONVERGED if optimum.stationary else Status.STALLED,

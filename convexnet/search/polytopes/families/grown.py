@@ -8,20 +8,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
 from convexnet.bodies.body import Body
 from convexnet.optimizers.objective import BREAKDOWNS
-from convexnet.search.driver.state import Record, RemainingGain
+from convexnet.search.checking.evidence import Evidence, Series
+from convexnet.search.driver.state import Record
 from convexnet.search.method import Goal, Proposal
 from convexnet.search.polytopes.coordinates.units import Units
 from convexnet.search.polytopes.descent import LocalOptimum
 from convexnet.search.polytopes.families.polytopes import PolytopeFamily
 from convexnet.search.polytopes.moves import Enrichment, Relocation, Simplifications
 
+_DEAR = 10.0
+"""A form whose steps cost so many times those of the simplest is not restored."""
 _DUAL_MOVES = 0.25
 """The share of a small polytope's moves that go to its other kind of units. That frees vertices
 that lie in one plane, or facets that meet in one point."""
@@ -60,8 +62,14 @@ class GrownPolytopes(PolytopeFamily):
         end = descents.tried(lambda: form, effort._replace(steps=affordable))
         if end is None:
             return None
-        left = abs(end.value - goal.value)
-        return replace(self.proposal(end, RemainingGain(left, 2 * left)), settled=False)
+        return self.proposal(end, Evidence(Series.of_one(abs(end.value - goal.value), 2.0)))
+
+    def restored(self, body: Body) -> Body | None:
+        """On so few variables a short descent costs no more than Newton's method would."""
+        effort = self.tuning.final._replace(steps=self.tuning.rough.steps, level=0.0)
+        form = self.start.exactly(body)
+        end = self.descents.descended(form, effort) if form.cost() < _DEAR else None
+        return end.form.body(self.setup.exact) if end else None
 
     def filled(self, optimum: LocalOptimum) -> LocalOptimum:
         """Return the optimum with the further units that gain, within its basin."""
@@ -82,13 +90,12 @@ class GrownPolytopes(PolytopeFamily):
         end = self.descents.polished(grown)
         if end.stationary and end.form.parts == self.most:
             # No unit can be added, so a stationary point is the best polytope near it.
-            return self.proposal(end, RemainingGain(0.0, self.tuning.noise * abs(end.value), True))
+            return self.proposal(end, self.evidence(end, Series().saturated(), complete=True))
         if end.saturated or self.most or end.form.parts <= start.form.parts:
             return self.proposal(end)
         # The distance from a curved optimum falls like units^(−2/(d − 1)).
         fall = (end.form.parts / start.form.parts) ** (2 / (self.setup.dim - 1))
-        left = abs(end.value - start.value) / (fall - 1)
-        return self.proposal(end, RemainingGain(left, left))
+        return self.proposal(end, Evidence(Series.of_one(abs(end.value - start.value), fall)))
 
     def _move(self, form: Units, random: np.random.Generator) -> Units | None:
         """Give a polytope more units; at the limit, move one."""

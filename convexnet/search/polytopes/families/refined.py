@@ -11,7 +11,8 @@ from dataclasses import replace
 from convexnet.bodies.body import Body
 from convexnet.optimizers.objective import BREAKDOWNS
 from convexnet.optimizers.sqp.loop import SQP
-from convexnet.search.driver.state import Record, RemainingGain
+from convexnet.search.checking.evidence import Evidence
+from convexnet.search.driver.state import Record
 from convexnet.search.method import Goal, Proposal
 from convexnet.search.polytopes.coordinates.support_numbers import SupportNumbers
 from convexnet.search.polytopes.coordinates.units import Vertices
@@ -116,6 +117,14 @@ class RefinedPolytopes(PolytopeFamily):
                 return self._proposal(found, tested=not self.descents.stopped)
         return None
 
+    def restored(self, body: Body) -> Body | None:
+        assert body.faces is not None
+        if len(body.faces.facets[0]) > self.levels.comparable_planes + self.levels.few_planes:
+            return None
+        planes = own_planes(body, self.setup.group, self.levels)
+        point = self.refiner.descent.restored(planes, self.tuning.final.feasibility)
+        return point.coordinates.body(self.setup.exact)
+
     def _known(self, found: Refinement, loss: float, tolerance: float, goal: Goal) -> bool:
         """Tell whether the refinement has shown enough about a body of this loss."""
         if len(found.losses) < 3:
@@ -186,7 +195,7 @@ class RefinedPolytopes(PolytopeFamily):
         grown = descents.improved(start, Enrichment(), *limits)
         # A polytope that still gains stands for a curved body, whose last digits it cannot have.
         end = descents.polished(grown) if grown.saturated else grown
-        return replace(self.proposal(end), remaining=None, settled=False)
+        return replace(self.proposal(end), evidence=None, settled=False)
 
     def _rank(self, each: Refinement) -> tuple[bool, float]:
         """A saturated polytope wins a tie, and one that violates the constraints comes last."""
@@ -221,15 +230,13 @@ class RefinedPolytopes(PolytopeFamily):
     def _proposal(self, found: Refinement, tested: bool = False) -> Proposal:
         """A polytope that has kept few facets is finished as an exact form, to the last digits."""
         descents, unit = self.descents, self.descents.unit(found.value)
-        remaining = None
+        evidence = None
         if found.saturated:
             # A symmetry that was only suggested has kept most perturbations from being tried.
             tested = tested or len(found.planes.group) == len(self.setup.group)
-            remaining = RemainingGain(
-                found.tail * unit, self.refiner.negligible_gain * unit, tested
-            )
-        elif math.isfinite(found.tail):
-            remaining = RemainingGain(found.tail * unit, found.uncertainty * unit, tested)
+        if math.isfinite(found.tail):
+            noise = self.refiner.negligible_gain if found.saturated else 0.0
+            evidence = Evidence(found.series, unit, noise=noise, complete=tested)
         if len(found.planes) <= (
             self.levels.few_planes if found.saturated else self.levels.first_planes / 2
         ):
@@ -238,18 +245,17 @@ class RefinedPolytopes(PolytopeFamily):
                 exact = descents.polished(self.simplified(exact))
                 gain = found.losses[-1] - descents.score(exact)
                 if found.saturated and gain > -self.tuning.noise:
-                    return self.proposal(exact, remaining)
-                if remaining and gain > 0 and not exact.degenerate:
-                    left = max(remaining.gain - gain * unit, 0.0)
-                    return self.proposal(exact, replace(remaining, gain=left))
+                    return self.proposal(exact, evidence and evidence.plus(-max(gain, 0.0) * unit))
+                if evidence and gain > 0 and not exact.degenerate:
+                    return self.proposal(exact, evidence.plus(-gain * unit))
         with contextlib.suppress(*BREAKDOWNS):
             found = self.refiner.feasible(found)
         # What the last corrections have cost is left to gain too.
         cost = max(descents.loss(found.value) - found.losses[-1], 0.0) * unit
-        remaining = remaining and replace(remaining, gain=remaining.gain + cost)
+        evidence = evidence and evidence.plus(cost)
         finding = descents.degeneration(found.planes.points)[1]
         body = found.planes.body(self.setup.exact)
-        return Proposal(body, found.value, remaining, found.saturated, finding=finding)
+        return Proposal(body, found.value, evidence, found.saturated, finding=finding)
 
 
 def _overlap(first: Refinement, second: Refinement) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +47,12 @@ class LevelDescent:
     usual steps. And a violation that costs more is removed, before the loss is believed."""
     largest_violation: float = 0.35
     """In sagittas. The constraints' curvature leaves less than this after a useful step."""
+    rejections: int = 2
+    restarts: int = 2
+    """After so many rejected steps in a row, the facets that the next one would lose are dropped,
+    and the descent begins again, at most so many times."""
+    collapsed: float = 1e-3
+    """A trust region of so few sagittas has collapsed."""
     restoring_steps: int = 12
     """Newton's method removes a violation in about three steps, unless facets vanish on the way."""
 
@@ -58,32 +64,35 @@ class LevelDescent:
         levels = self.descents.tuning.levels
         fewest, most = levels.steps
         steps = int(np.clip(most * (levels.first_planes / len(planes)) ** 0.5, fewest, most))
-        predicted, losses = list[float](), list[float]()
-
-        def gained(loss: float) -> float:
-            return max(([*losses, loss][0] if before is None else before) - loss, 0.0)
-
-        def enough(last: Iterate[Point]) -> bool:
-            predicted.append(_predicted(last))
-            losses.append(last.lagrangian)
-            if len(losses) < 2:
-                return False
-            gain, change = gained(losses[-1]), abs(losses[-1] - losses[-2])
-            if max(predicted[-1], change / 2) < max(tolerance, levels.negligible_step * gain):
-                return True
-            return len(losses) >= steps and max(predicted[-2:]) < self.unfinished * gain
-
-        hessian = SobolevHessian.after(warm, planes, levels.memory)
+        progress = _Progress(self, steps, tolerance, before)
         method = replace(self.method, steps=2 * steps, tolerance=tolerance, radius=planes.sagitta)
         method = replace(method, largest_violation=self.largest_violation * planes.sagitta)
-        start = self._start(planes)
-        last = self.descents.minimize(method, start, hessian, levels.solver, enough).last
+        for restarts_left in range(self.restarts, -1, -1):
+            hessian = SobolevHessian.after(warm, planes, levels.memory)
+            progress.may_restart, progress.pruned = restarts_left > 0, None
+            start = self._start(planes)
+            best, last = self.descents.minimize(method, start, hessian, levels.solver, progress)[:2]
+            if best.merit < last.lagrangian - tolerance:
+                # The steps that raised the merit have not paid, so from here on none may.
+                planes, last, method = best.point.coordinates, best, replace(method, watchdog=0)
+            elif progress.pruned is not None:
+                planes = progress.pruned
+            else:
+                break
         # A single model predicts too much where it misses a kink.
-        left = max(min([*predicted, _predicted(last)][-3:]), 0.0)
+        left = max(min([*progress.predicted, _predicted(last)][-3:]), 0.0)
+        if (
+            last.step
+            and last.step.truncated
+            and np.abs(last.step.d).max() < self.collapsed * planes.sagitta
+        ):
+            # A collapsed trust region predicts little anywhere, so the first one is asked again.
+            again = replace(method, steps=0).minimize(last.point, hessian, levels.solver).last
+            left = max(left, _predicted(again))
         point, loss, violation = last.point, last.lagrangian, last.point.model.violation
         if last.step is not None:
             price = _price(last)
-            affordable = max(self.unfinished * gained(loss), tolerance) / (price or 1.0)
+            affordable = max(self.unfinished * progress.gained(loss), tolerance) / (price or 1.0)
             if price and violation > affordable and not self.descents.stopped:
                 point = self._restored(point, affordable * levels.descent_share)
                 loss, violation = (
@@ -115,6 +124,48 @@ class LevelDescent:
         effort = tuning.careful._replace(level=(tuning.final if few else tuning.careful).level)
         self.descents.setup.trainer.begin_trial()
         return self.descents.linearisation(effort)(planes)
+
+
+@dataclass
+class _Progress:
+    """Watches a level's descent, and ends it when it has done enough.
+
+    It also ends one that slivers hold up. The linear model moves a corner with the slivers that cut
+    it off, even after they have vanished. A step that must remove a violation cannot get shorter,
+    so it fails again and again. `pruned` is then the polytope without these slivers.
+    """
+
+    descent: LevelDescent
+    steps: int
+    tolerance: float
+    before: float | None
+    may_restart: bool = True
+    pruned: SupportNumbers | None = None
+    predicted: list[float] = field(default_factory=list)
+    losses: list[float] = field(default_factory=list)
+    points: list[Point] = field(default_factory=list)
+
+    def gained(self, loss: float) -> float:
+        first = [*self.losses, loss][0] if self.before is None else self.before
+        return max(first - loss, 0.0)
+
+    def __call__(self, last: Iterate[Point]) -> bool:
+        descent, losses = self.descent, self.losses
+        self.predicted.append(_predicted(last))
+        losses.append(last.lagrangian)
+        self.points = [*self.points, last.point][-descent.rejections :]
+        if len(losses) < 2:
+            return False
+        gain, change = self.gained(losses[-1]), abs(losses[-1] - losses[-2])
+        negligible = max(self.tolerance, descent.descents.tuning.levels.negligible_step * gain)
+        if max(self.predicted[-1], change / 2) < negligible:
+            return True
+        if len(losses) >= self.steps and max(self.predicted[-2:]) < descent.unfinished * gain:
+            return True
+        stuck = all(point is last.point for point in self.points)
+        if stuck and self.may_restart and last.step and last.step.complementarity > negligible:
+            self.pruned = last.point.coordinates.without_lost(last.step.d)
+        return self.pruned is not None
 
 
 def _predicted(iterate: Iterate[Point]) -> float:

@@ -12,30 +12,26 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from convexnet.optimizers.objective import BREAKDOWNS
+from convexnet.search.checking.evidence import HEAD_START, Series
 from convexnet.search.polytopes.coordinates.support_numbers import SupportNumbers
 from convexnet.search.polytopes.descent import Descents
 from convexnet.search.polytopes.refinement.descent import End, LevelDescent, WarmStart
 from convexnet.search.polytopes.refinement.insertion import defects, subdivided
-from convexnet.search.tuning import Levels
-
-_SURE, _UNSURE = 0.1, 2.0
-"""The range of a limit's uncertainty, relative to its tail."""
 
 
 @dataclass(frozen=True)
 class Refinement:
-    """The finest polytope so far. `losses` and `tails` hold, for each level, the loss and the
-    estimate of what is left of it. Ridges whose defect is above `threshold` were cut last."""
+    """The finest polytope so far. `losses` holds the least loss up to each level, and `series`
+    their gains with the estimate of what is left. Ridges whose defect is above `threshold` were cut
+    last."""
 
     planes: SupportNumbers
     value: float
     violation: float
     losses: tuple[float, ...]
-    tails: tuple[float, ...]
+    series: Series
     threshold: float | None = None
     warm_start: WarmStart | None = None
-    inherited: float = 0.0
-    """The uncertainty of the limit before a level that has cut only some ridges."""
     saturated: bool = False
     """Whether cuts at all ridges have gained nothing, so that the polytope is the optimum."""
     exhausted: bool = False
@@ -47,7 +43,7 @@ class Refinement:
 
     @property
     def tail(self) -> float:
-        return self.tails[-1]
+        return self.series.tail
 
     @property
     def limit(self) -> float:
@@ -56,11 +52,7 @@ class Refinement:
 
     @property
     def uncertainty(self) -> float:
-        """The uncertainty of the limit: by how much the last level has moved it."""
-        if self.saturated or len(self.losses) < 3:
-            return self.tail
-        moved = abs(self.losses[-2] - self.tails[-2] - self.limit)
-        return float(np.clip(max(moved, self.inherited), _SURE * self.tail, _UNSURE * self.tail))
+        return self.tail if self.saturated else self.series.uncertainty
 
 
 class Refiner:
@@ -96,7 +88,7 @@ class Refiner:
         if room < self.tuning.least_growth * len(planes):
             return replace(old, exhausted=True)
         if goal and len(gains) > 1 and not probing and math.isfinite(old.tail):
-            needed = len(planes) * ((old.tail / goal) ** (1 / order) - 1) / self.tuning.head_start
+            needed = len(planes) * ((old.tail / goal) ** (1 / order) - 1) / HEAD_START
             room = min(room, round(max(needed, self.tuning.least_growth * len(planes))))
         if partial := marked.sum() > room:
             sizes = defects(planes.fan)
@@ -120,26 +112,25 @@ class Refiner:
             )
         idle = gain <= 0 if partial else gain < self.negligible_gain
         if idle and math.isfinite(end.left) and not self.descents.stopped:
-            losses, tails = (*old.losses, old.losses[-1]), (*old.tails, max(gain, 0.0))
+            same = replace(old, losses=(*old.losses, old.losses[-1]))
             # On many facets a descent may fail to win back what the cuts have cost.
             clean = gain > -self.negligible_gain or len(planes) <= self.tuning.few_planes
             if probing and clean and not partial:
-                return replace(old, losses=losses, tails=tails, saturated=True)
-            idled = replace(old, losses=losses, tails=(*old.tails, old.tail), exhausted=probing)
+                return replace(
+                    same, series=old.series.saturated(gain).plus(end.left), saturated=True
+                )
             if probing or partial or len(finer) < (1 + self.tuning.least_growth) * len(planes):
-                return idled
+                return replace(same, series=old.series.idled(), exhausted=probing)
             # The new facets have stayed, so they are cut next, and not the old ones again.
-            return replace(_first_level(end), losses=(*old.losses, end.loss), tails=idled.tails)
+            losses = (*old.losses, min(end.loss, old.losses[-1]))
+            series = old.series.idled(max(gain, 0.0))
+            return replace(_first_level(end), losses=losses, series=series)
         fall = (len(finer) / len(planes)) ** order
-        if partial:
-            tail = _tail_after_part(old.tail, gain, fall, self.tuning)
-        else:
-            tail = _tail(np.append(gains, gain), fall, self.tuning)
+        series = (old.series.after_part if partial else old.series.after)(gain, fall)
         return replace(
             _first_level(end),
             losses=(*old.losses, end.loss),
-            tails=(*old.tails, tail + end.left),
-            inherited=old.uncertainty if partial else 0.0,
+            series=series.plus(end.left),
             threshold=old.threshold if partial else threshold,
         )
 
@@ -180,28 +171,5 @@ class Refiner:
 
 
 def _first_level(end: End) -> Refinement:
-    parts = end.point.coordinates, end.point.value, end.violation, (end.loss,), (math.inf,)
+    parts = end.point.coordinates, end.point.value, end.violation, (end.loss,), Series()
     return Refinement(*parts, warm_start=end.warm_start)
-
-
-def _tail_after_part(tail: float, gain: float, fall: float, tuning: Levels) -> float:
-    """Return what is left after a level that has cut only some ridges. By the number of facets the
-    gap should `fall` by this factor, so Richardson's extrapolation corrects the earlier `tail`."""
-    if not (math.isfinite(tail) and fall > 1):
-        return tail if math.isfinite(tail) else gain
-    extrapolated = gain / (fall - 1)
-    if gain >= tail:
-        return extrapolated / tuning.head_start
-    return max(min(tail - gain, extrapolated), tail / fall / tuning.head_start)
-
-
-def _tail(gains: np.ndarray, fall: float, tuning: Levels) -> float:
-    """Return the sum of the gains that are still to come. Their ratio is the observed one, unless
-    the number of facets lets the gap `fall` by less."""
-    if len(gains) < 2 or gains[-2] <= 0:
-        return abs(float(gains[-1]))
-    fastest, slowest = tuning.ratios
-    # A gain that falls much faster than the theory says has more likely been missed in part.
-    gain = max(gains[-1], gains[-2] * fastest / 2)
-    ratio = np.clip(gain / gains[-2], np.clip(1 / fall, fastest, tuning.developable_ratio), slowest)
-    return float(gain * ratio / (1 - ratio))
