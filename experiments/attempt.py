@@ -21,6 +21,7 @@ def attempt(keys: dict[str, Any], symmetry: str, seed: int) -> dict[str, Any]:
         "value": solution.value,
         "sense": problem.sense,
         "gain": solution.metrics["remaining_gain"],
+        "tolerance": solution.metrics["gain_tolerance"],
         "violation": max(solution.metrics.get("violations", {}).values(), default=0),
         "status": solution.status.value,
         "seconds": time.process_time() - began,

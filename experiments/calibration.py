@@ -1,108 +1,97 @@
-"""`make calibration`: compare `remaining_gain` with the true gap, on problems with known optima.
-
-Each problem is solved in full, then cut short, and then its answer is spoilt and only tested.
-"""
+"""`make calibration`: compare `converged` and `remaining_gain` with the true gap, on manufactured
+problems."""
 
 import argparse
 import multiprocessing
+import statistics
 import sys
-from collections.abc import Iterator, Sequence
+import tempfile
+from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
 
-import numpy as np
-import torch
-
-import convexnet as cn
-from convexnet.errors import nearest
-from convexnet.quadrature.rule import array
-from convexnet.quadrature.sphere import spread
+from experiments.attempt import attempt
 from experiments.bench.meter import Row, table
-from experiments.known_optima import PROBLEMS
+from experiments.manufactured import manufactured
 
-DEFAULT = (
-    "slice-area",
-    "two-caps-area",
-    "rounded-box",
-    "lens",
-    "cheeger-set",
-    "steinhagen",
-    "mahler-triangle",
-    "wulff-cylinder",
-)
-"""Their values are known in closed form."""
+FALSE_CLAIM = 1.5
+"""A run that says `converged` at a gap of so many tolerances is wrong."""
 UNDER, OVER = 3.0, 10.0
-"""The gap may be so many times the estimate, and the estimate so many times the gap."""
-NOTHING = 1e-7
-"""Gaps and estimates are raised to this, relative, since constraints hold no more exactly."""
+"""The gap may be so many times the estimate, and the estimate should not be so many times the
+gap."""
+COVERED, CONVERGED = 0.95, 0.9
+"""The shares of the runs whose gap the estimate must cover, and that must converge."""
 
 
-def spoilt(body: cn.Body) -> Iterator[tuple[str, cn.Body]]:
-    """Yield polytopes that are a little smaller, and ones that are rounded and a little larger."""
-    middle = array(body.centroid())
-    for count in (20 * (body.dim - 1) ** 3, 150 * (body.dim - 1) ** 3):
-        directions = spread(body.dim, count, count)
-        points = array(body(directions))
-        size = np.linalg.norm(points - middle, axis=1).mean()
-        yield f"{count} boundary points", cn.hull_of(points)
-        rounded = points + 0.3 * size / count ** (1 / (body.dim - 1)) * directions
-        yield f"{count} points, rounded", cn.hull_of(rounded)
+class Run(NamedTuple):
+    """The `gap` and its `estimate` are in units of the run's tolerance."""
+
+    name: str
+    dim: int
+    status: str
+    gap: float
+    estimate: float | None
+    seconds: float
+
+    def row(self) -> Row:
+        estimate = "none" if self.estimate is None else f"{self.estimate:.2f}"
+        numbers = {"gap / tolerance": f"{self.gap:.2f}", "estimate / tolerance": estimate}
+        return {"problem": self.name, "status": self.status, **numbers, "seconds": self.seconds}
 
 
-def trials(name: str) -> list[Row]:
-    torch.set_num_threads(1)
-    known = PROBLEMS[name]
-    problem = cn.Custom(**known.keys)
-    full = cn.solve(problem, symmetry=known.symmetry)
-    solutions = {"in full": full}
-    for steps in (15, 150):
-        optimizer = cn.BFGS(steps=steps)
-        solutions[f"{steps} steps"] = cn.solve(
-            problem, symmetry=known.symmetry, optimizer=optimizer
-        )
-    for how, body in spoilt(full.body):
-        solutions[how] = cn.solve(problem, init=body, optimizer=cn.BFGS(steps=0))
-    rows: list[Row] = []
-    for how, solution in solutions.items():
-        gap, gain = (
-            problem.sense * (solution.value / known.value - 1),
-            solution.metrics["remaining_gain"],
-        )
-        row: Row = {
-            "problem": name,
-            "run": how,
-            "status": solution.status.value,
-            "gap": f"{gap:.1e}",
-        }
-        if gain is None:
-            rows.append(row | {"estimate": "none", "ratio": ""})
-        else:
-            ratio = max(gap, NOTHING) / max(gain / abs(known.value), NOTHING)
-            rows.append(
-                row | {"estimate": f"{gain / abs(known.value):.1e}", "ratio": f"{ratio:.3g}"}
-            )
-    return rows
+def measured(dim: int, number: int) -> Run:
+    with tempfile.TemporaryDirectory() as folder:
+        name, known = manufactured(dim, number, Path(folder))
+        outcome = attempt(known.keys, known.symmetry, 0)
+    gap, gain = outcome["sense"] * (outcome["value"] - known.value), outcome["gain"]
+    tolerance = outcome["tolerance"]
+    estimate = None if gain is None else gain / tolerance
+    return Run(name, dim, outcome["status"], gap / tolerance, estimate, outcome["seconds"])
+
+
+def summary(title: str, runs: list[Run]) -> Row:
+    converged = [run for run in runs if run.status == "converged"]
+    pairs = [(run.gap, run.estimate) for run in runs if run.estimate is not None]
+    return {
+        "problems": title,
+        "runs": len(runs),
+        "converged": len(converged),
+        "their largest gap / tolerance": max((run.gap for run in converged), default=0.0),
+        "covered": sum(gap <= UNDER * estimate for gap, estimate in pairs),
+        "padded": sum(estimate > OVER * gap for gap, estimate in pairs),
+        "median seconds": statistics.median(run.seconds for run in runs),
+    }
+
+
+def holds(row: Row) -> bool:
+    enough = row["covered"] >= COVERED * row["runs"] and row["converged"] >= CONVERGED * row["runs"]
+    return enough and row["their largest gap / tolerance"] <= FALSE_CLAIM
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser("make calibration", description=__doc__)
-    parser.add_argument("names", nargs="*", default=DEFAULT, help="problems of `make optima`")
-    parser.add_argument("--jobs", type=int, default=2, help="problems side by side, one core each")
+    parser.add_argument("--plane", type=int, default=100, help="problems in the plane")
+    parser.add_argument("--space", type=int, default=20, help="problems in space")
+    parser.add_argument("--first", type=int, default=1000, help="the first of their numbers")
+    parser.add_argument("--jobs", type=int, default=2, help="runs side by side, one core each")
     options = parser.parse_args(arguments)
-    for name in set(options.names) - PROBLEMS.keys():
-        parser.error(f"there is no problem {name!r}; {nearest(name, PROBLEMS)}")
-    ratios: list[float] = []
-
-    def noted(found: Iterator[list[Row]]) -> Iterator[Row]:
-        for rows in found:
-            ratios.extend(float(row["ratio"]) for row in rows if row["ratio"])
-            yield from rows
-
+    counts = {3: options.space, 2: options.plane}
+    problems = [(dim, options.first + k) for dim, count in counts.items() for k in range(count)]
+    runs: list[Run] = []
     with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
-        for line in table(noted(pool.map(trials, options.names))):
+        finished = pool.map(measured, *zip(*problems, strict=True))
+        for line in table(runs.append(run) or run.row() for run in finished):  # type: ignore[func-returns-value]
             print(line, flush=True)
-    covered, padded = sum(r <= UNDER for r in ratios), sum(r < 1 / OVER for r in ratios)
-    print(f"of {len(ratios)} estimates, {covered} cover the gap, and {padded} are padded")
-    return int(covered < 0.95 * len(ratios) or padded > 0.05 * len(ratios))
+    groups = {"in the plane": 2, "in space": 3}
+    rows = [
+        summary(title, [r for r in runs if r.dim == dim])
+        for title, dim in groups.items()
+        if counts[dim]
+    ]
+    rows.append(summary("all", runs))
+    print("", *table(rows), sep="\n")
+    return int(not holds(rows[-1]))
 
 
 if __name__ == "__main__":

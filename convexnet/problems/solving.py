@@ -8,6 +8,7 @@ import math
 import signal
 from typing import Any, TypedDict, Unpack
 
+import numpy as np
 import torch
 
 from convexnet.bodies.body import Body
@@ -23,6 +24,7 @@ from convexnet.parallel.signals import interrupting
 from convexnet.problems.declaration import Declaration
 from convexnet.problems.picture import Panel, marked, plain
 from convexnet.quadrature import sphere
+from convexnet.quadrature.rule import array
 from convexnet.search.driver.optima import in_words
 from convexnet.search.driver.search import Search
 from convexnet.search.driver.solution import Solution
@@ -98,9 +100,23 @@ class Prepared(Search):
             problem=problem.name or type(problem).__name__,
             label=problem.title,
             details=problem.details(solution.metrics)
-            + in_words(solution.metrics, solution.value, solution.error),
+            + in_words(solution.metrics, solution.value, solution.error)
+            + self._centre_of_symmetry(solution),
             panels=lambda: self.panels(solution),
         )
+
+    def _centre_of_symmetry(self, solution: Solution) -> list[str]:
+        """Say where an imposed symmetry has its centre, if the problem depends on the position."""
+        fixed, center = self.setup.group.mean(0), array(solution.body.center)
+        if "position" in solution.metrics.get("ignores", ["position"]) or np.allclose(
+            fixed, np.eye(len(fixed))
+        ):
+            return []
+        size = float(solution.body.volume()) ** (1 / len(center))
+        place = ", ".join(f"{x:.6g}" if abs(x) > 1e-9 * size else "0" for x in center)
+        return [
+            f"the symmetry is about the shape's own centre ({place}), which is free to leave the origin"
+        ]
 
     def panels(self, solution: Solution) -> list[Panel]:
         """Return the problem's picture of the best shape, and the runners-up beside it."""

@@ -105,6 +105,9 @@ class Levels:
     """Candidates are compared once less than this is left to gain, or they have more facets."""
     memory: int = 6
     """The steps from which a descent learns the Hessian."""
+    least_weight: float = 1.0
+    """The least weight of a facet in the Hessian model. Below 1, the weights follow the gradients
+    of the functionals, since a PDE's solution hardly feels the boundary near a corner."""
 
 
 @dataclass(frozen=True)
@@ -121,7 +124,9 @@ class Probing:
     most_dilation: float = 0.5
     """The largest dilation by which a changed body is made feasible."""
     restorations: int = 2
-    """So many of the changes that this leaves infeasible are restored by Newton's method."""
+    restored_facets: int = 100
+    """So many of the changes that this leaves infeasible are restored by Newton's method. With more
+    facets that is dear, and is done once, if no change is feasible without it."""
     width_normals: tuple[int, int] = (1500, 3000)
     """The same as `normals`, where a new part must have constant width."""
 
@@ -235,7 +240,12 @@ def tuning_for(dim: int, solves: bool, limited: bool = False, derived: bool = Fa
             patience=4,
         )
         levels = replace(
-            levels, own_planes=150, comparable_planes=50, most_planes=1400, steps=(8, 30)
+            levels,
+            own_planes=150,
+            comparable_planes=50,
+            most_planes=5000,
+            steps=(8, 30),
+            least_weight=1e-2,
         )
     if solves or derived:
         # Each value takes a solve or a search.

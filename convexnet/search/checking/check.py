@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 
 import numpy as np
@@ -65,6 +66,18 @@ class Check:
             top = _POLYTOPE_LEVEL_IN_SPACE if body.dim > 2 else _POLYTOPE_LEVEL_IN_PLANE
             step = _POLYTOPE_STEP
         return ladder(body, _MORE_NODES * plan.nodes, checker, top, self.description.terms, 2, step)
+
+    def rough(self, body: Body, setup: Setup, plan: Plan) -> Measurements:
+        """Return the body's measurements on a coarser discretisation, to compare it with similar
+        bodies. A polytope of many facets has a fine mesh anyway."""
+        problem, tuning = self.description, self.description.tuning
+        shape = self.rungs(body, setup, plan)[0]
+        if not (body.faces and problem.abilities):
+            return shape
+        few = len(body.faces.corners) <= tuning.levels.own_planes and body.dim == 2
+        solver = polytope_solver(problem.abilities, body.dim)
+        pde = functools.partial(solver.discretize, body, tuning.final.level if few else 0.0)
+        return Measurements(body, shape.rule, pde, 0.0, problem.terms)
 
     def finished(self, body: Body, setup: Setup, plan: Plan) -> Body:
         """Return the body with its constraints repaired, at volume 1 and about its centroid as far

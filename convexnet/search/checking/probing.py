@@ -55,8 +55,12 @@ class Probe:
     def __post_init__(self) -> None:
         self.problem, self.tuning = self.check.description, self.check.description.tuning.probing
 
+    @property
+    def _facets(self) -> int:
+        return len(self.body.faces.facets[0]) if self.body.faces else 0
+
     def run(self) -> Probed:
-        own = self._trial(self.check.rungs(self.body, self.setup, self.plan)[0])
+        own = self._trial(self.check.rough(self.body, self.setup, self.plan))
         changes = self._scaled_changes()
         randoms = np.random.default_rng([self.setup.seed, 3]).spawn(len(changes))
         tasks = [
@@ -75,7 +79,10 @@ class Probe:
         # A change that loses even with its violation is not worth making feasible.
         hopeful = [each for each in trials if each.loss < own.loss < merit(each)]
         hopeful.sort(key=lambda trial: (trial.loss - own.loss) / excess(trial))
-        for trial in hopeful[: self.tuning.restorations]:
+        restorations = self.tuning.restorations
+        if self._facets > self.tuning.restored_facets:
+            restorations = int(not any(trial.feasible for trial in trials))
+        for trial in hopeful[:restorations]:
             trials[[each is trial for each in trials].index(True)] = self._restored(trial)
         feasible = [trial for trial in trials if trial.feasible]
         best = min([own, *feasible], key=merit)
@@ -105,8 +112,7 @@ class Probe:
             for turn in range(len(scales))
             for number, kind in enumerate(kinds)
         ]
-        facets = len(self.body.faces.facets[0]) if self.body.faces else 0
-        affordable = min(self.tuning.most_changes, self.tuning.most_facets // max(facets, 1))
+        affordable = min(self.tuning.most_changes, self.tuning.most_facets // max(self._facets, 1))
         return pairs[: max(affordable, len(kinds))]
 
     def _changed(self, change: Change, scale: float, random: np.random.Generator) -> _Trial | None:
@@ -127,7 +133,7 @@ class Probe:
         return trial
 
     def _dilated(self, body: Body) -> _Trial | None:
-        shape = self.check.rungs(body, self.setup, self.plan)[0]
+        shape = self.check.rough(body, self.setup, self.plan)
         trial = self._trial(self.check.constraints.repaired(shape, self.tuning.most_dilation))
         return trial if math.isfinite(trial.loss + trial.violation) else None
 

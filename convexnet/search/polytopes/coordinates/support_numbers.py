@@ -202,6 +202,11 @@ class SupportNumbers(CoordinateMap):
         return self._variables.keys
 
     @property
+    def pushes(self) -> np.ndarray:
+        """For each facet, the variable that moves it along its normal."""
+        return self._variables.pushes
+
+    @property
     def tilting(self) -> np.ndarray:
         """Which of the variables tilt a facet."""
         return self.keys % self.fan.dim > 0

@@ -118,9 +118,6 @@ class RefinedPolytopes(PolytopeFamily):
         return None
 
     def restored(self, body: Body) -> Body | None:
-        assert body.faces is not None
-        if len(body.faces.facets[0]) > self.levels.comparable_planes + self.levels.few_planes:
-            return None
         planes = own_planes(body, self.setup.group, self.levels)
         point = self.refiner.descent.restored(planes, self.tuning.final.feasibility)
         return point.coordinates.body(self.setup.exact)

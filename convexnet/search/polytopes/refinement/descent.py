@@ -18,13 +18,15 @@ from convexnet.search.polytopes.refinement.hessian import Restoring, SobolevHess
 
 class End(NamedTuple):
     """Where a level's descent has ended. `loss` and `violation` are those that would be left if the
-    linearised constraints were met, and `left` is what further steps may gain."""
+    linearised constraints were met, and `left` is what further steps may gain. If the trust region
+    has `collapsed`, that is only what a model predicts whose steps have failed."""
 
     point: Point[SupportNumbers]
     loss: float
     violation: float
     left: float
     warm_start: WarmStart
+    collapsed: bool
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,7 @@ class LevelDescent:
         method = replace(method, largest_violation=self.largest_violation * planes.sagitta)
         for restarts_left in range(self.restarts, -1, -1):
             hessian = SobolevHessian.after(warm, planes, levels.memory)
+            hessian.least_weight = levels.least_weight
             progress.may_restart, progress.pruned = restarts_left > 0, None
             start = self._start(planes)
             best, last = self.descents.minimize(method, start, hessian, levels.solver, progress)[:2]
@@ -81,11 +84,8 @@ class LevelDescent:
                 break
         # A single model predicts too much where it misses a kink.
         left = max(min([*progress.predicted, _predicted(last)][-3:]), 0.0)
-        if (
-            last.step
-            and last.step.truncated
-            and np.abs(last.step.d).max() < self.collapsed * planes.sagitta
-        ):
+        length = np.abs(last.step.d).max() if last.step and last.step.truncated else math.inf
+        if collapsed := length < self.collapsed * planes.sagitta:
             # A collapsed trust region predicts little anywhere, so the first one is asked again.
             again = replace(method, steps=0).minimize(last.point, hessian, levels.solver).last
             left = max(left, _predicted(again))
@@ -101,7 +101,9 @@ class LevelDescent:
                 )
             else:
                 violation += last.step.violation
-        return End(point, loss, violation, left, hessian.warm_start(point.coordinates))
+        return End(
+            point, loss, violation, left, hessian.warm_start(point.coordinates), bool(collapsed)
+        )
 
     def restored(self, planes: SupportNumbers, feasibility: float) -> Point[SupportNumbers]:
         """Meet the constraints, by about the shortest steps that the linear models allow. This is

@@ -18,6 +18,7 @@ import numpy as np
 
 from convexnet.errors import Inadmissible
 from convexnet.optimizers.sqp.model import (
+    VIOLATION,
     HessianModel,
     Model,
     Subproblem,
@@ -56,7 +57,7 @@ class WarmStart(NamedTuple):
     stiffness: float
 
 
-def sobolev_norm(planes: SupportNumbers) -> Any:
+def sobolev_norm(planes: SupportNumbers, facet_weights: np.ndarray | None = None) -> Any:
     """Return the norm's sparse matrix. In space a jump is linear along its ridge, so two Gauss
     points integrate its square."""
     from scipy import sparse
@@ -70,7 +71,9 @@ def sobolev_norm(planes: SupportNumbers) -> Any:
     for place in places:
         first, second = (planes.displacements(side, place) for side in facets.T)
         rows.append(first - second)
-    weights = np.concatenate([fan.areas, *[sizes / angles / len(places)] * len(places)])
+    own = np.ones(len(planes)) if facet_weights is None else facet_weights
+    jumps = own[facets].mean(1) * sizes / angles / len(places)
+    weights = np.concatenate([own * fan.areas, *[jumps] * len(places)])
     matrix = sparse.vstack(rows, "csr")
     shifts = sparse.diags_array((planes.keys < 0).astype(float))
     return matrix.T @ (sparse.diags_array(weights / fan.areas.sum()) @ matrix) + shifts
@@ -102,6 +105,8 @@ class SobolevHessian(HessianModel):
     the second times the radius. Else one badly placed vertex would make a subproblem infeasible."""
     survivors: float = 0.9
     """A step after which a smaller share of the facets is left teaches BFGS nothing."""
+    least_weight: float = 1.0
+    """The least weight of a facet in the norm."""
     _secants: list[tuple[Keyed, Keyed]] = field(default_factory=list, init=False)
     _jumps: float = field(default=0.0, init=False)
 
@@ -128,17 +133,33 @@ class SobolevHessian(HessianModel):
         bounds = np.minimum(planes.bounds, 1 / (self.tightness.at(planes.keys) + 1e-99))
         needed = (self.restoring * _excesses(point.model)).clip(radius, self.widening * radius)
         bounds = np.minimum(bounds, needed)
-        return Subproblem(point.model, self._matrix(planes), radius, bounds)
+        return Subproblem(point.model, self._matrix(planes, self._weights(point)), radius, bounds)
 
     def reset(self) -> None:
         self._secants = []
 
-    def _matrix(self, planes: SupportNumbers) -> LiftedHessian:
+    def _weights(self, point: Point[SupportNumbers]) -> np.ndarray | None:
+        """Return for each facet the largest density of a functional's gradient on it, relative to
+        that density's mean."""
+        planes, model = point.coordinates, point.model
+        if self.least_weight >= 1:
+            return None
+        pushes, areas = planes.pushes, planes.fan.areas
+        rows = abs(model.jacobian[np.flatnonzero(model.owners != VIOLATION)])
+        owners = model.owners[model.owners != VIOLATION]
+        totals = np.array(
+            [rows[np.flatnonzero(owners == each)].sum(0) for each in np.unique(owners)]
+        )
+        densities = totals[:, pushes] / np.bincount(pushes, areas)[pushes]
+        means = densities @ areas / areas.sum()
+        return (densities / means.clip(1e-300)[:, None]).max(0).clip(self.least_weight, 1)
+
+    def _matrix(self, planes: SupportNumbers, weights: np.ndarray | None) -> LiftedHessian:
         """The BFGS matrix of m secants (s, y) is dense. Its quadratic form is kept sparse as
         |d − S a|² + |b|², in the norm, with 2m further unknowns that equations tie to d."""
         from scipy import sparse
 
-        norm, count = sobolev_norm(planes), len(self._secants)
+        norm, count = sobolev_norm(planes, weights), len(self._secants)
         if not count:
             return LiftedHessian(self.stiffness * norm)
         size, pairs = norm.shape[0], zip(*self._secants, strict=True)

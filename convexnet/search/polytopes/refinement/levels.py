@@ -78,11 +78,8 @@ class Refiner:
     def advanced(self, old: Refinement, goal: float = 0.0) -> Refinement:
         """Return the next level, with no more facets than it takes to leave the tail `goal`."""
         planes, gains = old.planes.centred(), -np.diff(old.losses)
-        probing = (
-            gains[-1] < self.negligible_gain
-            if len(gains)
-            else len(planes) <= self.tuning.first_planes
-        )
+        negligible = self._negligible(planes)
+        probing = gains[-1] < negligible if len(gains) else len(planes) <= self.tuning.first_planes
         marked, threshold = self._marked(planes, old.threshold, probing)
         room, order = self.tuning.most_planes - len(planes), 2 / (planes.fan.dim - 1)
         if room < self.tuning.least_growth * len(planes):
@@ -110,11 +107,18 @@ class Refiner:
             return replace(
                 _first_level(end), exhausted=slow and end.violation > self.tuning.infeasible
             )
-        idle = gain <= 0 if partial else gain < self.negligible_gain
+        if end.collapsed and end.left > old.tail - gain > 0:
+            # Steps that failed have shown nothing, so the earlier estimate of the limit stands.
+            losses = (*old.losses, min(end.loss, old.losses[-1]))
+            series = old.series.idled(max(gain, 0.0)).plus(-max(gain, 0.0))
+            return replace(
+                _first_level(end) if gain > 0 else old, losses=losses, series=series, exhausted=True
+            )
+        idle = gain <= 0 if partial else gain < negligible
         if idle and math.isfinite(end.left) and not self.descents.stopped:
             same = replace(old, losses=(*old.losses, old.losses[-1]))
             # On many facets a descent may fail to win back what the cuts have cost.
-            clean = gain > -self.negligible_gain or len(planes) <= self.tuning.few_planes
+            clean = gain > -negligible or len(planes) <= self.tuning.few_planes
             if probing and clean and not partial:
                 return replace(
                     same, series=old.series.saturated(gain).plus(end.left), saturated=True
@@ -167,7 +171,14 @@ class Refiner:
 
     def _descended(self, planes: SupportNumbers, old: Refinement | None) -> End:
         before, warm = (old.losses[-1], old.warm_start) if old else (None, None)
-        return self.descent(planes, self.tuning.descent_share * self.negligible_gain, before, warm)
+        tolerance = self.tuning.descent_share * self._negligible(old.planes if old else planes)
+        return self.descent(planes, tolerance, before, warm)
+
+    def _negligible(self, planes: SupportNumbers) -> float:
+        """Many facets make a PDE's mesh fine, so that its noise no longer counts."""
+        if len(planes) <= self.tuning.own_planes:
+            return self.negligible_gain
+        return self.descents.tuning.tolerance * self.tuning.negligible_level
 
 
 def _first_level(end: End) -> Refinement:
