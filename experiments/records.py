@@ -52,13 +52,14 @@ SERIES = {
 }
 
 
-def record(name: str, count: int, folder: Path) -> Row:
-    """A shape that was found earlier is kept, and proved again."""
+def record(name: str, count: int, folder: Path, seeds: Sequence[int] = (0,)) -> Row:
+    """The best of these seeds counts. A shape that was found earlier is kept, and proved again."""
     torch.set_num_threads(1)
     series, file = SERIES[name], folder / f"{name}-{count}.npz"
     if not file.exists():
         problem = cn.Custom(3, maximize="volume", subject_to=series.constraint, vertices=count)
-        cn.solve(problem).body.save(file)
+        solutions = [cn.solve(problem, seed=seed) for seed in seeds]
+        max(solutions, key=lambda solution: solution.value).body.save(file)
     proof = str(file.with_suffix(".json"))
     with contextlib.redirect_stdout(printed := io.StringIO()):
         certify.main(
@@ -102,6 +103,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser("make records", description=__doc__)
     parser.add_argument("--series", choices=SERIES, action="append", help="by default both")
     parser.add_argument("--vertices", type=int, nargs="+", help="by default a series' own range")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0], help="the best run counts")
     parser.add_argument("--folder", type=Path, default=Path("outputs/records"))
     parser.add_argument("--jobs", type=int, default=2, help="runs side by side, one core each")
     options = parser.parse_args(arguments)
@@ -110,7 +112,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         for name in options.series or SERIES:
             counts = options.vertices or SERIES[name].counts
             print(f"\nThe greatest volume with {SERIES[name].constraint}\n")
-            runs = [pool.submit(record, name, count, options.folder) for count in counts]
+            runs = [
+                pool.submit(record, name, count, options.folder, options.seeds) for count in counts
+            ]
             for line in table(run.result() for run in runs):
                 print(line, flush=True)
             picture(name, counts, options.folder)

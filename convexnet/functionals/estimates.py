@@ -14,6 +14,7 @@ from convexnet.functionals.derived.solids import merging_of, rounding_of
 from convexnet.functionals.functional import abilities, functional_named
 from convexnet.functionals.measurements import Measurements, ShapeFunction, shape_function
 from convexnet.functionals.tracing import traced
+from convexnet.integrands import Integrand
 from convexnet.quadrature.sphere import unseen_rules
 from convexnet.solvers.catalogue import most_accurate
 from convexnet.solvers.solver import Discretization, Solver
@@ -69,7 +70,10 @@ def estimated(function: ShapeFunction, rungs: Sequence[Measurements]) -> Measure
     placing = rounding_of(fine.body)
     for term in list(fine.values):
         known = [float(shape.values.get(term, fine.values[term])) for shape in rungs]
-        floor = _floor(fine, term[0]) + placing
+        floor = _floor(fine, term[0])
+        # A support value and a derived body record their own rounding.
+        if isinstance(term[1], Integrand) or not functional_named(term[0]).located:
+            floor += placing
         uncertainty = _error(known) + floor * abs(known[-1]) + fine.slack.get(term, 0)
         if math.isinf(uncertainty) and math.isfinite(known[-1]):
             parts += math.inf if function(fine.changed(term, math.nan)).isnan() else 0.0

@@ -19,7 +19,7 @@ from convexnet.errors import InputError, Undefined
 from convexnet.functionals.derived.grammar import FUNCTION_SPACES
 from convexnet.functionals.derived.inner import optimum_over
 from convexnet.functionals.derived.scope import Kinked, inside_a_device
-from convexnet.functionals.derived.solids import merging_of
+from convexnet.functionals.derived.solids import merging_of, rounding_of
 from convexnet.functionals.pieces import CLUSTER, meeting, soft_kth
 from convexnet.functionals.sampling import SPARE_MODES
 from convexnet.functionals.sources import missed_share
@@ -192,10 +192,9 @@ class Variation:
             scope.solutions[self.name] = solved
             solved.grid.release()
         if not self.shape.training:
-            scope.relative_error, scope.absolute_error = (
-                max(scope.relative_error, _ITERATED + merging_of(self.shape.body)),
-                scope.absolute_error + uncertainty,
-            )
+            floor = _ITERATED + merging_of(self.shape.body) + rounding_of(self.shape.body)
+            scope.relative_error = max(scope.relative_error, floor)
+            scope.absolute_error += uncertainty
         return value + errs * scope.ritz_error * value.abs() if scope.ritz_error else value
 
     def optimum(self, function: Function, sign: int) -> Tensor:

@@ -114,9 +114,8 @@ class Prepared(Search):
             return []
         size = float(solution.body.volume()) ** (1 / len(center))
         place = ", ".join(f"{x:.6g}" if abs(x) > 1e-9 * size else "0" for x in center)
-        return [
-            f"the symmetry is about the shape's own centre ({place}), which is free to leave the origin"
-        ]
+        line = f"the symmetry is about the shape's own centre ({place})"
+        return [f"{line}, which is free to leave the origin"]
 
     def panels(self, solution: Solution) -> list[Panel]:
         """Return the problem's picture of the best shape, and the runners-up beside it."""

@@ -149,7 +149,7 @@ def test_no_search_finds_a_smaller_polygon_around(seed):
 
 def test_a_selection_of_many_sides_finds_the_same_polygon_around():
     given = polygon(150, 1)
-    few, _, doubt = polygons.circumscribed(given, 4, 40)
+    few, doubt = polygons.circumscribed(given, 4, 40)[:2]
     every = polygons.circumscribed(given, 4, 150)[0]
     assert abs(polygon_areas(few[0]) / polygon_areas(every[0]) - 1) <= doubt + 1e-12 < 0.02
 

@@ -1,6 +1,7 @@
 """The test of the answer: what it reports as left to gain, against gaps that are known."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -32,7 +33,8 @@ def test_a_curved_optimum_is_reached_and_its_digits_are_true(command):
     assert run.result["status"] == "converged" and 0 < gap < 1e-6 * CHEEGER_VALUE
     assert gap / 3 < metrics["remaining_gain"] < min(10 * gap, metrics["gain_tolerance"])
     assert abs(metrics["nearby_optimum"] - CHEEGER_VALUE) < metrics["nearby_optimum_error"]
-    assert "the optimum near it is 3.77245" in run.out
+    low, high = map(float, re.search(r"the optimum near it is (\S+) to (\S+) ", run.out).groups())
+    assert high - 1e-5 < low < CHEEGER_VALUE < high == pytest.approx(run.result["value"], abs=1e-10)
     found = metrics["structure"]
     assert (found["corners"], found["sides"], found["arcs"]) == (0, 4, 4)
     assert found["radii"] == pytest.approx([1 / CHEEGER_VALUE] * 4, rel=1e-2)

@@ -22,7 +22,7 @@ from convexnet.bodies.surface import tangent_basis
 from convexnet.errors import InputError, Undefined
 from convexnet.functionals.derived.grammar import Signature
 from convexnet.functionals.derived.sets import CONSTRUCTIONS, ConvexSet, ellipsoid_of
-from convexnet.functionals.derived.solids import BestPolygon, as_polyhedron
+from convexnet.functionals.derived.solids import BestPolygon, Solid, as_polyhedron
 from convexnet.quadrature.rule import array, unit
 
 Unknown = ConvexSet
@@ -143,7 +143,14 @@ def mirrored(A: ConvexSet, u: Point) -> ConvexSet:
 def shadow(A: ConvexSet, u: Point) -> ConvexSet:
     """The projection of A on the plane normal to u, as a body of one dimension less."""
     basis = _across(A, u)
-    return A.derived(lambda a: Polyhedron.of_points(a.corners @ basis.mT), dim=A.dim - 1)
+    if (ellipsoid := A.as_ellipsoid()) is None:
+        return A.derived(lambda a: Polyhedron.of_points(a.corners @ basis.mT), dim=A.dim - 1)
+
+    def make(count: int) -> Solid:
+        center, axes = (basis @ part for part in ellipsoid)
+        return ellipsoid_of(center, torch.linalg.cholesky(axes @ axes.mT))
+
+    return ConvexSet(A.shape, A.dim - 1, make, "a shadow", [A], curved=A.dim > 2)
 
 
 @construction

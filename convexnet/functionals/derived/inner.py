@@ -53,6 +53,8 @@ _FAR, _ROUNDS = 8.0, 16
 _STUCK, _UNSETTLED = 1e-9, 1e-6
 """A round that gains less than the share `_STUCK` is the last. If it still predicts a gain above
 `_UNSETTLED`, the optimum was not found."""
+_SPOILT = 1e-6
+"""A value whose bodies have a larger relative error from rounding is none."""
 _REMEASURED = 3
 """How many of the best optimisers are measured again with fine polytopes."""
 _MISPLACED = 0.1
@@ -296,12 +298,22 @@ class InnerSearch:
         """A scan stays near the body, and a descent ends where the slope fades. So the unbounded
         variables are also tried along rays from the best optimiser."""
         best = min(optima, key=lambda optimum: optimum.loss)
-        for ray in rays_from(best, self._loss):
+        for ray in rays_from(best, self._distant_loss):
             if ray.runs_away:
                 return [best._replace(flaw=_RUNS_AWAY)]
             if ray.gains.any():
                 optima = self._descended([(ray.lowest, None)], optima)
         return optima
+
+    def _distant_loss(self, charts: list[Chart]) -> float | None:
+        """Return the loss, unless a body has been moved so far that rounding spoils it."""
+        scope = self.scope
+        scope.rounding = 0.0
+        try:
+            loss = self._loss(charts)
+            return loss if scope.rounding < _SPOILT else None
+        finally:
+            scope.rounding = None
 
     def _same(self, optimum: Optimum, place: np.ndarray) -> bool:
         return bool(np.abs(optimum.place - place).max() < _SAME_PLACE * self.thickness)

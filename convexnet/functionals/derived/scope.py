@@ -73,6 +73,8 @@ class Scope:
     """The largest relative error that no finer rule would show."""
     absolute_error: float = 0.0
     """The sum of the absolute errors that no finer rule would show."""
+    rounding: float | None = None
+    """If this is set, it collects the largest relative error from the rounding of coordinates."""
     solutions: dict[str, Any] = field(default_factory=dict)
     """The minimisers and the modes of the user's energies, by the energies' names."""
     trials: Any = None

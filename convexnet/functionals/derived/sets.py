@@ -88,6 +88,16 @@ class ConvexSet:
                 self._polyhedra[count] = solids.as_polyhedron(self.solid(count), count)
         return self._polyhedra[count]
 
+    def as_ellipsoid(self) -> tuple[Tensor, Tensor] | None:
+        """Return c and A if the set is exactly c + A · ball."""
+        if self.sampled or not self.curved or self.shape.scope.uses is not None:
+            return None
+        solid = self.solid(0)
+        if not isinstance(solid, Body) or solid.sharpness:
+            return None
+        radius = solid.reference_support(solid.center.new_ones(self.dim).diag()[:1], 0).value
+        return solid.center, radius * solid.transform
+
     # New sets.
 
     def derived(
@@ -280,6 +290,8 @@ class ConvexSet:
                 scope.optima[self.name] = {"at": found}
             if not (scope.searching or self.shape.training):
                 scope.relative_error = max(scope.relative_error, self._rounding(count))
+            if scope.rounding is not None:
+                scope.rounding = max(scope.rounding, self._rounding(count))
             scope.sampled |= self.sampled
             if not self.sampled or scope.corners or (scope.searching and not self.shape.training):
                 return fine

@@ -37,7 +37,8 @@ Options = Callable[[Any], Iterator[Form]]
 class LocalOptimum:
     """Where a descent ended. It is `stationary` if the gain that its KKT `residual` stands for is
     below the noise, and `saturated` if more parts were tried too and gained nothing. `work` counts
-    the descent's steps; one on a large form counts for more."""
+    the descent's steps; one on a large form counts for more. It is `cut_short` if the budget has
+    ended it."""
 
     form: Any
     value: float
@@ -49,6 +50,7 @@ class LocalOptimum:
     work: float = 0.0
     from_start: bool = False
     residual: float = math.inf
+    cut_short: bool = False
 
 
 class Descents:
@@ -183,7 +185,12 @@ class Descents:
                 )
                 residual = end.kkt.gain
                 optimum = LocalOptimum(
-                    form, *outcome, residual < self.tuning.noise, work=work, residual=residual
+                    form,
+                    *outcome,
+                    residual < self.tuning.noise,
+                    work=work,
+                    residual=residual,
+                    cut_short=self.stopped,
                 )
                 if result.reason in (Stop.STATIONARY, Stop.HOPELESS, Stop.CALLER) or self.stopped:
                     break

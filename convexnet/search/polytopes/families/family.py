@@ -112,8 +112,11 @@ class Family:
 
 
 def _simpler(first: LocalOptimum, second: LocalOptimum) -> LocalOptimum:
-    """Of two ends at one value, the one with fewer parts, or else the less flat one, stays."""
-    return min(first, second, key=lambda x: (bool(x.degenerate), x.form.parts, x.flatness))
+    """Of two ends at one value, the one with fewer parts, or else the less flat one, stays. One
+    that was cut short has only about that value."""
+    return min(
+        first, second, key=lambda x: (bool(x.degenerate), x.cut_short, x.form.parts, x.flatness)
+    )
 
 
 class BringsFamily:
