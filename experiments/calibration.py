@@ -2,15 +2,19 @@
 problems."""
 
 import argparse
+import contextlib
 import multiprocessing
 import statistics
 import sys
 import tempfile
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from unittest import mock
 
+from convexnet.search.engine import Engine
 from experiments.attempt import attempt
 from experiments.bench.meter import Row, table
 from experiments.manufactured import manufactured
@@ -33,6 +37,8 @@ class Run(NamedTuple):
     gap: float
     estimate: float | None
     seconds: float
+    examining: float
+    """The share of the time that the finite changes and the check of the gradients have added."""
 
     def row(self) -> Row:
         estimate = "none" if self.estimate is None else f"{self.estimate:.2f}"
@@ -40,14 +46,33 @@ class Run(NamedTuple):
         return {"problem": self.name, "status": self.status, **numbers, "seconds": self.seconds}
 
 
+@contextlib.contextmanager
+def _timed(*methods: str) -> Iterator[list[float]]:
+    """Yield a list that gets the CPU time of each call of these methods of the engine."""
+    times: list[float] = []
+
+    def timed(method: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            began = time.process_time()
+            result = method(*arguments)
+            times.append(time.process_time() - began)
+            return result
+
+        return call
+
+    with mock.patch.multiple(Engine, **{name: timed(getattr(Engine, name)) for name in methods}):  # type: ignore[call-overload]
+        yield times
+
+
 def measured(dim: int, number: int) -> Run:
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, _timed("probed", "gradient_fault") as times:
         name, known = manufactured(dim, number, Path(folder))
         outcome = attempt(known.keys, known.symmetry, 0)
     gap, gain = outcome["sense"] * (outcome["value"] - known.value), outcome["gain"]
     tolerance = outcome["tolerance"]
     estimate = None if gain is None else gain / tolerance
-    return Run(name, dim, outcome["status"], gap / tolerance, estimate, outcome["seconds"])
+    seconds, added = outcome["seconds"], sum(times) / (outcome["seconds"] - sum(times))
+    return Run(name, dim, outcome["status"], gap / tolerance, estimate, seconds, added)
 
 
 def summary(title: str, runs: list[Run]) -> Row:
@@ -61,6 +86,7 @@ def summary(title: str, runs: list[Run]) -> Row:
         "covered": sum(gap <= UNDER * estimate for gap, estimate in pairs),
         "padded": sum(estimate > OVER * gap for gap, estimate in pairs),
         "median seconds": statistics.median(run.seconds for run in runs),
+        "median share added": statistics.median(run.examining for run in runs),
     }
 
 

@@ -30,7 +30,7 @@ _SURE, _UNSURE = 0.1, 2.0
 class Series:
     """The `gains` of successive approximations, and the estimate of the tail before the first and
     after each. `inherited` is the uncertainty of the limit before a step that refined only a
-    part."""
+    part, or showed nothing."""
 
     gains: tuple[float, ...] = ()
     tails: tuple[float, ...] = (math.inf,)
@@ -51,6 +51,8 @@ class Series:
         """The uncertainty of the limit: by how much the last step has moved it."""
         if len(self.gains) < 2:
             return abs(self.tail)
+        if math.isinf(self.tail):
+            return math.inf
         moved = max(abs(self.gains[-1] + self.tail - self.tails[-2]), self.inherited)
         return float(np.clip(moved, _SURE * abs(self.tail), _UNSURE * abs(self.tail)))
 
@@ -83,7 +85,7 @@ class Series:
 
     def idled(self, gain: float = 0.0) -> Series:
         """Return the series after a step that has shown nothing, and so leaves the tail."""
-        return self._extended(gain, self.tail)
+        return self._extended(gain, self.tail, self.uncertainty)
 
     def saturated(self, gain: float = 0.0) -> Series:
         """Return the series after finer approximations were tried everywhere, and gained no more

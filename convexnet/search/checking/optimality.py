@@ -189,7 +189,10 @@ class OptimalityTest:
         elif found.remaining and not found.estimate.violation:
             resolution = found.remaining.resolution + found.estimate.error
             # A descent that ends clearly behind the shape has lost its basin, and shows nothing.
-            if gain + estimate.handicap > -_DOUBT * resolution - goal.tolerance:
+            lost = gain + estimate.handicap <= -_DOUBT * resolution - goal.tolerance
+            # Nor does one that has not caught up with it, and only extrapolates vaguely beyond it.
+            vague = found.remaining.gain > gain and _DOUBT * goal.accepted < gain < resolution
+            if not (lost or vague):
                 # With a new budget, a run that is resumed may still take this gain.
                 tested = found.remaining.tested and not self.trainer.spent
                 record.remaining = RemainingGain(max(gain, -estimate.handicap), resolution, tested)
