@@ -196,8 +196,8 @@ class Formula:
 
 
 def _constant(node: ast.AST) -> float | None:
-    """Return the value of a part that has only numbers, and else None. Raise `OverflowError` if any
-    such part is beyond the range of floats."""
+    """Return the value of a part that has only numbers, and else None. Raise `OverflowError` if such
+    a part is beyond the range of floats, and meets a name."""
     if isinstance(node, ast.Constant) and type(node.value) in (int, float):
         return float(node.value)  # type: ignore[arg-type]
     if isinstance(node, ast.Name):
@@ -209,14 +209,15 @@ def _constant(node: ast.AST) -> float | None:
         function, parts = getattr(math, getattr(node.func, "id", ""), None), parts[1:]
     numbers = [_constant(part) for part in parts]
     if function is None or None in numbers:
+        if any(number and math.isinf(number) for number in numbers):
+            raise OverflowError
         return None
     try:
-        value = float(function(*numbers))
+        return float(function(*numbers))
+    except OverflowError:
+        return math.inf
     except (ZeroDivisionError, ValueError, TypeError):
         return None
-    if math.isinf(value):
-        raise OverflowError
-    return value
 
 
 def index_of(nodes: Sequence[ast.expr], formula: Formula, name: str) -> int:

@@ -76,11 +76,29 @@ def estimated(function: ShapeFunction, rungs: Sequence[Measurements]) -> Measure
             floor += placing
         uncertainty = _error(known) + floor * abs(known[-1]) + fine.slack.get(term, 0)
         if math.isinf(uncertainty) and math.isfinite(known[-1]):
-            parts += math.inf if function(fine.changed(term, math.nan)).isnan() else 0.0
+            parts += math.inf if function(_changed(fine, term, math.nan)).isnan() else 0.0
         elif math.isfinite(uncertainty):
-            parts += abs(float(function(fine.changed(term, uncertainty))) - values[-1])
+            parts += abs(float(function(_changed(fine, term, uncertainty))) - values[-1])
     rounding = max(_ROUNDING, 10 * torch.finfo(fine.body.center.dtype).eps) * abs(values[-1])
     return Measured(values[-1], max(_error(values), parts) + rounding)
+
+
+def _changed(shape: Measurements, term: Term, change: float) -> Measurements:
+    """Return a copy in which one term is changed. A function that integrates a lambda makes that
+    anew in each call, so its term is then known by the lambda's code."""
+    other, code = shape.changed(term, change), _code_of(term)
+
+    def substitute(new: Term) -> torch.Tensor | None:
+        return other.computed(new) + change if _code_of(new) is code else None
+
+    if code is not None:
+        other.substitute = substitute
+    return other
+
+
+def _code_of(term: Term) -> Any:
+    source = term[1].source if isinstance(term[1], Integrand) else None
+    return getattr(getattr(source, "func", source), "__code__", None)
 
 
 def _error(values: Sequence[float]) -> float:

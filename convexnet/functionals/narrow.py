@@ -25,6 +25,8 @@ _BOXES = 100
 _NOTABLE = 0.1
 """A feature must rise by this share of a function's whole range. A box that grazes a kink hides
 less, and two Gauss rules show that error by themselves."""
+_UNGUIDED_CELLS = 1000
+"""Without bounds to guide it, the adaptive rule begins with more nodes than the usual one has."""
 _MARGIN = 1.01
 """The nodes of a smooth body's rule may miss its extreme points by this factor."""
 
@@ -45,8 +47,8 @@ class Features:
         def of_points(points: Any) -> Tensor:
             if not self.boundary:
                 return self.function(points, None, None)
-            normal = points.new_tensor(np.sqrt(np.arange(1, low.shape[1] + 1)))
-            normals = (normal / normal.norm()).expand(points.shape)
+            normal = np.sqrt(np.arange(1, low.shape[1] + 1))
+            normals = points.standing_in(normal / np.linalg.norm(normal))
             return self.function(points, normals, normals[:, :2])
 
         return hidden_in(of_points, low, high, floor)
@@ -67,9 +69,11 @@ class Features:
         hidden = self._hidden(low, low + sides, _NOTABLE)
         return None if hidden is None else float(hidden.max())
 
-    def integral(self, name: str, effort: float = 1.0) -> tuple[Tensor, float]:
+    def integral(
+        self, name: str, effort: float = 1.0, tolerance: float = 0.0
+    ) -> tuple[Tensor, float]:
         """Return the adaptive integral with its error, from this share of the usual number of
-        nodes. `name` stands for the integral in a refusal."""
+        nodes, and perhaps to a looser `tolerance`. `name` stands for the integral in a refusal."""
         charted = _cones if self.body.faces else _orthants
         cubature = Cubature(
             lambda points, normals: self.function(points, normals, None),
@@ -77,6 +81,8 @@ class Features:
             *charted(self.body, self.boundary),
             corners=self.body.dim + (not self.boundary),
             most_nodes=effort * Cubature.most_nodes,
+            least_cells=_UNGUIDED_CELLS if self.height is None else 0,
+            tolerance=max(tolerance, Cubature.tolerance),
         )
         try:
             return cubature.integral()

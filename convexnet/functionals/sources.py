@@ -11,19 +11,24 @@ import torch
 from torch import Tensor
 
 from convexnet.bodies.body import Body
+from convexnet.errors import Undefined
 from convexnet.functionals.narrow import Features
 from convexnet.solvers.energies.grid import BOUNDARY, Grid
 from convexnet.solvers.energies.trials import Trials
 
+_UNRESOLVED = 0.1
+"""A grid that misses this share of an energy's data has no value."""
+
 
 class _Frozen(Trials):
     """Trial functions whose values and derivatives are constants, so that an integrand becomes a
-    function of the place alone. `missed` is the largest share of such a function that the grid has
-    missed so far."""
+    function of the place alone. `missed` is the largest share of such a function that the grid may
+    have missed so far, and `surely` what it has missed for certain."""
 
     def __init__(self, grid: Grid, body: Body, name: str) -> None:
         super().__init__(grid.nodes, lambda region: body.center, len(grid.sizes))
         self.body, self.name, self.width, self.missed = body, name, 1 + body.dim, 0.0
+        self.surely = 0.0
         self.generic = np.linspace(0.3, 0.7, self.count * self.width)
         self.constants = self.generic
 
@@ -59,13 +64,20 @@ class _Frozen(Trials):
     def _compare(self, terms: Tensor, value: Tensor, error: float) -> None:
         size = max(float(terms.abs().sum()), abs(float(value)))
         if size and math.isfinite(size):
-            self.missed = max(self.missed, (abs(float(terms.sum() - value)) + error) / size)
+            difference = abs(float(terms.sum() - value))
+            self.missed = max(self.missed, (difference + error) / size)
+            self.surely = max(self.surely, (difference - error) / size)
 
 
 @torch.no_grad()
 def missed_share(energy: Callable[[Trials], Tensor], grid: Grid, body: Body, name: str) -> float:
     """Return the relative error with which the grid integrates the narrow features of an energy's
-    sources and coefficients; 0 if they have none."""
+    sources and coefficients; 0 if they have none. Refuse an energy whose data it hardly sees."""
     trials = _Frozen(grid, body, name)
     energy(trials)
+    if trials.surely > _UNRESOLVED or trials.missed > 1 / _UNRESOLVED:
+        raise Undefined(
+            f"{name} has a source or a coefficient that is too narrow for this shape, so it is not "
+            "resolved; widen it, or use a smaller shape"
+        )
     return trials.missed

@@ -40,9 +40,8 @@ _ITERATED = 2e-9
 _TIED = 0.05
 """Two minimisers count as distinct if a quantity differs on them by this share. It is generous, as
 some minimisers are only found roughly."""
-_UNRESOLVED, _SAFETY = 0.1, 3.0
-"""A grid that misses the first share of an energy's data has no value. What a smaller share is
-expected to change counts so many times."""
+_SAFETY = 3.0
+"""What the data that a grid misses are expected to change counts so many times."""
 _MOST_FUNCTIONS, _MOST_INDEX = 6, 50
 
 
@@ -169,16 +168,11 @@ class Variation:
 
     def _missed(self, grid: Grid, *energies: Energy) -> float:
         """Return the relative error of a reported value from narrow features of the energies' data.
-        A minimum is of the second degree in its source. Refuse one that the grid hardly sees."""
+        A minimum is of the second degree in its source."""
         if self.uniform or self.shape.training or self.scope.searching or self.scope.coarsening:
             return 0.0
         body = self.shape.body
         share = max(missed_share(each.function, grid, body, self.name) for each in energies)
-        if share > _UNRESOLVED:
-            raise Undefined(
-                f"{self.name} has a source or a coefficient that is too narrow for this shape, so "
-                "it is not resolved; widen it, or use a smaller shape"
-            )
         return _SAFETY * 2 * share
 
     def _reported(self, value: Tensor, uncertainty: float, errs: int, solved: Solved) -> Tensor:

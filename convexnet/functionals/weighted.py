@@ -27,6 +27,8 @@ _HIGHEST_DEGREE = 100
 """A polynomial of a lower degree is integrated exactly."""
 _TRAINED_EFFORT = 0.1
 """The share of an adaptive rule's nodes that training may take."""
+_SHARE_OF_GAIN = 0.01
+"""Training needs an integral to its softness, or to this share of the least gain that matters."""
 _UNRESOLVED = 1e-2
 """If the two differ by this share of ∫ |f|, the rule does not resolve f."""
 
@@ -135,10 +137,12 @@ class Weighted(Sampling):
         if reported and term in self.adapted:
             value, self.slack[term] = self.adapted[term]
             return value
-        value, error = features.integral(f"{name}({f!r})", 1.0 if reported else _TRAINED_EFFORT)
+        tolerance = max(self.softness, _SHARE_OF_GAIN * self.scope.least_gain)
+        effort = 1.0 if reported and not self.scope.searching else _TRAINED_EFFORT
+        value, error = features.integral(f"{name}({f!r})", effort, tolerance)
         if reported:
             self.slack[term] = error
-            if not f.numbers and f.formula:
+            if f.formula and not (f.numbers or self.scope.searching):
                 self.adapted[term] = value, error
         return value
 

@@ -63,7 +63,15 @@ class _Cells(NamedTuple):
     def errors(self) -> np.ndarray:
         """An unbounded cell counts with its whole share of the integral."""
         heights = np.where(self.unbounded, self.medians, self.hidden)
-        return self.differences + heights * self.measures
+        return self.differences + heights.clip(max=1e200) * self.measures
+
+    @property
+    def priorities(self) -> np.ndarray:
+        """The errors, where none counts for more than the whole integral. An unbounded cell has at
+        least the mean height, as its nodes may all have missed its singularity."""
+        total = max(self.absolute.sum(), np.finfo(float).tiny)
+        least = self.unbounded * self.measures / self.measures.sum() * total
+        return np.maximum(self.errors, least).clip(max=total)
 
 
 class _Singularity(NamedTuple):
@@ -91,6 +99,10 @@ class Cubature:
     """The error that is aimed for, relative to the integral of the absolute value."""
     marked: float = 0.03
     """A round bisects the cells whose errors are at least this share of the largest."""
+    batch: int = 32
+    """A round makes at least so many new cells."""
+    least_cells: int = 0
+    """The simplices are first divided evenly into so many cells."""
     shortest: float = 1e-11
     """A cell that is so short, relative to the coordinates, is left alone, for rounding."""
     margin: float = 1e-3
@@ -117,22 +129,24 @@ class Cubature:
     def _refined(self) -> tuple[_Cells, list[_Singularity]]:
         whole = np.tile(np.eye(self.corners), (self.count, 1, 1))
         cells = self._measured(np.arange(self.count), whole, np.ones(self.count))
+        while len(cells.owners) < self.least_cells:
+            cells = self._divided(cells)
         reach = float(self.chart(cells.owners, whole)[0].abs().max())
-        room, history = int(self.most_nodes / 2 / sum(map(len, self._weights))), []
+        room, history = int(self.most_nodes / sum(map(len, self._weights))), []
         while np.isfinite(cells.absolute).all():
             if (singular := cells.only(cells.unbounded)).medians.any():
                 shares = singular.medians * singular.measures
                 length = np.average(np.log(singular.lengths), weights=shares)
                 height = shares.sum() / singular.measures.sum()
                 history.append(_Singularity(length, math.log(shares.sum()), height))
-            errors = cells.errors * (cells.lengths > self.shortest * reach)
+            errors = cells.priorities * (cells.lengths > self.shortest * reach)
             if errors.sum() <= self.tolerance * cells.absolute.sum() or not room:
                 break
             order = np.argsort(-errors)
-            chosen = order[: min((errors >= self.marked * errors.max()).sum(), room)]
-            halves, room = self._bisected(cells.only(chosen)), room - len(chosen)
-            rest = cells.only(order[len(chosen) :])
-            cells = _Cells(*map(np.concatenate, zip(rest, halves, strict=True)))
+            chosen = order[: min((errors >= self.marked * errors.max()).sum(), room // 2 + 1)]
+            parts = self._divided(cells.only(chosen))
+            rest, room = cells.only(order[len(chosen) :]), max(room - len(parts.owners), 0)
+            cells = _Cells(*map(np.concatenate, zip(rest, parts, strict=True)))
         if np.isinf(cells.absolute).any() and cells.unbounded.any():
             raise Divergent
         return cells, history
@@ -154,27 +168,33 @@ class Cubature:
         terms, weights, points = map(array, self._terms(owners, corners, shares, 0))
         coarse = array(self._terms(owners, corners, shares, 1)[0]).sum(1)
         ends = array(self.chart(owners, corners)[0])
-        pairs = np.array(list(itertools.combinations(range(self.corners), 2)))
-        lengths = np.linalg.norm(ends[:, pairs[:, 0]] - ends[:, pairs[:, 1]], axis=2)
+        edges, lengths = _longest_edges(ends)
         points = np.concatenate([points, ends], 1)
-        margin = self.margin * lengths.max(1, keepdims=True)
+        margin = self.margin * lengths[:, None]
         hidden = self.hidden(points.min(1) - margin, points.max(1) + margin)
         with np.errstate(invalid="ignore"):
             medians = np.median(np.abs(terms) / weights.clip(1e-300), axis=1)
             sums = np.abs(terms).sum(1), np.abs(terms.sum(1) - coarse)
-        edges = pairs[lengths.argmax(1)], lengths.max(1)
         hidden = 0 * shares if hidden is None else hidden
-        return _Cells(owners, corners, shares, *edges, weights.sum(1), medians, *sums, hidden)
-
-    def _bisected(self, cells: _Cells) -> _Cells:
-        rows, halves = np.arange(len(cells.owners)), []
-        middles = cells.corners[rows[:, None], cells.edges].mean(1)
-        for end in cells.edges.T:
-            halves.append(cells.corners.copy())
-            halves[-1][rows, end] = middles
-        return self._measured(
-            np.tile(cells.owners, 2), np.vstack(halves), np.tile(cells.shares / 2, 2)
+        return _Cells(
+            owners, corners, shares, edges, lengths, weights.sum(1), medians, *sums, hidden
         )
+
+    def _divided(self, cells: _Cells) -> _Cells:
+        """Bisect the cells. A few cost no more than many, so they are bisected again and again."""
+        owners, corners, shares, edges = cells[:4]
+        while True:
+            rows = np.arange(len(owners))
+            middles = corners[rows[:, None], edges].mean(1)
+            owners, corners, shares = (
+                np.tile(owners, 2),
+                np.vstack([corners] * 2),
+                np.tile(shares / 2, 2),
+            )
+            corners[np.arange(len(owners)), edges.T.ravel()] = np.vstack([middles] * 2)
+            if len(owners) >= self.batch:
+                return self._measured(owners, corners, shares)
+            edges = _longest_edges(array(self.chart(owners, corners)[0]))[0]
 
     def _singular_error(self, cells: _Cells, history: list[_Singularity]) -> float:
         """Return the error on the unbounded cells, as the sum of a geometric series."""
@@ -193,3 +213,10 @@ class Cubature:
         if power < self.slowest:
             return math.inf
         return (error if grows else float(singular.differences.sum())) / (1 - 2**-power)
+
+
+def _longest_edges(ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the longest edges (n, 2) of cells with these corners (n, k, d), and their lengths."""
+    pairs = np.array(list(itertools.combinations(range(ends.shape[1]), 2)))
+    lengths = np.linalg.norm(ends[:, pairs[:, 0]] - ends[:, pairs[:, 1]], axis=2)
+    return pairs[lengths.argmax(1)], lengths.max(1)

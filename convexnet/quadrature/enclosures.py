@@ -17,6 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from convexnet.quadrature.affine import Affine
 from convexnet.quadrature.rule import array
 
 _OUTLIERS = 2
@@ -26,6 +27,9 @@ _ROUNDING = 1e-13
 _DENSER = 30
 """Without a floor, the boxes are an adaptive rule's cells. Its nodes are denser than the samples,
 so a feature must be so many times steeper to escape them."""
+_HUGE = 1e150
+_LOW_POWERS = (2, 3, 4)
+"""The powers that keep an affine form."""
 _KINK = 0.02
 """The share of a cell that lies beyond the outermost nodes of its rule."""
 _MONOTONE: dict[str, tuple[Callable[[Tensor], Tensor], float, float]] = {
@@ -45,15 +49,19 @@ class Enclosure:
 
     `hidden` (n, ...) is by about how much it can leave the range of its samples, where that is far
     more than `doubt` times this range, and more than the share `floor` of its range on all boxes.
-    Elsewhere `hidden` is 0. Bounds that are NaN are not known.
+    Elsewhere `hidden` is 0. Bounds that are NaN are not known. The `affine` form sharpens the
+    bounds of polynomials. A function is `arbitrary` if it uses numbers that only stand in for
+    others, such as a normal; what its own bounds show then means nothing.
     """
 
     low: Tensor
     high: Tensor
     samples: Tensor
     hidden: Tensor
+    affine: Affine
     doubt: float
     floor: float
+    arbitrary: bool = False
 
     @classmethod
     def of_boxes(cls, low: np.ndarray, high: np.ndarray, floor: float) -> Enclosure:
@@ -63,7 +71,7 @@ class Enclosure:
         samples = low + _places(dim)[:, None] * (high - low)
         a, b, inside = (torch.as_tensor(x, device="cpu") for x in (low, high, samples))
         doubt = 2.0 ** (dim + 1) * (1 if floor else _DENSER)
-        return cls(a, b, inside, torch.zeros_like(a), doubt, floor)
+        return cls(a, b, inside, torch.zeros_like(a), Affine.of_boxes(a, b), doubt, floor)
 
     @property
     def shape(self) -> torch.Size:
@@ -81,18 +89,39 @@ class Enclosure:
     def __getitem__(self, index: Any) -> Enclosure:
         index = index if isinstance(index, tuple) else (index,)
         parts = self.low[index], self.high[index], self.samples[(slice(None), *index)]
-        return self._with(*parts, self.hidden[index])
+        return self._with(*parts, self.hidden[index], self.affine.at(index))
 
     @classmethod
     def __torch_function__(
         cls, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         own = next(each for each in args if isinstance(each, Enclosure))
-        method = getattr(own._like(args[0]), function.__name__.strip("_"))
-        return method(*args[1:], **(kwargs or {}))
+        name = function.__name__.strip("_").removeprefix("linalg_").removeprefix("vector_")
+        return getattr(own._like(args[0]), name)(*args[1:], **(kwargs or {}))
 
-    def _with(self, low: Tensor, high: Tensor, samples: Tensor, hidden: Tensor) -> Enclosure:
-        return replace(self, low=low, high=high, samples=samples, hidden=hidden.expand_as(low))
+    def _with(
+        self,
+        low: Tensor,
+        high: Tensor,
+        samples: Tensor,
+        hidden: Tensor,
+        affine: Affine | None = None,
+        *others: Enclosure,
+    ) -> Enclosure:
+        """Return the result of an operation on this function and perhaps on `others`."""
+        if affine is None:
+            affine = Affine.between(low, high)
+        else:
+            # Where the affine form has overflowed, these comparisons fail and leave the bounds.
+            least, most = affine.center - affine.radius, affine.center + affine.radius
+            low, high = torch.where(least > low, least, low), torch.where(most < high, most, high)
+        arbitrary = any(each.arbitrary for each in (self, *others))
+        parts = low, high, samples, hidden.expand_as(low), affine
+        return Enclosure(*parts, self.doubt, self.floor, arbitrary)
+
+    def standing_in(self, numbers: np.ndarray) -> Enclosure:
+        """Return numbers (d,) that stand in for a vector at each point."""
+        return replace(self._like(numbers), arbitrary=True)
 
     def _like(self, other: Any) -> Enclosure:
         """Return a constant as an enclosure on the same boxes."""
@@ -100,7 +129,7 @@ class Enclosure:
             return other
         value = self.new_tensor(array(other) if isinstance(other, Tensor) else other)
         value = value.expand(torch.broadcast_shapes(value.shape, self.shape))
-        return self._with(value, value, value[None], value.new_zeros(()))
+        return replace(self._with(value, value, value[None], value.new_zeros(())), arbitrary=False)
 
     @property
     def _size(self) -> Tensor:
@@ -115,8 +144,8 @@ class Enclosure:
             (x.hidden / (x.high - x.low)).nan_to_num(1.0) * (x.hidden > 0) for x in (self, *others)
         ]
         inherited = _product(functools.reduce(torch.maximum, shares).clamp_max(1), high - low)
-        if len(samples) == 1:
-            return self._with(low, high, samples, inherited)
+        if len(samples) == 1 or any(each.arbitrary for each in (self, *others)):
+            return self._with(low, high, samples, inherited, None, *others)
         # A sample where the function has no value is replaced by the box's median.
         ordered = torch.where(samples.isnan(), samples.nanmedian(0)[0], samples).sort(0)[0]
         least, most = ordered[_OUTLIERS], ordered[-1 - _OUTLIERS]
@@ -131,10 +160,10 @@ class Enclosure:
     def add(self, other: Any) -> Enclosure:
         other = self._like(other)
         parts = self.low + other.low, self.high + other.high, self.samples + other.samples
-        return self._with(*parts, self.hidden + other.hidden)
+        return self._with(*parts, self.hidden + other.hidden, self.affine.plus(other.affine), other)
 
     def neg(self) -> Enclosure:
-        return self._with(-self.high, -self.low, -self.samples, self.hidden)
+        return self._with(-self.high, -self.low, -self.samples, self.hidden, self.affine.negated())
 
     def sub(self, other: Any) -> Enclosure:
         return self + -self._like(other)
@@ -146,7 +175,9 @@ class Enclosure:
         ends = [_product(a, b) for a in (self.low, self.high) for b in (other.low, other.high)]
         low, high = (functools.reduce(each, ends) for each in (torch.minimum, torch.maximum))
         hidden = _product(self.hidden, other._size) + _product(other.hidden, self._size)
-        return self._with(low, high, self.samples * other.samples, hidden)
+        return self._with(
+            low, high, self.samples * other.samples, hidden, self.affine.times(other.affine), other
+        )
 
     def reciprocal(self) -> Enclosure:
         low = torch.where((self.low < 0) & (self.high >= 0), -math.inf, 1 / self.high)
@@ -163,13 +194,21 @@ class Enclosure:
         if power < 0:
             return self.pow(-power).reciprocal()
         base = self if power % 2 else self._absolute()
-        return base._monotone(lambda x: x**power, 0.0 if power % 1 else -math.inf, math.inf)
+        found = base._monotone(lambda x: x**power, 0.0 if power % 1 else -math.inf, math.inf)
+        if power not in _LOW_POWERS:
+            return found
+        affine = self.affine.squared()
+        for _ in range(int(power) - 2):
+            affine = affine.times(self.affine)
+        return replace(found, affine=affine)
 
     def sum(self, dim: int) -> Enclosure:
         if dim != -1:
             raise TypeError("only the coordinates can be summed")
-        parts = (x.sum(-1) for x in (self.low, self.high, self.samples, self.hidden))
-        return self._with(*parts)
+        low, high, samples, hidden = (
+            x.sum(-1) for x in (self.low, self.high, self.samples, self.hidden)
+        )
+        return self._with(low, high, samples, hidden, self.affine.summed())
 
     __add__ = __radd__ = add
     __mul__ = __rmul__ = mul
@@ -197,7 +236,12 @@ class Enclosure:
     def _monotone(
         self, function: Callable[[Tensor], Tensor], least: float, most: float
     ) -> Enclosure:
-        a, b = (function(end.clamp(least, most)) for end in (self.low, self.high))
+        # A bound that only overflows is no pole.
+        a, b = (
+            torch.where(value.isinf() & end.isfinite() & (end > least), value.sign() * _HUGE, value)
+            for end in (self.low, self.high)
+            for value in [function(end.clamp(least, most))]
+        )
         return self._examined(torch.minimum(a, b), torch.maximum(a, b), function(self.samples))
 
     def _absolute(self) -> Enclosure:
@@ -218,7 +262,9 @@ class Enclosure:
     def square(self) -> Enclosure:
         return self**2
 
-    def norm(self, dim: int) -> Enclosure:
+    def norm(self, p: Any = 2, dim: int = 0, ord: Any = 2) -> Enclosure:
+        if p not in (2, "fro", None) or ord not in (2, None):
+            raise TypeError("only the Euclidean norm is known")
         return self.square().sum(dim).sqrt()
 
     def cosh(self) -> Enclosure:
@@ -249,6 +295,12 @@ class Enclosure:
     def minimum(self, other: Any) -> Enclosure:
         return -(-self).maximum(-self._like(other))
 
+    max = clamp_min = maximum
+    min = clamp_max = minimum
+
+    def clamp(self, min: Any = -math.inf, max: Any = math.inf) -> Enclosure:
+        return self.maximum(min).minimum(max)
+
     def atan2(self, x: Any) -> Enclosure:
         """Across its jump the angle gets no bounds, as they would overrate a periodic function."""
         x = self._like(x)
@@ -278,7 +330,7 @@ def hidden_in(
     try:
         with torch.no_grad():
             found = function(Enclosure.of_boxes(low, high, floor))
-    except (AttributeError, TypeError, RuntimeError, IndexError, ValueError, StopIteration):
+    except Exception:  # A user's function may fail in any way on what is no tensor.
         return None
     if not isinstance(found, Enclosure):
         return np.zeros(len(low))

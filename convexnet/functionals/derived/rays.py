@@ -14,6 +14,8 @@ from convexnet.optimizers.objective import BREAKDOWNS
 
 _DISTANCES = np.append(3.0 ** np.arange(10), 10.0 ** np.array([5, 6, 8, 10, 12, 16, 24, 40]))
 """The places on a ray, in the coordinates of the charts."""
+_BEYOND_REACH = 1e12
+"""Beyond this distance a variable cannot be told from its neighbours."""
 _ROUNDING = 1e-13
 """The relative error of a value, for each unit of that distance, as far bodies lose digits."""
 
@@ -41,9 +43,12 @@ class Ray:
 
     @property
     def runs_away(self) -> bool:
-        """Whether the loss falls again and again, and does not turn up before the ray's end."""
+        """Whether the loss falls again and again, and does not turn up before the ray's end, or is
+        least where no descent could settle."""
         if not self.gains.any():
             return False
+        if _DISTANCES[np.nanargmin(self.losses)] > _BEYOND_REACH and self.gains[-3:].any():
+            return True
         first = int(self.gains.argmax())
         changes = np.diff(self.losses[first:])
         return bool((changes <= 0).all() and (changes < 0).sum() >= min(2, len(changes)))

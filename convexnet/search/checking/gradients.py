@@ -39,16 +39,15 @@ class GradientCheck:
     step: float = 1e-5
     """The step of the differences, which is far above the noise of an iterative solver."""
     relative: float = 0.02
-    floor: float = 1e-4
     noises: float = 30.0
-    """A derivative may be off by the first share of itself, and by the second of the function's
-    size. With a PDE that floor is the third multiple of the solver's noise."""
+    """A derivative may be off by the first share of itself, and by the tolerance times the
+    function's size. With a PDE that floor is the second multiple of the solver's noise."""
     directions: int = 3
     """So many directions must disagree, as one can cross a kink or a change of the mesh."""
     vertices: int = 12
     """A large polytope is replaced by so many of its vertices for each dimension."""
     nodes: int = 250
-    softness: float = 1e-6
+    softness: float = 1e-8
     """The nodes over the dimension squared, and the rounding of maxima, for a smooth body."""
 
     def fault(self, body: Body, size: float) -> str | None:
@@ -58,7 +57,10 @@ class GradientCheck:
         formulas = [c for c in problem.constraints if c.is_formula]
         names = ["the objective", *(f"the constraint {c.text}" for c in formulas)]
         functions = [problem.objective, *(c.exact for c in formulas)]
-        floor = max(self.floor, self.noises * problem.tuning.noise if problem.abilities else 0.0)
+        floor = max(
+            problem.tuning.tolerance,
+            self.noises * problem.tuning.noise if problem.abilities else 0.0,
+        )
         floors, suspect = floor * np.append(size, np.ones(len(formulas))), np.ones(len(names), bool)
         with contextlib.suppress(*BREAKDOWNS):
             for _ in range(self.directions):

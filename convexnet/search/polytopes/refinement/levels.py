@@ -120,9 +120,9 @@ class Refiner:
             # On many facets a descent may fail to win back what the cuts have cost.
             clean = gain > -negligible or len(planes) <= self.tuning.few_planes
             if probing and clean and not partial:
-                return replace(
-                    same, series=old.series.saturated(gain).plus(end.left), saturated=True
-                )
+                # A descent ends while it still predicts about a negligible gain, which is noise.
+                left = end.left if end.left > self.tuning.doubt * negligible else 0.0
+                return replace(same, series=old.series.saturated(gain).plus(left), saturated=True)
             if probing or partial or len(finer) < (1 + self.tuning.least_growth) * len(planes):
                 return replace(same, series=old.series.idled(), exhausted=probing)
             # The new facets have stayed, so they are cut next, and not the old ones again.
