@@ -131,7 +131,7 @@ class Cubature:
         cells = self._measured(np.arange(self.count), whole, np.ones(self.count))
         while len(cells.owners) < self.least_cells:
             cells = self._divided(cells)
-        reach = float(self.chart(cells.owners, whole)[0].abs().max())
+        reach = float(self.chart(cells.owners, cells.corners)[0].abs().max())
         room, history = int(self.most_nodes / sum(map(len, self._weights))), []
         while np.isfinite(cells.absolute).all():
             if (singular := cells.only(cells.unbounded)).medians.any():

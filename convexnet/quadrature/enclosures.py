@@ -262,8 +262,8 @@ class Enclosure:
     def square(self) -> Enclosure:
         return self**2
 
-    def norm(self, p: Any = 2, dim: int = 0, ord: Any = 2) -> Enclosure:
-        if p not in (2, "fro", None) or ord not in (2, None):
+    def norm(self, p: Any = 2, dim: int = 0, ord: Any = 2, **others: Any) -> Enclosure:
+        if p not in (2, "fro", None) or ord not in (2, None) or any(others.values()):
             raise TypeError("only the Euclidean norm is known")
         return self.square().sum(dim).sqrt()
 

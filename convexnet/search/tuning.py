@@ -119,8 +119,9 @@ class Probing:
     normals: tuple[int, int] = (96, 200)
     """The planes all around that follow a new curved part, in the plane and in space."""
     most_changes: int = 21
-    most_facets: int = 24_000
-    """The most changes, and the most facets that all the changed polytopes may have together."""
+    most_facets: tuple[int, int] = (16_000, 40_000)
+    """The most changes, and the most facets that all the changed polytopes may have together, in
+    the plane and beyond."""
     most_dilation: float = 0.5
     """The largest dilation by which a changed body is made feasible."""
     restorations: int = 2

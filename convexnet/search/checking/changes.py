@@ -107,7 +107,7 @@ class PolytopeChanges(Changes):
     def kinds(self) -> list[Change]:
         if self.limit:
             return [self.displaced, self.stretched]
-        curved = [self.rounded, self.parallel, self.blended] if self.normals else []
+        curved = [self.rounded, self.blended, self.parallel] if self.normals else []
         return [*curved, self.cut, self.pulled, self.displaced, self.stretched]
 
     @cached_property

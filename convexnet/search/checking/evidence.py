@@ -18,6 +18,8 @@ _FASTEST, _SLOWEST = 0.25, 0.75
 the spacing of a polytope's facets."""
 _DEVELOPABLE = 1 / 3
 """The number of facets explains no larger ratio, since on a cone few of them gain much."""
+_LEAST_ORDER = 0.5
+"""No lower share of the theory's order is believed."""
 _STALLED = 0.5
 """A step has stalled if its ratio is below this share of the fastest."""
 HEAD_START = 1.2
@@ -30,11 +32,13 @@ _SURE, _UNSURE = 0.1, 2.0
 class Series:
     """The `gains` of successive approximations, and the estimate of the tail before the first and
     after each. `inherited` is the uncertainty of the limit before a step that refined only a
-    part, or showed nothing."""
+    part, or showed nothing. `order` is the observed order of convergence, as a share of the
+    theory's."""
 
     gains: tuple[float, ...] = ()
     tails: tuple[float, ...] = (math.inf,)
     inherited: float = 0.0
+    order: float = 1.0
 
     @classmethod
     def of_one(cls, gain: float, fall: float) -> Series:
@@ -57,7 +61,7 @@ class Series:
         return float(np.clip(moved, _SURE * abs(self.tail), _UNSURE * abs(self.tail)))
 
     def _extended(self, gain: float, tail: float, inherited: float = 0.0) -> Series:
-        return Series((*self.gains, gain), (*self.tails, tail), inherited)
+        return Series((*self.gains, gain), (*self.tails, tail), inherited, self.order)
 
     def after(self, gain: float, fall: float = 1 / _FASTEST) -> Series:
         """Return the series after a step that should let the distance `fall` by this factor. The
@@ -65,16 +69,22 @@ class Series:
         than it should may have stalled, so what was expected of it is still left."""
         if not self.gains or self.gains[-1] <= 0:
             return self._extended(gain, abs(gain))
-        observed = gain / self.gains[-1]
-        ratio = np.clip(observed, np.clip(1 / fall, _FASTEST, _DEVELOPABLE), _SLOWEST)
+        observed, expected = gain / self.gains[-1], float(np.clip(1 / fall, _FASTEST, _DEVELOPABLE))
+        ratio = np.clip(observed, expected, _SLOWEST)
         tail = float(gain * ratio / (1 - ratio))
         if observed < _STALLED * _FASTEST:
             tail = max(tail, float(self.gains[-1] * ratio / (1 - ratio)) - gain)
-        return self._extended(gain, tail)
+        if self.order <= _LEAST_ORDER:
+            # One good ratio after a poor one may be chance, so it takes two to be believed.
+            tail = max(tail, self.tail * expected)
+        order = max(math.log(ratio) / math.log(expected), _LEAST_ORDER)
+        return replace(self._extended(gain, tail), order=order)
 
     def after_part(self, gain: float, fall: float) -> Series:
         """Return the series after a step that has refined only a part. Its gain is no term of the
-        geometric series, so Richardson's extrapolation corrects the earlier tail."""
+        geometric series, so Richardson's extrapolation corrects the earlier tail, with the observed
+        order."""
+        fall = fall**self.order
         tail = self.tail if math.isfinite(self.tail) else gain
         if math.isfinite(self.tail) and fall > 1:
             extrapolated = gain / (fall - 1)
@@ -82,6 +92,12 @@ class Series:
             if gain >= self.tail:
                 tail = extrapolated / HEAD_START
         return self._extended(gain, tail, self.uncertainty)
+
+    def completed(self, gain: float) -> Series:
+        """Return the series in which the last step has gained so much more of its tail."""
+        if not (self.gains and gain > 0):
+            return self
+        return replace(self.plus(-gain), gains=(*self.gains[:-1], self.gains[-1] + gain))
 
     def idled(self, gain: float = 0.0) -> Series:
         """Return the series after a step that has shown nothing, and so leaves the tail."""

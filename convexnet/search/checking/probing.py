@@ -104,16 +104,16 @@ class Probe:
         return Changes(*parts)
 
     def _scaled_changes(self) -> list[tuple[Change, float]]:
-        """Return each kind of change at each scale. A large or costly body gets fewer: then each
-        kind comes once at least, and the scales take turns."""
+        """Return each kind of change at each scale. A large or costly body gets only the first
+        few, among which the scales take turns."""
         kinds, scales = self._changes().kinds(), self.tuning.scales
         pairs = [
             (kind, scales[(turn + number) % len(scales)])
             for turn in range(len(scales))
             for number, kind in enumerate(kinds)
         ]
-        affordable = min(self.tuning.most_changes, self.tuning.most_facets // max(self._facets, 1))
-        return pairs[: max(affordable, len(kinds))]
+        affordable = self.tuning.most_facets[self.body.dim > 2] // max(self._facets, 1)
+        return pairs[: np.clip(affordable, 1, self.tuning.most_changes)]
 
     def _changed(self, change: Change, scale: float, random: np.random.Generator) -> _Trial | None:
         """A change of the size alone would hide that of the form, so the volume is put back."""

@@ -237,9 +237,7 @@ class RefinedPolytopes(PolytopeFamily):
         if len(found.planes) <= (
             self.levels.few_planes if found.saturated else self.levels.first_planes / 2
         ):
-            body = found.planes.body(self.setup.exact)
-            if exact := descents.tried(lambda: self.start.exactly(body), self.tuning.careful):
-                exact = descents.polished(self.simplified(exact))
+            if exact := self._as_exact_form(found):
                 gain = found.losses[-1] - descents.score(exact)
                 if found.saturated and gain > -self.tuning.noise:
                     return self.proposal(exact, evidence and evidence.plus(-max(gain, 0.0) * unit))
@@ -253,6 +251,21 @@ class RefinedPolytopes(PolytopeFamily):
         finding = descents.degeneration(found.planes.points)[1]
         body = found.planes.body(self.setup.exact)
         return Proposal(body, found.value, evidence, found.saturated, finding=finding)
+
+    def _as_exact_form(self, found: Refinement) -> LocalOptimum | None:
+        """A polytope that is an optimum gets its last digits in a few steps. A large one that does
+        not only stands for a curved body, and is left as it is."""
+        descents, effort = self.descents, self.tuning.careful
+        try:
+            form = self.start.exactly(found.planes.body(self.setup.exact))
+        except BREAKDOWNS:
+            return None
+        if large := form.parts > self.levels.first_planes / 2:
+            effort = effort._replace(steps=math.ceil(effort.steps / form.cost()))
+        exact = descents.tried(lambda: form, effort)
+        if exact is None or (large and not exact.stationary):
+            return exact
+        return descents.polished(self.simplified(exact))
 
 
 def _overlap(first: Refinement, second: Refinement) -> bool:

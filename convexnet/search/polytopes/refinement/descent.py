@@ -49,10 +49,12 @@ class LevelDescent:
     usual steps. And a violation that costs more is removed, before the loss is believed."""
     largest_violation: float = 0.35
     """In sagittas. The constraints' curvature leaves less than this after a useful step."""
-    rejections: int = 2
     restarts: int = 2
-    """After so many rejected steps in a row, the facets that the next one would lose are dropped,
-    and the descent begins again, at most so many times."""
+    """A descent that has lost ground, or that slivers hold up, begins again up to so many times."""
+    cautious: float = 0.25
+    """The trust radius, in sagittas, for the second attempt at a level that has lost."""
+    unshortened: float = 0.9
+    """A step that keeps this share of the length of a rejected one cannot get shorter."""
     collapsed: float = 1e-3
     """A trust region of so few sagittas has collapsed."""
     restoring_steps: int = 12
@@ -66,7 +68,7 @@ class LevelDescent:
         levels = self.descents.tuning.levels
         fewest, most = levels.steps
         steps = int(np.clip(most * (levels.first_planes / len(planes)) ** 0.5, fewest, most))
-        progress = _Progress(self, steps, tolerance, before)
+        progress, cut = _Progress(self, steps, tolerance, before), planes
         method = replace(self.method, steps=2 * steps, tolerance=tolerance, radius=planes.sagitta)
         method = replace(method, largest_violation=self.largest_violation * planes.sagitta)
         for restarts_left in range(self.restarts, -1, -1):
@@ -75,15 +77,20 @@ class LevelDescent:
             progress.may_restart, progress.pruned = restarts_left > 0, None
             start = self._start(planes)
             best, last = self.descents.minimize(method, start, hessian, levels.solver, progress)[:2]
+            if self.descents.stopped:
+                break
             if best.merit < last.lagrangian - tolerance:
                 # The steps that raised the merit have not paid, so from here on none may.
                 planes, last, method = best.point.coordinates, best, replace(method, watchdog=0)
             elif progress.pruned is not None:
                 planes = progress.pruned
+            elif progress.behind(last) and method.largest_radius > self.cautious * cut.sagitta:
+                # Long steps have cost facets that no step can bring back, so they are kept short.
+                radius = self.cautious * cut.sagitta
+                planes, method = cut, replace(method, radius=radius, largest_radius=radius)
             else:
                 break
-        # A single model predicts too much where it misses a kink.
-        left = max(min([*progress.predicted, _predicted(last)][-3:]), 0.0)
+        left = progress.left(last)
         length = np.abs(last.step.d).max() if last.step and last.step.truncated else math.inf
         if collapsed := length < self.collapsed * planes.sagitta:
             # A collapsed trust region predicts little anywhere, so the first one is asked again.
@@ -145,18 +152,28 @@ class _Progress:
     pruned: SupportNumbers | None = None
     predicted: list[float] = field(default_factory=list)
     losses: list[float] = field(default_factory=list)
-    points: list[Point] = field(default_factory=list)
+    previous: Iterate[Point] | None = None
 
     def gained(self, loss: float) -> float:
         first = [*self.losses, loss][0] if self.before is None else self.before
         return max(first - loss, 0.0)
 
+    def left(self, last: Iterate[Point]) -> float:
+        """Return what further steps may gain. A single model predicts too much where it misses a
+        kink."""
+        return max(min([*self.predicted, _predicted(last)][-3:]), 0.0)
+
+    def behind(self, last: Iterate[Point]) -> bool:
+        """Tell whether the level has ended worse than the one before."""
+        noise = self.tolerance / self.descent.descents.tuning.levels.descent_share
+        return self.before is not None and last.lagrangian > self.before + noise
+
     def __call__(self, last: Iterate[Point]) -> bool:
         descent, losses = self.descent, self.losses
         self.predicted.append(_predicted(last))
         losses.append(last.lagrangian)
-        self.points = [*self.points, last.point][-descent.rejections :]
-        if len(losses) < 2:
+        previous, self.previous = self.previous, last
+        if previous is None:
             return False
         gain, change = self.gained(losses[-1]), abs(losses[-1] - losses[-2])
         negligible = max(self.tolerance, descent.descents.tuning.levels.negligible_step * gain)
@@ -164,9 +181,10 @@ class _Progress:
             return True
         if len(losses) >= self.steps and max(self.predicted[-2:]) < descent.unfinished * gain:
             return True
-        stuck = all(point is last.point for point in self.points)
-        if stuck and self.may_restart and last.step and last.step.complementarity > negligible:
-            self.pruned = last.point.coordinates.without_lost(last.step.d)
+        if self.may_restart and previous.point is last.point and previous.step and last.step:
+            before, now = (np.abs(step.d).max() for step in (previous.step, last.step))
+            if now > descent.unshortened * before:
+                self.pruned = last.point.coordinates.without_lost(last.step.d)
         return self.pruned is not None
 
 

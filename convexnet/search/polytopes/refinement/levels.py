@@ -32,6 +32,8 @@ class Refinement:
     series: Series
     threshold: float | None = None
     warm_start: WarmStart | None = None
+    left: float = 0.0
+    """What the last level's descent may have left, which is part of the tail."""
     saturated: bool = False
     """Whether cuts at all ridges have gained nothing, so that the polytope is the optimum."""
     exhausted: bool = False
@@ -85,7 +87,9 @@ class Refiner:
         if room < self.tuning.least_growth * len(planes):
             return replace(old, exhausted=True)
         if goal and len(gains) > 1 and not probing and math.isfinite(old.tail):
-            needed = len(planes) * ((old.tail / goal) ** (1 / order) - 1) / HEAD_START
+            needed = (
+                len(planes) * ((old.tail / goal) ** (1 / order / old.series.order) - 1) / HEAD_START
+            )
             room = min(room, round(max(needed, self.tuning.least_growth * len(planes))))
         if partial := marked.sum() > room:
             sizes = defects(planes.fan)
@@ -130,11 +134,15 @@ class Refiner:
             series = old.series.idled(max(gain, 0.0))
             return replace(_first_level(end), losses=losses, series=series)
         fall = (len(finer) / len(planes)) ** order
-        series = (old.series.after_part if partial else old.series.after)(gain, fall)
+        # What the last level's descent had left belongs to that level's gain.
+        recovered = min(gain, old.left)
+        series = old.series.completed(recovered)
+        series = (series.after_part if partial else series.after)(gain - recovered, fall)
         return replace(
             _first_level(end),
             losses=(*old.losses, end.loss),
             series=series.plus(end.left),
+            left=end.left,
             threshold=old.threshold if partial else threshold,
         )
 
