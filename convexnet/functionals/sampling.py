@@ -65,6 +65,8 @@ class Sampling:
         """Each functional's own estimate of a relative error that no finer rule would show."""
         self.slack: dict[Term, float] = {}
         """Each term's own estimate of an absolute error that no finer rule would show."""
+        self.adapts = True
+        """Whether an integrand is searched for narrow features, which a first look may skip."""
         self.adapted: dict[Term, tuple[Tensor, float]] = {}
         """The adaptive integrals with their errors, which a body's discretisations may share."""
         self.hints: dict[Any, Tensor] = {}

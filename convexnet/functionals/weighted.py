@@ -121,7 +121,7 @@ class Weighted(Sampling):
         """
         name, f = term
         reported = not (torch.is_grad_enabled() or self.softness)
-        if f.degree < _HIGHEST_DEGREE:
+        if f.degree < _HIGHEST_DEGREE or not self.adapts:
             return self._by_the_rule(term, total)[0] if reported else total(f, 1.0)
         features = Features(f, self.body, self._outline(), name == "boundary_integral")
         adapts = self.dim <= MOST_DIMS and not f.curved

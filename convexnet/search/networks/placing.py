@@ -64,17 +64,24 @@ class Placing:
         if problem.scale_free:
             return 1.0
 
-        def score(size: float) -> float:
+        def score(size: float, adapts: bool) -> float:
             with contextlib.suppress(*BREAKDOWNS):
                 other = self._moved(shape, size, center)
+                other.adapts = adapts
                 gaps = [math.log1p(abs(float(c.exact(other)))) for c in problem.constraints]
                 return sum(gaps) if gaps else problem.sense * float(problem.objective(other))
             return math.nan
 
-        scores = np.array([score(size) for size in sizes])
-        # Of sizes that score alike, the one nearest to 1 wins.
-        tie = 1e-9 * np.abs(np.log(sizes) * np.nan_to_num(scores))
-        best = int(np.argmin(np.nan_to_num(scores, nan=np.inf) + tie))
+        # Adaptive integrals are dear, so they only confirm the size that is best without them.
+        scores = np.array([score(size, adapts=False) for size in sizes])
+        confirmed = np.full(len(sizes), not integrands(problem.terms))
+        while True:
+            # Of sizes that score alike, the one nearest to 1 wins.
+            tie = 1e-9 * np.abs(np.log(sizes) * np.nan_to_num(scores))
+            best = int(np.argmin(np.nan_to_num(scores, nan=np.inf) + tie))
+            if confirmed[best]:
+                break
+            scores[best], confirmed[best] = score(sizes[best], adapts=True), True
         return float(sizes[best]) if 0 < best < len(sizes) - 1 else 1.0
 
     def _place(
