@@ -8,6 +8,8 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from convexnet.bodies.body import Body
 from convexnet.optimizers.objective import BREAKDOWNS
 from convexnet.optimizers.sqp.loop import SQP
@@ -95,7 +97,7 @@ class RefinedPolytopes(PolytopeFamily):
         if facets <= self.levels.own_planes:
             attempts = [functools.partial(self._own, body)]
         elif facets <= self.levels.most_planes / 2:
-            attempts.append(functools.partial(self._own, body))
+            attempts = [functools.partial(each, body) for each in (self._coarse, self._own)]
         else:
             attempts.append(functools.partial(self._around, body, self.levels.own_planes))
         tolerance = goal.tolerance / self.descents.unit(goal.value)
@@ -162,6 +164,22 @@ class RefinedPolytopes(PolytopeFamily):
                 return symmetric
         return free
 
+    def _coarse(self, body: Body) -> Refinement | None:
+        """Return a coarse polytope around a fine one, with the symmetry that `_own` would keep."""
+        group = self.setup.group
+        if self.setup.dim > 2 and len(facet_symmetries(body)) > len(group):
+            group = own.planes.group if (own := self._own(body)) else group
+        count = (
+            self._first_planes(group)
+            if len(group) > len(self.setup.group)
+            else self.levels.first_planes
+        )
+        return self._begun(lambda: circumscribed(body, count, group, self.levels))
+
+    def _first_planes(self, group: np.ndarray) -> int:
+        """Orbits are large, so it takes more planes for the shape to have any freedom."""
+        return round(self.levels.first_planes * len(group) ** 0.5)
+
     def _around(self, body: Body, count: int) -> Refinement | None:
         return self._begun(lambda: circumscribed(body, count, self.setup.group, self.levels))
 
@@ -174,8 +192,7 @@ class RefinedPolytopes(PolytopeFamily):
         So the symmetry that it suggests is refined too."""
         with contextlib.suppress(*BREAKDOWNS):
             if ideal := Idealisation()(self.start.exactly(body)):
-                # Orbits are large, so it takes more planes for the shape to have any freedom.
-                count = round(self.levels.first_planes * len(ideal.group) ** 0.5)
+                count = self._first_planes(ideal.group)
                 around = ideal.body(self.setup.exact), count, ideal.group, self.levels
                 return self.refiner.begun(circumscribed(*around))
         return None

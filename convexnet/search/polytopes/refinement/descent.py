@@ -71,6 +71,7 @@ class LevelDescent:
         progress, cut = _Progress(self, steps, tolerance, before), planes
         method = replace(self.method, steps=2 * steps, tolerance=tolerance, radius=planes.sagitta)
         method = replace(method, largest_violation=self.largest_violation * planes.sagitta)
+        cheap = len(planes) <= levels.dearest_share * levels.most_planes
         for restarts_left in range(self.restarts, -1, -1):
             hessian = SobolevHessian.after(warm, planes, levels.memory)
             hessian.least_weight = levels.least_weight
@@ -84,7 +85,11 @@ class LevelDescent:
                 planes, last, method = best.point.coordinates, best, replace(method, watchdog=0)
             elif progress.pruned is not None:
                 planes = progress.pruned
-            elif progress.behind(last) and method.largest_radius > self.cautious * cut.sagitta:
+            elif (
+                cheap
+                and progress.behind(last)
+                and method.largest_radius > self.cautious * cut.sagitta
+            ):
                 # Long steps have cost facets that no step can bring back, so they are kept short.
                 radius = self.cautious * cut.sagitta
                 planes, method = cut, replace(method, radius=radius, largest_radius=radius)
