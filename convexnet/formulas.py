@@ -196,8 +196,8 @@ class Formula:
 
 
 def _constant(node: ast.AST) -> float | None:
-    """Return the value of a part that has only numbers, and else None. Raise `OverflowError` if such
-    a part is beyond the range of floats, and meets a name."""
+    """Return the value of a part that has only numbers, and else None. Raise `OverflowError` if
+    such a part is beyond the range of floats, and meets a name."""
     if isinstance(node, ast.Constant) and type(node.value) in (int, float):
         return float(node.value)  # type: ignore[arg-type]
     if isinstance(node, ast.Name):

@@ -95,7 +95,7 @@ class Series:
 
     def completed(self, gain: float) -> Series:
         """Return the series in which the last step has gained so much more of its tail."""
-        if not (self.gains and gain > 0):
+        if not (self.gains and self.gains[-1] > 0 and gain > 0):
             return self
         return replace(self.plus(-gain), gains=(*self.gains[:-1], self.gains[-1] + gain))
 

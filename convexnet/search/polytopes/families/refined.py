@@ -251,15 +251,13 @@ class RefinedPolytopes(PolytopeFamily):
         if math.isfinite(found.tail):
             noise = self.refiner.negligible_gain if found.saturated else 0.0
             evidence = Evidence(found.series, unit, noise=noise, complete=tested)
-        if len(found.planes) <= (
-            self.levels.few_planes if found.saturated else self.levels.first_planes / 2
-        ):
-            if exact := self._as_exact_form(found):
-                gain = found.losses[-1] - descents.score(exact)
-                if found.saturated and gain > -self.tuning.noise:
-                    return self.proposal(exact, evidence and evidence.plus(-max(gain, 0.0) * unit))
-                if evidence and gain > 0 and not exact.degenerate:
-                    return self.proposal(exact, evidence.plus(-gain * unit))
+        few = self.levels.few_planes if found.saturated else self.levels.first_planes / 2
+        if len(found.planes) <= few and (exact := self._as_exact_form(found)):
+            gain = found.losses[-1] - descents.score(exact)
+            if found.saturated and gain > -self.tuning.noise:
+                return self.proposal(exact, evidence and evidence.plus(-max(gain, 0.0) * unit))
+            if evidence and gain > 0 and not exact.degenerate:
+                return self.proposal(exact, evidence.plus(-gain * unit))
         with contextlib.suppress(*BREAKDOWNS):
             found = self.refiner.feasible(found)
         # What the last corrections have cost is left to gain too.

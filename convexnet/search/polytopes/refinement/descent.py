@@ -50,7 +50,9 @@ class LevelDescent:
     largest_violation: float = 0.35
     """In sagittas. The constraints' curvature leaves less than this after a useful step."""
     restarts: int = 2
-    """A descent that has lost ground, or that slivers hold up, begins again up to so many times."""
+    restarted_planes: int = 5000
+    """A descent that has lost ground, or that slivers hold up, begins again up to so many times.
+    With more planes that costs more than the next level, which mends it too."""
     cautious: float = 0.25
     """The trust radius, in sagittas, for the second attempt at a level that has lost."""
     unshortened: float = 0.9
@@ -68,33 +70,10 @@ class LevelDescent:
         levels = self.descents.tuning.levels
         fewest, most = levels.steps
         steps = int(np.clip(most * (levels.first_planes / len(planes)) ** 0.5, fewest, most))
-        progress, cut = _Progress(self, steps, tolerance, before), planes
+        progress = _Progress(self, steps, tolerance, before)
         method = replace(self.method, steps=2 * steps, tolerance=tolerance, radius=planes.sagitta)
         method = replace(method, largest_violation=self.largest_violation * planes.sagitta)
-        cheap = len(planes) <= levels.dearest_share * levels.most_planes
-        for restarts_left in range(self.restarts, -1, -1):
-            hessian = SobolevHessian.after(warm, planes, levels.memory)
-            hessian.least_weight = levels.least_weight
-            progress.may_restart, progress.pruned = restarts_left > 0, None
-            start = self._start(planes)
-            best, last = self.descents.minimize(method, start, hessian, levels.solver, progress)[:2]
-            if self.descents.stopped:
-                break
-            if best.merit < last.lagrangian - tolerance:
-                # The steps that raised the merit have not paid, so from here on none may.
-                planes, last, method = best.point.coordinates, best, replace(method, watchdog=0)
-            elif progress.pruned is not None:
-                planes = progress.pruned
-            elif (
-                cheap
-                and progress.behind(last)
-                and method.largest_radius > self.cautious * cut.sagitta
-            ):
-                # Long steps have cost facets that no step can bring back, so they are kept short.
-                radius = self.cautious * cut.sagitta
-                planes, method = cut, replace(method, radius=radius, largest_radius=radius)
-            else:
-                break
+        last, hessian = self._descended(planes, method, progress, warm)
         left = progress.left(last)
         length = np.abs(last.step.d).max() if last.step and last.step.truncated else math.inf
         if collapsed := length < self.collapsed * planes.sagitta:
@@ -116,6 +95,33 @@ class LevelDescent:
         return End(
             point, loss, violation, left, hessian.warm_start(point.coordinates), bool(collapsed)
         )
+
+    def _descended(
+        self, cut: SupportNumbers, method: SQP, progress: _Progress, warm: WarmStart | None
+    ) -> tuple[Iterate[Point], SobolevHessian]:
+        """Run the SQP, and again if it has gone wrong in a way that another attempt can mend."""
+        levels, planes, short = self.descents.tuning.levels, cut, self.cautious * cut.sagitta
+        for restarts_left in range(
+            self.restarts if len(cut) <= self.restarted_planes else 0, -1, -1
+        ):
+            hessian = SobolevHessian.after(warm, planes, levels.memory)
+            hessian.least_weight = levels.least_weight
+            progress.may_restart, progress.pruned = restarts_left > 0, None
+            start = self._start(planes)
+            best, last = self.descents.minimize(method, start, hessian, levels.solver, progress)[:2]
+            if self.descents.stopped:
+                break
+            if best.merit < last.lagrangian - method.tolerance:
+                # The steps that raised the merit have not paid, so from here on none may.
+                planes, last, method = best.point.coordinates, best, replace(method, watchdog=0)
+            elif progress.pruned is not None:
+                planes = progress.pruned
+            elif progress.behind(last) and method.largest_radius > short:
+                # Long steps have cost facets that no step can bring back, so they are kept short.
+                planes, method = cut, replace(method, radius=short, largest_radius=short)
+            else:
+                break
+        return last, hessian
 
     def restored(self, planes: SupportNumbers, feasibility: float) -> Point[SupportNumbers]:
         """Meet the constraints, by about the shortest steps that the linear models allow. This is
