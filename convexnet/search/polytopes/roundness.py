@@ -21,7 +21,7 @@ _ALMOST_ROUND = 0.05
 """A body whose radius varies less, relative, is tried as a ball."""
 _RAYS = 500
 _UNEVEN = 3.5
-"""On a smooth body no facet is so many times longer than the median one, and no angle between two
+"""On a smooth body no facet is so many times longer than the mean one, and no angle between two
 so many times larger. A corner or a flat side exceeds that from some fifty facets in a plane on."""
 _FEWEST_FACETS = 20
 """A polygon of fewer sides stands for itself; in space, a polytope of less than ten times more."""
@@ -83,4 +83,4 @@ def looks_smooth(body: Body) -> bool:
     poles = array(body.faces.facets[0]) @ (axes * np.sqrt(values))
     heights = 1 / np.linalg.norm(poles, axis=1)
     fan = NormalFan.of(poles * heights[:, None], heights)[0]
-    return all(x.max() < _UNEVEN * np.median(x) for x in (fan.spans, fan.ridges.angles))
+    return all(x.max() < _UNEVEN * x.mean() for x in (fan.spans, fan.ridges.angles))
