@@ -15,7 +15,8 @@ from convexnet.quadrature.sphere import rotation
 from tests.oracles import ellipsoid
 
 # Each formula ignores similarities. {u} is a direction that turns with the body, {r} a length
-# that scales with it, and {x} and {y} are coordinates that move with it.
+# that scales with it, and {x} and {y} are coordinates that move with it. {squares} is the sum of
+# the squares of all of those.
 GEOMETRIC = [
     "volume / diameter^{d}",
     "perimeter * min_width / volume",
@@ -26,7 +27,7 @@ GEOMETRIC = [
     "mean_curvature_integral * {r}^(2 - {d})",
     "(support({u}) + support({minus_u})) / {r}",
     "integral(exp({x}) * {y}^2) / volume",
-    "integral(exp(-400 * ({x}^2 + {y}^2))) / volume",
+    "integral(exp(-400 * ({squares}))) / volume",
     "boundary_integral(cos({x} + {y})) / perimeter",
     "volume(K - K) / volume",
     "volume(hull(K, 2 * centroid(K) - K)) / volume",
@@ -79,11 +80,12 @@ def measured(formulas, dim, seed, size=1.0, turned=False, distance=0.0, doubled=
     if doubled:
         points = random.permutation(np.vstack([points, points]))
     axes = [f"({name} - {float(at)!r})" for name, at in zip("xyz", shift, strict=False)]
-    x, y = (
+    x, y, *z = (
         "(" + " + ".join(f"{float(a) / size!r} * {b}" for a, b in zip(row, axes, strict=True)) + ")"
-        for row in turn.T[:2]
+        for row in turn.T
     )
     names = {"d": dim, "r": repr(size), "x": x, "y": y}
+    names["squares"] = " + ".join(f"{each}^2" for each in (x, y, *z))
     names["grad"] = " + ".join(f"u{axis}^2" for axis in "xyz"[:dim])
     for name, vector in (("u", turn @ u), ("minus_u", -turn @ u)):
         names[name] = ", ".join(map(repr, vector.tolist()))
