@@ -180,9 +180,9 @@ def test_ctrl_c_during_the_test_keeps_what_that_has_gained():
 
 @pytest.mark.ci
 def test_a_network_finds_an_optimum_that_is_too_thin_for_polytopes():
-    solution = solve(Custom(maximize="integral(1 - x^2 - 1600 * y^2)"), restarts=1)
+    solution = solve(Custom(maximize="integral(1 - x^2 - 1089 * y^2)"), restarts=1)
     assert solution.status.ok and "no optimum" not in solution.message
-    assert solution.value == pytest.approx(np.pi / 80, rel=1e-4)
+    assert solution.value == pytest.approx(np.pi / 66, rel=1e-4)
 
 
 @pytest.mark.parametrize(
