@@ -72,7 +72,8 @@ def test_a_run_with_a_wrong_gradient_names_it():
 def test_the_changes_keep_the_symmetry_and_scale_as_asked(dim, name):
     group, random = symmetry_group(name, dim), np.random.default_rng(0)
     body = cn.hull_of(orbits(directions(dim + 1, dim), group) + 5)
-    u = directions(300, dim, 1)
+    # A corner that is pulled out of a facet shows only in directions near that facet's normal.
+    u = np.vstack([directions(300, dim, 1), body.faces.supports()[0]])
     for change in PolytopeChanges(body, group, False, 60).kinds():
         other = change(0.01, random)
         heights = [
