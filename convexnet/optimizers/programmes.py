@@ -90,6 +90,8 @@ def sparse_programme(
     settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_rel = tolerance
     settings.eps_duality_gap_abs = gap
     settings.max_iter = 60
+    # The cost grows with the programme. Left unscaled, it can pass for a proof of infeasibility.
+    settings.preconditioner_scale_cost = True
     zeros = None if equations is None else np.zeros(len(equations))
     equations = None if equations is None else sparse.csc_matrix(equations)
     matrix = sparse.csc_matrix(rows[single])
