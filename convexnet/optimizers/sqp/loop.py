@@ -240,6 +240,8 @@ class _Descent(Generic[P]):
     def _reject(self, length: float, trial: Trial | None) -> None:
         self.radius, self.failures = _SHRINK * length, self.failures + 1
         self.here = self._persistently_solved(self.here.point, trial)
+        # The Lagrangian depends on the radius, and the next trial's is that of the smaller one.
+        self.lagrangians[-1] = max(self.lagrangians[-1], self.here.lagrangian)
 
     def _persistently_solved(self, point: P, last: Trial | None) -> Iterate[P]:
         for _ in range(_MOST_UNSOLVED):
