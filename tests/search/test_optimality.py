@@ -36,6 +36,20 @@ def test_a_level_that_stalls_does_not_pass_for_fast_convergence():
     assert series_of(1, 1 / 4, 1e-4).tail == pytest.approx(1 / 12, rel=1e-2)
 
 
+def test_a_late_level_that_falls_short_leaves_the_rest_of_its_share():
+    assert series_of(1, 1 / 4, 1 / 25).tail == pytest.approx(1 / 12 - 1 / 25)
+
+
+def test_one_good_ratio_after_a_slow_one_is_not_yet_believed():
+    slow = series_of(1, 0.45)
+    assert slow.after(0.45 / 4).tail == pytest.approx(slow.tail / 4)
+
+
+def test_a_partial_level_that_stalls_takes_only_its_gain_from_the_tail():
+    before = series_of(1, 1 / 4)
+    assert before.after_part(1e-3, fall=2).tail == pytest.approx(before.tail - 1e-3)
+
+
 def test_the_residual_counts_and_an_unknown_one_leaves_the_gain_unknown():
     done = Series().saturated()
     assert Evidence(done, 2.0, residual=1e-3).remaining().gain == pytest.approx(2e-3)

@@ -21,7 +21,7 @@ _DEVELOPABLE = 1 / 3
 _LEAST_ORDER = 0.5
 """No lower share of the theory's order is believed."""
 _STALLED = 0.5
-"""A step has stalled if its ratio is below this share of the fastest."""
+"""A step has stalled if it gains less than this share of what it should."""
 HEAD_START = 1.2
 """Cuts at the largest defects alone gain about so many times what their number suggests."""
 _SURE, _UNSURE = 0.1, 2.0
@@ -65,16 +65,17 @@ class Series:
 
     def after(self, gain: float, fall: float = 1 / _FASTEST) -> Series:
         """Return the series after a step that should let the distance `fall` by this factor. The
-        observed ratio of the gains counts, as far as it fits the theory. A step that gains far less
-        than it should may have stalled, so what was expected of it is still left."""
+        observed ratio of the gains counts, as far as it fits the theory. A step that gains less
+        than it should may have stalled, so what was expected of it is still left. The first step
+        may have gained for other reasons, so only a large shortfall counts against the second."""
         if not self.gains or self.gains[-1] <= 0:
             return self._extended(gain, abs(gain))
         observed, expected = gain / self.gains[-1], float(np.clip(1 / fall, _FASTEST, _DEVELOPABLE))
         ratio = np.clip(observed, expected, _SLOWEST)
         tail = float(gain * ratio / (1 - ratio))
-        if observed < _STALLED * _FASTEST:
+        if observed < (expected if len(self.gains) > 1 else _STALLED * _FASTEST):
             tail = max(tail, float(self.gains[-1] * ratio / (1 - ratio)) - gain)
-        if self.order <= _LEAST_ORDER:
+        if self.order < 1:
             # One good ratio after a poor one may be chance, so it takes two to be believed.
             tail = max(tail, self.tail * expected)
         order = max(math.log(ratio) / math.log(expected), _LEAST_ORDER)
@@ -91,6 +92,8 @@ class Series:
             tail = max(min(tail - gain, extrapolated), tail / fall / HEAD_START)
             if gain >= self.tail:
                 tail = extrapolated / HEAD_START
+            elif extrapolated < _STALLED * tail:
+                tail = self.tail - gain
         return self._extended(gain, tail, self.uncertainty)
 
     def completed(self, gain: float) -> Series:
