@@ -58,8 +58,10 @@ class Cuts:
     or if the widths of its facets differ by the second."""
     least_angle: float = 2e-3
     """The slightest bend of a flat side that is tried. One that is missed can gain its square."""
-    least_share: float = 0.7
-    """Beside a curved patch, the slightest bend is this share of the patch's usual angle."""
+    least_share: float = 0.15
+    """Beside a curved patch, the slightest bend is this share of the patch's usual angle. It is
+    below a quarter, since that is how far beyond its last facet an inscribed arc that ends in a
+    corner needs its next normal."""
     marked: float = 0.3
     """The ridges with the least defects, up to this share of all by their measure, set the first
     threshold. A level cuts at least this share too."""
@@ -212,11 +214,10 @@ def tuning_for(dim: int, solves: bool, limited: bool = False, derived: bool = Fa
             solver=SparseInteriorPoint(tolerance=1e-5, gap=1e-4),
             first_planes=60,
             few_planes=120,
-            negligible_step=1 / 60,
             margin=0.8,
             own_planes=3000,
             most_planes=60_000,
-            steps=(6, 50),
+            steps=(10, 50),
             comparable_gain=1e-2,
             comparable_planes=500,
             memory=0,
