@@ -99,7 +99,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser("make calibration", description=__doc__)
     parser.add_argument("--plane", type=int, default=100, help="problems in the plane")
     parser.add_argument("--space", type=int, default=20, help="problems in space")
-    parser.add_argument("--first", type=int, default=2000, help="the first of their numbers")
+    parser.add_argument("--first", type=int, default=3000, help="the first of their numbers")
     parser.add_argument("--jobs", type=int, default=2, help="runs side by side, one core each")
     options = parser.parse_args(arguments)
     counts = {3: options.space, 2: options.plane}

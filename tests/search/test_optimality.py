@@ -15,6 +15,7 @@ from convexnet.search.method import Proposal
 from convexnet.search.polytopes.coordinates.orbits import orbits
 from convexnet.search.stage import Level
 from convexnet.status import Status, known_range
+from experiments.calibration import measured
 from tests.oracles import circle, directions, lumpy
 
 REINHARDT = "area / area(circumscribed(K, 6))"
@@ -138,6 +139,14 @@ def test_a_descent_that_claims_too_much_is_not_believed(may_replace, monkeypatch
 )
 def test_the_range_of_the_optimum_never_crosses_the_value(value, error, bound, text):
     assert known_range(value, error, bound) == text
+
+
+@pytest.mark.ci
+@pytest.mark.parametrize("number", [2018, 2038])
+def test_the_estimate_counts_what_a_level_is_too_coarse_to_see(number):
+    """The integrand vanishes on the optimum's arcs, so few sides leave next to nothing to gain."""
+    run = measured(2, number)
+    assert run.status == "converged" and run.gap <= 3 * run.estimate
 
 
 def test_a_symmetry_says_where_its_centre_is_if_the_place_matters():

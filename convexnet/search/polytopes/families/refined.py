@@ -261,8 +261,11 @@ class RefinedPolytopes(PolytopeFamily):
         with contextlib.suppress(*BREAKDOWNS):
             found = self.refiner.feasible(found)
         # What the last corrections have cost is left to gain too.
-        cost = max(descents.loss(found.value) - found.losses[-1], 0.0) * unit
-        evidence = evidence and evidence.plus(cost)
+        left = max(descents.loss(found.value) - found.losses[-1], 0.0)
+        if found.saturated:
+            # So is a gain that levels neglect, as no exact form has shown that there is none.
+            left += self.tuning.tolerance * self.levels.negligible_level
+        evidence = evidence and evidence.plus(left * unit)
         finding = descents.degeneration(found.planes.points)[1]
         body = found.planes.body(self.setup.exact)
         return Proposal(body, found.value, evidence, found.saturated, finding=finding)
