@@ -264,7 +264,7 @@ class RefinedPolytopes(PolytopeFamily):
         left = max(descents.loss(found.value) - found.losses[-1], 0.0)
         if found.saturated:
             # So is a gain that levels neglect, as no exact form has shown that there is none.
-            left += self.tuning.tolerance * self.levels.negligible_level
+            left += self.refiner.least_gain
         evidence = evidence and evidence.plus(left * unit)
         finding = descents.degeneration(found.planes.points)[1]
         body = found.planes.body(self.setup.exact)

@@ -70,6 +70,8 @@ class Refiner:
             max(descents.tuning.tolerance, descents.tuning.noise) * self.tuning.negligible_level
         )
         """A level that gains less has gained nothing."""
+        self.least_gain = descents.tuning.tolerance * self.tuning.negligible_level
+        """The same without a solver's noise, so that no level looks for a smaller gain."""
 
     def begun(self, planes: SupportNumbers) -> Refinement:
         """Return the first level. This raises if the problem has no value on these planes."""
@@ -186,7 +188,7 @@ class Refiner:
         """Many facets make a PDE's mesh fine, so that its noise no longer counts."""
         if len(planes) <= self.tuning.own_planes:
             return self.negligible_gain
-        return self.descents.tuning.tolerance * self.tuning.negligible_level
+        return self.least_gain
 
 
 def _first_level(end: End) -> Refinement:
