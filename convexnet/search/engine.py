@@ -105,13 +105,16 @@ class Engine(Method):
 
     def supersedes(self, proposal: Record, network: Record, setup: Setup) -> bool:
         """Refinement has taken the networks' shapes further already, and leaves them only a smooth
-        optimum. Small polytopes tell nothing of a curved one."""
+        optimum. Small polytopes tell nothing of a curved one, nor a degenerate one of a thin one."""
+        lead = self.description.sense * (network.estimate.value - proposal.estimate.value)
+        out_of_reach = lead > _STILL_TO_GAIN * abs(proposal.estimate.value)
+        if proposal.estimate.finding:
+            return out_of_reach
         if self.exact_forms.follows_curves(setup):
             return not looks_smooth(proposal.body)
         if proposal.body.faces is None and is_almost_round(network.body):
             return True
-        lead = self.description.sense * (network.estimate.value - proposal.estimate.value)
-        return proposal.settled or lead > _STILL_TO_GAIN * abs(proposal.estimate.value)
+        return proposal.settled or out_of_reach
 
     def finishing_start(self, body: Body, setup: Setup) -> Body | None:
         if not (self.exact_forms.suffice(setup) and self.trains_init(setup) and looks_smooth(body)):

@@ -185,6 +185,14 @@ def test_a_network_finds_an_optimum_that_is_too_thin_for_polytopes():
     assert solution.value == pytest.approx(np.pi / 66, rel=1e-4)
 
 
+@pytest.mark.ci
+def test_networks_far_behind_a_degenerate_polytope_end_after_one_stage():
+    search = prepare(Custom(minimize="neumann(1) * diameter^2"), restarts=2)
+    assert "no optimum" in search.run().message
+    assert not all(each.latest.estimate.finding for each in search.state.candidates)
+    assert "descent" not in dict(search.state.phases)
+
+
 @pytest.mark.parametrize(
     ("choices", "trained"),
     [({}, False), ({"parametrization": "gauge"}, True), ({"optimizer": "lbfgs"}, True)],

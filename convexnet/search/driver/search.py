@@ -103,8 +103,11 @@ class Search:
         trains = method.needs_networks if self.init is None else method.trains_init
         if not state.started and not trains(self.setup):
             self._explore()
+            # Where polytopes degenerate, a network may yet find an optimum that is merely thin.
+            leader = self._leader()
+            answered = leader is not None and not leader.estimate.finding
             if state.proposals and (
-                self.trainer.stopped or self._leader() or not method.trains_init(self.setup)
+                self.trainer.stopped or answered or not method.trains_init(self.setup)
             ):
                 return
         self.trainer.phase("starts")
@@ -131,11 +134,9 @@ class Search:
         self.networks.finish()
 
     def _leader(self) -> Record | None:
-        """Return the most promising proposal that is confirmed and feasible. If that one has
-        degenerated there is none, since a network may yet find an optimum that is merely thin."""
+        """Return the most promising proposal that is confirmed and feasible."""
         sound = (r for r in self.state.proposals if r.confirmed and not r.estimate.violation)
-        leader = min(sound, key=self.judge.prospect, default=None)
-        return None if leader and leader.estimate.finding else leader
+        return min(sound, key=self.judge.prospect, default=None)
 
     def test(self) -> None:
         self.trainer.candidate = None
