@@ -164,7 +164,10 @@ class SobolevHessian(HessianModel):
             return LiftedHessian(self.stiffness * norm)
         size, pairs = norm.shape[0], zip(*self._secants, strict=True)
         steps, changes = (np.column_stack([x.at(planes.keys) for x in part]) for part in pairs)
-        lengths = np.sqrt((steps * (norm @ steps)).sum(0)) + 1e-300
+        squared_lengths = (steps * (norm @ steps)).sum(0)
+        if (squared_lengths < 0).any():
+            raise Inadmissible("a secant has lost its length to rounding")
+        lengths = np.sqrt(squared_lengths) + 1e-300
         steps, changes = steps / lengths, changes / lengths
         # The least stiffness along each step keeps the model convex.
         changes += (norm @ steps) * (self.stiffnesses[0] - (steps * changes).sum(0)).clip(0)
