@@ -105,7 +105,7 @@ class Engine(Method):
 
     def supersedes(self, proposal: Record, network: Record, setup: Setup) -> bool:
         """Refinement has taken the networks' shapes further already, and leaves them only a smooth
-        optimum. Small polytopes tell nothing of a curved one, nor a degenerate one of a thin one."""
+        optimum. Small polytopes say nothing of a curved one, nor degenerate ones of a thin one."""
         lead = self.description.sense * (network.estimate.value - proposal.estimate.value)
         out_of_reach = lead > _STILL_TO_GAIN * abs(proposal.estimate.value)
         if proposal.estimate.finding:
