@@ -5,6 +5,7 @@ from .bodies.gauge import GaugeBody as GaugeBody
 from .bodies.pieces import LocalModel as LocalModel
 from .bodies.pieces import Pieces as Pieces
 from .bodies.polytope import Polytope as Polytope
+from .bodies.revolved import revolved as revolved
 from .bodies.storage import hull_of as hull_of
 from .bodies.storage import load as load
 from .bodies.support import SupportBody as SupportBody

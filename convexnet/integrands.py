@@ -6,7 +6,7 @@ import ast
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 from convexnet.errors import InputError
@@ -110,6 +110,28 @@ class Integrand:
     def curved(self) -> bool:
         """Whether the formula uses a curvature."""
         return not self.names.isdisjoint(CURVATURES)
+
+    @property
+    def uses_normals(self) -> bool:
+        return not self.own_names.isdisjoint(_NORMALS)
+
+    @cached_property
+    def parts(self) -> list[Integrand]:
+        """What the formula's functions are applied to, what it divides by, and what it raises to
+        other than whole powers. It is a polynomial in the coordinates and in functions of these."""
+        if self.formula is None:
+            return []
+        nodes: list[ast.expr] = []
+        for node in ast.walk(self.formula.tree):
+            if isinstance(node, ast.Call):
+                nodes += node.args
+            elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div):
+                nodes.append(node.right)
+            elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow):
+                whole = getattr(node.right, "value", 0.5) % 1 == 0
+                nodes += [] if whole else [node.left, node.right]
+        formulas = map(self.formula.part, nodes)
+        return [replace(self, source=part.text, formula=part) for part in formulas if part.terms]
 
     def refuse(self, dim: int) -> None:
         """Refuse a coordinate, component or derivative that does not exist in this dimension."""

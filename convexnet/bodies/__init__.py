@@ -3,6 +3,6 @@
 Importing the kinds here makes them known to `Body`, which chooses among them.
 """
 
-from convexnet.bodies import gauge, polytope, support
+from convexnet.bodies import gauge, polytope, revolved, support
 
-__all__ = ["gauge", "polytope", "support"]
+__all__ = ["gauge", "polytope", "revolved", "support"]

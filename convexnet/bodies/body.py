@@ -12,9 +12,10 @@ from torch import Tensor, nn
 from convexnet.bodies import meshing
 from convexnet.bodies.duality import polar_jet
 from convexnet.bodies.faces import Faces
+from convexnet.bodies.meridian import Meridian
 from convexnet.bodies.surface import Surface
 from convexnet.errors import Inadmissible, InputError
-from convexnet.io.shapes import write_archive
+from convexnet.io.shapes import FORMAT, write_archive
 from convexnet.networks.jet import Jet, jet_of
 from convexnet.networks.sublinear import SublinearNet
 from convexnet.quadrature.rule import Rule, array, unit
@@ -36,6 +37,8 @@ class Body(nn.Module):
 
     kind: ClassVar[str] = ""
     is_polytope: ClassVar[bool] = False
+    format: ClassVar[int] = FORMAT
+    """The oldest format of `shape.npz` that can hold it."""
     center: Tensor
     transform: Tensor
     derived: dict[str, Tensor] | None = None
@@ -106,6 +109,16 @@ class Body(nn.Module):
     def faces(self) -> Faces | None:
         """The exact geometry about the centre, for a kind of body that has one."""
         return None
+
+    @property
+    def meridian(self) -> Meridian | None:
+        """The exact geometry about the centre, for a body of revolution that has one."""
+        return None
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether it is an exact form, whose geometric functionals are closed forms."""
+        return self.faces is not None or self.meridian is not None
 
     def replace(
         self, network: Any = None, center: Tensor | None = None, transform: Tensor | None = None
@@ -294,7 +307,7 @@ class Body(nn.Module):
 
     def save(self, path: FilePath) -> None:
         """Write `shape.npz`; `convexnet.load` reads it."""
-        write_archive(path, self.arrays())
+        write_archive(path, self.arrays(), self.format)
 
     def dual_jet(self, u: Tensor, order: int) -> Jet:
         """Return the jet of the network's polar function, up to order 1."""

@@ -14,6 +14,7 @@ from convexnet.bodies.coordinates import detached
 from convexnet.bodies.device import placed
 from convexnet.bodies.faces import Faces
 from convexnet.bodies.hull import hull
+from convexnet.bodies.revolved import MeridianGauge, Revolved
 from convexnet.errors import Inadmissible, InputError
 from convexnet.io.points import refuse_degenerate
 from convexnet.io.shapes import read_archive, validate_shape
@@ -26,6 +27,10 @@ from convexnet.settings import FilePath
 def from_arrays(arrays: Mapping[str, Any], like: Tensor) -> Body:
     """Return the body of the arrays of a `shape.npz`, on the device and in the dtype of `like`.
     Units that are the orbits of the group are tied again."""
+    tensor = like.new_tensor
+    frame = tensor(arrays["center"]), tensor(arrays["transform"])
+    if str(arrays["kind"]) == Revolved.kind:
+        return Revolved(MeridianGauge(tensor(arrays["meridian"]), len(frame[0])), *frame)
     weight, group = arrays["weight"], arrays["group"]
     seeds = weight[..., : weight.shape[-2] // len(group), :]
     tied = weight.shape[-2] % len(group) == 0 and np.allclose(
@@ -35,11 +40,9 @@ def from_arrays(arrays: Mapping[str, Any], like: Tensor) -> Body:
         atol=1e-14 * np.abs(weight).max(),
     )
     tied = tied and _is_closed(group)
-    tensor = like.new_tensor
     network = SublinearNet.from_weights(
         tensor(seeds if tied else weight), tensor(arrays["beta"]), tensor(group), tied
     )
-    frame = tensor(arrays["center"]), tensor(arrays["transform"])
     return body_of(str(arrays["kind"]), network, *frame)
 
 
@@ -92,14 +95,14 @@ def _copied(module: torch.nn.Module, move: Callable[[Tensor], Tensor]) -> torch.
 def load(
     path: FilePath, device: torch.device | str = "cpu", dtype: torch.dtype = torch.float64
 ) -> Body:
-    """Read a `shape.npz`. Its weights come back as parameters, ready to be trained further."""
+    """Read a `shape.npz`. A network's weights come back as parameters, ready to be trained."""
     like = placed(device, dtype)
     body = from_arrays(validate_shape(read_archive(path, "shape file"), path), like)
     try:
         body.jet(body.center.new_tensor(spread(body.dim, 4096)), 0)
     except Inadmissible as error:
         raise InputError(f"{path}: {error}") from None
-    for name in ("weight", "log_beta"):
+    for name in ("weight", "log_beta") if isinstance(body.network, SublinearNet) else ():
         setattr(body.network, name, torch.nn.Parameter(getattr(body.network, name)))
     return body
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.faces import Faces
+from convexnet.bodies.meridian import Meridian
 from convexnet.compat import with_released_support
 from convexnet.errors import InputError, nearest
 from convexnet.formulas import Term
@@ -75,8 +76,8 @@ class Measurements(Integrals, Extremes, Solutions, Exterior, Weighted, Derivatio
             return functional.function(shape, argument)
         value = None
         closed = functional is BUILT_IN.get(functional.name) and hasattr(Faces, functional.name)
-        if closed and self.faces:
-            value = self.faces.closed_form(functional.name)
+        if closed and (exact := self.faces or self.meridian):
+            value = exact.closed_form(functional.name)
         return functional.function(shape) if value is None else value
 
     @property
@@ -152,6 +153,10 @@ class DeferredMeasurements(Measurements):
     @property
     def faces(self) -> Faces | None:  # type: ignore[override]
         return self.body.faces
+
+    @property
+    def meridian(self) -> Meridian | None:  # type: ignore[override]
+        return self.body.meridian
 
     @property
     def is_polytope(self) -> bool:

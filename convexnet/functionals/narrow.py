@@ -18,7 +18,7 @@ from convexnet.bodies.hull import rows_of
 from convexnet.errors import Undefined
 from convexnet.quadrature.adaptive import Chart, Cubature, Divergent
 from convexnet.quadrature.enclosures import hidden_in
-from convexnet.quadrature.rule import Rule, array
+from convexnet.quadrature.rule import Rule, array, unit
 
 _BOXES = 100
 """The bounding box is searched for features in about so many parts."""
@@ -34,12 +34,14 @@ _MARGIN = 1.01
 @dataclass
 class Features:
     """The features of a function on a body, or on its `boundary`. `function` takes points, normals
-    and curvatures, and `offsets` (n, d) from the body's centre span about all of the body."""
+    and curvatures, and `offsets` (n, d) from the body's centre span about all of the body. The
+    function is `invariant` if the body is one of revolution, and it ignores the azimuth."""
 
     function: Callable[..., Tensor]
     body: Body
     offsets: Tensor
     boundary: bool
+    invariant: bool = False
 
     def _hidden(self, low: np.ndarray, high: np.ndarray, floor: float = 0.0) -> np.ndarray | None:
         """Only features in the position are looked for, so the normal is held fixed."""
@@ -74,12 +76,12 @@ class Features:
     ) -> tuple[Tensor, float]:
         """Return the adaptive integral with its error, from this share of the usual number of
         nodes, and perhaps to a looser `tolerance`. `name` stands for the integral in a refusal."""
-        charted = _cones if self.body.faces else _orthants
+        charted = _frusta if self.invariant else _cones if self.body.faces else _orthants
         cubature = Cubature(
             lambda points, normals: self.function(points, normals, None),
             self._hidden,
             *charted(self.body, self.boundary),
-            corners=self.body.dim + (not self.boundary),
+            corners=(2 if self.invariant else self.body.dim) + (not self.boundary),
             most_nodes=effort * Cubature.most_nodes,
             least_cells=_UNGUIDED_CELLS if self.height is None else 0,
             tolerance=max(tolerance, Cubature.tolerance),
@@ -109,6 +111,25 @@ def _cones(body: Body, boundary: bool) -> tuple[Chart, int]:
         return points, areas.expand(places.shape[:2]), normals.expand_as(points)
 
     return chart, len(solid)
+
+
+def _frusta(body: Body, boundary: bool) -> tuple[Chart, int]:
+    """Return the chart of a meridian's sides, or of the triangles over them, and their number. Each
+    point has the weight of the circle that it sweeps."""
+    meridian = body.meridian
+    assert meridian is not None
+    ends = torch.stack([meridian.points[:-1], meridian.points[1:]], 1)
+    plane = unit(body.transform.mT[[0, -1]])
+
+    def chart(owners: np.ndarray, places: np.ndarray) -> tuple[Tensor, Tensor, Tensor | None]:
+        rows = body.center.new_tensor(places[..., :2]) @ rows_of(ends, owners)
+        points, circles = body.center + rows @ plane, meridian.turn * rows[..., 0] ** (body.dim - 2)
+        if not boundary:
+            return points, circles * rows_of(meridian.spans, owners)[:, None] / 2, None
+        normals = rows_of(meridian.normals, owners)[:, None] @ plane
+        return points, circles * rows_of(meridian.lengths, owners)[:, None], normals.expand_as(points)
+
+    return chart, len(ends)
 
 
 def _orthants(body: Body, boundary: bool) -> tuple[Chart, int]:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from convexnet.bodies.body import directions_of
+from convexnet.functionals import axial
 from convexnet.functionals.functional import functional
 from convexnet.functionals.pieces import eigenvalue_model, soft_kth
 from convexnet.functionals.sampling import Sampling
@@ -38,6 +39,8 @@ class Solutions(Sampling):
     def torsion_max(self) -> Tensor:
         """The maximum of that u. Its root is concave, so a shrinking pattern finds the one peak."""
         field, like = self.torsion_function, self.body.center.detach()
+        if self.meridian:
+            return axial.greatest_value(self.body, field)
 
         def at(z: Tensor) -> Tensor:
             return field.values(z.norm(dim=1), directions_of(z)).diagonal()
@@ -79,6 +82,8 @@ class Solutions(Sampling):
     @functional(1, needs="slope", batched=False)
     def torsion_gradient(self) -> Tensor:
         """Its greatest slope |∇u|, which is reached on the boundary."""
+        if self.meridian:
+            return axial.greatest_slope(self.body, self.torsion_function)
         slope = self.torsion_function.slope
         u = self.body.center.new_tensor(spread(self.dim, _RAYS[self.dim], len(self.rule)))
         if self.softness:

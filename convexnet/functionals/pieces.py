@@ -117,9 +117,11 @@ def eigenvalue_model(boundary: str, polytope: LocalPolytope, argument: Any) -> L
     values = array(spectrum.values)
 
     def pieces(above: bool) -> Pieces:
-        mixtures, combination = meeting(values, k, above)
+        distinct = np.array(spectrum.distinct or range(len(values)))
+        mixtures, combination = meeting(values[distinct], int((distinct < k).sum()), above)
         if len(mixtures) == 1:
             return Pieces(values[[k - 1]], polytope.gradient(spectrum.values[k - 1])[None])
+        mixtures = mixtures @ np.eye(len(values))[distinct]
         quotients = spectrum.quotients(spectrum.values.new_tensor(mixtures))
         slopes = np.array([polytope.gradient(quotient) for quotient in quotients])
         return Pieces(combination @ (mixtures @ values / mixtures.sum(1)), combination @ slopes)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from convexnet.bodies.body import Body
+from convexnet.bodies.revolved import Revolved
 from convexnet.bodies.surface import Surface
 from convexnet.compat import released_name
 from convexnet.errors import InputError
@@ -46,7 +47,7 @@ class Sampling:
         softness: float = 0.0,
         terms: Iterable[Term] = (),
     ) -> None:
-        self.body, self.faces = body, body.faces
+        self.body, self.faces, self.meridian = body, body.faces, body.meridian
         self._begin(body.center, rule, pde, softness, terms)
 
     def _begin(
@@ -83,7 +84,8 @@ class Sampling:
     def pde(self) -> Discretization:
         if self._pde:
             return self._pde()
-        solver = most_accurate(self.body, ABILITIES if self.dim < 4 else ["torsion"])
+        needed = ABILITIES if self.dim < 4 and not self.meridian else ["torsion"]
+        solver = most_accurate(self.body, needed)
         return solver.discretize(self.body, solver.measuring_level(self.dim) - 1)
 
     def solved(self, ability: str, *arguments: Any) -> Any:
@@ -105,6 +107,8 @@ class Sampling:
 
     @cached_property
     def surface(self) -> Surface:
+        if self.meridian:
+            return self.body.surface(self.rule)
         if not (self.softness or self.body.resolved_by(self.rule)):
             return self.body.radial_surface(self.rule)
         return self.body.surface_from(self.rule, self.jet(self.body.surface_order))
@@ -126,6 +130,8 @@ class Sampling:
     @property
     def centroid_offset(self) -> Tensor:
         """The centroid relative to the centre."""
+        if isinstance(self.body, Revolved):
+            return self.body.centroid_offset
         return self.faces.centroid() if self.faces else self.surface.centroid_offset
 
     drift = released_name("centroid_offset")

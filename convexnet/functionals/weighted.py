@@ -8,11 +8,14 @@ import torch
 from torch import Tensor
 
 from convexnet.bodies.parallel import parallel_integral
+from convexnet.bodies.revolved import Revolved
 from convexnet.bodies.surface import Surface
+from convexnet.errors import InputError
 from convexnet.functionals.functional import functional
 from convexnet.functionals.narrow import Features
 from convexnet.functionals.pieces import support_model
 from convexnet.functionals.sampling import Sampling
+from convexnet.functionals.turning import Turning
 from convexnet.integrands import Integrand
 from convexnet.quadrature.adaptive import MOST_DIMS
 
@@ -20,6 +23,8 @@ Function = Callable[..., Tensor]
 
 _TRAINED_NODES = 300
 """A polytope that is trained without a rule gets this many nodes, times the dimension squared."""
+_MOST_RADII = 40
+"""About the most nodes on a ray of a body of revolution."""
 _COARSER = 0.6
 """The factor on the Gauss orders when an integral on a polytope is repeated to estimate its
 error."""
@@ -39,8 +44,11 @@ class Weighted(Sampling):
         """∫ f over the body, for a formula f in the coordinates."""
 
         def total(g: Function, share: float) -> Tensor:
-            radial = self._order_for(f, self.dim - 1, 0.7 * share * self._nodes ** (1 / self.dim))
-            return self._sampled(f, share).integrate_inside(
+            wanted = self._nodes ** (1 / self.dim)
+            if self.meridian:
+                wanted = min(self._nodes**0.4, _MOST_RADII) + self.dim
+            radial = self._order_for(f, self.dim - 1, 0.7 * share * wanted)
+            return self._sampled(f, share, False).integrate_inside(
                 lambda x: self._over_images(g, x - self.body.center), radial
             )
 
@@ -50,11 +58,17 @@ class Weighted(Sampling):
     def boundary_integral(self, f: Integrand) -> Tensor:
         """∫ f over the boundary, where f may also use the normal and the curvatures."""
 
+        if self.meridian and f.curved:
+            raise InputError(
+                f"boundary_integral({f!r}) uses a curvature, which a body of revolution has in its "
+                "rims; use mean_curvature_integral, or leave the curvature out"
+            )
+
         def total(g: Function, share: float) -> Tensor:
             if self.faces and f.curved:
                 order = math.ceil(share * min(self._nodes**0.5 / 3, 40))
                 return parallel_integral(self.faces, self.body.center, g, order)
-            surface, curvatures = self._sampled(f, share), None
+            surface, curvatures = self._sampled(f, share, True), None
             if f.curved:
                 surface = self.body.surface_from(self.rule, self.jet(2))
                 bending = self.body.weingarten(self.rule.nodes, self.jet(2))
@@ -78,7 +92,7 @@ class Weighted(Sampling):
 
     @property
     def _nodes(self) -> int:
-        trained = self.faces and self._rule is None and torch.is_grad_enabled()
+        trained = self.body.is_exact and self._rule is None and torch.is_grad_enabled()
         return _TRAINED_NODES * self.dim**2 if trained else len(self.rule)
 
     def _order_for(self, f: Integrand, power: int, wanted: float) -> int:
@@ -88,8 +102,27 @@ class Weighted(Sampling):
             return math.ceil((f.degree + power + 1) / 2)
         return max(math.ceil(wanted), 2)
 
-    def _sampled(self, f: Integrand, share: float) -> Surface:
-        """Return the boundary's quadrature for f. On a polytope, `share` scales its Gauss order."""
+    def _turning(self, f: Integrand, boundary: bool) -> Turning | None:
+        """Return how f changes about the axis, if the body is one of revolution. A descent keeps
+        its axis, so it finds out once whether f is invariant."""
+        if not (self.meridian and isinstance(self.body, Revolved)):
+            return None
+        turning, key = Turning(f, self.body, boundary), ("invariant", f, boundary)
+        if key in self.hints:
+            turning.invariant = bool(self.hints[key])
+        elif f.formula and not f.numbers:
+            self.hints[key] = torch.tensor(turning.invariant, device="cpu")
+        return turning
+
+    def _sampled(self, f: Integrand, share: float, boundary: bool) -> Surface:
+        """Return the boundary's quadrature for f. On an exact form, `share` scales its Gauss
+        order."""
+        if self.meridian and (turning := self._turning(f, boundary)):
+            sides = len(self.meridian.lengths)
+            wanted = np.clip(self._nodes**0.6 / sides, 4, 200) + self.dim / 2
+            order = self._order_for(f, self.dim - 2, share * wanted)
+            azimuths = turning.azimuths(self._nodes, sides * order, share)
+            return turning.body.gauss_surface(order, azimuths)
         if not self.faces:
             return self.surface
         along = (self._nodes / len(self.faces.corners)) ** (1 / (self.dim - 1))
@@ -105,7 +138,7 @@ class Weighted(Sampling):
     ) -> Tensor:
         """Return the mean of f over each node's orbit. A node of a symmetric rule stands for its
         orbit, on which f need not be constant."""
-        group = None if self.faces else self.rule.group
+        group = None if self.body.is_exact else self.rule.group
         if group is None:
             return f(self.body.center + offsets, normals, curvatures)
         turned = None if normals is None else normals @ group.mT
@@ -123,8 +156,11 @@ class Weighted(Sampling):
         reported = not (torch.is_grad_enabled() or self.softness)
         if f.degree < _HIGHEST_DEGREE or not self.adapts:
             return self._by_the_rule(term, total)[0] if reported else total(f, 1.0)
-        features = Features(f, self.body, self._outline(), name == "boundary_integral")
-        adapts = self.dim <= MOST_DIMS and not f.curved
+        boundary = name == "boundary_integral"
+        turning = self._turning(f, boundary)
+        invariant = bool(turning and turning.invariant)
+        features = Features(f, self.body, self._outline(), boundary, invariant)
+        adapts = (self.dim <= MOST_DIMS or invariant) and not f.curved
         if not (adapts and features.height):
             if not reported:
                 return total(f, 1.0)
@@ -152,13 +188,17 @@ class Weighted(Sampling):
         """Return the integral by the body's usual rule, and whether that resolves it."""
         f = term[1]
         value, size = total(f, 1.0), float(total(lambda *at: f(*at).abs(), _COARSER / 4))
-        difference = abs(float(value - total(f, _COARSER))) if f.degree or f.curved else 0.0
-        self.slack[term] = 1e-12 * size + (3 * difference if self.faces else 0.0)
+        varies = f.degree or f.curved or self.meridian
+        difference = abs(float(value - total(f, _COARSER))) if varies else 0.0
+        self.slack[term] = 1e-12 * size + (3 * difference if self.body.is_exact else 0.0)
         return value, not difference > _UNRESOLVED * size
 
     def _outline(self) -> Tensor:
         """Return offsets from the centre that span about all of the body."""
         if self.faces:
             return self.faces.points
+        if self.meridian:
+            axes = torch.ones_like(self.like).diag()
+            return torch.cat([self.heights(axes).diag(), -self.heights(-axes).diag()])
         offsets, group = self.surface.offsets, self.rule.group
         return offsets if group is None else (offsets @ group.mT).flatten(0, 1)

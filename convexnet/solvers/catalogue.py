@@ -19,6 +19,9 @@ from convexnet.solvers.fem.solver import FEM
 from convexnet.solvers.mfs.solver import MFS
 from convexnet.solvers.pinn import PINN
 from convexnet.solvers.rbf import RBF
+from convexnet.solvers.revolution.frusta import Frusta
+from convexnet.solvers.revolution.rings import Rings
+from convexnet.solvers.revolution.triangles import Triangles
 from convexnet.solvers.solver import SizedSolver, Solver
 from convexnet.solvers.spectral.solver import Spectral
 
@@ -27,6 +30,8 @@ SOLVERS: dict[str, type[Solver]] = {
 }
 _FOR_POLYTOPES: list[type[Solver]] = [Cones, BEM]
 """These solvers take the place of the others on a polytope, as far as their abilities go."""
+_FOR_REVOLUTION: list[type[Solver]] = [Frusta, Rings]
+"""The same on a body of revolution."""
 _SECOND_METHODS: dict[type[Solver], tuple[float, float]] = {
     MFS: (3, 1.5),
     FEM: (3, 1.7),
@@ -36,6 +41,8 @@ _SECOND_METHODS: dict[type[Solver], tuple[float, float]] = {
 }
 """The solvers that may recompute a value as a check, in order of preference, with their levels in
 the plane and in space."""
+_SECOND_ON_MERIDIAN = 2.0
+"""The level at which `Triangles` recompute a value."""
 _MOST_SIDES = 2000
 """A polygon of more sides is better solved as the curved body that it stands for."""
 
@@ -90,7 +97,10 @@ def serving(abilities: Collection[str], dim: int) -> tuple[str, ...]:
         wanted = " and ".join(
             ABILITIES.get(ability, f"the ability {ability!r}") for ability in lacking
         )
-        raise InputError(f"no solver gives {wanted} in dimension {dim}; use dimension 2 or 3")
+        remedy = "use dimension 2 or 3"
+        if not unsolved_by_meridian(abilities, dim):
+            remedy += ", or symmetry=revolution"
+        raise InputError(f"no solver gives {wanted} in dimension {dim}; {remedy}")
     names = [kind.name for kind in _able(SOLVERS.values(), abilities, dim)]
     return tuple(sorted(names, key=lambda name: name != "mfs" or "slope" not in abilities))
 
@@ -113,6 +123,9 @@ def second_methods(
 ) -> list[tuple[Solver, float]]:
     """Return the other solvers that can recompute a value, the best first, with their levels."""
     taken = {member.name for member in members_of(first)}
+    if Frusta.name in taken:
+        outside = [BEM()] if Rings.name in taken else []
+        return [(combined([Triangles(), *outside]), _SECOND_ON_MERIDIAN)]
     others = [kind for kind in _SECOND_METHODS if kind.name not in taken]
     found = []
     for leader in _able(others, abilities, dim, checking=True):
@@ -135,9 +148,26 @@ def polytope_solver(abilities: Collection[str], dim: int) -> Solver:
     return automatic(abilities, dim) if abilities else Cones()
 
 
+def unsolved_by_meridian(abilities: Collection[str], dim: int) -> list[str]:
+    """Return those of the abilities that no solver has on the meridian of a body of revolution."""
+    return [each for each in sorted(abilities) if not _able(_FOR_REVOLUTION, [each], dim)]
+
+
+def meridian_solver(abilities: Collection[str], dim: int) -> Solver:
+    """Return the solver for these abilities on the meridian of a body of revolution."""
+    return combined([k() for k in _FOR_REVOLUTION if _able([k], abilities, dim)] or [Frusta()])
+
+
+def exact_solver(body: Body, abilities: Collection[str]) -> Solver:
+    """Return the solver for these abilities on an exact form."""
+    return (meridian_solver if body.meridian else polytope_solver)(abilities, body.dim)
+
+
 def most_accurate(body: Body, abilities: Collection[str]) -> Solver:
     """Return the solver for single values on this body. In space, spherical harmonics converge
     slowly at edges; and a long body's rays graze its sides, so sources go along its normals."""
+    if body.meridian and not unsolved_by_meridian(abilities, body.dim):
+        return meridian_solver(abilities, body.dim)
     names = serving(abilities, body.dim)
     if body.faces and (body.dim > 2 or len(body.faces.corners) < _MOST_SIDES):
         return polytope_solver(abilities, body.dim)

@@ -11,13 +11,13 @@ from convexnet.errors import Inadmissible, InputError
 from convexnet.quadrature.rule import array
 
 Operator = Callable[[Tensor], Tensor]
-_NEAR = 0.15
+NEAR = 0.15
 """A spare eigenvalue must converge too if it is within this share of the highest needed one."""
 
 
 class Need(NamedTuple):
     """The accuracy that is asked of eigenvalues. `precision` is the relative error that will do. So
-    many of the highest are `spare`, and count only if they come `_NEAR` the others."""
+    many of the highest are `spare`, and count only if they come `NEAR` the others."""
 
     precision: float = 0.0
     spare: int = 0
@@ -105,7 +105,7 @@ def lowest_modes(
         smoothed = inverse(residual)
         errors = array(torch.linalg.vecdot(residual, smoothed)) / abs(values[count - 1])
         top = values[max(count - need.spare, 1) - 1]
-        needed = values[:count] <= top + _NEAR * abs(top)
+        needed = values[:count] <= top + NEAR * abs(top)
         if not (errors[:count][needed] > precision).any() and not (errors > 1e-2).any():
             return current[0]
         unconverged = np.flatnonzero(errors > 0.01 * precision)

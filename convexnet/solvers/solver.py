@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -48,11 +48,13 @@ class Spectrum(NamedTuple):
     """Rising eigenvalues, without a constant mode's, and `mode(index, radii, u)` as `Field.values`.
 
     `quotients` maps mixtures (m, k) of the modes to their Rayleigh quotients, if the method can.
+    Where a symmetry repeats eigenvalues, `distinct` lists the first index of each.
     """
 
     values: Tensor
     mode: Callable[[int, Tensor, Tensor], Tensor]
     quotients: Callable[[Tensor], Tensor] | None = None
+    distinct: Sequence[int] | None = None
 
 
 class Discretization:

@@ -19,6 +19,7 @@ from convexnet.functionals.pieces import LocalPolytope
 from convexnet.quadrature.rule import array, ball_volume
 from convexnet.quadrature.sphere import default_nodes, spread, unseen_rule
 from convexnet.solvers.catalogue import most_accurate
+from convexnet.solvers.revolution.mesh import merged_share
 from convexnet.solvers.solver import Discretization
 
 LENGTHS = ("volume", "diameter", "min_width", "mean_width")
@@ -82,6 +83,8 @@ def rounding_of(solid: Solid) -> float:
 def merging_of(body: Body) -> float:
     """Return the relative error of a PDE's value from the vertices that its solver merges. No such
     value grows faster than the power d + 2 of the size."""
+    if body.meridian:
+        return (body.dim + 2) * merged_share(body.meridian)
     return (body.dim + 2) * body.faces.twin_distance if body.faces else 0.0
 
 

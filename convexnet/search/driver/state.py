@@ -124,7 +124,8 @@ class State:
                 candidate.finished = False
 
 
-_FORMAT = 3
+_FORMAT, _WITHOUT_REVOLUTION = 4, 3
+"""A checkpoint that holds no body of revolution is still written in the older format."""
 _TYPES: dict[str, type] = {
     kind.__name__: kind
     for kind in (State, Candidate, Record, RemainingGain, Level, Course, Estimate)
@@ -146,7 +147,9 @@ def save_state(state: State, path: FilePath) -> None:
         return as_stored(type(item).__name__, fields)
 
     text = json.dumps(state, default=encode)
-    write_archive(path, {"state": np.array(text), **arrays}, _FORMAT)
+    revolution = any(name.endswith(".meridian") for name in arrays)
+    version = _FORMAT if revolution else _WITHOUT_REVOLUTION
+    write_archive(path, {"state": np.array(text), **arrays}, version)
 
 
 def load_state(path: FilePath, like: Tensor, exact: Tensor) -> State:

@@ -40,7 +40,7 @@ def radial(
 ) -> Radial:
     """Return the radial basis. In the plane a function of finite energy is constant at r = 0; with
     `pinned`, a node there enforces it."""
-    mixtures, weights = simplex_rule(2, degree + 2)
+    mixtures, weights = simplex_rule(2, degree + max(2, (dim + 1) // 2))
     widths = np.diff(breaks)[:, None]
     radii, weights = np.array(breaks[:-1])[:, None] + widths * mixtures[:, 0], widths * weights
     radii, weights = radii.ravel(), weights.ravel()

@@ -77,7 +77,7 @@ class ConeSystem:
             # A polygon's matrix is banded, so a larger factor pays for itself on many columns.
             most *= min(columns, _MOST_COLUMNS)
         if np.count_nonzero(terms[0][0]) * terms[0][1].nnz < most:
-            return _whole(terms)
+            return factored_whole(terms)
         split, coarse = self._split(), self._coarse(terms)
         return lambda x: split(x) + coarse(x)
 
@@ -117,7 +117,7 @@ class ConeSystem:
         lower = radial(dim, along.breaks, min(degree + 1, along.degree), along.dirichlet)
         outward = np.linalg.lstsq(along.tables(along.radii)[0].T, lower.tables(along.radii)[0].T)[0]
         outward = outward.round(12)
-        solve = _whole([(outward.T @ a @ outward, across.T @ b @ across) for a, b in terms])
+        solve = factored_whole([(outward.T @ a @ outward, across.T @ b @ across) for a, b in terms])
         down, up = [(outward.T, across.T.tocsr())], [(outward, across)]
         return lambda x: kronecker_sum(up, solve(kronecker_sum(down, x)))
 
@@ -138,7 +138,7 @@ class ConeSystem:
         return modes[:count].to(self.like)
 
 
-def _whole(terms: Terms) -> Inverse:
+def factored_whole(terms: Terms) -> Inverse:
     """Factor the sum, with the radial index running fastest, so that it comes in dense blocks."""
     from scipy import linalg, sparse
 

@@ -1,0 +1,1 @@
+"""The solvers for bodies of revolution, which work on the meridian."""
