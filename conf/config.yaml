@@ -10,7 +10,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 seed: 0
-symmetry: auto  # a name such as cyclic5 or octahedral, a list of matrices, or none
+symmetry: auto  # a name such as cyclic5 or revolution, a list of matrices, or none
 restarts: null  # null: as many as the problem needs
 search_seconds: null  # search on from new starts until this time is used
 init: null      # a shape.npz to start from

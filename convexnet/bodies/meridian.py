@@ -20,6 +20,8 @@ from convexnet.quadrature.rule import array, simplex_rule, sphere_area
 
 _ON_THE_AXIS = 1e-11
 """A vertex that is nearer to the axis, relative to the greatest radius, lies on it."""
+_TWINS = 1e-12
+"""Vertices that are nearer to each other are one, as their side would have no direction."""
 _OF_THE_SECTION = ("diameter", "min_width", "inradius", "circumradius")
 
 
@@ -141,8 +143,8 @@ def with_poles(points: Tensor) -> Tensor:
     radii, heights = array(points).T
     off_the_axis = np.flatnonzero(radii > _ON_THE_AXIS * radii.max())
     order = off_the_axis[np.argsort(np.arctan2(heights, radii)[off_the_axis])]
-    # Rounding can make neighbouring vertices equal, and their side would have no direction.
-    order = order[np.append(True, (np.diff(radii[order]) != 0) | (np.diff(heights[order]) != 0))]
+    gaps = np.hypot(np.diff(radii[order]) / radii.max(), np.diff(heights[order]) / np.ptp(heights))
+    order = order[np.append(True, gaps > _TWINS)]
     rows = np.concatenate([[heights.argmin()], order, [heights.argmax()]])
     factors = np.ones((len(rows), 2))
     factors[[0, -1], 0] = 0

@@ -27,10 +27,12 @@ _SHORTEST_ARC = 0.25
 
 
 class Arc(NamedTuple):
-    """A curved part that turns by `angle`. Its `radius` is None unless it is circular."""
+    """A curved part that turns by `angle`. Its `radius` is None unless it is circular. It reaches
+    up to the first coordinate `right`."""
 
     radius: float | None
     angle: float
+    right: float
 
 
 @dataclass(frozen=True)
@@ -123,6 +125,9 @@ class Outline:
         """Return the angle by which a run of edges turns."""
         return float(self.turns[run[1:]].sum() * len(run) / max(len(run) - 1, 1))
 
+    def _right(self, run: np.ndarray) -> float:
+        return float(self.vertices[run].real.max())
+
     def _radius(self, run: np.ndarray) -> float | None:
         """Return the radius of a run of edges, or None if it is not circular. The fit is that of a
         circle's support function, and allows for the chords' distance from their arcs."""
@@ -140,8 +145,8 @@ class Outline:
         """Divide a run into arcs, by taking off the longest circular piece again and again. If the
         pieces are short or many, the run is one curve that is not circular."""
         if (radius := self._radius(run)) is not None:
-            return [Arc(radius, self._angle(run))]
-        arcs: list[Arc] = []
+            return [Arc(radius, self._angle(run), self._right(run))]
+        arcs, right = list[Arc](), self._right(run)
         while len(run):
             fits, fails = min(3, len(run)), len(run) + 1
             while fails - fits > 1:
@@ -151,11 +156,12 @@ class Outline:
                 else:
                     fits = middle
             piece, run = run[:fits], run[fits:]
-            arcs.append(Arc(self._radius(piece[fits // 8 : fits - fits // 8]), self._angle(piece)))
+            radius = self._radius(piece[fits // 8 : fits - fits // 8])
+            arcs.append(Arc(radius, self._angle(piece), self._right(piece)))
         arcs = [arc for arc in arcs if arc.angle > _GENTLE / 2]
         if 0 < len(arcs) <= 4 and all(arc.angle > _SHORTEST_ARC for arc in arcs):
             return arcs
-        return [Arc(None, sum(arc.angle for arc in arcs))]
+        return [Arc(None, sum(arc.angle for arc in arcs), right)]
 
 
 def _runs(members: np.ndarray, breaks: np.ndarray) -> list[np.ndarray]:

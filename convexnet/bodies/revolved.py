@@ -46,11 +46,15 @@ class MeridianGauge(nn.Module):
 
     def jet(self, u: Tensor, order: int) -> Jet:
         meridian, radii = Meridian(self.points, self.dim), u[:, :-1].norm(dim=1)
-        return _revolved_jet(rows_of(meridian.poles, meridian.side_along(radii, u[:, -1])), u, order)
+        return _revolved_jet(
+            rows_of(meridian.poles, meridian.side_along(radii, u[:, -1])), u, order
+        )
 
     def support_jet(self, u: Tensor, order: int) -> Jet:
         meridian, radii = Meridian(self.points, self.dim), u[:, :-1].norm(dim=1)
-        return _revolved_jet(rows_of(self.points, meridian.vertex_towards(radii, u[:, -1])), u, order)
+        return _revolved_jet(
+            rows_of(self.points, meridian.vertex_towards(radii, u[:, -1])), u, order
+        )
 
 
 def _revolved_jet(rows: Tensor, u: Tensor, order: int) -> Jet:

@@ -9,7 +9,8 @@ import torch
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.geometry import Geometry
-from convexnet.bodies.outline import STRAIGHT, Outline
+from convexnet.bodies.outline import STRAIGHT, Arc, Outline
+from convexnet.bodies.revolved import Revolved
 from convexnet.bodies.symmetry import plane_symmetry, polygon_symmetry, polyhedral_order, symmetries
 from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread, trapezoid
@@ -21,6 +22,8 @@ _MOST_CORNERS = 48
 _BLUNT_ANGLE, _TINY_RADIUS = 170.0, 0.02
 """Beside curves, the structure is ambiguous if a corner's angle in degrees exceeds the first
 number, or an arc's radius, relative to the size, is below the second."""
+_ON_THE_AXIS = 5e-3
+"""A part of a section that reaches less far from the axis, relative to the radius, is on it."""
 _SYMMETRIC, _NEARLY = 1e-4, 4e-3
 """The departure from a symmetry, relative to the size, that counts as none. The second is for a
 curved body in space, which is known to fewer digits."""
@@ -30,6 +33,8 @@ curved body in space, which is known to fewer digits."""
 def structure(body: Body, literally: bool = False) -> dict[str, Any]:
     """Return counts, and lists of the angles in degrees, the lengths and the radii. A polygon of
     many vertices stands for a curved body, unless it is meant `literally`."""
+    if isinstance(body, Revolved) and body.meridian:
+        return _of_revolution(body)
     found: dict[str, Any] = {"smooth": body.faces is None}
     points = None
     if body.faces is not None:
@@ -55,13 +60,45 @@ def corners_and_sides(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.stack([corners.real, corners.imag], -1), np.stack([sides.real, sides.imag], -1)
 
 
+def _of_revolution(body: Revolved) -> dict[str, Any]:
+    """Describe the axis and the meridian. An angle on the axis is that of the whole tip."""
+    assert body.meridian is not None
+    points, direction = array(body.meridian.section.points), array(body.axes[-1])
+    outline, (radius, length) = Outline.of(points), np.ptp(array(body.meridian.points), axis=0)
+    (corners, angles), sides, near = outline.corners(), outline.sides(), _ON_THE_AXIS * radius
+    sides = sides[sides.real.max(1) > near]
+    sides = np.maximum(sides.real, 0) + 1j * sides.imag
+    arcs = [arc for arc in outline.arcs() if arc.right > near]
+    upwards = [i for i in np.argsort(np.angle(corners + near)) if corners[i].real > -near]
+    meridian = _parts(angles[upwards], sides, arcs)
+    if _ambiguous(meridian | {"symmetry": "none"}, points):
+        meridian |= {"ambiguous": True, "vertices": len(body.meridian.points)}
+    u = trapezoid(1440)[0]
+    order = plane_symmetry(
+        array(body.meridian.section.support(body.center.new_tensor(u))), _SYMMETRIC
+    )[0]
+    return {
+        "smooth": False,
+        "symmetry": "revolution" if order else "round",
+        "central": order % 2 == 0,
+        "axis": {"point": array(body.centroid()).tolist(), "direction": direction.tolist()},
+        "length": float(length),
+        "radius": float(radius),
+        "tips": np.degrees([angles[i] for i in upwards if corners[i].real < near]).tolist(),
+        "meridian": meridian,
+    }
+
+
 def _polygon(points: np.ndarray, literally: bool) -> dict[str, Any]:
     outline = Outline.of(points, literally)
-    angles, sides, curved = outline.corners()[1], outline.sides(), outline.arcs()
+    curved = outline.arcs()
+    counts = {} if curved else dict.fromkeys(("vertices", "facets"), len(outline.vertices))
+    return _parts(outline.corners()[1], outline.sides(), curved) | counts
+
+
+def _parts(angles: np.ndarray, sides: np.ndarray, curved: list[Arc]) -> dict[str, Any]:
     arcs = [arc for arc in curved if arc.radius is not None]
     found: dict[str, Any] = {"corners": len(angles), "sides": len(sides), "arcs": len(arcs)}
-    if not curved:
-        found |= dict.fromkeys(("vertices", "facets"), len(outline.vertices))
     if len(curved) > len(arcs):
         found["curves"] = len(curved) - len(arcs)
     return found | {

@@ -20,6 +20,7 @@ from torch.overrides import TorchFunctionMode
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.gauge import GaugeBody
+from convexnet.bodies.revolved import revolved
 from convexnet.errors import Inadmissible
 from convexnet.formulas import Term
 from convexnet.functionals.derived.grammar import COMPOSITE
@@ -29,10 +30,12 @@ from convexnet.functionals.measurements import Measurements, ShapeFunction
 from convexnet.functionals.tracing import traced
 from convexnet.networks.sublinear import SublinearNet
 from convexnet.quadrature.sphere import rotation, spread, unseen_rule
-from convexnet.solvers.catalogue import automatic
+from convexnet.solvers.catalogue import automatic, meridian_solver, only_by_meridian
 
 _ELONGATIONS = (1.3, 3.0)
 """The factors by which the sample bodies are stretched."""
+_MERIDIAN = ((0.5, -0.8), (1.0, -0.3), (0.7, 0.6), (0.0, 1.0))
+"""The sample, where only bodies of revolution have a solver."""
 _SIZES = (1.7, 0.31, 23.0, 0.013, 1e4, 1e-4, 1e9, 1e-9)
 _SOFTNESS = 1e-3
 """Maxima are taken as in training, which is quick, and scales as the exact ones do."""
@@ -78,11 +81,15 @@ def sample(dim: int, terms: Collection[Term], elongation: float = _ELONGATIONS[0
     axes = np.diag(np.geomspace(1, elongation, dim))
     center = np.sqrt(np.arange(2.0, dim + 2)) - 1
     body: Body = GaugeBody(network, tensor(center), tensor(rotation(dim, 2) @ axes))
+    needs = abilities(terms) or {"torsion"}
+    if by_meridian := abilities(terms) and only_by_meridian(needs, dim):
+        body = revolved(np.array(_MERIDIAN) * [1, elongation], dim).replace(center=body.center)
+        body = body.replace(transform=tensor(rotation(dim, 2)) @ body.transform)
     # An integral is invariant only as far as its rule is accurate.
     rule = unseen_rule(dim, 3000 if integrands(terms) else 100 * dim, body.center)
 
     def pde() -> Any:
-        return automatic(abilities(terms) or {"torsion"}, dim).discretize(body)
+        return (meridian_solver if by_meridian else automatic)(needs, dim).discretize(body)
 
     def measured() -> Measurements:
         shape = Measurements(body, rule, functools.cache(pde), _SOFTNESS, terms)

@@ -127,7 +127,11 @@ def _frusta(body: Body, boundary: bool) -> tuple[Chart, int]:
         if not boundary:
             return points, circles * rows_of(meridian.spans, owners)[:, None] / 2, None
         normals = rows_of(meridian.normals, owners)[:, None] @ plane
-        return points, circles * rows_of(meridian.lengths, owners)[:, None], normals.expand_as(points)
+        return (
+            points,
+            circles * rows_of(meridian.lengths, owners)[:, None],
+            normals.expand_as(points),
+        )
 
     return chart, len(ends)
 

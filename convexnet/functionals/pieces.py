@@ -19,6 +19,8 @@ from convexnet.bodies import extremes
 from convexnet.bodies.geometry import Geometry
 from convexnet.bodies.pieces import LocalModel, Pieces
 from convexnet.errors import Inadmissible
+from convexnet.formulas import Term
+from convexnet.functionals.functional import functional_named
 from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread
 
@@ -49,6 +51,11 @@ class LocalPolytope:
     @property
     def has_tensors(self) -> bool:
         return "points" in vars(self)
+
+    def model(self, term: Term) -> LocalModel | None:
+        """Return a functional's local model, if it has one."""
+        model = functional_named(term[0]).model
+        return None if model is None else model(self, term[1])  # type: ignore[no-any-return]
 
     def gradient(self, value: Tensor) -> np.ndarray:
         """Return the derivatives (n · d,) of a number in the coordinates of the points."""

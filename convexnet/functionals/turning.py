@@ -68,4 +68,4 @@ class Turning:
             if exact <= count:
                 return body.azimuths(max(exact, 2**across))
         # A product rule has few sizes, so the share applies to each of its factors.
-        return body.azimuths(max(count, 4**min(across, 5)) * share ** min(across - 1, 2))
+        return body.azimuths(max(count, 4 ** min(across, 5)) * share ** min(across - 1, 2))

@@ -22,7 +22,9 @@ def write_archive(path: FilePath, arrays: Mapping[str, Any], version: int = FORM
         np.savez(file, allow_pickle=False, format=version, **arrays)
 
 
-def read_archive(path: FilePath, what: str, newest: int = REVOLUTION_FORMAT) -> dict[str, np.ndarray]:
+def read_archive(
+    path: FilePath, what: str, newest: int = REVOLUTION_FORMAT
+) -> dict[str, np.ndarray]:
     """Read an archive of this or an earlier format; `what` names it in messages."""
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:

@@ -27,7 +27,17 @@ _POLYHEDRAL = {
     "full_octahedral": [*_TETRAHEDRAL, _QUARTER_TURN, -np.eye(3)],
     "full_icosahedral": [*_TETRAHEDRAL, _FIFTH_TURN, -np.eye(3)],
 }
-_NAMES = ["none", "central", "mirrors", "mirror_x", "cyclic5", "dihedral5", *_POLYHEDRAL]
+REVOLUTION = "revolution"
+_NAMES = [
+    "none",
+    "central",
+    "mirrors",
+    "mirror_x",
+    "cyclic5",
+    "dihedral5",
+    *_POLYHEDRAL,
+    REVOLUTION,
+]
 
 
 def symmetry_group(symmetry: str | Sequence[Any] | np.ndarray | None, dim: int) -> np.ndarray:
@@ -38,6 +48,13 @@ def symmetry_group(symmetry: str | Sequence[Any] | np.ndarray | None, dim: int) 
     prefix full_ for the reflections too).
     """
     return close(_generators(symmetry, dim), dim)
+
+
+def without_revolution(symmetry: Any) -> tuple[Any, bool]:
+    """Return the finite part of a symmetry, and whether it names `revolution` too."""
+    items = symmetry if isinstance(symmetry, list | tuple) else [symmetry]
+    rest = [x for x in items if not (isinstance(x, str) and x.strip().lower() == REVOLUTION)]
+    return (symmetry, False) if len(rest) == len(items) else (rest or None, True)
 
 
 def _generators(symmetry: Any, dim: int) -> list[np.ndarray]:
@@ -66,6 +83,8 @@ def _named(name: str, dim: int) -> list[np.ndarray]:
     simple |= {f"mirror_{axis}": [mirror] for axis, mirror in zip("xyzw", mirrors, strict=False)}
     if name in simple:
         return simple[name]
+    if name == REVOLUTION:
+        raise InputError("revolution is no finite group; give it to solve, as symmetry=revolution")
     if name in _POLYHEDRAL:
         if dim < 3:
             raise InputError(f"symmetry={name} needs problem.dim=3; in the plane use dihedral4")

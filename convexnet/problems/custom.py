@@ -22,6 +22,7 @@ from convexnet.search.constraints.containment import Containment
 from convexnet.search.description import Description
 from convexnet.search.setup import Setup
 from convexnet.settings import FormulaText, setting
+from convexnet.solvers.catalogue import only_by_meridian
 from convexnet.status import optima_in_words
 
 
@@ -57,7 +58,8 @@ class Custom(FunctionalProblem):
             raise InputError(
                 f"the objective {self.title!r} ignores the shape; use a name such as volume"
             )
-        self.choices("solver")
+        if not only_by_meridian(self.abilities(), self.dim):
+            self.choices("solver")
 
     @property
     def sense(self) -> int:

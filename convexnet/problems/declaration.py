@@ -16,6 +16,7 @@ from convexnet.errors import InputError
 from convexnet.problems.picture import Chart, Panel, plain
 from convexnet.search.driver.solution import Solution
 from convexnet.search.method import Method
+from convexnet.search.revolution.method import Revolution
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Reference
 from convexnet.settings import Settings
@@ -104,6 +105,16 @@ class Declaration(Settings, metaclass=_RemembersKeys):
     def symmetry(self, requested: np.ndarray | None) -> np.ndarray:
         """Return the group to impose; `requested` is None when the choice is the problem's."""
         return np.eye(self.dimension)[None] if requested is None else requested
+
+    def revolution(self, imposed: bool) -> Revolution | None:
+        """Return the method among bodies of revolution: for `symmetry=revolution` if that is
+        `imposed`, and else if the problem has an axis, and a run should try it first."""
+        if imposed:
+            raise InputError(
+                f"symmetry=revolution is for problems that optimise a formula, and not for "
+                f"problem={self.name}; use a finite symmetry such as cyclic24"
+            )
+        return None
 
     def restarts(self) -> int:
         """Return the default number of starts."""

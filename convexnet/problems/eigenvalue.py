@@ -44,7 +44,7 @@ class Eigenvalue(FunctionalProblem):
 
     name: ClassVar[str] = "eigenvalue"
 
-    dim: int = setting(2, among=(2, 3))
+    dim: int = setting(2, least=2, most=12)
     k: int = setting(2, least=1, most=30)
     boundary: str = setting("dirichlet", among=("dirichlet", "neumann", "steklov", "robin"))
     vertices: int | None = setting(None, least=3, most=200)

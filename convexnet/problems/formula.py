@@ -18,6 +18,8 @@ from convexnet.problems.declaration import Declaration
 from convexnet.search.constraints.parsing import parse
 from convexnet.search.description import Description, Limit
 from convexnet.search.engine import Engine
+from convexnet.search.revolution.method import Revolution
+from convexnet.search.revolution.section import imposed_section, natural_section
 from convexnet.search.setup import Setup
 from convexnet.settings import setting
 from convexnet.solvers.catalogue import serving
@@ -90,6 +92,14 @@ class FunctionalProblem(Declaration, ReleasedHooks):
 
     def method(self) -> Engine:
         return self.engine
+
+    def revolution(self, imposed: bool) -> Revolution | None:
+        description = self.engine.description
+        if imposed:
+            return Revolution(imposed_section(description), True)
+        competes = description.exact_forms and description.has_polytopes
+        section = natural_section(description) if competes else None
+        return section and Revolution(section, False)
 
     def start(self, setup: Setup, seed: int) -> Body:
         return self.engine.random_start(setup, seed)

@@ -16,7 +16,7 @@ from convexnet.bodies.meshing import Mesh, hull_mesh
 from convexnet.bodies.structure import corners_and_sides
 from convexnet.quadrature.rule import array, unit
 from convexnet.quadrature.sphere import spread, trapezoid
-from convexnet.solvers.catalogue import polytope_solver
+from convexnet.solvers.catalogue import exact_solver
 from convexnet.solvers.polar import boundary
 from convexnet.solvers.solver import Discretization, Solver
 
@@ -124,8 +124,8 @@ def plain(body: Body, title: str = "Shape", mesh: Mesh | None = None, **content:
 
 def solved(body: Body, solver: Solver, abilities: Collection[str] = ()) -> Discretization:
     """Return a discretisation that is good enough for a picture."""
-    if body.faces:
-        return polytope_solver(abilities, body.dim).discretize(body, 1)
+    if body.is_exact:
+        return exact_solver(body, abilities).discretize(body, 1)
     return solver.checker().discretize(body, 3 if body.dim == 2 else 1)
 
 

@@ -16,7 +16,6 @@ from convexnet.quadrature.rule import ball_volume
 from convexnet.search.description import Description
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Reference
-from convexnet.settings import setting
 
 
 @dataclass
@@ -28,8 +27,6 @@ class SaintVenant(FunctionalProblem):
     maximize: ClassVar[bool] = True
     exact_forms = False
     logged: ClassVar[dict[str, ShapeFunction]] = {"deficit": deficit}
-
-    dim: int = setting(2, among=(2, 3))
 
     def objective(self, shape: Measurements) -> Tensor:
         return shape.torsion / shape.volume ** (1 + 2 / self.dim)

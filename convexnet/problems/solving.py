@@ -13,15 +13,17 @@ import torch
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.device import placed
-from convexnet.bodies.storage import load
+from convexnet.bodies.revolved import DIMS, MeridianGauge, Revolved
+from convexnet.bodies.storage import load, moved
 from convexnet.errors import InputError, Undefined, nearest
 from convexnet.io.progress import Progress
-from convexnet.networks.groups import symmetry_group
+from convexnet.networks.groups import symmetry_group, without_revolution
 from convexnet.networks.sublinear import SublinearNet
 from convexnet.optimizers.catalogue import OPTIMIZERS
 from convexnet.optimizers.driver import Optimizer
 from convexnet.parallel.signals import interrupting
 from convexnet.problems.declaration import Declaration
+from convexnet.problems.meridians import revolution_panels, section_panel
 from convexnet.problems.picture import Panel, marked, plain
 from convexnet.quadrature import sphere
 from convexnet.quadrature.rule import array
@@ -30,9 +32,10 @@ from convexnet.search.driver.search import Search
 from convexnet.search.driver.solution import Solution
 from convexnet.search.driver.state import State
 from convexnet.search.driver.trainer import Observer, Silent, Trainer
+from convexnet.search.revolution.method import Revolution, is_mirrored
 from convexnet.search.setup import Parametrization, Setup
 from convexnet.settings import FilePath, check_value, refuse_choice
-from convexnet.solvers.catalogue import SOLVERS, completed
+from convexnet.solvers.catalogue import SOLVERS, Automatic, completed, meridian_solver
 from convexnet.solvers.combined import members_of
 from convexnet.solvers.solver import Solver
 from convexnet.status import Status
@@ -52,6 +55,12 @@ _BY_NAME: dict[str, dict[str, Any]] = {
         )
     },
 }
+BY_THE_MERIDIAN = {
+    "parametrization": "symmetry=revolution trains no network",
+    "quadrature": "symmetry=revolution integrates along the meridian",
+    "solver": "symmetry=revolution has its own solvers",
+}
+"""The choices that `symmetry=revolution` leaves no room for, each with the reason."""
 _RUNNERS_UP = 2
 """The number of other local optima that the figure shows beside the best shape."""
 
@@ -78,11 +87,19 @@ class Prepared(Search):
     """A `Search` that is set up for a problem, and adds its labels and panels to the solution."""
 
     def __init__(
-        self, problem: Declaration, setup: Setup, restarts: int, init: Body | None
+        self,
+        problem: Declaration,
+        setup: Setup,
+        restarts: int,
+        init: Body | None,
+        revolution: Revolution | None = None,
     ) -> None:
         known = problem.reference(), "init" not in problem.unused()
-        super().__init__(problem.method(), setup, problem.sense, restarts, init, *known)
-        self.problem = problem
+        method, axial = problem.method(), revolution
+        if revolution and revolution.imposed:
+            method, axial = revolution, None
+        super().__init__(method, setup, problem.sense, restarts, init, *known, axial=axial)
+        self.problem, self.revolution = problem, revolution
         # A user's class may keep what it learns on itself, which would be lost in a worker.
         parts = map(type, (problem, *members_of(setup.solver), setup.optimizer, setup.quadrature))
         self.forks = all(
@@ -108,6 +125,8 @@ class Prepared(Search):
     def _centre_of_symmetry(self, solution: Solution) -> list[str]:
         """Say where an imposed symmetry has its centre, if the problem depends on the position."""
         fixed, center = self.setup.group.mean(0), array(solution.body.center)
+        if solution.body.meridian:
+            return []
         if "position" in solution.metrics.get("ignores", ["position"]) or np.allclose(
             fixed, np.eye(len(fixed))
         ):
@@ -120,12 +139,24 @@ class Prepared(Search):
     def panels(self, solution: Solution) -> list[Panel]:
         """Return the problem's picture of the best shape, and the runners-up beside it."""
         body = self.problem.members(solution.body)[0]
-        first, *rest = self.problem.panels(body, self.setup)
+        first, *rest = self._own_panels(body)
         optima = solution.metrics.get("optima", [])[1:]
         for other, found in zip(solution.runners_up[:_RUNNERS_UP], optima, strict=False):
             title = f"Runner-up: {found['value']:.7g}, {found['starts']} start(s)"
-            rest.append(marked(plain(other, title), other))
+            if isinstance(other, Revolved):
+                rest.append(section_panel(other, title))
+            else:
+                rest.append(marked(plain(other, title), other))
         return [marked(first, body), *rest]
+
+    def _own_panels(self, body: Body) -> list[Panel]:
+        """A body of revolution is shown by its section, beside any panels of the user's own."""
+        if not (self.revolution and isinstance(body, Revolved)):
+            return self.problem.panels(body, self.setup)
+        panels = revolution_panels(body, self.revolution.section)
+        if self.problem.panels.__module__.startswith("convexnet."):
+            return panels
+        return [*self.problem.panels(body, self.setup), panels[-1]]
 
 
 class _Session(Observer):
@@ -206,36 +237,24 @@ def prepare(
         init = load(init)
     if isinstance(parametrization, str):
         parametrization = Parametrization(parametrization)
-    own_module = isinstance(init, Body) and not isinstance(init.network, SublinearNet)
-    kind = init.kind if isinstance(init, Body) and own_module else parametrization.kind
-    named_kind = kind != "auto"
-    parametrization = Parametrization(
-        _allowed(problem, "parametrization", kind),
-        parametrization.units,
-        problem.symmetrize if parametrization.symmetrize == "auto" else parametrization.symmetrize,
-    )
-    quadrature = _built("quadrature", quadrature)
-    quadrature.require(dim)
-    requested = (
-        None if isinstance(symmetry, str) and symmetry == "auto" else symmetry_group(symmetry, dim)
-    )
-    group = problem.symmetry(symmetry_group(None, dim) if own_module else requested)
-    setup = Setup(
-        dim,
-        parametrization,
-        quadrature,
-        completed(_chosen(problem, "solver", solver), problem.abilities(), dim),
-        Trainer(_chosen(problem, "optimizer", optimizer), observer or Silent()),
-        group,
-        like,
-        seed,
-    )
-    named_optimizer = setup.optimizer.name != problem.choices("optimizer")[0]
-    setup.names_training = named_kind or named_optimizer or quadrature != sphere.Quadrature()
+    trainer = Trainer(_chosen(problem, "optimizer", optimizer), observer or Silent())
+    symmetry, imposed = without_revolution(symmetry)
+    given = parametrization, _built("quadrature", quadrature), solver, symmetry
+    if imposed:
+        setup = _for_revolution(problem, *given, trainer, like, seed)
+    else:
+        setup = _general(problem, *given, trainer, like, seed, init)
     if isinstance(init, Body) and init.dim != dim:
         setup.adopt(init)
     restarts = restarts or (1 if init is not None else problem.restarts())
-    search = Prepared(problem, setup, restarts, init)
+    unasked = isinstance(symmetry, str) and symmetry == "auto" and len(setup.group) == 1
+    unasked &= not (setup.names_training or parametrization.units)
+    revolution = None
+    if imposed or (unasked and (init is None or init.meridian)):
+        revolution = problem.revolution(imposed)
+    if revolution and imposed and init is not None:
+        init = revolution.adopt(moved(init, setup.exact), setup)
+    search = Prepared(problem, setup, restarts, init, revolution)
     if search_seconds and not search.method.surveys:
         raise InputError(
             "search_seconds has no effect here, as this problem has no rival optima to look for; "
@@ -249,6 +268,66 @@ def prepare(
         )
     search.search_seconds = search_seconds
     return search
+
+
+def _general(
+    problem: Declaration,
+    parametrization: Parametrization,
+    quadrature: sphere.Quadrature,
+    solver: Solver | str,
+    symmetry: Any,
+    trainer: Trainer,
+    like: torch.Tensor,
+    seed: int,
+    init: Body | None,
+) -> Setup:
+    """Return the setup of a search among general bodies, or those of a finite symmetry."""
+    dim = problem.dimension
+    own_module = init is not None and not isinstance(init.network, SublinearNet | MeridianGauge)
+    kind = init.kind if init is not None and own_module else parametrization.kind
+    parametrization = Parametrization(
+        _allowed(problem, "parametrization", kind),
+        parametrization.units,
+        problem.symmetrize if parametrization.symmetrize == "auto" else parametrization.symmetrize,
+    )
+    quadrature.require(dim)
+    requested = (
+        None if isinstance(symmetry, str) and symmetry == "auto" else symmetry_group(symmetry, dim)
+    )
+    group = problem.symmetry(symmetry_group(None, dim) if own_module else requested)
+    solver = completed(_chosen(problem, "solver", solver), problem.abilities(), dim)
+    named_optimizer = trainer.optimizer.name != problem.choices("optimizer")[0]
+    named = kind != "auto" or named_optimizer or quadrature != sphere.Quadrature()
+    return Setup(dim, parametrization, quadrature, solver, trainer, group, like, seed, named)
+
+
+def _for_revolution(
+    problem: Declaration,
+    parametrization: Parametrization,
+    quadrature: sphere.Quadrature,
+    solver: Solver | str,
+    symmetry: Any,
+    trainer: Trainer,
+    like: torch.Tensor,
+    seed: int,
+) -> Setup:
+    """Return the setup for `symmetry=revolution`; `symmetry` is what is listed beside it."""
+    dim = problem.dimension
+    if dim not in DIMS:
+        raise InputError(
+            f"symmetry=revolution needs {DIMS[0]} to {DIMS[-1]} dimensions, not {dim}; raise "
+            "problem.dim, or in the plane use mirror_x"
+        )
+    chosen = {
+        "parametrization": parametrization != Parametrization(),
+        "quadrature": quadrature != sphere.Quadrature(),
+        "solver": solver not in ("auto", "none", Automatic(), Solver()),
+    }
+    for key in filter(chosen.__getitem__, chosen):
+        raise InputError(f"{key} has no effect here, as {BY_THE_MERIDIAN[key]}; leave it out")
+    group = symmetry_group("central" if is_mirrored(symmetry_group(symmetry, dim)) else None, dim)
+    solver = meridian_solver(problem.abilities(), dim)
+    return Setup(dim, Parametrization("gauge"), quadrature, solver, trainer, group, like, seed)
 
 
 def _allowed(problem: Declaration, group: str, name: str) -> str:

@@ -101,11 +101,15 @@ def search_for(
     device = build(config, "device")
     place, dtype = device.resolve()
     device.claim()
-    from convexnet.problems.solving import prepare
+    from convexnet.networks.groups import without_revolution
+    from convexnet.problems.solving import BY_THE_MERIDIAN, prepare
 
     parts = {group: build(config, group, folders) for group in GROUPS if group != "device"}
     problem = parts.pop("problem")
-    for unused, reason in problem.unused().items():
+    # A problem's file may name a solver, which only counts as a choice if the user types it.
+    idle_parts = BY_THE_MERIDIAN if without_revolution(top.symmetry)[1] else {}
+    parts = {group: part for group, part in parts.items() if group not in idle_parts}
+    for unused, reason in (idle_parts | problem.unused()).items():
         for key in typed:
             idle = _value(config, key) in (None, "auto") or config.get(key) == _AUTOMATIC.get(
                 key, 0

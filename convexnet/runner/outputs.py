@@ -3,9 +3,11 @@
 import torch
 
 from convexnet import threads
+from convexnet.bodies.revolved import Revolved
 from convexnet.io.atomic import write_text
 from convexnet.io.folder import RunFolder
 from convexnet.io.meshes import mesh_suffixes
+from convexnet.problems.meridians import meridian_csv
 from convexnet.problems.solving import Prepared
 from convexnet.runner.plot_process import PlotProcess
 from convexnet.search.driver.search import Solution
@@ -24,6 +26,8 @@ def write_outputs(
         finally:
             for suffix in mesh_suffixes(bodies[0].dim)[:1]:
                 bodies[0].mesh().save(folder.path / f"shape{suffix}")
+            if isinstance(bodies[0], Revolved):
+                write_text(folder.path / "meridian.csv", meridian_csv(bodies[0]))
             for name, text in search.problem.files(solution).items():
                 write_text(folder.path / name, text)
             if len(bodies) > 1:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 from convexnet.errors import Inadmissible
@@ -114,6 +115,11 @@ class Description:
         """Whether polytopes of thousands of facets are allowed, and can be afforded."""
         affordable = self.dim == 2 or (self.dim == 3 and not self.abilities)
         return affordable and self.has_polytopes and self.limit is None
+
+    @property
+    def shifts(self) -> np.ndarray:
+        """The projection onto the directions in which moving the body as a whole may gain."""
+        return np.eye(self.dim) * (not self.translation_free)
 
     @cached_property
     def centred(self) -> bool:

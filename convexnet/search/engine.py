@@ -24,7 +24,7 @@ from convexnet.search.networks.schedule import Plan, Schedule
 from convexnet.search.networks.starts import ROUNDEST, Starts
 from convexnet.search.networks.training import SmoothTraining
 from convexnet.search.polytopes.exact_forms import ExactForms
-from convexnet.search.polytopes.roundness import is_almost_round, looks_smooth
+from convexnet.search.polytopes.roundness import is_almost_revolved, is_almost_round, looks_smooth
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Estimate, Level, Stage
 
@@ -48,6 +48,7 @@ class Engine(Method):
         schedule: Callable[[Description], Schedule] | None = None,
         training: Callable[..., SmoothTraining] = SmoothTraining,
         check: type[Check] = Check,
+        exact_forms: type[ExactForms] = ExactForms,
     ) -> None:
         self.description, self.floor = description, description.floor
         self.same_value, self.limited = description.tuning.same_value, bool(description.limit)
@@ -56,7 +57,7 @@ class Engine(Method):
         self.starts, self.own_start = Starts(description), start
         self.training = training
         self.checks = check(description, self.constraints)
-        self.exact_forms = ExactForms(description, self.starts, self.schedule)
+        self.exact_forms = exact_forms(description, self.starts, self.schedule)
 
     def kinds(self) -> tuple[str, ...]:
         """Return the parametrizations that can work, the best first. A support body's corners are
@@ -110,6 +111,8 @@ class Engine(Method):
         out_of_reach = lead > _STILL_TO_GAIN * abs(proposal.estimate.value)
         if proposal.estimate.finding:
             return out_of_reach
+        if proposal.body.meridian:
+            return out_of_reach or is_almost_revolved(network.body)
         if self.exact_forms.follows_curves(setup):
             return not looks_smooth(proposal.body)
         if proposal.body.faces is None and is_almost_round(network.body):
@@ -132,7 +135,7 @@ class Engine(Method):
         units = body.faces.points if limit.kind == "support" else body.faces.facets[0]
         return len(units) <= limit.most
 
-    def _size(self, value: float, setup: Setup) -> float:
+    def size(self, value: float, setup: Setup) -> float:
         """Return what a gain is relative to. A value that tends to 0 is measured against the
         ball's."""
         size = max(abs(value), self.floor)
@@ -148,7 +151,7 @@ class Engine(Method):
     def goal_for(self, value: float, setup: Setup) -> Goal:
         """A network rounds corners and flat sides. So a run that keeps to networks has converged
         when no more is left than the check's own accuracy."""
-        size, accepted = self._size(value, setup), self.checks.gain_tolerance(setup)
+        size, accepted = self.size(value, setup), self.checks.gain_tolerance(setup)
         tolerance = accepted * size
         if not self.exact_forms.wanted(setup):
             accepted = max(accepted, self.checks.accuracy(setup))
@@ -161,7 +164,7 @@ class Engine(Method):
         return None
 
     def gradient_fault(self, body: Body, setup: Setup, value: float) -> str | None:
-        return GradientCheck(self.description, setup).fault(body, self._size(value, setup))
+        return GradientCheck(self.description, setup).fault(body, self.size(value, setup))
 
     def may_replace(self, body: Body, setup: Setup) -> bool:
         """A network of the user's own size or kind stays, unless the test only trains it on."""
@@ -174,6 +177,9 @@ class Engine(Method):
             return self.exact_forms.tested(body, setup, goal)
         parts = self.exact_forms, self.schedule, self.checks, self._stage
         return NetworkTest(self, *parts).tested(body, setup, level, goal)
+
+    def around(self, body: Body, setup: Setup, goal: Goal) -> Proposal | None:
+        return self.exact_forms.tested(body, setup, goal) if self.description.refinable else None
 
     def finish(self, body: Body, setup: Setup) -> Body:
         return self.checks.finished(body, setup, self.schedule.plans(setup)[-1])

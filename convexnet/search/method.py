@@ -157,6 +157,11 @@ class Method:
         """Descend from a body, and return the best that comes of it, with its evidence."""
         return None
 
+    def around(self, body: Body, setup: Setup, goal: Goal) -> Proposal | None:
+        """Refine general polytopes around a body of another method, until their limit shows.
+        Return None if that cannot be afforded."""
+        return None
+
     def may_replace(self, body: Body, setup: Setup) -> bool:
         """Tell whether what a test finds may be the answer in this body's place."""
         return True

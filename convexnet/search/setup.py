@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from convexnet.bodies.body import Body, body_of
+from convexnet.bodies.revolved import Revolved
 from convexnet.bodies.storage import moved
 from convexnet.errors import InputError
 from convexnet.networks.covering import imitation
@@ -33,6 +34,8 @@ _LUMPINESS, _MOST_LUMPINESS = 0.6, 0.95
 """The lumps' share beside the ball's, at a roughness of 1 and at most."""
 _ADOPTED_UNITS = 32
 """A network that imitates a plane shape has at least so many units; four times more in space."""
+_MOST_FOR_MERIDIAN = 300
+"""One that imitates a body of revolution has at most so many, in any dimension."""
 
 
 @dataclass
@@ -197,7 +200,10 @@ class Setup:
                 f"set problem.dim={body.dim}, or start from another shape"
             )
         body = moved(body, self.like)
-        network = body.network
+        network, fewest = body.network, _ADOPTED_UNITS * (self.dim - 1) ** 2
+        if isinstance(body, Revolved):
+            body = body.replace(transform=self.commuting(body.transform))
+            return self.refit(body, self.units(min(fewest, _MOST_FOR_MERIDIAN)))
         if not isinstance(network, SublinearNet):
             return body
         group = self.like.new_tensor(self.group)
@@ -208,7 +214,7 @@ class Setup:
                 return body
             if len(group) == 1 and not network.averaged:
                 return body.replace(SublinearNet.from_weights(network.units, network.beta))
-        fewest, units = _ADOPTED_UNITS * (self.dim - 1) ** 2, len(network.units)
+        units = len(network.units)
         if body.is_polytope:
             # One that follows a curve has far more units than a smooth network needs.
             units = min(units, 4 * fewest)

@@ -258,3 +258,10 @@ def tuning_for(dim: int, solves: bool, limited: bool = False, derived: bool = Fa
             ),
         )
     return replace(tuning, levels=levels)
+
+
+def tuning_for_meridian(solves: bool) -> Tuning:
+    """Return the numbers for the section of a body of revolution. They are those of the plane,
+    except that a side near the axis weighs little in every integral."""
+    tuning = tuning_for(2, solves)
+    return replace(tuning, levels=replace(tuning.levels, least_weight=1e-2))

@@ -98,7 +98,7 @@ def serving(abilities: Collection[str], dim: int) -> tuple[str, ...]:
             ABILITIES.get(ability, f"the ability {ability!r}") for ability in lacking
         )
         remedy = "use dimension 2 or 3"
-        if not unsolved_by_meridian(abilities, dim):
+        if only_by_meridian(abilities, dim):
             remedy += ", or symmetry=revolution"
         raise InputError(f"no solver gives {wanted} in dimension {dim}; {remedy}")
     names = [kind.name for kind in _able(SOLVERS.values(), abilities, dim)]
@@ -151,6 +151,12 @@ def polytope_solver(abilities: Collection[str], dim: int) -> Solver:
 def unsolved_by_meridian(abilities: Collection[str], dim: int) -> list[str]:
     """Return those of the abilities that no solver has on the meridian of a body of revolution."""
     return [each for each in sorted(abilities) if not _able(_FOR_REVOLUTION, [each], dim)]
+
+
+def only_by_meridian(abilities: Collection[str], dim: int) -> bool:
+    """Tell whether bodies of revolution have solvers for these abilities, and no other bodies."""
+    general = all(_able(SOLVERS.values(), [each], dim) for each in abilities)
+    return not (general or unsolved_by_meridian(abilities, dim))
 
 
 def meridian_solver(abilities: Collection[str], dim: int) -> Solver:

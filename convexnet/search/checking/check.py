@@ -19,7 +19,7 @@ from convexnet.search.description import Description
 from convexnet.search.networks.schedule import Plan
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Course, Estimate
-from convexnet.solvers.catalogue import polytope_solver
+from convexnet.solvers.catalogue import exact_solver, polytope_solver
 from convexnet.solvers.solver import Discretization
 
 _MORE_NODES = 5
@@ -61,9 +61,9 @@ class Check:
         checker = setup.solver.checker()
         step = _STEP_IN_SPACE if body.dim > 2 else _STEP_IN_PLANE
         top = plan.level + (0 if checker is setup.solver else 1) + 2 * step
-        if body.faces and self.description.abilities:
-            checker = polytope_solver(self.description.abilities, body.dim)
-            top = _POLYTOPE_LEVEL_IN_SPACE if body.dim > 2 else _POLYTOPE_LEVEL_IN_PLANE
+        if body.is_exact and self.description.abilities:
+            checker = exact_solver(body, self.description.abilities)
+            top = _POLYTOPE_LEVEL_IN_SPACE if setup.dim > 2 else _POLYTOPE_LEVEL_IN_PLANE
             step = _POLYTOPE_STEP
         return ladder(body, _MORE_NODES * plan.nodes, checker, top, self.description.terms, 2, step)
 
@@ -109,7 +109,7 @@ class Check:
         metrics["sharpness"] = fine.body.sharpness
         if spectra := list(fine.spectra.values()):
             metrics["eigenvalues"] = spectra[0].values.tolist()
-        estimate.handicap = (_SMOOTHNESS if fine.faces is None else 0.0) * abs(value)
+        estimate.handicap = (0.0 if fine.body.is_exact else _SMOOTHNESS) * abs(value)
         if violations:
             metrics |= {"violations": violations, "tight": self.constraints.tight(fine)}
             estimate.handicap += LAXITY * abs(value) * self.constraints.laxity(violations)
@@ -133,9 +133,7 @@ class Check:
         def quantity(pde: Discretization) -> Tensor:
             return problem.objective(Measurements(body, rule, lambda: pde, 0.0, problem.terms))
 
-        first = setup.solver.checker()
-        if body.faces:
-            first = polytope_solver(problem.abilities, body.dim)
+        first = exact_solver(body, problem.abilities) if body.is_exact else setup.solver.checker()
         return seconded(problem, body, estimate, first, quantity)
 
     def accuracy(self, setup: Setup) -> float:

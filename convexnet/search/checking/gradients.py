@@ -24,7 +24,7 @@ from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread, unseen_rule
 from convexnet.search.description import Description
 from convexnet.search.setup import Setup
-from convexnet.solvers.catalogue import polytope_solver
+from convexnet.solvers.catalogue import exact_solver
 
 Path = Callable[[Tensor], Body]
 """A body as a function of one number, which moves it by about as much."""
@@ -64,7 +64,7 @@ class GradientCheck:
         floors, suspect = floor * np.append(size, np.ones(len(formulas))), np.ones(len(names), bool)
         with contextlib.suppress(*BREAKDOWNS):
             for _ in range(self.directions):
-                exact, behind, ahead = self._derivatives(self._path(body, random), functions)
+                exact, behind, ahead = self._derivatives(self.path(body, random), functions)
                 central = (behind + ahead) / 2
                 allowed = self.relative * np.abs(central) + np.abs(ahead - behind) + floors
                 suspect &= np.abs(exact - central) > allowed
@@ -78,7 +78,7 @@ class GradientCheck:
             )
         return None
 
-    def _path(self, body: Body, random: np.random.Generator) -> Path:
+    def path(self, body: Body, random: np.random.Generator) -> Path:
         """Return a random line of bodies, which passes near the given one."""
         dim, tensor, own = body.dim, body.center.new_tensor, body.network
 
@@ -116,11 +116,11 @@ class GradientCheck:
         rule, pde = unseen_rule(start.dim, self.nodes * start.dim**2, start.center), None
         if problem.abilities:
             solver = self.setup.solver.checker()
-            solver = polytope_solver(problem.abilities, start.dim) if start.faces else solver
+            solver = exact_solver(start, problem.abilities) if start.is_exact else solver
             pde = solver.discretize(start, problem.tuning.careful.level)
 
         def values(t: Tensor) -> Tensor:
-            softness = 0.0 if start.faces else self.softness
+            softness = 0.0 if start.is_exact else self.softness
             shape = Measurements(
                 path(t), rule, (lambda: pde) if pde else None, softness, problem.terms
             )

@@ -19,19 +19,25 @@ SLACK = 30
 
 class Judge:
     """Checks shapes and ranks their records. `sense` is +1 if smaller values are better, and −1 if
-    larger ones are."""
+    larger ones are. `axial` is the method for the bodies of revolution that compete, if any do."""
 
-    def __init__(self, method: Method, setup: Setup, sense: int) -> None:
-        self.method, self.setup, self.sense = method, setup, sense
+    def __init__(
+        self, method: Method, setup: Setup, sense: int, axial: Method | None = None
+    ) -> None:
+        self.method, self.setup, self.sense, self.axial = method, setup, sense, axial
+
+    def method_for(self, body: Body) -> Method:
+        return self.axial if self.axial and body.meridian else self.method
 
     def checked(
         self, body: Body, level: Level, training_value: float | None, status: Status
     ) -> Record:
         """Finish a body and recompute its value. It is confirmed if that agrees with training."""
         body = moved(body, self.setup.exact)
+        method = self.method_for(body)
         try:
-            body = self.method.finish(body, self.setup)
-            estimate = self.method.check(body, self.setup, level)
+            body = method.finish(body, self.setup)
+            estimate = method.check(body, self.setup, level)
         except BREAKDOWNS:
             estimate = Estimate(math.nan, math.inf)
         training_value = estimate.value if training_value is None else training_value
@@ -54,7 +60,7 @@ class Judge:
         self.setup.trainer.log(numbers | {"error": estimate.error})
 
     def tolerance(self, record: Record) -> float:
-        return self.method.tolerance(record.estimate.value, self.setup)
+        return self.method_for(record.body).tolerance(record.estimate.value, self.setup)
 
     def gap(self, record: Record) -> float:
         """Return by how much the check differs from training, or its error if that is larger."""

@@ -8,7 +8,8 @@ It rests on four kinds of evidence:
 3. finite changes of the shape, which must gain no more than that (`probing.py`);
 4. the gradients, which must agree with differences (`gradients.py`).
 
-What gains enough on the way becomes the new answer, and is tested in its turn.
+What gains enough on the way becomes the new answer, and is tested in its turn. A body of
+revolution that nobody has asked for must also gain nothing by leaving its symmetry (`leaving.py`).
 """
 
 from __future__ import annotations
@@ -20,8 +21,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from convexnet.search.checking.judge import Judge
+from convexnet.search.checking.leaving import Leaving
 from convexnet.search.driver.state import Record, RemainingGain, State
-from convexnet.search.method import Proposal
+from convexnet.search.method import Method, Proposal
 from convexnet.search.stage import Level
 
 _WORTHWHILE = 0.7
@@ -52,8 +54,8 @@ class OptimalityTest:
     """Tests the leading shapes, and keeps its conclusion on the best one."""
 
     def __init__(self, judge: Judge) -> None:
-        self.judge, self.method, self.setup = judge, judge.method, judge.setup
-        self.trainer = judge.setup.trainer
+        self.judge, self.setup, self.trainer = judge, judge.setup, judge.setup.trainer
+        self.leaving = Leaving(judge)
         self._conclusion: Conclusion | None = None
 
     @property
@@ -73,18 +75,23 @@ class OptimalityTest:
                 return
             if self.conclusion(best) is not self._conclusion:
                 self._conclusion = self._concluded(best, may_escape=escapes < _MOST_ESCAPES)
-            if self.judge.best() is best:
-                return
+            if self.judge.best() is best and not self.leaving.promises(best):
+                break
+        if (known := self._conclusion) and (doubt := self.leaving.doubt(known.record)):
+            self._conclusion = Conclusion(known.record, None, doubt, known.metrics)
+
+    def _method(self, record: Record) -> Method:
+        return self.judge.method_for(record.body)
 
     def _concluded(self, record: Record, may_escape: bool) -> Conclusion:
         """Put the descents' estimate to the checks that do not depend on them."""
         estimate, remaining = record.estimate, record.remaining
         level = self.state.level_of(record) or Level()
-        if fault := self.method.gradient_fault(record.body, self.setup, estimate.value):
+        if fault := self._method(record).gradient_fault(record.body, self.setup, estimate.value):
             return Conclusion(record, doubt=fault)
         if estimate.finding or estimate.violation or not record.confirmed:
             return Conclusion(record)
-        probed = self.method.probed(record.body, self.setup, level)
+        probed = self._method(record).probed(record.body, self.setup, level)
         if probed is None or self.trainer.observer.interrupted:
             return Conclusion(record)
         metrics = {"changes": {"tried": probed.tried, "feasible": probed.feasible}}
@@ -110,14 +117,14 @@ class OptimalityTest:
 
     def _tolerance(self, record: Record) -> float:
         """Return the gain that the search still goes after."""
-        return self.method.goal_for(record.estimate.value, self.setup).tolerance
+        return self._method(record).goal_for(record.estimate.value, self.setup).tolerance
 
     def _replaceable(self, record: Record) -> bool:
-        return not self.trainer.spent and self.method.may_replace(record.body, self.setup)
+        return not self.trainer.spent and self._method(record).may_replace(record.body, self.setup)
 
     def _replace(self, record: Record, found: Record) -> None:
         record.settled = False
-        if found.body.faces is None:
+        if not found.body.is_exact:
             # A network that has gone further is still the same start.
             found.starts, record.starts = record.starts, 0
         self.state.proposals.append(found)
@@ -155,12 +162,12 @@ class OptimalityTest:
             if estimate.violation or not record.confirmed:
                 return
             setup = dataclasses.replace(setup, trainer=self.trainer.aside())
-        goal = self.method.goal_for(estimate.value, self.setup)
+        goal = self._method(record).goal_for(estimate.value, self.setup)
         goal = goal._replace(
             value=estimate.value + judge.sense * estimate.handicap, replaces=replaces
         )
         level = copy.deepcopy(self.state.level_of(record) or Level())
-        proposal = self.method.tested(record.body, setup, level, goal)
+        proposal = self._method(record).tested(record.body, setup, level, goal)
         if setup is not self.setup:
             self.state.evaluations += setup.trainer.state.evaluations
         if proposal is None:

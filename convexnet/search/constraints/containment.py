@@ -34,6 +34,12 @@ class Containment(Constraint):
     def terms(self, dim: int) -> set[Term]:
         return set()
 
+    def on_polytope(
+        self, center: Tensor, points: Tensor, normals: Tensor, heights: Tensor
+    ) -> Tensor:
+        """Return the worst c on a polytope with these vertices and planes about a centre."""
+        raise NotImplementedError
+
 
 @dataclass
 class Inside(Containment):
@@ -48,6 +54,11 @@ class Inside(Containment):
         body = shape.body
         offsets = body.frame(shape.rule.nodes, shape.jet(1))[0]
         return self.region.gauge(body.center + (offsets @ body.group.mT).flatten(0, 1)) - 1
+
+    def on_polytope(
+        self, center: Tensor, points: Tensor, normals: Tensor, heights: Tensor
+    ) -> Tensor:
+        return self.region.gauge(center + points).max() - 1
 
     def exact(self, shape: Measurements) -> Tensor:
         if shape.faces:
@@ -69,17 +80,24 @@ class Contains(Containment):
     def frame(self) -> Frame:
         return Frame(self.region.center, self.region.frame * _MARGIN, False)
 
-    def _short(self, shape: Measurements, normals: Tensor, heights: Tensor) -> Tensor:
-        missing = self.region.support(normals) - heights - normals @ shape.body.center
+    def on_polytope(
+        self, center: Tensor, points: Tensor, normals: Tensor, heights: Tensor
+    ) -> Tensor:
+        return self._short(center, normals, heights).max()
+
+    def _short(self, center: Tensor, normals: Tensor, heights: Tensor) -> Tensor:
+        missing = self.region.support(normals) - heights - normals @ center
         return missing / (normals @ self.region.frame.to(normals)).norm(dim=1)
 
     def sampled(self, shape: Measurements) -> Tensor:
-        return self._short(shape, *shape.all_supports)
+        return self._short(shape.body.center, *shape.all_supports)
 
     def exact(self, shape: Measurements) -> Tensor:
         if shape.faces:
-            return self._short(shape, *shape.faces.supports()).max()
-        return largest(lambda n: self._short(shape, n, shape.heights(n)), shape.directions)
+            return self._short(shape.body.center, *shape.faces.supports()).max()
+        return largest(
+            lambda n: self._short(shape.body.center, n, shape.heights(n)), shape.directions
+        )
 
     def pieces(self, polytope: LocalPolytope) -> list[Pieces]:
         geometry, center = polytope.geometry, polytope.center

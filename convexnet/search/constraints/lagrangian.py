@@ -142,7 +142,7 @@ class Lagrangian:
 
     def tight(self, shape: Measurements) -> list[str]:
         """Return the constraints that have no slack to speak of, and are not clearly violated."""
-        factor = 1 if shape.faces else _SMOOTH_SLACK
+        factor = 1 if shape.body.is_exact else _SMOOTH_SLACK
         tight = []
         for constraint in self.constraints:
             slack = factor * self._for_dim(constraint.feasibility)

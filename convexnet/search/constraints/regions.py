@@ -13,8 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from convexnet.bodies.axis import Axis
 from convexnet.bodies.body import Body
 from convexnet.bodies.reading import read_body
+from convexnet.bodies.revolved import Revolved
 from convexnet.bodies.storage import moved
 from convexnet.errors import InputError
 from convexnet.formulas import Formula
@@ -49,6 +51,21 @@ class Region:
     def corners(self) -> np.ndarray | None:
         """Return a polytope's vertices, relative to the centre."""
         return None
+
+    def section(self, axis: Axis, around: bool) -> Region | None:
+        """Return the plane region that the section of a body of revolution must lie in, if this one
+        is `around` the body, or else contain. Return None if the axis is not this region's own."""
+        return None
+
+    def _place_on(self, axis: Axis, upright: bool = False) -> Tensor | None:
+        """Return the centre in the section, if it lies on the axis, and if need be that is
+        `upright`."""
+        center = array(self.center)
+        if upright and not axis.is_along(np.eye(axis.dim)[-1]):
+            return None
+        if not axis.passes(center, float(self.frame.abs().max())):
+            return None
+        return self.center.new_tensor([0, center @ axis.direction])
 
     def contacts(self, normals: np.ndarray) -> np.ndarray:
         """Return points (n, k, d) of the region, among them those that planes with these normals
@@ -107,6 +124,10 @@ class Ball(Region):
         center, radius = self._sphere
         return center + radius * normals
 
+    def section(self, axis: Axis, around: bool) -> Region | None:
+        place = self._place_on(axis)
+        return None if place is None else Ball(place, self.frame[:2, :2])
+
 
 class Box(Region):
     def planes(self) -> np.ndarray:
@@ -123,6 +144,12 @@ class Box(Region):
 
     def support(self, normals: Tensor) -> Tensor:
         return normals @ self.center.to(normals) + (normals @ self.frame.to(normals)).abs().sum(1)
+
+    def section(self, axis: Axis, around: bool) -> Region | None:
+        """The box stands for the cylinder inside it, or for the one around it."""
+        place, halves = self._place_on(axis, upright=True), self.frame.diagonal()
+        radius = halves[:-1].min() if around else halves[:-1].norm()
+        return None if place is None else Box(place, torch.stack([radius, halves[-1]]).diag())
 
 
 @dataclass
@@ -142,6 +169,19 @@ class Cylinder(Region):
     def support(self, normals: Tensor) -> Tensor:
         around = normals[:, :-1].norm(dim=1) * float(self.frame[0, 0])
         return normals @ self.center.to(normals) + around + normals[:, -1].abs() * self.height / 2
+
+    def section(self, axis: Axis, around: bool) -> Region | None:
+        place, frame = self._place_on(axis, upright=True), self.frame[-2:, -2:]
+        if place is None:
+            return None
+        return Box(place, frame) if self.height else _Diameter(place, frame, 0.0)
+
+
+class _Diameter(Cylinder):
+    """The section of a disc."""
+
+    def corners(self) -> np.ndarray:
+        return float(self.frame[0, 0]) * np.array([[1.0, 0], [-1, 0]])
 
 
 @dataclass
@@ -169,6 +209,20 @@ class Saved(Region):
     def support(self, normals: Tensor) -> Tensor:
         return moved(self.body, normals).support(normals)
 
+    def section(self, axis: Axis, around: bool) -> Region | None:
+        body = self.body
+        if not (
+            isinstance(body, Revolved) and body.meridian and axis.is_along(array(body.axes[-1]))
+        ):
+            return None
+        return None if self._place_on(axis) is None else Saved.of(axis.section(body))
+
+    @classmethod
+    def of(cls, body: Body) -> Saved:
+        surface = body.surface()
+        frame = torch.linalg.cholesky((body.dim + 2) * surface.covariance)
+        return cls(body.center + surface.centroid_offset, frame, body)
+
 
 def region_of(text: str, dim: int) -> Region:
     """Read `box(sides...)`, `ball(radius)`, `cylinder(radius, height)` or a file that `measure`
@@ -194,10 +248,7 @@ def region_of(text: str, dim: int) -> Region:
     body = moved(body, like)
     if body.dim != dim:
         raise InputError(f"{KEY}: {path} is a {body.dim}D shape; set problem.dim={body.dim}")
-    body = body.replace(center=body.center + center)
-    surface = body.surface()
-    frame = torch.linalg.cholesky((dim + 2) * surface.covariance)
-    return Saved(body.center + surface.centroid_offset, frame, body)
+    return Saved.of(body.replace(center=body.center + center))
 
 
 def _cylinder(text: str, center: Tensor) -> Region:

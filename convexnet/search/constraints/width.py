@@ -99,7 +99,7 @@ class WidthLagrangian(Lagrangian):
         one, where the objective would gain from its being too small, or if `most` allows for
         a large dilation."""
         width = next(c for c in self.constraints if isinstance(c, ConstantWidth))
-        if shape.faces is None or len(self.constraints) > 1 or self.description.scale_free:
+        if not shape.body.is_exact or len(self.constraints) > 1 or self.description.scale_free:
             return shape
         value = self.description.objective
         value(shape)  # What is known of it only changes by a power.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from convexnet.search.driver.state import Record
-from convexnet.status import known_range
+from convexnet.status import known_range, with_error
 
 
 @dataclass
@@ -50,16 +50,64 @@ def in_words(metrics: dict[str, Any], value: float = 0.0, error: float = 0.0) ->
         left = f"about {gain:.1e} is left to gain"
         if gain < metrics["nearby_optimum_error"] / 10:
             left = "the test found nothing to gain"
-        lines.append(f"that is the saved shape's value; the optimum near it is {optimum} ({left})")
+        among = " among bodies of revolution" if "meridian" in metrics.get("structure", ()) else ""
+        lines.append(
+            f"that is the saved shape's value; the optimum near it{among} is {optimum} ({left})"
+        )
     elif "remaining_gain" in metrics:
         lines.append("that is the saved shape's value; how far it is from an optimum is not known")
     if found := metrics.get("structure"):
-        lines.append(f"shape: {_shape(found)}; symmetry: {found['symmetry']}")
+        lines += _of_revolution(found) if "meridian" in found else [_general(found)]
+        if "revolution" in metrics:
+            lines.append(_why_revolution(metrics["revolution"], "meridian" in found, value))
     if "tight" in metrics:
         lines.append(f"tight constraints: {', '.join(metrics['tight']) or 'none'}")
     if metrics.get("optima") and metrics["starts"] > 1:
         lines.append(_starts(metrics["optima"], metrics["starts"]))
     return lines
+
+
+def _general(found: dict[str, Any]) -> str:
+    return f"shape: {_shape(found)}; symmetry: {found['symmetry']}"
+
+
+def _of_revolution(found: dict[str, Any]) -> list[str]:
+    def listed(numbers: list[float], size: float) -> str:
+        return ", ".join(f"{x:.6g}" if abs(x) > 1e-7 * size else "0" for x in numbers)
+
+    axis, sizes = found["axis"], f"length {found['length']:.6g} and radius {found['radius']:.6g}"
+    line = (
+        f"through ({listed(axis['point'], found['radius'])}) along ({listed(axis['direction'], 1)})"
+    )
+    central = " and central" if found["central"] and found["symmetry"] != "round" else ""
+    parts, tips = _shape({"smooth": False} | found["meridian"]), len(found["tips"])
+    if tips and not found["meridian"].get("ambiguous"):
+        parts += f"; {'2 corners are tips' if tips > 1 else '1 corner is a tip'} on the axis"
+    return [
+        f"shape: of {sizes}, about the axis {line}; symmetry: {found['symmetry']}{central}",
+        f"meridian: {parts}",
+    ]
+
+
+def _why_revolution(known: dict[str, Any], revolved: bool, value: float) -> str:
+    """Say whether the symmetry was imposed, was kept or was left, and on what evidence."""
+    if known["imposed"]:
+        return "the symmetry was imposed, and shapes without it were not tried"
+    first = "the problem has an axis, so bodies of revolution were tried first"
+    if not revolved:
+        if known["value"] is None:
+            return f"{first}; this shape is at least as good as those"
+        return f"{first}; they reached {known['value']:.7g}, and this shape is at least as good"
+    if "general_limit" in known:
+        limit = with_error(known["general_limit"], known["general_limit_error"])
+        return f"{first}; leaving the symmetry found no better shape, and general polytopes tend to {limit}"
+    if known["general_value"] is None:
+        return f"{first}; whether leaving the symmetry gains is not known"
+    short = abs(known["general_value"] - value)
+    return (
+        f"{first}; leaving the symmetry found no better shape, but the best general one stayed "
+        f"{short:.1e} behind, so a smaller gain may have been missed"
+    )
 
 
 def _starts(optima: list[dict[str, Any]], total: int) -> str:

@@ -33,14 +33,15 @@ class Report:
     the user can go on from a saved shape."""
 
     def __init__(self, test: OptimalityTest, reference: Reference | None, takes_init: bool) -> None:
-        self.test, self.judge, self.method, self.setup = test, test.judge, test.method, test.setup
+        self.test, self.judge, self.setup = test, test.judge, test.setup
+        self.method = test.judge.method
         self.trainer, self.state = self.setup.trainer, self.setup.trainer.state
         self.reference, self.interrupted = reference, self.trainer.observer.interrupted
         self.onward = "; go on with init=<this run's shape.npz>" if takes_init else ""
 
     def solution(self) -> Solution:
         record, *others = sorted(self.state.offers(), key=self.judge.rank)
-        owner = self.state.owner_of(record)
+        self.method, owner = self.judge.method_for(record.body), self.state.owner_of(record)
         latest = owner.latest if owner and owner.latest else record
         if self.interrupted:
             record = min(record, latest, key=self.judge.score)
@@ -48,7 +49,7 @@ class Report:
             record = self._confirmed(record)
         status, message = self._verdict(record, latest)
         estimate, runners_up = record.estimate, list[Body]()
-        metrics = estimate.metrics | self._remaining(record)
+        metrics = estimate.metrics | self._remaining(record) | self.test.leaving.metrics(record)
         if self.method.surveys and math.isfinite(estimate.value):
             survey, runners_up = self._survey(record, [*others, *self.state.retired])
             metrics |= survey
@@ -105,7 +106,7 @@ class Report:
         ]
         for record in others:
             # A network that a polytope has left behind was only on its way there.
-            on_its_way = record.body.faces is None and best.body.faces is not None
+            on_its_way = best.body.is_exact and not record.body.is_exact
             behind = self.judge.sense * (record.estimate.value - best.estimate.value) >= 0
             record.settled = record.settled and behind and not on_its_way
         optima = distinct([best, *others], self.method.floor, self.method.same_value)
@@ -190,12 +191,12 @@ class Report:
                 f"{message}; your settings keep this network, so take a larger one, or let "
                 "polytopes compete by parametrization.units=null"
             )
-        if record.body.faces is None and record.status is Status.BUDGET:
+        if not record.body.is_exact and record.status is Status.BUDGET:
             return Status.BUDGET, f"{message}, and training still gains slowly{self.onward}"
         remedy = "use the digits that are known"
-        if record.body.faces is None:
+        if not record.body.is_exact:
             return Status.STALLED, f"{message}, and no finer shape was better; {remedy}"
-        if len(self.setup.group) == 1:
+        if len(self.setup.group) == 1 and not record.body.meridian:
             remedy += ", or impose the shape's symmetry to go further"
         return Status.STALLED, f"{message}, and no finer shape could be afforded; {remedy}"
 

@@ -1,5 +1,6 @@
 """The search, from the top: start, explore, descend, test, report.
 
+0. If the problem has an axis, its bodies of revolution are explored first (`revolution/`).
 1. Where polytopes alone would not do, networks start at random and train for one short stage
    (`networks/`).
 2. Small polytopes start. The best of them, and those around the best networks, are refined until
@@ -44,7 +45,8 @@ class Search:
     """One whole search for the best body, by a given `method`.
 
     `sense` is +1 if smaller values are better, and −1 if larger ones are. Without `forks` it stays
-    in one process. It goes on for at least `search_seconds`.
+    in one process. It goes on for at least `search_seconds`. `axial` is the method among bodies
+    of revolution, if those are to be tried first.
     """
 
     method: Method
@@ -56,10 +58,11 @@ class Search:
     takes_init: bool = True
     forks: bool = True
     search_seconds: float | None = None
+    axial: Method | None = None
 
     def __post_init__(self) -> None:
         self.trainer = self.setup.trainer
-        self.judge = Judge(self.method, self.setup, self.sense)
+        self.judge = Judge(self.method, self.setup, self.sense, self.axial)
         self.networks, self.optimality = Networks(self.judge), OptimalityTest(self.judge)
 
     @property
@@ -82,6 +85,7 @@ class Search:
         if self.search_seconds and not (allotment and allotment[1] == self.search_seconds):
             self.state.allotment = [self.state.seconds, self.search_seconds]
         with self._workers(), torch.no_grad():
+            self.revolve()
             self.start()
             self.explore()
             self.descend()
@@ -97,10 +101,28 @@ class Search:
             with contextlib.closing(self.trainer.workers):
                 yield
 
+    def revolve(self) -> None:
+        """A run that is resumed before any general start explores the meridian again."""
+        state, axial = self.state, self.axial
+        if axial is None or state.started or state.explored:
+            return
+        init = None if self.init is None else axial.adopt(self.init, self.setup)
+        restarts = self.restarts if init is None or self.restarts > 1 else 0
+        first = len(state.phases)
+        proposals = axial.proposals(self.setup, restarts, (), init)
+        state.phases[first:] = [["meridian", step] for _, step in state.phases[first : first + 1]]
+        earlier = [dataclasses.replace(r, starts=0, settled=False) for r in state.proposals]
+        given = [] if init is None else [Proposal(init, None)]
+        state.proposals = [*self._all_checked(proposals + given), *earlier]
+        state.later_starts, state.exact_starts = state.exact_starts, 0
+        self.trainer.save()
+
     def start(self) -> None:
         """Networks that are not needed still start, if the exact forms have found no answer."""
         method, state = self.method, self.state
         trains = method.needs_networks if self.init is None else method.trains_init
+        if self.axial and state.proposals and self.trainer.stopped:
+            return
         if not state.started and not trains(self.setup):
             self._explore()
             # Where polytopes degenerate, a network may yet find an optimum that is merely thin.
@@ -111,7 +133,12 @@ class Search:
             ):
                 return
         self.trainer.phase("starts")
-        self.networks.start(self.restarts, self.init)
+        # One network starts from the best body of revolution, which it is free to leave.
+        leader = self._leader() if self.axial and self.init is None else None
+        near = (
+            leader.body if leader and leader.body.meridian and not leader.estimate.finding else None
+        )
+        self.networks.start(self.restarts, self.init if near is None else near)
 
     def explore(self) -> None:
         if not self.trainer.stopped and self.state.started:
@@ -177,19 +204,24 @@ class Search:
         restarts = self.restarts if self.init is None or self.restarts > 1 else 0
         self.trainer.candidate = None
         # What a run that was cut short had found still competes, but is no longer a start.
-        earlier = [dataclasses.replace(r, starts=0, settled=False) for r in state.proposals]
+        earlier = [
+            r if self.axial and r.body.meridian else dataclasses.replace(r, starts=0, settled=False)
+            for r in state.proposals
+        ]
         setup, near = self.setup, self.init
         if self.method.limited and (best := self.best()):
             # It goes on from there, and with other starts than it has had.
             setup, near = reseeded(setup, 0, state.steps), best.body
         proposals = self.method.proposals(setup, restarts, networks, near) + self._given()
+        state.proposals = [*self._all_checked(proposals), *earlier]
+        state.explored = not self.trainer.stopped
+        self.trainer.save()
+
+    def _all_checked(self, proposals: list[Proposal]) -> list[Record]:
         if self.trainer.stopped:
             # A descent that was cut short may violate constraints, which the check will repair.
             proposals = [dataclasses.replace(proposal, value=None) for proposal in proposals]
-        tasks = [functools.partial(self._checked, proposal) for proposal in proposals]
-        state.proposals = [*self.trainer.each(tasks), *earlier]
-        state.explored = not self.trainer.stopped
-        self.trainer.save()
+        return list(self.trainer.each([functools.partial(self._checked, p) for p in proposals]))
 
     def _keep(self, proposal: Proposal) -> None:
         """Put a shape into the checkpoint, if it is the best so far."""

@@ -100,7 +100,7 @@ class State:
     """The name and the first step of each phase so far."""
     rounds: int = 0
     later_starts: int = 0
-    """The further rounds so far, and their starts."""
+    """The further rounds so far; and their starts, with those among bodies of revolution."""
     allotment: list[float] | None = None
     """While a given time is being used: when it began to run, and how long it is."""
 

@@ -31,10 +31,18 @@ evaluations for each dimension."""
 
 
 class Placing:
-    """Dilates and moves a starting body to a size and a place that suit the problem."""
+    """Dilates and moves a starting body to a size and a place that suit the problem. A place is
+    in the coordinates of the rows `along` which the body may move from an `origin`."""
 
-    def __init__(self, description: Description) -> None:
+    def __init__(
+        self,
+        description: Description,
+        origin: np.ndarray | None = None,
+        along: np.ndarray | None = None,
+    ) -> None:
         self.description, used = description, description.functionals
+        self.along = np.eye(description.dim) if along is None else along
+        self.origin = np.zeros(description.dim) if origin is None else origin
         self.moves = any(each.located for each in used) and not description.translation_free
         uses = uses_in(description.terms)
         expensive = any(f.needs and (f.power is None or uses) for f in used) or Use(None) in uses
@@ -48,14 +56,16 @@ class Placing:
             with contextlib.suppress(Inadmissible):  # It may have a value at another size.
                 shape(*term)
         if self.moves and self._center is None:
-            center = np.zeros(shape.dim)
+            center = np.zeros(len(self.along))
             for scan in (True, False):
                 center = self._place(shape, self._size(shape, center), center, scan)
             self._center = center
         return self._moved(shape, self._size(shape, self._center), self._center).body
 
     def _moved(self, shape: Measurements, size: float, center: np.ndarray | None) -> Measurements:
-        return shape.scaled(size, None if center is None else shape.body.center.new_tensor(center))
+        if center is None:
+            return shape.scaled(size)
+        return shape.scaled(size, shape.like.new_tensor(self.origin + center @ self.along))
 
     def _size(self, shape: Measurements, center: np.ndarray | None) -> float:
         """Return the size nearest to making the constraints tight, or without constraints the
@@ -89,7 +99,7 @@ class Placing:
     ) -> np.ndarray:
         from scipy.optimize import minimize
 
-        problem, dim = self.description, shape.dim
+        problem, dim = self.description, len(self.along)
         unit = abs(float(problem.objective(self._moved(shape, size, center))))
         unit = unit if 1e-200 < unit < math.inf else 1.0
 
@@ -126,7 +136,8 @@ class Placing:
     def _places(self, size: float, dim: int) -> np.ndarray:
         """Return places all around the origin, and those that the integrands' numbers suggest: a
         narrow peak is invisible from anywhere else."""
-        rings = (size * _DISTANCES[:, None, None] * spread(dim, 4 * dim)).reshape(-1, dim)
+        directions = spread(dim, 4 * dim) if dim > 1 else np.array([[1.0], [-1.0]])
+        rings = (size * _DISTANCES[:, None, None] * directions).reshape(-1, dim)
         numbers = {x for each in integrands(self.description.terms) for x in each.landmarks}
         values = np.array(sorted({0.0, *numbers, *(-x for x in numbers)}))
         count = len(values) ** dim

@@ -8,12 +8,13 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from convexnet.bodies.body import Body
 from convexnet.errors import Inadmissible
+from convexnet.functionals.measurements import Measurements
 from convexnet.optimizers.objective import BREAKDOWNS
 from convexnet.optimizers.sqp.hessians import BundleBFGS, InverseBFGS
 from convexnet.optimizers.sqp.loop import SQP, Iterate, Result, Stop
@@ -60,6 +61,8 @@ class Descents:
     magnitude.
     """
 
+    linearises: ClassVar[type[Linearisation]] = Linearisation
+
     def __init__(self, description: Description, setup: Setup, sample: Body, size: float) -> None:
         self.description, self.setup, self.tuning = description, setup, description.tuning
         self.sample, self.size = sample, size
@@ -70,6 +73,10 @@ class Descents:
     @property
     def stopped(self) -> bool:
         return self.setup.trainer.stopped
+
+    def measured(self, body: Body) -> Measurements:
+        """Return the shape that the problem's functions take, for the body of a form."""
+        return Measurements(body)
 
     # Comparisons.
 
@@ -131,7 +138,7 @@ class Descents:
         if problem.gains_from_errors:
             level += float(np.clip(problem.highest_index / self.tuning.resolved_modes - 1, 0, 1))
         parts = self.size, level, effort.tolerance, self._admit
-        return Linearisation(problem, self.setup.exact, *parts)
+        return self.linearises(problem, self.setup.exact, *parts)
 
     def minimize(
         self,

@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import ClassVar
 
 from convexnet.bodies.body import Body
 from convexnet.errors import InputError
@@ -33,6 +34,8 @@ _HIGHEST_DIM = 6
 
 class ExactForms:
     """The engine's entry to the search among exact forms, which chooses the family to use."""
+
+    descents: ClassVar[type[Descents]] = Descents
 
     def __init__(self, description: Description, starts: Starts, schedule: Schedule) -> None:
         self.description, self.starts, self.schedule = description, starts, schedule
@@ -97,11 +100,13 @@ class ExactForms:
     def sample(self, setup: Setup) -> tuple[Body, float]:
         """Return a ball of about the right size and place, and the objective's value on it."""
         if self._sample is None or self._sample[0] is not setup.like:
-            plan = self.schedule.plan(setup, Level())
-            body = self.starts.placed(ball(setup), setup, plan)
-            shape = self._measured(body, setup, plan.softness)
-            self._sample = setup.like, body, float(self.description.objective(shape))
+            self._sample = setup.like, *self._placed_ball(setup)
         return self._sample[1:]
+
+    def _placed_ball(self, setup: Setup) -> tuple[Body, float]:
+        plan = self.schedule.plan(setup, Level())
+        body = self.starts.placed(ball(setup), setup, plan)
+        return body, float(self.description.objective(self._measured(body, setup, plan.softness)))
 
     def _ball_leads(self, proposals: list[Proposal], setup: Setup) -> bool:
         """Tell whether the ball has a better value than all the polytopes. Where it is one of many
@@ -135,7 +140,7 @@ class ExactForms:
             problem.tuning.least_size * max(sizes, default=0.0),
             problem.floor,
         )
-        descents = Descents(problem, setup, sample, size)
+        descents = self.descents(problem, setup, sample, size)
         makers = [c.family for c in problem.constraints if isinstance(c, BringsFamily)]
         for make in (*makers, *problem.families):
             if family := make(descents):

@@ -96,7 +96,9 @@ class Linearisation:
     @torch.enable_grad()
     def __call__(self, coordinates: M) -> Point[M]:
         self.admit(coordinates.points)
-        problem, polytope = self.description, self._local_polytope(coordinates)
+        problem, polytope = self.description, self.local_polytope(coordinates)
+        scope = polytope.shape.scope
+        scope.least_gain, scope.level = max(self.tolerance, 1e-14), self.level
         functionals = _Functionals(polytope, coordinates, self._scales)
         functionals.shape.hints = self._hints
         value = problem.objective(functionals.shape)
@@ -134,7 +136,7 @@ class Linearisation:
             raise Inadmissible("the formula has no finite derivatives on this polytope")
         return Point(coordinates, model, value.item(), self)
 
-    def _local_polytope(self, coordinates: CoordinateMap) -> LocalPolytope:
+    def local_polytope(self, coordinates: CoordinateMap) -> LocalPolytope:
         """Return the polytope with its `Measurements`, which make a body only on demand."""
         problem, points = self.description, coordinates.points
         center = points.sum(0) / len(points)
@@ -159,15 +161,17 @@ class Linearisation:
             return made[0]
 
         def discretized() -> Discretization:
-            pde = polytope_solver(problem.abilities, problem.dim).discretize(body(), self.level)
-            pde.relax(Need(_SOLVER_PRECISION * self.tolerance, problem.dim))
-            return pde
+            solver = polytope_solver(problem.abilities, problem.dim)
+            return self.relaxed(solver.discretize(body(), self.level), problem.dim)
 
         parts = self.like.new_zeros(problem.dim), discretized, problem.terms
         polytope.shape = DeferredMeasurements(body, *parts, lambda: polytope.points)
-        scope = polytope.shape.scope
-        scope.least_gain, scope.level = max(self.tolerance, 1e-14), self.level
         return polytope
+
+    def relaxed(self, pde: Discretization, dim: int) -> Discretization:
+        """Return the discretisation, with no more precision than the descent needs."""
+        pde.relax(Need(_SOLVER_PRECISION * self.tolerance, dim))
+        return pde
 
     def _loss(self, objective: _Row) -> _Row:
         """The loss is ±asinh(objective / size), which is of the order of 1."""
@@ -230,13 +234,13 @@ class _Functionals:
         return np.ones(1) @ pieces.only([active]).slopes
 
     def _variable(self, term: Term) -> Tensor | None:
-        model, known = functional_named(term[0]).model, self.known.get(term)
+        known = self.known.get(term)
         if self._scales is not None and term not in self._scales:
             return None
         if known is not None:
             self.models[term] = LocalModel(known.values[0], lambda above: known)
-        elif model is not None:
-            self.models[term] = model(self.polytope, term[1])
+        elif (model := self.polytope.model(term)) is not None:
+            self.models[term] = model
         else:
             return None
         value = self.polytope.like.new_full((), self.models[term].value)

@@ -41,6 +41,23 @@ def is_almost_round(body: Body) -> bool:
     return bool(radii.max() - radii.min() < _ALMOST_ROUND * radii.mean())
 
 
+def is_almost_revolved(body: Body) -> bool:
+    """Tell whether a body nearly keeps its widths as it turns about its longest or its shortest
+    principal axis."""
+    axes, u = np.linalg.eigh(array(body.surface().covariance))[1], spread(body.dim, _RAYS)
+    middle = array(body.centroid())
+    own = array(body.support(u)) - u @ middle
+    for axis, across in (axes.T[:2], axes.T[:-3:-1]):
+        along = u @ axis
+        turned = along[:, None] * axis + np.sqrt(1 - along**2)[:, None] * across
+        if (
+            np.abs(array(body.support(turned)) - turned @ middle - own).max()
+            < _ALMOST_ROUND * own.mean()
+        ):
+            return True
+    return False
+
+
 def ball_near(setup: Setup, bodies: Iterable[Body]) -> Body | None:
     """Return the ball near the first of these bodies that is almost round, if there is one."""
     body = next(filter(is_almost_round, bodies), None)
@@ -50,19 +67,22 @@ def ball_near(setup: Setup, bodies: Iterable[Body]) -> Body | None:
     return found.replace(center=body.centroid().to(found.center))
 
 
-def best_ball(problem: Description, shape: Measurements) -> Body:
-    """Return the ball of the best radius and centre near the measured one. If that would violate a
-    constraint, return the given ball, which the check dilates until the constraint is tight."""
+def best_ball(problem: Description, shape: Measurements, along: np.ndarray | None = None) -> Body:
+    """Return the ball of the best radius and centre near the measured one; it may move only `along`
+    given rows. If that would violate a constraint, return the given ball, which the check dilates
+    until the constraint is tight."""
     from scipy.optimize import minimize
 
     start, radius = shape.body, float(shape.body.determinant) ** (1 / shape.dim)
-    free = np.array([not problem.scale_free] + [not problem.translation_free] * shape.dim)
+    along = np.eye(shape.dim) if along is None else along
+    free = np.array([not problem.scale_free] + [not problem.translation_free] * len(along))
     size = abs(float(problem.objective(shape))) or 1.0
 
     def changed(variables: np.ndarray) -> Measurements:
         x = np.zeros(len(free))
         x[free] = variables
-        return shape.scaled(np.exp(x[0]), start.center + radius * start.center.new_tensor(x[1:]))
+        shift = start.center.new_tensor(radius * x[1:] @ along)
+        return shape.scaled(np.exp(x[0]), start.center + shift)
 
     def loss(variables: np.ndarray) -> float:
         return problem.sense * float(problem.objective(changed(variables))) / size

@@ -157,7 +157,11 @@ class _Panels(Discretization):
         distances = np.linalg.norm(middles[rows] - middles[columns], axis=1)
         near = distances < (_NEAR + 0.4) * lengths[columns]
         rules = (
-            (near, 2 * self.near_order**2, functools.partial(_singular_rule, ends, self.near_order)),
+            (
+                near,
+                2 * self.near_order**2,
+                functools.partial(_singular_rule, ends, self.near_order),
+            ),
             (~near, self.far_order**2, functools.partial(_regular_rule, self.far_order)),
         )
         for chosen, nodes, rule in rules:
@@ -177,7 +181,10 @@ class _Panels(Discretization):
         with torch.no_grad():
             matrix = np.zeros((count, size, count, size))
             for rows, columns, entries in self._blocks(points, kernel):
-                matrix[rows, :, columns], matrix[columns, :, rows] = array(entries), array(entries.mT)
+                matrix[rows, :, columns], matrix[columns, :, rows] = (
+                    array(entries),
+                    array(entries.mT),
+                )
             density = _solved(matrix.reshape(count * size, -1), array(load), array(mesh.normals))
         energy = float(density.ravel() @ matrix.reshape(count * size, -1) @ density.ravel())
         value = 2 * (load * load.new_tensor(density)).sum() - energy

@@ -68,7 +68,9 @@ class MeridianSpace(Space):
     def radial_tables(self, radii: np.ndarray) -> np.ndarray:
         """Return φ, φ′ and φ/ρ, (3, size, q)."""
         along = self.along
-        return _conditioning(along.breaks, along.degree, along.size, self.mesh.dim) @ along.tables(radii)
+        return _conditioning(along.breaks, along.degree, along.size, self.mesh.dim) @ along.tables(
+            radii
+        )
 
     def geometry(self, body: Body) -> polar.Geometry:
         """The metric is that of ξ = (v_ρ, v_t / ρ, v / ρ), the last only above the degree 0."""
@@ -133,11 +135,16 @@ class MeridianSpace(Space):
 
     def slope(self, field: GalerkinField) -> Callable[[Tensor], Tensor]:
         outward = field.vector.new_tensor(self.radial_tables(np.ones(1))[1, :, 0])
-        trace, steepness = outward @ self._grid(field.vector)[0], self.mesh.lengths / self.mesh.spans
+        trace, steepness = (
+            outward @ self._grid(field.vector)[0],
+            self.mesh.lengths / self.mesh.spans,
+        )
 
         def slope(rays: Tensor) -> Tensor:
             sides, table = self._located(field.body, rays)
-            return (trace[rows_of(self.index, sides)] * table).sum(1).abs() * rows_of(steepness, sides)
+            return (trace[rows_of(self.index, sides)] * table).sum(1).abs() * rows_of(
+                steepness, sides
+            )
 
         return slope
 

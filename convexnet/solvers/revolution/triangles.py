@@ -86,7 +86,10 @@ class _Elements(ByHarmonics):
 
         self.size, self.dim = float(meridian.points.abs().max()), meridian.dim
         self.meridian = meridian = Meridian(meridian.points.detach() / self.size, meridian.dim)
-        length, thickness = float(meridian.lengths.sum()), 1 / float(meridian.poles.norm(dim=1).max())
+        length, thickness = (
+            float(meridian.lengths.sum()),
+            1 / float(meridian.poles.norm(dim=1).max()),
+        )
         spacing = max(min(length / _ELEMENTS, thickness), length / _MOST_ELEMENTS) / growth
         many = len(meridian.lengths) > _MANY_SIDES
         layers = round(_LAYERS_PER_DOUBLING * np.log2(2 * growth))
@@ -96,11 +99,15 @@ class _Elements(ByHarmonics):
         self.basis = skfem.Basis(mesh, element, intorder=order)
         outer = mesh.boundary_facets()
         on_axis = ~mesh.p[0, mesh.facets[:, outer]].any(0)
-        self.on_axis, self.on_rim = (self.basis.get_dofs(outer[x]).all() for x in (on_axis, ~on_axis))
+        self.on_axis, self.on_rim = (
+            self.basis.get_dofs(outer[x]).all() for x in (on_axis, ~on_axis)
+        )
         rim = skfem.FacetBasis(mesh, element, facets=outer[~on_axis], intorder=order)
 
         def matrix(basis: Any, product: Any, power: int = self.dim - 2) -> Any:
-            return skfem.BilinearForm(lambda u, v, w: product(u, v) * w.x[0] ** power).assemble(basis)
+            return skfem.BilinearForm(lambda u, v, w: product(u, v) * w.x[0] ** power).assemble(
+                basis
+            )
 
         self.stiffness = matrix(self.basis, lambda u, v: dot(u.grad, v.grad))
         self.mass, self.trace = (matrix(each, lambda u, v: u * v) for each in (self.basis, rim))
@@ -112,9 +119,14 @@ class _Elements(ByHarmonics):
 
     def at(self, body: Body, vector: np.ndarray, radii: Tensor, rays: Tensor) -> Tensor:
         """Return a function at the fractions `radii` of the `rays`, as `Field.values` does."""
-        ends, reach = rays / body.reference_gauge(rays, 0).value[:, None], body.transform.norm(dim=0)
+        ends, reach = (
+            rays / body.reference_gauge(rays, 0).value[:, None],
+            body.transform.norm(dim=0),
+        )
         ends = torch.stack([reach[0] * ends[:, :-1].norm(dim=1), reach[-1] * ends[:, -1]])
-        points = array(ends[:, None] * radii[:, None].clamp_max(1 - 1e-9) / self.size).reshape(2, -1)
+        points = array(ends[:, None] * radii[:, None].clamp_max(1 - 1e-9) / self.size).reshape(
+            2, -1
+        )
         points[0] = points[0].clip(1e-12)
         parts = np.array_split(points, 1 + points.shape[1] // 200, axis=1)
         try:
@@ -155,7 +167,9 @@ class _Elements(ByHarmonics):
         order, full = np.argsort(-found)[skip:], np.zeros((self.basis.N, count))
         full[free] = vectors[:, order]
         values = body.center.new_tensor((1 / found[order] - shift) / self.size**power)
-        return Spectrum(values, lambda index, radii, rays: self.at(body, full[:, index], radii, rays))
+        return Spectrum(
+            values, lambda index, radii, rays: self.at(body, full[:, index], radii, rays)
+        )
 
 
 class _Torsion(Field):

@@ -142,9 +142,12 @@ class SupportNumbers(CoordinateMap):
         origin, scale = self.origin + self.scale * offset, self.scale * size
         return replace(self, fan=replace(fan, heights=heights / size), origin=origin, scale=scale)
 
-    def unpinned(self) -> Self:
-        """Return the polytope free to move as a whole, for a problem in which the place matters."""
-        values, axes = np.linalg.eigh(self.group.mean(0))
+    def unpinned(self, shifts: np.ndarray | None = None) -> Self:
+        """Return the polytope free to move as a whole: in all directions, or in the range of the
+        projection `shifts`."""
+        identity = np.eye(self.fan.dim)
+        held = self.group.mean(0) + (0 if shifts is None else identity - shifts)
+        values, axes = np.linalg.eigh(held)
         return replace(self, shifts=axes.T[values < 0.5])
 
     @cached_property

@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from convexnet.bodies.body import Body
-from convexnet.functionals.measurements import Measurements
 from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread
 from convexnet.search.checking.evidence import Series
@@ -102,13 +101,13 @@ class ConstantWidthFamily(Family):
         body, problem = fine.body(self.setup.exact), self.description
         if problem.abilities:
             return Proposal(body, None, self.evidence(end, Series().saturated(), end.saturated))
-        shape = Measurements(body)
+        shape = self.descents.measured(body)
         least, greatest = float(shape.built_in.min_width), float(shape.built_in.diameter)
         if form.meissner and greatest - least > greatest * fine.spacing**2:
             return None
         value = float(problem.objective(shape))
         loss = self.descents.loss
-        rough = float(problem.objective(Measurements(coarse.body(self.setup.exact))))
+        rough = float(problem.objective(self.descents.measured(coarse.body(self.setup.exact))))
         series = Series.of_one(loss(rough) - loss(value), (coarse.spacing / fine.spacing) ** 2)
         # The polytope is saved at the size at which its value is the worse.
         larger = float(problem.objective(shape.scaled(greatest / least)))

@@ -75,8 +75,7 @@ class Refiner:
 
     def begun(self, planes: SupportNumbers) -> Refinement:
         """Return the first level. This raises if the problem has no value on these planes."""
-        if not self.descents.description.translation_free:
-            planes = planes.unpinned()
+        planes = planes.unpinned(self.descents.description.shifts)
         return _first_level(self._descended(planes, None))
 
     def advanced(self, old: Refinement, goal: float = 0.0) -> Refinement:

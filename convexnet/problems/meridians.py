@@ -1,0 +1,99 @@
+"""What a run shows of a body of revolution: the figure of its section, and `meridian.csv`."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from convexnet.bodies.axis import Axis
+from convexnet.bodies.meshing import hull_mesh
+from convexnet.bodies.revolved import Revolved
+from convexnet.bodies.structure import corners_and_sides
+from convexnet.functionals.functional import index_in, used_in
+from convexnet.functionals.measurements import Measurements
+from convexnet.io.sheets import as_csv
+from convexnet.problems.picture import Panel, outline, plain, solved
+from convexnet.quadrature.rule import array, unit
+from convexnet.search.revolution.section import OnSection, Section
+from convexnet.solvers.revolution.frusta import INSIDE
+from convexnet.solvers.solver import Solver
+
+Values = Callable[[Tensor, Tensor], Tensor]
+
+_SPECTRA = ("dirichlet", "neumann", "steklov", "robin")
+_RAYS, _RADII = 360, 41
+_OVERHANG = 0.08
+"""By this share of the body's length the axis stands out at each end."""
+
+
+def meridian_csv(body: Revolved) -> str:
+    return as_csv([("radius", "height"), *body.rows().tolist()])
+
+
+@torch.no_grad()
+def section_panel(
+    body: Revolved,
+    title: str,
+    curves: dict[str, np.ndarray] | None = None,
+    values: Values | None = None,
+    signed: bool = False,
+) -> Panel:
+    """Return the section through the axis, with its corners and flat sides marked. A function is
+    given as `Field.values`."""
+    assert body.meridian is not None
+    middle = np.array([0, body.rows()[0, 1] - float(body.meridian.points[0, 1])])
+    points, (low, high) = array(body.meridian.section.points), body.rows()[[0, -1], 1]
+    mesh = hull_mesh(middle + points, points)
+    axis = np.array([[0, low], [0, high]]) + _OVERHANG * (high - low) * np.array([[0, -1], [0, 1]])
+    panel = Panel(title, mesh, axes=("radius", "height"), curves={"axis": axis} | (curves or {}))
+    panel.corners, panel.sides = corners_and_sides(mesh.vertices)
+    if values is not None:
+        # The rays pass through the corners too, so that the colours fill the section.
+        angles = np.linspace(-np.pi, np.pi, _RAYS + 1)
+        angles = np.union1d(angles, np.arctan2(*(panel.corners - middle).T[::-1]))
+        rays = np.zeros((len(angles), body.dim))
+        rays[:, 0], rays[:, -1] = np.cos(angles), np.sin(angles)
+        u = unit(body.center.new_tensor(rays) / body.transform.norm(dim=0))
+        ends = array((body(u) - body.center) @ body.axes[[0, -1]].mT)
+        radii = np.linspace(0.01, 1, _RADII)
+        panel.field_points = middle + np.append(0, radii[1:])[:, None, None] * ends
+        panel.field_values = array(values(u.new_tensor(radii), u))
+        panel.label, panel.signed = "u", signed
+    return panel
+
+
+@torch.no_grad()
+def revolution_panels(body: Revolved, problem: Section) -> list[Panel]:
+    """Return the body, if it is in space, and its section with the regions and a PDE's solution."""
+    curves = {
+        each.text.replace("$", "")[:40]: outline(each.plane.region.support, body.center[:2])
+        for each in problem.constraints
+        if isinstance(each, OnSection) and _same_axis(body, problem.axis)
+    }
+    title = "Section through the axis" + (f" of the {body.dim}D body" if body.dim > 3 else "")
+    name, values, signed = _solution(body, problem)
+    panel = section_panel(body, f"{name}\n{title}" if values else title, curves, values, signed)
+    return [plain(body), panel] if body.dim == 3 else [panel]
+
+
+def _same_axis(body: Revolved, axis: Axis) -> bool:
+    return axis.passes(array(body.center), float(body.transform.norm()))
+
+
+def _solution(body: Revolved, problem: Section) -> tuple[str, Values | None, bool]:
+    """Return the name of the highest mode in use, or else of the torsion function, with its values
+    and whether it changes its sign."""
+    inside = [t for t in problem.terms if any(each.needs in INSIDE for each in used_in([t]))]
+    if not inside:
+        return "", None, False
+    shape = Measurements(body, None, lambda: solved(body, Solver(), problem.abilities))
+    term = max(inside, key=lambda term: (index_in(term), term[0]))
+    boundary, k = used_in([term])[0].needs, index_in(term)
+    if boundary not in _SPECTRA or not k:
+        return "Torsion function", shape.torsion_function.values, False
+    spectrum = shape.spectrum(boundary, k, term[1][1] if isinstance(term[1], tuple) else None)
+    return f"{boundary.title()} mode {k}", functools.partial(spectrum.mode, k - 1), True

@@ -1,0 +1,1 @@
+"""The search among bodies of revolution: the plane engine, on their section."""
