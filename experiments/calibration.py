@@ -18,7 +18,9 @@ from convexnet.search.engine import Engine
 from experiments.attempt import attempt
 from experiments.bench.meter import Row, table
 from experiments.manufactured import manufactured
+from experiments.manufactured_revolution import of_revolution
 
+REVOLVED = 0
 FALSE_CLAIM = 1.5
 """A run that says `converged` at a gap of so many tolerances is wrong."""
 UNDER, OVER = 3.0, 10.0
@@ -65,8 +67,9 @@ def _timed(*methods: str) -> Iterator[list[float]]:
 
 
 def measured(dim: int, number: int) -> Run:
+    """The dimension `REVOLVED` stands for a problem of revolution, which draws its own."""
     with tempfile.TemporaryDirectory() as folder, _timed("probed", "gradient_fault") as times:
-        name, known = manufactured(dim, number, Path(folder))
+        name, known = manufactured(dim, number, Path(folder)) if dim else of_revolution(number)
         outcome = attempt(known.keys, known.symmetry, 0)
     gap, gain = outcome["sense"] * (outcome["value"] - known.value), outcome["gain"]
     tolerance = outcome["tolerance"]
@@ -99,17 +102,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser("make calibration", description=__doc__)
     parser.add_argument("--plane", type=int, default=100, help="problems in the plane")
     parser.add_argument("--space", type=int, default=20, help="problems in space")
+    parser.add_argument("--revolved", type=int, default=20, help="problems of revolution")
     parser.add_argument("--first", type=int, default=3000, help="the first of their numbers")
     parser.add_argument("--jobs", type=int, default=2, help="runs side by side, one core each")
     options = parser.parse_args(arguments)
-    counts = {3: options.space, 2: options.plane}
+    counts = {3: options.space, 2: options.plane, REVOLVED: options.revolved}
     problems = [(dim, options.first + k) for dim, count in counts.items() for k in range(count)]
     runs: list[Run] = []
     with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
         finished = pool.map(measured, *zip(*problems, strict=True))
         for line in table(runs.append(run) or run.row() for run in finished):  # type: ignore[func-returns-value]
             print(line, flush=True)
-    groups = {"in the plane": 2, "in space": 3}
+    groups = {"in the plane": 2, "in space": 3, "of revolution": REVOLVED}
     rows = [
         summary(title, [r for r in runs if r.dim == dim])
         for title, dim in groups.items()

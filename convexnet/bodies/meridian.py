@@ -22,6 +22,7 @@ _ON_THE_AXIS = 1e-11
 """A vertex that is nearer to the axis, relative to the greatest radius, lies on it."""
 _TWINS = 1e-12
 """Vertices that are nearer to each other are one, as their side would have no direction."""
+_LEAN = 1e-18
 _OF_THE_SECTION = ("diameter", "min_width", "inradius", "circumradius")
 
 
@@ -37,7 +38,9 @@ class Meridian:
         self.points, self.dim = points, dim
         self.starts, self.edges = points[:-1], points[1:] - points[:-1]
         self.lengths = torch.linalg.vector_norm(self.edges, dim=1)
-        self.outward = self.edges.flip(1) * points.new_tensor([1.0, -1.0])
+        # A flat end leans by less than rounding, so that sqrt(nx² + ny²) has a derivative there.
+        lean = self.lengths.detach()[:, None] * points.new_tensor([_LEAN, 0.0])
+        self.outward = self.edges.flip(1) * points.new_tensor([1.0, -1.0]) + lean
         """The sides' outward normals, times their lengths."""
         self.spans = (self.starts * self.outward).sum(1)
         """Twice the area of the triangle between each side and the origin."""

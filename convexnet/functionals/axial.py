@@ -25,6 +25,8 @@ _PRECISION = 1e-6
 _FLAT, _WIDE = 1e-9, 0.1
 """An end counts as flat if its slope is below the first number, and if the second share of its
 distance from the centre is at most its radius."""
+_NEAR_THE_AXIS = 0.5
+"""Within this share of the radius, a coarse solution's slope can be off by several percent."""
 _RAYS = 256
 
 
@@ -75,8 +77,9 @@ def greatest_value(body: Body, field: Field) -> Tensor:
     return value(best.x)
 
 
-def greatest_slope(body: Body, field: Field) -> Tensor:
-    """Return the maximum of |∇u| along the meridian. On a flat end it lies on the axis."""
+def greatest_slope(body: Body, field: Field, training: bool) -> Tensor:
+    """Return the maximum of |∇u| along the meridian. On a flat end it lies on the axis. In
+    `training`, other ends do not count, as an optimiser would shape them to the solver's error."""
     assert body.meridian is not None
     meridian, candidates, beside = body.meridian, [], []
     for end in (0, -1):
@@ -84,10 +87,14 @@ def greatest_slope(body: Body, field: Field) -> Tensor:
             candidates.append(slope)
             beside.append(end % len(meridian.lengths))
     reach = body.transform.detach().norm(dim=0)
+    nearest = _NEAR_THE_AXIS * array(meridian.points)[:, 0].max() if training else 0.0
 
     def slope_elsewhere(rays: Tensor) -> Tensor:
         sides = meridian.side_along(reach[0] * rays[:, 0].abs(), reach[-1] * rays[:, 1])
-        return field.slope(_embedded(rays, body.dim)) * rays.new_tensor(~np.isin(sides, beside))
+        u = _embedded(rays, body.dim)
+        radii = array(reach[0] * rays[:, 0].abs() / body.reference_gauge(u, 0).value)
+        counted = ~np.isin(sides, beside) & (radii >= nearest)
+        return field.slope(u) * rays.new_tensor(counted)
 
     rays = body.center.new_tensor(trapezoid(_RAYS)[0])
     candidates.append(slope_elsewhere(peaks(slope_elsewhere, rays, 3, 16)[1][:1])[0])
@@ -100,7 +107,7 @@ def _slope_at_end(body: Body, field: Field, end: int) -> Tensor | None:
     assert body.meridian is not None
     meridian, poles = body.meridian, array(body.meridian.poles)
     (across, along), pole = array(meridian.edges[end]), meridian.points[end]
-    if abs(along) > _FLAT * abs(across) or abs(across) < _WIDE * abs(float(pole[1])):
+    if abs(along) > _FLAT * abs(across) or abs(across) < _WIDE * abs(array(pole)[1]):
         return None
     others = np.delete(poles, end, 0)
     room = ((1 - others @ array(pole)) / np.linalg.norm(others, axis=1)).min()

@@ -83,7 +83,8 @@ class Solutions(Sampling):
     def torsion_gradient(self) -> Tensor:
         """Its greatest slope |∇u|, which is reached on the boundary."""
         if self.meridian:
-            return axial.greatest_slope(self.body, self.torsion_function)
+            training = bool(self.softness or self.scope.least_gain)
+            return axial.greatest_slope(self.body, self.torsion_function, training)
         slope = self.torsion_function.slope
         u = self.body.center.new_tensor(spread(self.dim, _RAYS[self.dim], len(self.rule)))
         if self.softness:

@@ -22,9 +22,7 @@ def write_archive(path: FilePath, arrays: Mapping[str, Any], version: int = FORM
         np.savez(file, allow_pickle=False, format=version, **arrays)
 
 
-def read_archive(
-    path: FilePath, what: str, newest: int = REVOLUTION_FORMAT
-) -> dict[str, np.ndarray]:
+def read_archive(path: FilePath, what: str, newest: int = FORMAT) -> dict[str, np.ndarray]:
     """Read an archive of this or an earlier format; `what` names it in messages."""
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
@@ -37,6 +35,15 @@ def read_archive(
     if version > newest:
         raise InputError(f"{path} has format {version}, from a newer release; upgrade convexnet")
     return arrays
+
+
+def read_shape(path: FilePath) -> dict[str, Any]:
+    """Return the validated arrays of a `shape.npz`. Only a body of revolution has the second
+    format."""
+    arrays = read_archive(path, "shape file", REVOLUTION_FORMAT)
+    if str(arrays.get("kind")) != REVOLUTION:
+        arrays = read_archive(path, "shape file")
+    return validate_shape(arrays, path)
 
 
 def validate_shape(arrays: Mapping[str, np.ndarray], source: FilePath) -> dict[str, Any]:

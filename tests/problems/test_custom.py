@@ -97,7 +97,7 @@ def test_degeneration_is_a_finding(keys, words):
         ({"minimize": "dirichlet"}, "needs an index"),
         ({"minimize": "2"}, "ignores the shape"),
         ({"dim": 3, "minimize": "cheeger"}, "plane only"),
-        ({"dim": 4, "minimize": "dirichlet(1)"}, "no solver"),
+        ({"dim": 4, "minimize": "min(integral(u), u=H10)"}, "no solver|dimension"),
         ({"minimize": "volume", "subject_to": ["diameter"]}, "write a comparison"),
         ({"minimize": "volume", "subject_to": ["inside egg(1)"]}, "no region"),
         ({"minimize": "volume", "subject_to": ["inside box(1, 2, 3)"]}, "1 or 2 numbers"),

@@ -12,6 +12,7 @@ from convexnet.functionals.measurements import Measurements
 from convexnet.problems.formula import FunctionalProblem
 from convexnet.problems.newton.anchored import anchored_family
 from convexnet.search.description import Description
+from convexnet.search.revolution.method import Revolution
 from convexnet.settings import setting
 
 
@@ -38,6 +39,10 @@ class Newton(FunctionalProblem):
             "contains cylinder(1, 0)",
             f"inside cylinder(1, {self.height}) at (0, 0, {self.height / 2})",
         ]
+
+    def revolution(self, imposed: bool) -> Revolution | None:
+        """The optimum is known not to be of revolution, so those bodies are not tried unasked."""
+        return super().revolution(True) if imposed else None
 
     def description(self, **facts: Any) -> Description:
         return super().description(families=(anchored_family,), **facts)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,14 +69,23 @@ class Leaving:
     def metrics(self, answer: Record) -> dict[str, Any]:
         """Return the best values with and without the symmetry, and the limit of the general
         polytopes around the answer, as far as there are such."""
-        judge, found = self.judge, self.found
+        judge = self.judge
         if judge.axial is None:
             return {} if answer.body.meridian is None else {"revolution": {"imposed": True}}
         metrics: dict[str, Any] = {"imposed": False}
         for name, of_revolution in (("value", True), ("general_value", False)):
-            best = min(self._sound(of_revolution), key=judge.score, default=None)
-            metrics[name] = best and best.estimate.value
-        if found and found.remaining and self.record and self.record.body is answer.body:
-            metrics["general_limit"] = found.estimate.value - judge.sense * found.remaining.gain
-            metrics["general_limit_error"] = found.remaining.resolution + found.estimate.error
+            leader = min(self._sound(of_revolution), key=judge.score, default=None)
+            metrics[name] = leader and leader.estimate.value
+        if self.found and self.record and self.record.body is answer.body:
+            limits = [
+                (
+                    each.estimate.value - judge.sense * left.gain,
+                    left.resolution + each.estimate.error,
+                )
+                for each in (self.found, min([self.found, *self._sound(False)], key=judge.score))
+                if (left := each.remaining) and math.isfinite(left.resolution)
+            ]
+            if limits:
+                best = min(limits, key=lambda limit: judge.sense * limit[0])
+                metrics["general_limit"], metrics["general_limit_error"] = best
         return {"revolution": metrics}

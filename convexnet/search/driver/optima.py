@@ -98,14 +98,15 @@ def _why_revolution(known: dict[str, Any], revolved: bool, value: float) -> str:
         if known["value"] is None:
             return f"{first}; this shape is at least as good as those"
         return f"{first}; they reached {known['value']:.7g}, and this shape is at least as good"
+    kept = "leaving the symmetry found no better shape"
     if "general_limit" in known:
         limit = with_error(known["general_limit"], known["general_limit_error"])
-        return f"{first}; leaving the symmetry found no better shape, and general polytopes tend to {limit}"
+        return f"{first}; {kept}, and general polytopes tend to {limit}"
     if known["general_value"] is None:
         return f"{first}; whether leaving the symmetry gains is not known"
     short = abs(known["general_value"] - value)
     return (
-        f"{first}; leaving the symmetry found no better shape, but the best general one stayed "
+        f"{first}; {kept}, but the best general one stayed "
         f"{short:.1e} behind, so a smaller gain may have been missed"
     )
 

@@ -87,7 +87,7 @@ class Placing:
         confirmed = np.full(len(sizes), not integrands(problem.terms))
         while True:
             # Of sizes that score alike, the one nearest to 1 wins.
-            tie = 1e-9 * np.abs(np.log(sizes) * np.nan_to_num(scores))
+            tie = np.abs(1e-9 * np.log(sizes) * np.nan_to_num(scores, posinf=0, neginf=0))
             best = int(np.argmin(np.nan_to_num(scores, nan=np.inf) + tie))
             if confirmed[best]:
                 break

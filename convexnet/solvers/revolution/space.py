@@ -153,7 +153,7 @@ class MeridianSpace(Space):
 
 
 class _System(ConeSystem):
-    """The matrices of a `MeridianSpace`. They are those of a plane mesh, and are always factored."""
+    """The matrices of a `MeridianSpace`. Their mesh is plane, so they are always factored."""
 
     def __init__(self, space: MeridianSpace, geometry: polar.Geometry) -> None:
         from scipy import sparse
