@@ -41,6 +41,11 @@ class Facets:
     """A narrower facet is left out, as rounding would soon decide its corners."""
     largest_sagitta: float = 0.1
     """The first trust radius on a polytope of few facets."""
+    axial_power: int = 0
+    """The section of a body of revolution weighs like this power of the distance from the axis."""
+    least_axial_weight: float = 1e-6
+    """No part of it counts for less, relative to the mean. It then matters less than the
+    tolerance."""
 
 
 @dataclass(frozen=True)
@@ -260,8 +265,9 @@ def tuning_for(dim: int, solves: bool, limited: bool = False, derived: bool = Fa
     return replace(tuning, levels=levels)
 
 
-def tuning_for_meridian(solves: bool) -> Tuning:
-    """Return the numbers for the section of a body of revolution. They are those of the plane,
-    except that a side near the axis weighs little in every integral."""
+def tuning_for_meridian(dim: int, solves: bool) -> Tuning:
+    """Return the numbers for the section of a body of revolution in this dimension. They are those
+    of the plane, except that a side near the axis weighs little, and may move far."""
     tuning = tuning_for(2, solves)
-    return replace(tuning, levels=replace(tuning.levels, least_weight=1e-2))
+    facets, solver = Facets(axial_power=dim - 2), SparseInteriorPoint(far=1e3)
+    return replace(tuning, levels=replace(tuning.levels, facets=facets, solver=solver))

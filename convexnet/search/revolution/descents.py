@@ -69,7 +69,7 @@ class SectionLinearisation(Linearisation):
 
     def local_polytope(self, coordinates: CoordinateMap) -> LocalPolytope:
         problem, points = self.description, coordinates.points
-        center, axis = points.sum(0) / len(points), problem.axis
+        center, axis = np.array([0, points[:, 1].mean()]), problem.axis
         section = LocalSection(points, center, coordinates.geometry(center), self.like, axis)
 
         @functools.cache

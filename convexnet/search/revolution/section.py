@@ -88,7 +88,7 @@ class Section(Description):
 
     @cached_property
     def tuning(self) -> Tuning:
-        return tuning_for_meridian(bool(self.abilities))
+        return tuning_for_meridian(self.axis.dim, bool(self.abilities))
 
     @property
     def shifts(self) -> np.ndarray:

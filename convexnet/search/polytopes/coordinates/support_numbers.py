@@ -102,6 +102,33 @@ class SupportNumbers(CoordinateMap):
         """After a cut, the planes move by about so much: the square of the spacing."""
         return min(self.spacing**2, self.tuning.largest_sagitta)
 
+    def weights_at(self, points: np.ndarray, widths: np.ndarray | float) -> np.ndarray:
+        """Return how much the boundary counts in an integral, relative to its mean, within these
+        widths of some points of the fan. That is 1, except on the section of a body of
+        revolution."""
+        fan, power = self.fan, self.tuning.axial_power
+        if not power:
+            return np.ones(len(points))
+        mean = np.average((np.abs(fan.middles[:, 0]) + self._reaches) ** power, weights=fan.areas)
+        return ((np.abs(points[:, 0]) + widths) ** power / mean).clip(
+            self.tuning.least_axial_weight
+        )
+
+    @property
+    def _reaches(self) -> np.ndarray:
+        """How far beyond each facet's middle the weight has about its mean."""
+        return self.fan.spans * np.abs(self.fan.normals[:, -1]) / 4
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """The weight of each facet."""
+        return self.weights_at(self.fan.middles, self._reaches)
+
+    @property
+    def variable_weights(self) -> np.ndarray:
+        """For each variable, the weight of the facets that it moves."""
+        return np.where(self.keys < 0, 1.0, self.weights[self._facets_moved])
+
     @cached_property
     def points(self) -> np.ndarray:
         return self.origin + self.scale * self.fan.vertices
@@ -217,8 +244,12 @@ class SupportNumbers(CoordinateMap):
     @property
     def normals_moved(self) -> np.ndarray:
         """For each variable, the normal of one of the facets that it moves."""
+        return self.fan.normals[self._facets_moved]
+
+    @property
+    def _facets_moved(self) -> np.ndarray:
         labels, firsts = np.unique(self.orbits, return_index=True)
-        return self.fan.normals[firsts[np.searchsorted(labels, self.keys // self.fan.dim)]]
+        return firsts[np.searchsorted(labels, self.keys // self.fan.dim)]
 
     @cached_property
     def bounds(self) -> np.ndarray:

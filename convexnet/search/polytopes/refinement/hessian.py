@@ -132,19 +132,25 @@ class SobolevHessian(HessianModel):
         planes = point.coordinates
         bounds = np.minimum(planes.bounds, 1 / (self.tightness.at(planes.keys) + 1e-99))
         needed = (self.restoring * _excesses(point.model)).clip(radius, self.widening * radius)
+        if planes.tuning.axial_power:
+            # In the weighted norm, the same radius lets a light facet move farther.
+            farther = radius / np.sqrt(planes.variable_weights)
+            needed = np.maximum(needed, farther.clip(None, planes.tuning.largest_sagitta))
         bounds = np.minimum(bounds, needed)
         return Subproblem(point.model, self._matrix(planes, self._weights(point)), radius, bounds)
 
     def reset(self) -> None:
         self._secants = []
 
-    def _weights(self, point: Point[SupportNumbers]) -> np.ndarray | None:
+    def _weights(self, point: Point[SupportNumbers]) -> np.ndarray:
         """Return for each facet the largest density of a functional's gradient on it, relative to
-        that density's mean."""
+        that density's mean, times the facet's own weight."""
         planes, model = point.coordinates, point.model
+        # The volume's second variation grows with the dimension.
+        axial = planes.weights * (1 + planes.tuning.axial_power / 2)
         if self.least_weight >= 1:
-            return None
-        pushes, areas = planes.pushes, planes.fan.areas
+            return axial
+        pushes, areas = planes.pushes, planes.fan.areas * planes.weights
         rows = abs(model.jacobian[np.flatnonzero(model.owners != VIOLATION)])
         owners = model.owners[model.owners != VIOLATION]
         totals = np.array(
@@ -152,7 +158,7 @@ class SobolevHessian(HessianModel):
         )
         densities = totals[:, pushes] / np.bincount(pushes, areas)[pushes]
         means = densities @ areas / areas.sum()
-        return (densities / means.clip(1e-300)[:, None]).max(0).clip(self.least_weight, 1)
+        return axial * (densities / means.clip(1e-300)[:, None]).max(0).clip(self.least_weight, 1)
 
     def _matrix(self, planes: SupportNumbers, weights: np.ndarray | None) -> LiftedHessian:
         """The BFGS matrix of m secants (s, y) is dense. Its quadratic form is kept sparse as

@@ -98,12 +98,12 @@ def _box(body: Body, scale: float, group: np.ndarray, tuning: Levels) -> Support
     )
 
 
-def defects(fan: NormalFan) -> np.ndarray:
+def defects(planes: SupportNumbers) -> np.ndarray:
     """Return about the volume that a cut at each ridge would remove, if the body were curved. In
     space a short edge counts too, as it may be part of a tip that should be round."""
-    _, angles, sizes, _, widths = fan.ridges
-    if fan.dim == 2:
-        return angles * widths.mean(1) ** 2
+    facets, angles, sizes, _, widths = planes.fan.ridges
+    if planes.fan.dim == 2:
+        return angles * widths.mean(1) ** 2 * planes.weights[facets].mean(1)
     return (sizes + widths.min(1)) * angles * widths.min(1) ** 2
 
 
@@ -122,6 +122,9 @@ def subdivided(planes: SupportNumbers, marked: np.ndarray, tuning: Levels) -> Su
     if fan.dim == 3 and len(planes) > tuning.comparable_planes:
         # Where long narrow facets meet end to end, the angle is large beside that to their sides.
         curved |= (angles < np.minimum(wide, cuts.uneven * narrower)) & ~flat.any(1)
+    if fan.dim == 2:
+        # Two long sides at a large angle are no curve, even if their other corners are as sharp.
+        curved &= (narrower <= wide) | (angles < wide)
     if len(planes) <= tuning.first_planes:
         # Among so few facets, a curved patch cannot be told from flat sides.
         flat, curved = flat | (widths > wide), curved & (widths.max(1) <= wide)
@@ -132,7 +135,9 @@ def subdivided(planes: SupportNumbers, marked: np.ndarray, tuning: Levels) -> Su
     normals = _unit(np.einsum("nk,nkd->nd", weights, fan.normals[facets[ridge]]))
     centrality, trial_depth = 4 * share * (1 - share), cuts.trial_depth * planes.sagitta
     depths = cuts.curved_depth * narrower[ridge] * np.sin(angles[ridge]) * np.sqrt(centrality) / 2
-    depths = np.where(curved[ridge], depths, np.minimum(depths, trial_depth * centrality))
+    # Where the boundary weighs little, only a deep cut has a gradient.
+    deeper = np.maximum(planes.weights_at(points[ridge], planes.spacing / 4) ** -0.5, 1)
+    depths = np.where(curved[ridge], depths, np.minimum(depths, trial_depth * centrality * deeper))
     heights = (normals * points[ridge]).sum(1) - depths
     if fan.dim == 3:
         # A tip is cut deeper than its edges, or their cuts would take its facet away.

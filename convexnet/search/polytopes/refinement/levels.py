@@ -93,7 +93,7 @@ class Refiner:
             )
             room = min(room, round(max(needed, self.tuning.least_growth * len(planes))))
         if partial := marked.sum() > room:
-            sizes = defects(planes.fan)
+            sizes = defects(planes)
             marked = sizes > np.sort(sizes)[-room]
         try:
             end = self._descended(subdivided(planes, marked, self.tuning), old)
@@ -161,7 +161,7 @@ class Refiner:
     ) -> tuple[np.ndarray, float]:
         """Return the ridges to cut, and the new threshold. Halving a facet divides the defects of
         its ridges by 2^(d + 1), so the threshold falls by as much."""
-        sizes, weights = defects(planes.fan), planes.fan.ridges.sizes
+        sizes, weights = defects(planes), planes.fan.ridges.sizes
         order = np.argsort(sizes)
         low = (
             sizes[
