@@ -105,12 +105,13 @@ def _slope_at_end(body: Body, field: Field, end: int) -> Tensor | None:
     """Return the slope in the middle of a flat end, or None if that end is not flat. With h the
     depth, u + h²/2 is harmonic and odd in h, so its first moment on half a ball gives the slope."""
     assert body.meridian is not None
-    meridian, poles = body.meridian, array(body.meridian.poles)
+    meridian = body.meridian
     (across, along), pole = array(meridian.edges[end]), meridian.points[end]
     if abs(along) > _FLAT * abs(across) or abs(across) < _WIDE * abs(array(pole)[1]):
         return None
-    others = np.delete(poles, end, 0)
-    room = ((1 - others @ array(pole)) / np.linalg.norm(others, axis=1)).min()
+    starts, edges = (np.delete(array(x), end, 0) for x in (meridian.starts - pole, meridian.edges))
+    feet = (-(starts * edges).sum(1) / (edges * edges).sum(1)).clip(0, 1)
+    room = np.linalg.norm(starts + feet[:, None] * edges, axis=1).min()
     nodes, weights = _ball(body, np.pi / 2)
     offsets = _FILLING * room * nodes
     depths = offsets[..., 1]

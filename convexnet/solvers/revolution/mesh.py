@@ -53,16 +53,20 @@ def divided(meridian: Meridian, cuts: list[np.ndarray]) -> Meridian:
 
 def graded(meridian: Meridian, longest: float, layers: int, ratio: float) -> Meridian:
     """Cut the sides into pieces of at most the `longest` length. Those at a sharp corner get so
-    many `layers`, each `ratio` times the one before. A singularity's strength is about the exterior
-    angle, so at a gentler corner the finest layer is larger by its inverse."""
-    lengths, angles = array(meridian.lengths), exterior_angles(meridian)
-    depths, cuts = longest * ratio ** np.arange(layers, 0, -1), [np.zeros(1)] * len(lengths)
-    finest = longest * ratio**layers / angles.clip(1e-300)
-    resolved = lengths < np.minimum(longest, np.minimum(finest[:-1], finest[1:]))
-    for side in np.flatnonzero(~resolved):
-        parts = int(np.ceil(lengths[side] / longest))
-        # A short side needs only the layers that are finer than itself.
-        near = depths[depths < 0.4 * lengths[side] / parts]
-        first, last = (near[near > finest[end]] / lengths[side] for end in (side, side + 1))
-        cuts[side] = np.concatenate([[0], first, np.arange(1, parts) / parts, 1 - last[::-1]])
+    many `layers`, each `ratio` times the one before.
+
+    At the scale of a layer, a singularity's strength is about the angle by which the meridian turns
+    within that distance. Where that is small, the finest layer is larger by its inverse.
+    """
+    lengths, depths = array(meridian.lengths), longest * ratio ** np.arange(layers, 0, -1)
+    places, turns = (np.append(0, x.cumsum()) for x in (lengths, exterior_angles(meridian)))
+    ahead = np.searchsorted(places, places[:, None] + depths, "right")
+    angles = turns[ahead] - turns[np.searchsorted(places, places[:, None] - depths)]
+    wanted, parts = depths * angles > longest * ratio**layers, np.ceil(lengths / longest)
+    # A short side needs only the layers that are finer than itself.
+    fitting = depths < 0.4 * (lengths / parts)[:, None]
+    first, last, cuts = fitting & wanted[:-1], fitting & wanted[1:], [np.zeros(1)] * len(lengths)
+    for side in np.flatnonzero((parts > 1) | (first | last).any(1)):
+        near, even = depths / lengths[side], np.arange(1, parts[side]) / parts[side]
+        cuts[side] = np.concatenate([[0], near[first[side]], even, 1 - near[last[side]][::-1]])
     return divided(meridian, cuts)
