@@ -128,13 +128,13 @@ TUNED = {
         greatest("volume", "inradius <= 1", "circumradius <= 2", dim=3),
         22 * pi / 3,
         "slice of a ball",
-        CURVED[3],
+        ARCS,
     ),
     "two-caps-3": Known(
         least("volume", "inradius >= 1", "diameter >= 4", dim=3),
         5 * pi / 3,
         "ball with two caps",
-        CURVED[3],
+        ARCS,
     ),
     "meissner": Known(
         least("volume", "width == 1", dim=3),
@@ -268,13 +268,13 @@ ADDED = {
         greatest("volume", "diameter <= 1", "min_width <= 0.5", dim=3),
         11 * pi / 96,
         "slice of a ball",
-        CURVED[3],
+        ARCS,
     ),
     "two-caps-mean-3": Known(
         least("mean_width", "inradius >= 1", "diameter >= 4", dim=3),
         2.5,
         "ball with two caps",
-        CURVED[3],
+        ARCS,
     ),
     "meissner-area": Known(
         least("perimeter", "width == 1", dim=3),
@@ -343,7 +343,7 @@ REFINED = {
         least("boundary_integral(sqrt(nx^2 + ny^2) + abs(nz))^3 / volume^2", dim=3),
         54 * pi,
         "cylinder",
-        CURVED[3],
+        POLYTOPE,
     ),
     "cheeger-cube": Known(_CHEEGER_CUBE, 5.3612, "rounded cube; extrapolated", CURVED[3], 2e-4),
     "cheeger-cube-symmetric": Known(
@@ -370,4 +370,40 @@ REFINED = {
 }
 """Refinement was developed on these."""
 
-PROBLEMS = TUNED | ADDED | REFINED
+_TIPS = "support(0, 0, 0, 0, 1) >= 2", "support(0, 0, 0, 0, -1) >= 2"
+
+REVOLVED = {
+    "ball-and-disc": Known(
+        least("volume", "contains ball(1)", "contains cylinder(3, 0)", dim=3),
+        2 * pi / 3 * (2 + 16 * sqrt(2) / 3),
+        "their hull",
+        ARCS,
+    ),
+    "capsule": Known(
+        least("boundary_integral(1 + abs(nz))^3 / volume^2", dim=3), 90 * pi, "capsule", ARCS
+    ),
+    "width-of-revolution": Known(
+        least("volume", "width == 1", dim=3),
+        pi * (2 / 3 - pi / 6),
+        "Reuleaux's triangle, turned",
+        ARCS,
+        symmetry="revolution",
+    ),
+    "two-caps-5": Known(
+        least("volume", "contains ball(1)", *_TIPS, dim=5),
+        pi**2 * (203 / 480 + 27 / 160),
+        "ball with two caps",
+        ARCS,
+        symmetry="revolution",
+    ),
+    "drum-diameter-4": Known(
+        least("dirichlet(1) * diameter^2", dim=4),
+        4 * 3.831705970207512**2,
+        "ball",
+        ARCS,
+        symmetry="revolution",
+    ),
+}
+"""Bodies of revolution were developed on these."""
+
+PROBLEMS = TUNED | ADDED | REFINED | REVOLVED

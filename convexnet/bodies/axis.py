@@ -96,8 +96,8 @@ class Axis:
             points = body.meridian.section.points * like.new_tensor([1, 1 if upright else -1])
         else:
             normals = trapezoid(2 * _LATITUDES, 4)[0]
-            azimuths = spread(self.dim - 1, _AZIMUTHS)
-            azimuths = like.new_tensor(np.vstack([azimuths, -azimuths]))
+            half = spread(self.dim - 1, _AZIMUTHS)
+            azimuths = like.new_tensor(np.vstack([half, -half]))
             u = turned(like.new_tensor(normals), azimuths) @ like.new_tensor(self.frame).mT
             heights = array((body.support(u) - u @ body.center).view(len(normals), -1).mean(1))
             points = like.new_tensor(poles(hull(normals / heights[:, None])))

@@ -18,6 +18,8 @@ turns below the second are then no corners."""
 _SHORT = 4e-3
 """On a polygon that follows a curve, corners that are closer than this share of the size count as
 one."""
+SHORT_ON_A_MERIDIAN = 0.04
+"""A meridian is refined unevenly, by its weight, so only a longer edge counts as a side."""
 _LONG = 6.0
 """A straight side is at least so many times longer than the edges around it."""
 _RADIUS_VARIATION = 0.05
@@ -38,16 +40,18 @@ class Arc(NamedTuple):
 @dataclass(frozen=True)
 class Outline:
     """A convex polygon, by its vertices in order, as complex numbers. Edge i leaves vertex i. A
-    polygon that is meant `literally` follows no curve."""
+    polygon that is meant `literally` follows no curve. Within a curve, an edge is no side if it is
+    not longer than the share `shortest` of the size."""
 
     vertices: np.ndarray
     literally: bool = False
+    shortest: float = _SHORT
 
     @classmethod
-    def of(cls, points: np.ndarray, literally: bool = False) -> Outline:
+    def of(cls, points: np.ndarray, literally: bool = False, shortest: float = _SHORT) -> Outline:
         z = points[hull(points, around_origin=False).vertices] @ [1, 1j]
         z = z[np.abs(z - np.roll(z, 1)) > 1e-7 * np.abs(z - z.mean()).max()]
-        return cls(z[cls(z).turns > STRAIGHT], literally)
+        return cls(z[cls(z).turns > STRAIGHT], literally, shortest)
 
     @cached_property
     def edges(self) -> np.ndarray:
@@ -87,7 +91,8 @@ class Outline:
         # The chords of an arc are short for their turn, unless the arc is almost straight.
         turns = np.where(self._sharp, 0.0, self.turns)
         flat = lengths > _LONG * self.size * (turns + np.roll(turns, -1)) / 2
-        long = between_corners | (flat & (lengths > _LONG * around))
+        standing_out = lengths > np.maximum(_LONG * around, self.shortest * self.size)
+        long = between_corners | (flat & standing_out)
         return long & (lengths > _SHORT * self.size)
 
     def sides(self) -> np.ndarray:

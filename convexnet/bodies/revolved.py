@@ -97,7 +97,7 @@ class Revolved(GaugeBody):
 
     @cached_property
     @torch.enable_grad()
-    def meridian(self) -> Meridian | None:  # type: ignore[override]
+    def meridian(self) -> Meridian | None:
         if self._stretches is None:
             return None
         return Meridian(self.network.points * self._stretches, self.dim)

@@ -9,7 +9,7 @@ import torch
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.geometry import Geometry
-from convexnet.bodies.outline import STRAIGHT, Arc, Outline
+from convexnet.bodies.outline import SHORT_ON_A_MERIDIAN, STRAIGHT, Arc, Outline
 from convexnet.bodies.revolved import Revolved
 from convexnet.bodies.symmetry import plane_symmetry, polygon_symmetry, polyhedral_order, symmetries
 from convexnet.quadrature.rule import array
@@ -50,10 +50,11 @@ def structure(body: Body, literally: bool = False) -> dict[str, Any]:
     return found
 
 
-def corners_and_sides(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def corners_and_sides(points: np.ndarray, **reading: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return the corners (n, 2) of the hull of points in the plane, and its sides (n, 2, 2). A
-    polygon of so many corners that it may follow a curve gets neither."""
-    outline = Outline.of(points)
+    polygon of so many corners that it may follow a curve gets neither. `reading` is for the
+    `Outline`."""
+    outline = Outline.of(points, **reading)
     corners, sides = outline.corners()[0], outline.sides()
     if len(corners) > _MOST_CORNERS:
         corners, sides = corners[:0], sides[:0]
@@ -64,7 +65,8 @@ def _of_revolution(body: Revolved) -> dict[str, Any]:
     """Describe the axis and the meridian. An angle on the axis is that of the whole tip."""
     assert body.meridian is not None
     points, direction = array(body.meridian.section.points), array(body.axes[-1])
-    outline, (radius, length) = Outline.of(points), np.ptp(array(body.meridian.points), axis=0)
+    outline = Outline.of(points, shortest=SHORT_ON_A_MERIDIAN)
+    radius, length = np.ptp(array(body.meridian.points), axis=0)
     (corners, angles), sides, near = outline.corners(), outline.sides(), _ON_THE_AXIS * radius
     sides = sides[sides.real.max(1) > near]
     sides = np.maximum(sides.real, 0) + 1j * sides.imag

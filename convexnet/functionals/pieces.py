@@ -55,7 +55,7 @@ class LocalPolytope:
     def model(self, term: Term) -> LocalModel | None:
         """Return a functional's local model, if it has one."""
         model = functional_named(term[0]).model
-        return None if model is None else model(self, term[1])  # type: ignore[no-any-return]
+        return None if model is None else model(self, term[1])
 
     def gradient(self, value: Tensor) -> np.ndarray:
         """Return the derivatives (n · d,) of a number in the coordinates of the points."""

@@ -43,8 +43,8 @@ class Turning:
         body, count = self.body, _AZIMUTHS_OF_FORMULA if self.f.formula else _AZIMUTHS_OF_FUNCTION
         angles = np.linspace(-1.5, 1.5, _SAMPLES)[:, None, None]
         across = np.cos(angles) * spread(body.dim - 1, count, 1)
-        rays = np.concatenate([across, np.sin(angles) + 0 * across[..., :1]], 2)
-        rays = body.center.new_tensor(rays).flatten(0, 1)
+        along = np.broadcast_to(np.sin(angles), (_SAMPLES, count, 1))
+        rays = body.center.new_tensor(np.concatenate([across, along], 2)).flatten(0, 1)
         offsets, normals = body.frame(rays, body.jet(rays, 1))
         if not self.boundary:
             offsets = torch.cat([share * offsets for share in _SHELLS])

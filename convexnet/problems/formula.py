@@ -99,7 +99,7 @@ class FunctionalProblem(Declaration, ReleasedHooks):
             return Revolution(imposed_section(description), True)
         competes = description.exact_forms and description.has_polytopes
         section = natural_section(description) if competes else None
-        return section and Revolution(section, False)
+        return None if section is None else Revolution(section, False)
 
     def start(self, setup: Setup, seed: int) -> Body:
         return self.engine.random_start(setup, seed)

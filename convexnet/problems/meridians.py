@@ -11,6 +11,7 @@ from torch import Tensor
 
 from convexnet.bodies.axis import Axis
 from convexnet.bodies.meshing import hull_mesh
+from convexnet.bodies.outline import SHORT_ON_A_MERIDIAN
 from convexnet.bodies.revolved import Revolved
 from convexnet.bodies.structure import corners_and_sides
 from convexnet.functionals.functional import index_in, used_in
@@ -50,7 +51,7 @@ def section_panel(
     mesh = hull_mesh(middle + points, points)
     axis = np.array([[0, low], [0, high]]) + _OVERHANG * (high - low) * np.array([[0, -1], [0, 1]])
     panel = Panel(title, mesh, axes=("radius", "height"), curves={"axis": axis} | (curves or {}))
-    panel.corners, panel.sides = corners_and_sides(mesh.vertices)
+    panel.corners, panel.sides = corners_and_sides(mesh.vertices, shortest=SHORT_ON_A_MERIDIAN)
     if values is not None:
         # The rays pass through the corners too, so that the colours fill the section.
         angles = np.linspace(-np.pi, np.pi, _RAYS + 1)

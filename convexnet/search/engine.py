@@ -24,7 +24,7 @@ from convexnet.search.networks.schedule import Plan, Schedule
 from convexnet.search.networks.starts import ROUNDEST, Starts
 from convexnet.search.networks.training import SmoothTraining
 from convexnet.search.polytopes.exact_forms import ExactForms
-from convexnet.search.polytopes.roundness import is_almost_revolved, is_almost_round, looks_smooth
+from convexnet.search.polytopes.roundness import is_almost_round, looks_smooth
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Estimate, Level, Stage
 
@@ -106,13 +106,12 @@ class Engine(Method):
 
     def supersedes(self, proposal: Record, network: Record, setup: Setup) -> bool:
         """Refinement has taken the networks' shapes further already, and leaves them only a smooth
-        optimum. Small polytopes say nothing of a curved one, nor degenerate ones of a thin one."""
+        optimum. Small polytopes say nothing of a curved one, nor degenerate ones of a thin one,
+        nor a body of revolution of one without that symmetry."""
         lead = self.description.sense * (network.estimate.value - proposal.estimate.value)
         out_of_reach = lead > _STILL_TO_GAIN * abs(proposal.estimate.value)
-        if proposal.estimate.finding:
+        if proposal.estimate.finding or proposal.body.meridian:
             return out_of_reach
-        if proposal.body.meridian:
-            return out_of_reach or is_almost_revolved(network.body)
         if self.exact_forms.follows_curves(setup):
             return not looks_smooth(proposal.body)
         if proposal.body.faces is None and is_almost_round(network.body):

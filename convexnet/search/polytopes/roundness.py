@@ -41,23 +41,6 @@ def is_almost_round(body: Body) -> bool:
     return bool(radii.max() - radii.min() < _ALMOST_ROUND * radii.mean())
 
 
-def is_almost_revolved(body: Body) -> bool:
-    """Tell whether a body nearly keeps its widths as it turns about its longest or its shortest
-    principal axis."""
-    axes, u = np.linalg.eigh(array(body.surface().covariance))[1], spread(body.dim, _RAYS)
-    middle = array(body.centroid())
-    own = array(body.support(u)) - u @ middle
-    for axis, across in (axes.T[:2], axes.T[:-3:-1]):
-        along = u @ axis
-        turned = along[:, None] * axis + np.sqrt(1 - along**2)[:, None] * across
-        if (
-            np.abs(array(body.support(turned)) - turned @ middle - own).max()
-            < _ALMOST_ROUND * own.mean()
-        ):
-            return True
-    return False
-
-
 def ball_near(setup: Setup, bodies: Iterable[Body]) -> Body | None:
     """Return the ball near the first of these bodies that is almost round, if there is one."""
     body = next(filter(is_almost_round, bodies), None)

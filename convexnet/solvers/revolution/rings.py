@@ -126,7 +126,7 @@ class _Panels(Discretization):
         direction, axis = unit(body.center.new_tensor(motion)), unit(body.transform[:, -1])
         if torch.linalg.cross(direction, axis).norm() > _AXIAL:
             level = self.level - Rings().measuring_level(3) + BEM().measuring_level(3)
-            return BEM().discretize(body, level).method("drag")(body, motion)  # type: ignore[no-any-return]
+            return BEM().discretize(body, level).method("drag")(body, motion)
         mesh, size = self._mesh(body)
         return Total(size * self._strength(mesh, _stokes, (0.0, 1.0)))
 

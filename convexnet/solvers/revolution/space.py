@@ -43,7 +43,7 @@ def _conditioning(breaks: tuple[float, ...], degree: int, size: int, dim: int) -
     t = mixtures[:, 0]
     values, slopes = _along_side(t, degree) * np.sqrt(weights * t ** (dim - 1))[:, None]
     count, matrix = min(degree + 1, size), np.eye(size)
-    upper = np.linalg.qr(np.vstack([values / t[:, None], slopes])[:, :count], "r")
+    upper = np.linalg.qr(np.vstack([values / t[:, None], slopes])[:, :count])[1]
     matrix[:count, :count] = np.linalg.inv(upper / upper.diagonal()[:, None]).T
     return matrix
 

@@ -254,6 +254,12 @@ class RefinedPolytopes(PolytopeFamily):
         few = self.levels.few_planes if found.saturated else self.levels.first_planes / 2
         if len(found.planes) <= few and (exact := self._as_exact_form(found)):
             gain = found.losses[-1] - descents.score(exact)
+            if (
+                gain > found.tail + found.uncertainty + self.tuning.tolerance
+                and not exact.degenerate
+            ):
+                # It has gone beyond what the levels foresaw, so they say nothing of it.
+                return self.proposal(exact)
             if found.saturated and gain > -self.tuning.noise:
                 return self.proposal(exact, evidence and evidence.plus(-max(gain, 0.0) * unit))
             if evidence and gain > 0 and not exact.degenerate:
