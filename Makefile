@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 LOWEST := .venv-lowest
 
-.PHONY: help install run test test-ci test-slow test-lowest lint format manual gallery paper optima compare calibration records derived equations asteroids proofs coverage bench
+.PHONY: help install run test test-ci test-slow test-lowest lint format manual gallery paper optima compare calibration records derived equations revolution asteroids proofs coverage bench
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## /{printf "  make %-12s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -68,6 +68,9 @@ derived: $(READY) ## Solve classical problems with derived bodies, and print gap
 
 equations: $(READY) ## Find the shapes of least drag, capacity and Lamé eigenvalue
 	$(BIN)/python -m experiments.equations $(ARGS)
+
+revolution: $(READY) ## Find the optimal bodies of revolution for eigenvalues, torsion and drag
+	$(BIN)/python -m experiments.revolution $(ARGS)
 
 asteroids: $(READY) ## Count how often the errors from light curves cover the truth: ARGS=FILE
 	$(BIN)/python -m experiments.asteroids $(ARGS)

@@ -112,6 +112,12 @@ class Integrand:
         return not self.names.isdisjoint(CURVATURES)
 
     @property
+    def axes(self) -> set[int]:
+        """The axes of the coordinates, and of the components of the normal, that are in use."""
+        known = _COORDINATES | _NORMALS
+        return {known[name] for name in self.own_names if name in known}
+
+    @property
     def uses_normals(self) -> bool:
         return not self.own_names.isdisjoint(_NORMALS)
 

@@ -7,7 +7,6 @@ Shapely's polygons, on which the integrals are exact, and are right to about 1e-
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import shapely
@@ -54,6 +53,11 @@ def _volume(section: shapely.Geometry, dim: int) -> float:
     return float(((points * normals[:, None]).sum(2) * weights).sum() / dim)
 
 
+def _perimeter(section: shapely.Geometry, dim: int) -> float:
+    _, normals, weights = _boundary(section, dim)
+    return float(np.linalg.norm(normals, axis=1) @ weights.sum(1))
+
+
 def _hull(points: np.ndarray) -> shapely.Geometry:
     return shapely.LineString(points).convex_hull
 
@@ -96,12 +100,24 @@ def hull(random: Generator, dim: int) -> Known:
         balls = (radii + _CIRCLE[:, 1:] * heights[:2]).max(1)
         support = np.maximum((_CIRCLE @ corners.T).max(1), balls)
         value = 2 * np.average(support, weights=np.abs(_CIRCLE[:, 0]) ** (dim - 2))
-    elif name == "perimeter":
-        _, normals, weights = _boundary(section, dim)
-        value = np.linalg.norm(normals, axis=1) @ weights.sum(1)
     else:
-        value = _volume(section, dim)
+        value = (_volume if name == "volume" else _perimeter)(section, dim)
     return _known(least(name, *regions, dim=dim), value, "hull of balls and a cylinder")
+
+
+def spindle(random: Generator, dim: int) -> Known:
+    """The least volume or perimeter around a ball, a thin rod and a tip is their hull's. Much of
+    its boundary lies near the axis, where it weighs little."""
+    foot, (radius, below, above) = _drawn(random, -2, 2, dim - 1), _drawn(random, 0.6, 1.2, 3)
+    thickness, depth, tip = round(0.3 ** random.uniform(1, 3), 3), 2 * below, 2.5 * above
+    name = str(random.choice(["volume", "perimeter"]))
+    regions = [f"contains ball({radius}) {_at(foot, 0)}"]
+    regions.append(f"contains cylinder({thickness}, {depth}) {_at(foot, -below)}")
+    regions.append(f"support({'0, ' * (dim - 1)}1) >= {tip}")
+    ends = [[thickness, -depth], [-thickness, -depth], [0, tip]]
+    section = _hull(np.vstack([ends, radius * _CIRCLE]))
+    value = (_volume if name == "volume" else _perimeter)(section, dim)
+    return _known(least(name, *regions, dim=dim), value, "hull of a ball, a rod and a tip")
 
 
 def intersection(random: Generator, dim: int) -> Known:
@@ -137,7 +153,7 @@ def sublevel_set(random: Generator, dim: int) -> Known:
     return _known(least(formula, region, dim=dim), value, "spheroid in a cylinder")
 
 
-KINDS: tuple[Callable[[Generator, int], Known], ...] = (wulff, hull, intersection, sublevel_set)
+KINDS = (wulff, hull, intersection, sublevel_set, spindle)
 
 
 def of_revolution(number: int) -> tuple[str, Known]:

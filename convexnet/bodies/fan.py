@@ -56,6 +56,8 @@ class NormalFan:
     def of(cls, normals: np.ndarray, heights: np.ndarray) -> tuple[NormalFan, np.ndarray]:
         """Return the polytope without the planes that do not touch it, and the indices of the
         others."""
+        if not len(heights):
+            raise Inadmissible("the polytope has lost all its facets")
         if not heights.min() > 0:
             raise Inadmissible("the polytope does not surround its centre")
         poles = normals / heights[:, None]

@@ -23,6 +23,7 @@ _ON_THE_AXIS = 1e-11
 _TWINS = 1e-12
 """Vertices that are nearer to each other are one, as their side would have no direction."""
 _LEAN = 1e-18
+"""A flat end's normal leans by this angle, so that sqrt(nx² + ny²) has a derivative there."""
 _OF_THE_SECTION = ("diameter", "min_width", "inradius", "circumradius")
 
 
@@ -38,9 +39,7 @@ class Meridian:
         self.points, self.dim = points, dim
         self.starts, self.edges = points[:-1], points[1:] - points[:-1]
         self.lengths = torch.linalg.vector_norm(self.edges, dim=1)
-        # A flat end leans by less than rounding, so that sqrt(nx² + ny²) has a derivative there.
-        lean = self.lengths.detach()[:, None] * points.new_tensor([_LEAN, 0.0])
-        self.outward = self.edges.flip(1) * points.new_tensor([1.0, -1.0]) + lean
+        self.outward = self.edges.flip(1) * points.new_tensor([1.0, -1.0])
         """The sides' outward normals, times their lengths."""
         self.spans = (self.starts * self.outward).sum(1)
         """Twice the area of the triangle between each side and the origin."""
@@ -63,7 +62,7 @@ class Meridian:
 
     @property
     def normals(self) -> Tensor:
-        return self.outward / self.lengths[:, None]
+        return self.outward / self.lengths[:, None] + self.points.new_tensor([_LEAN, 0.0])
 
     @property
     def poles(self) -> Tensor:

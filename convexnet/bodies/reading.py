@@ -68,6 +68,8 @@ def _body_of(reading: Reading, path: Path) -> Read:
         if not found.planes:
             raise NotPoints(f"{path} holds {found.what}; solve problem=fit, and give that run")
         return Read(bounded_by(found, path), lines)
+    if path.name == "meridian.csv":
+        lines.append("note: this is read as a plane figure; for the body, give the run's folder")
     refuse_degenerate(found.points, path, found.points.shape[1] + 1)
     body = hull_of(found.points)
     return Read(body, lines + [f"note: {note}" for note in _notes_on_hull(found, body)])

@@ -20,15 +20,15 @@ from convexnet.io.shapes import REVOLUTION, REVOLUTION_FORMAT
 from convexnet.io.tables import table_of
 from convexnet.networks.jet import Jet
 from convexnet.quadrature.rule import Rule, array, sphere_area, unit
-from convexnet.quadrature.sphere import trapezoid, unseen_rule
+from convexnet.quadrature.sphere import rotation, spread, trapezoid, unseen_rule
 from convexnet.settings import check_value
 
 DIMS = tuple(range(3, 13))
 """The dimensions in which there are bodies of revolution."""
 _CONFORMAL = 100
 """A transform keeps the axis a rotation axis if it does so to this many rounding errors."""
-_SECTIONS = 48
-"""A mesh has at least so many vertices on each rim."""
+_HIGHEST_PRODUCT = 4
+"""With more directions across the axis, a product rule would have too few nodes in each."""
 
 
 class MeridianGauge(nn.Module):
@@ -133,11 +133,13 @@ class Revolved(GaugeBody):
         return self.gauss_surface(order, self.azimuths(count / (order * sides)))
 
     def azimuths(self, count: float) -> Rule:
-        """Return a rule of about so many directions across the axis, of at least the degree 3."""
-        across = self.dim - 1
-        if count >= 2**across:
-            return unseen_rule(across, round(count), self.center)
-        nodes = np.vstack([np.eye(across), -np.eye(across)])
+        """Return a rule of about so many directions across the axis, of at least the degree 3. Each
+        count has it turned its own way, so that two rules do not share their error."""
+        across, count = self.dim - 1, round(count)
+        if count >= 2**across and across <= _HIGHEST_PRODUCT:
+            return unseen_rule(across, count, self.center, count)
+        frames = [rotation(across, count + k) for k in range(count // (2 * across) + 1)]
+        nodes = np.vstack([*frames, *np.negative(frames)])
         return Rule.of(nodes, np.full(len(nodes), sphere_area(across) / len(nodes)), self.center)
 
     def gauss_surface(self, order: int, azimuths: Rule) -> Surface:
@@ -145,7 +147,8 @@ class Revolved(GaugeBody):
         meridian = Meridian(self.network.points, self.dim)
         places, weights = meridian.nodes(order)
         points = turned(places.flatten(0, 1), azimuths.nodes)
-        poles = turned(meridian.poles.repeat_interleave(order, 0), azimuths.nodes)
+        poles = meridian.normals * (meridian.lengths / meridian.spans)[:, None]
+        poles = turned(poles.repeat_interleave(order, 0), azimuths.nodes)
         conormals = poles @ self.inverse_transform
         steepness = torch.linalg.vector_norm(conormals, dim=1)
         cones = self.determinant * (meridian.spans[:, None] * weights).flatten() / meridian.turn
@@ -194,21 +197,24 @@ def turned(rows: Tensor, azimuths: Tensor) -> Tensor:
     return torch.cat([rows[:, None, :1] * azimuths, heights], 2).flatten(0, 1)
 
 
-def rims(points: np.ndarray, count: int) -> np.ndarray:
-    """Return about `count` points in space on the circles that a meridian's vertices sweep. Of a
+def rims(points: np.ndarray, count: int, dim: int = 3) -> np.ndarray:
+    """Return about `count` points on the circles that a meridian's vertices sweep. Of a
     finer meridian, those vertices are kept that lie farthest in evenly spread directions."""
-    most = max(round((count / 2) ** 0.5), 4)
+    most = max(round((count / 2) ** (1 / (dim - 1))), 4)
     if len(points) > most:
         angles = np.linspace(-np.pi / 2, np.pi / 2, most)
         # A flat side is kept whole by the two directions beside its normal.
         radial, axial = np.diff(points, axis=0).T
         long = np.hypot(radial, axial) > 2 * np.hypot(radial, axial).sum() / most
         farthest = (np.column_stack([np.cos(angles), np.sin(angles)]) @ points.T).argmax(1)
-        ends = np.flatnonzero(np.append(long, True) | np.append(True, long))
+        ends = np.append(long, True) | np.append(True, long)
+        ends[points[:, 0].argmax()] = True
+        ends = np.flatnonzero(ends)
         points = points[np.union1d(farthest, ends)]
-    circle = trapezoid(max(count // len(points), _SECTIONS), 4)[0]
+    each = max(count // (len(points) - 2), 2 * dim)
+    circle = trapezoid(each, 4)[0] if dim == 3 else spread(dim - 1, each)
     between = turned(*(torch.tensor(x, device="cpu") for x in (points[1:-1], circle))).numpy()
-    return np.vstack([np.insert(points[[0, -1]], 0, 0, axis=1), between])
+    return np.vstack([np.pad(points[[0, -1]], ((0, 0), (dim - 2, 0))), between])
 
 
 def about_its_centroid(points: Tensor, center: Tensor, frame: Tensor) -> Revolved:

@@ -17,7 +17,7 @@ from convexnet.bodies.hull import hull
 from convexnet.bodies.revolved import MeridianGauge, Revolved
 from convexnet.errors import Inadmissible, InputError
 from convexnet.io.points import refuse_degenerate
-from convexnet.io.shapes import read_shape
+from convexnet.io.shapes import read_archive, validate_shape
 from convexnet.io.tables import table_of
 from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet
 from convexnet.quadrature.sphere import spread
@@ -97,7 +97,7 @@ def load(
 ) -> Body:
     """Read a `shape.npz`. A network's weights come back as parameters, ready to be trained."""
     like = placed(device, dtype)
-    body = from_arrays(read_shape(path), like)
+    body = from_arrays(validate_shape(read_archive(path, "shape file"), path), like)
     try:
         body.jet(body.center.new_tensor(spread(body.dim, 4096)), 0)
     except Inadmissible as error:

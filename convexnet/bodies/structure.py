@@ -12,7 +12,7 @@ from convexnet.bodies.geometry import Geometry
 from convexnet.bodies.outline import SHORT_ON_A_MERIDIAN, STRAIGHT, Arc, Outline
 from convexnet.bodies.revolved import Revolved
 from convexnet.bodies.symmetry import plane_symmetry, polygon_symmetry, polyhedral_order, symmetries
-from convexnet.quadrature.rule import array
+from convexnet.quadrature.rule import array, ball_volume
 from convexnet.quadrature.sphere import spread, trapezoid
 
 _MANY = 200
@@ -22,6 +22,8 @@ _MOST_CORNERS = 48
 _BLUNT_ANGLE, _TINY_RADIUS = 170.0, 0.02
 """Beside curves, the structure is ambiguous if a corner's angle in degrees exceeds the first
 number, or an arc's radius, relative to the size, is below the second."""
+_NEGLIGIBLE = 1e-6
+"""Within its `light_radius`, a body of revolution has less than this share of its volume."""
 _ON_THE_AXIS = 5e-3
 """A part of a section that reaches less far from the axis, relative to the radius, is on it."""
 _SYMMETRIC, _NEARLY = 1e-4, 4e-3
@@ -75,7 +77,8 @@ def _of_revolution(body: Revolved) -> dict[str, Any]:
     meridian = _parts(angles[upwards], sides, arcs)
     if _ambiguous(meridian | {"symmetry": "none"}, points):
         meridian |= {"ambiguous": True, "vertices": len(body.meridian.points)}
-    u = trapezoid(1440)[0]
+    core = _NEGLIGIBLE * float(body.volume()) / (length * ball_volume(body.dim - 1))
+    u, light = trapezoid(1440)[0], core ** (1 / (body.dim - 1))
     order = plane_symmetry(
         array(body.meridian.section.support(body.center.new_tensor(u))), _SYMMETRIC
     )[0]
@@ -87,6 +90,7 @@ def _of_revolution(body: Revolved) -> dict[str, Any]:
         "length": float(length),
         "radius": float(radius),
         "tips": np.degrees([angles[i] for i in upwards if corners[i].real < near]).tolist(),
+        "light_radius": float(min(light, radius)),
         "meridian": meridian,
     }
 

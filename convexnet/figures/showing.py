@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 import torch
 
 from convexnet.bodies.body import Body
+from convexnet.bodies.revolved import Revolved
 from convexnet.errors import InputError
+from convexnet.problems.meridians import beside_the_body, section_panel, section_title
 from convexnet.problems.picture import marked, plain
 from convexnet.search.driver.search import Solution
 
@@ -33,7 +35,12 @@ def plot(shape: Body | Solution, ax: Axes | Figure | None = None) -> Figure:
         raise InputError("plot takes a figure or plain axes, also in space; use plt.subplots()")
     body = shape.body if isinstance(shape, Solution) else shape
     own = shape.panels if isinstance(shape, Solution) else None
-    panels = own() if own else [marked(plain(body), body)]
+    if own:
+        panels = own()
+    elif isinstance(body, Revolved) and body.meridian:
+        panels = beside_the_body(body, section_panel(body, section_title(body)))
+    else:
+        panels = [marked(plain(body), body)]
     if isinstance(ax, Axes):
         drawing.draw(ax, panels[0])
         return ax.figure.figure

@@ -23,8 +23,8 @@ _FILLING = 0.8
 _PRECISION = 1e-6
 """The place of the maximum is found to this share of the length, and its value to the square."""
 _FLAT, _WIDE = 1e-9, 0.1
-"""An end counts as flat if its slope is below the first number, and if the second share of its
-distance from the centre is at most its radius."""
+"""An end counts as flat if its slope is below the first number, and if it has at least the second share
+of the body's radius."""
 _NEAR_THE_AXIS = 0.5
 """Within this share of the radius, a coarse solution's slope can be off by several percent."""
 _RAYS = 256
@@ -89,15 +89,24 @@ def greatest_slope(body: Body, field: Field, training: bool) -> Tensor:
     reach = body.transform.detach().norm(dim=0)
     nearest = _NEAR_THE_AXIS * array(meridian.points)[:, 0].max() if training else 0.0
 
-    def slope_elsewhere(rays: Tensor) -> Tensor:
-        sides = meridian.side_along(reach[0] * rays[:, 0].abs(), reach[-1] * rays[:, 1])
-        u = _embedded(rays, body.dim)
-        radii = array(reach[0] * rays[:, 0].abs() / body.reference_gauge(u, 0).value)
-        counted = ~np.isin(sides, beside) & (radii >= nearest)
-        return field.slope(u) * rays.new_tensor(counted)
+    corners = meridian.points.detach()
+    places = torch.cat([corners.new_zeros(1), meridian.lengths.detach().cumsum(0)])
 
-    rays = body.center.new_tensor(trapezoid(_RAYS)[0])
-    candidates.append(slope_elsewhere(peaks(slope_elsewhere, rays, 3, 16)[1][:1])[0])
+    def slope_elsewhere(circle: Tensor) -> Tensor:
+        """The circle's angle from the lower pole stands for the length along the meridian."""
+        lengths = places[-1] / np.pi * torch.atan2(circle[:, 0].abs(), -circle[:, 1])
+        rows = np.column_stack([np.interp(*map(array, (lengths, places, x))) for x in corners.T])
+        points = corners.new_tensor(rows)
+        counted = ~np.isin(meridian.side_along(*points.T), beside) & (rows[:, 0] >= nearest)
+        return field.slope(unit(_embedded(points, body.dim) / reach)) * points.new_tensor(counted)
+
+    # A short side gets its own start, at its middle.
+    middles = (
+        array((places[:-1] + places[1:]) / places[-1])[:: len(places) // _RAYS + 1] * np.pi / 2
+    )
+    starts = np.vstack([trapezoid(_RAYS)[0], np.column_stack([np.sin(middles), -np.cos(middles)])])
+    best = peaks(slope_elsewhere, corners.new_tensor(starts), 3, 16)[1][:1]
+    candidates.append(slope_elsewhere(best)[0])
     return torch.stack(candidates).max()
 
 
@@ -107,7 +116,7 @@ def _slope_at_end(body: Body, field: Field, end: int) -> Tensor | None:
     assert body.meridian is not None
     meridian = body.meridian
     (across, along), pole = array(meridian.edges[end]), meridian.points[end]
-    if abs(along) > _FLAT * abs(across) or abs(across) < _WIDE * abs(array(pole)[1]):
+    if abs(along) > _FLAT * abs(across) or abs(across) < _WIDE * array(meridian.points)[:, 0].max():
         return None
     starts, edges = (np.delete(array(x), end, 0) for x in (meridian.starts - pole, meridian.edges))
     feet = (-(starts * edges).sum(1) / (edges * edges).sum(1)).clip(0, 1)

@@ -27,6 +27,8 @@ _NOTABLE = 0.1
 less, and two Gauss rules show that error by themselves."""
 _UNGUIDED_CELLS = 1000
 """Without bounds to guide it, the adaptive rule begins with more nodes than the usual one has."""
+_SECTORS = 8
+"""A frustum is first cut into so many sectors, each of which is nearly flat."""
 _MARGIN = 1.01
 """The nodes of a smooth body's rule may miss its extreme points by this factor."""
 
@@ -76,7 +78,9 @@ class Features:
     ) -> tuple[Tensor, float]:
         """Return the adaptive integral with its error, from this share of the usual number of
         nodes, and perhaps to a looser `tolerance`. `name` stands for the integral in a refusal."""
-        charted = _frusta if self.invariant else _cones if self.body.faces else _orthants
+        charted = _cones if self.body.faces else _orthants
+        if self.body.meridian and (self.invariant or self.body.dim == 3):
+            charted = _frusta if self.invariant else _sectors
         cubature = Cubature(
             lambda points, normals: self.function(points, normals, None),
             self._hidden,
@@ -134,6 +138,36 @@ def _frusta(body: Body, boundary: bool) -> tuple[Chart, int]:
         )
 
     return chart, len(ends)
+
+
+def _sectors(body: Body, boundary: bool) -> tuple[Chart, int]:
+    """Return the chart of the frusta in space, or of the cones over them, and its number of cells.
+    Each frustum is cut into sectors, and those into two triangles in the share of the side and the
+    azimuth."""
+    meridian, axes = body.meridian, unit(body.transform.mT)
+    assert meridian is not None
+    halves = np.array([[[0, 0], [1, 0], [1, 1]], [[0, 0], [1, 1], [0, 1]]])
+
+    def chart(owners: np.ndarray, places: np.ndarray) -> tuple[Tensor, Tensor, Tensor | None]:
+        sides, sectors, half = np.unravel_index(owners, (len(meridian.lengths), _SECTORS, 2))
+        shares = places[..., :3].sum(2, keepdims=True)
+        t, turns = np.moveaxis(places[..., :3] @ halves[half] / shares.clip(1e-300), 2, 0)
+        angles = 2 * np.pi / _SECTORS * (sectors[:, None] + turns)
+        outward = body.center.new_tensor(np.stack([np.cos(angles), np.sin(angles)], 2)) @ axes[:2]
+        starts, edges = (rows_of(x, sides)[:, None] for x in (meridian.starts, meridian.edges))
+        rows = starts + body.center.new_tensor(t[..., None]) * edges
+        offsets = rows[..., :1] * outward + rows[..., 1:] * axes[2]
+        points, arcs = (
+            body.center + offsets.new_tensor(shares) * offsets,
+            rows[..., 0] * np.pi / _SECTORS,
+        )
+        if not boundary:
+            return points, arcs * rows_of(meridian.spans, sides)[:, None] / 3, None
+        radial, axial = rows_of(meridian.normals, sides).T[:, :, None, None]
+        areas = arcs * rows_of(meridian.lengths, sides)[:, None]
+        return points, areas, radial * outward + axial * axes[2]
+
+    return chart, 2 * _SECTORS * len(meridian.lengths)
 
 
 def _orthants(body: Body, boundary: bool) -> tuple[Chart, int]:

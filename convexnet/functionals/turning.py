@@ -8,11 +8,12 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from convexnet.bodies.revolved import Revolved
 from convexnet.integrands import Integrand
-from convexnet.quadrature.rule import Rule, sphere_area
-from convexnet.quadrature.sphere import spread
+from convexnet.quadrature.rule import Rule, array, sphere_area
+from convexnet.quadrature.sphere import spread, trapezoid
 
 _SAME = 1e-10
 """Values that differ by less than this share of the largest are the same but for rounding."""
@@ -21,10 +22,14 @@ _AZIMUTHS_OF_FORMULA, _AZIMUTHS_OF_FUNCTION = 3, 64
 coordinates, for which any few are decisive; of a Python function nothing is known."""
 _SAMPLES, _SHELLS = 60, (1.0, 0.83, 0.57, 0.21)
 """The places along the meridian, and the fractions of their rays, at which it is compared."""
-_MOST_NODES, _FEWEST_AZIMUTHS = 2e5, 24
+_MOST_NODES, _FEWEST_AZIMUTHS = 1e5, 16
 """The limits on the nodes on the boundary, for an integrand that depends on the azimuth."""
 _NODES_PER_AZIMUTH = 8
 """Within those limits it gets one azimuth for so many nodes of the usual rule."""
+
+_LEAST_ORDER, _HIGHEST_ORDER = 4, 400
+"""Below the first order, two product rules are too alike for their difference to be an error, and
+random frames take their place."""
 
 
 @dataclass
@@ -61,11 +66,38 @@ class Turning:
         if self.invariant:
             return Rule.of(np.eye(across)[:1], np.array([sphere_area(across)]), body.center)
         count = max(min(nodes / _NODES_PER_AZIMUTH, _MOST_NODES / along), _FEWEST_AZIMUTHS)
-        if f.degree <= 3 and not f.uses_normals:
+        used = self._axes_in_use()
+        angles = min(len(used), across - 1)
+        polynomial = math.isfinite(f.degree) and not f.uses_normals
+        if polynomial and f.degree <= 3:
             return body.azimuths(0)
-        if math.isfinite(f.degree) and not f.uses_normals:
-            exact = 2 * (f.degree // 2 + 1) ** (across - 1)
-            if exact <= count:
-                return body.azimuths(max(exact, 2**across))
-        # A product rule has few sizes, so the share applies to each of its factors.
-        return body.azimuths(max(count, 4 ** min(across, 5)) * share ** min(across - 1, 2))
+        order = min(int(count ** (1 / angles)), _HIGHEST_ORDER)
+        if polynomial and f.degree // 2 < order:
+            return _product_rule(across, used, int(f.degree) // 2 + 1, body.center)
+        if order < _LEAST_ORDER:
+            return body.azimuths(share * count)
+        return _product_rule(across, used, max(round(share * order), 1), body.center)
+
+    def _axes_in_use(self) -> list[int]:
+        """Return the body's own directions across the axis that the integrand may depend on."""
+        frame, f = array(self.body.axes[:-1]), self.f
+        named = f.axes if f.formula else range(self.body.dim)
+        return np.flatnonzero(frame[:, list(named)].any(1)).tolist() or [0]
+
+
+def _product_rule(dim: int, used: list[int], order: int, like: Tensor) -> Rule:
+    """Return Gauss's rule of the degree 2 · `order` − 1 on the sphere, for functions of the `used`
+    coordinates. Those are its latitudes, and one point stands for all the others."""
+    from scipy.special import roots_gegenbauer
+
+    rest = max(dim - len(used), 2)
+    nodes, weights = np.eye(rest)[:1], np.array([sphere_area(rest)])
+    if len(used) > dim - 2:
+        nodes, weights = trapezoid(2 * order)
+    for sphere in range(rest, dim):
+        heights, factors = roots_gegenbauer(order, (sphere - 1) / 2)
+        rings = np.kron(np.sqrt(1 - heights**2)[:, None], nodes)
+        nodes = np.column_stack([rings, np.repeat(heights, len(nodes))])
+        weights = np.kron(factors, weights)
+    places = [*(axis for axis in range(dim) if axis not in used), *used]
+    return Rule.of(nodes[:, np.argsort(places)], weights, like)

@@ -28,6 +28,8 @@ _MOST_RADII = 40
 _COARSER = 0.6
 """The factor on the Gauss orders when an integral on a polytope is repeated to estimate its
 error."""
+_COARSER_AZIMUTHS = (_COARSER, 0.45, 0.3)
+"""About an axis a rule's error is erratic, so that one difference may be small by chance."""
 _HIGHEST_DEGREE = 100
 """A polynomial of a lower degree is integrated exactly."""
 _TRAINED_EFFORT = 0.1
@@ -119,7 +121,8 @@ class Weighted(Sampling):
         order."""
         if self.meridian and (turning := self._turning(f, boundary)):
             sides = len(self.meridian.lengths)
-            wanted = np.clip(self._nodes**0.6 / sides, 4, 200) + self.dim / 2
+            along = self._nodes ** (0.6 if turning.invariant else 0.4)
+            wanted = np.clip(along / sides, 4, 200) + self.dim / 2
             order = self._order_for(f, self.dim - 2, share * wanted)
             azimuths = turning.azimuths(self._nodes, sides * order, share)
             return turning.body.gauss_surface(order, azimuths)
@@ -189,7 +192,9 @@ class Weighted(Sampling):
         f = term[1]
         value, size = total(f, 1.0), float(total(lambda *at: f(*at).abs(), _COARSER / 4))
         varies = f.degree or f.curved or self.meridian
-        difference = abs(float(value - total(f, _COARSER))) if varies else 0.0
+        turning = self._turning(f, term[0] == "boundary_integral")
+        shares = _COARSER_AZIMUTHS if turning and not turning.invariant else (_COARSER,)
+        difference = max(abs(float(value - total(f, x))) for x in shares) if varies else 0.0
         self.slack[term] = 1e-12 * size + (3 * difference if self.body.is_exact else 0.0)
         return value, not difference > _UNRESOLVED * size
 

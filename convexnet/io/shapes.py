@@ -23,7 +23,8 @@ def write_archive(path: FilePath, arrays: Mapping[str, Any], version: int = FORM
 
 
 def read_archive(path: FilePath, what: str, newest: int = FORMAT) -> dict[str, np.ndarray]:
-    """Read an archive of this or an earlier format; `what` names it in messages."""
+    """Read an archive of this or an earlier format; `what` names it in messages. A body of
+    revolution has its own format."""
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             arrays = dict(archive)
@@ -32,18 +33,9 @@ def read_archive(path: FilePath, what: str, newest: int = FORMAT) -> dict[str, n
         raise InputError(f"there is no file {path}; give the path of a {what}") from None
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
         raise InputError(f"{path} is not a readable {what}; give one that a run wrote") from None
-    if version > newest:
+    if version > (REVOLUTION_FORMAT if str(arrays.get("kind")) == REVOLUTION else newest):
         raise InputError(f"{path} has format {version}, from a newer release; upgrade convexnet")
     return arrays
-
-
-def read_shape(path: FilePath) -> dict[str, Any]:
-    """Return the validated arrays of a `shape.npz`. Only a body of revolution has the second
-    format."""
-    arrays = read_archive(path, "shape file", REVOLUTION_FORMAT)
-    if str(arrays.get("kind")) != REVOLUTION:
-        arrays = read_archive(path, "shape file")
-    return validate_shape(arrays, path)
 
 
 def validate_shape(arrays: Mapping[str, np.ndarray], source: FilePath) -> dict[str, Any]:

@@ -75,10 +75,19 @@ def revolution_panels(body: Revolved, problem: Section) -> list[Panel]:
         for each in problem.constraints
         if isinstance(each, OnSection) and _same_axis(body, problem.axis)
     }
-    title = "Section through the axis" + (f" of the {body.dim}D body" if body.dim > 3 else "")
+    title = section_title(body)
     name, values, signed = _solution(body, problem)
     panel = section_panel(body, f"{name}\n{title}" if values else title, curves, values, signed)
-    return [plain(body), panel] if body.dim == 3 else [panel]
+    return beside_the_body(body, panel)
+
+
+def section_title(body: Revolved) -> str:
+    return "Section through the axis" + (f" of the {body.dim}D body" if body.dim > 3 else "")
+
+
+def beside_the_body(body: Revolved, section: Panel) -> list[Panel]:
+    """Above three dimensions the section is the whole picture."""
+    return [plain(body), section] if body.dim == 3 else [section]
 
 
 def _same_axis(body: Revolved, axis: Axis) -> bool:

@@ -323,8 +323,9 @@ def _for_revolution(
         "quadrature": quadrature != sphere.Quadrature(),
         "solver": solver not in ("auto", "none", Automatic(), Solver()),
     }
-    for key in filter(chosen.__getitem__, chosen):
-        raise InputError(f"{key} has no effect here, as {BY_THE_MERIDIAN[key]}; leave it out")
+    for key, reason in BY_THE_MERIDIAN.items():
+        if chosen[key]:
+            raise InputError(f"{key} has no effect here, as {reason}; leave it out")
     group = symmetry_group("central" if is_mirrored(symmetry_group(symmetry, dim)) else None, dim)
     solver = meridian_solver(problem.abilities(), dim)
     return Setup(dim, Parametrization("gauge"), quadrature, solver, trainer, group, like, seed)

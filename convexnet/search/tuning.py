@@ -267,7 +267,9 @@ def tuning_for(dim: int, solves: bool, limited: bool = False, derived: bool = Fa
 
 def tuning_for_meridian(dim: int, solves: bool) -> Tuning:
     """Return the numbers for the section of a body of revolution in this dimension. They are those
-    of the plane, except that a side near the axis weighs little, and may move far."""
+    of the plane, except that a side near the axis weighs little and may move far, and that the
+    body may get flatter, as the solvers on a meridian allow."""
     tuning = tuning_for(2, solves)
     facets, solver = Facets(axial_power=dim - 2), SparseInteriorPoint(far=1e3)
-    return replace(tuning, levels=replace(tuning.levels, facets=facets, solver=solver))
+    levels = replace(tuning.levels, facets=facets, solver=solver)
+    return replace(tuning, levels=levels, thinnest=400.0)

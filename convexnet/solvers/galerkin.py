@@ -62,6 +62,10 @@ class Space:
     def system(self, geometry: polar.Geometry) -> System:
         raise NotImplementedError
 
+    def constant_modes(self, condition: Condition) -> int:
+        """Return how many of the lowest modes are constant, and so are left out."""
+        return condition.skip
+
     def energy(self, metric: Tensor, left: Tensor, right: Tensor) -> Tensor:
         """Return ∫ ∇v·∇w (k,) for fixed vectors, with a graph in the metric alone."""
         first = self.gradients(left)
@@ -74,7 +78,7 @@ class Space:
     ) -> Spectrum:
         """Return the lowest eigenvalues. The Rayleigh quotient of a fixed eigenvector has the
         eigenvalue's gradient."""
-        geometry, skip = self.geometry(body), condition.skip
+        geometry, skip = self.geometry(body), self.constant_modes(condition)
         with torch.no_grad():
             vectors = self.system(geometry).eigenvectors(count + skip, condition, need)[skip:]
 

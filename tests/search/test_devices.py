@@ -27,6 +27,7 @@ FACETS = np.column_stack([np.vstack([np.eye(3), -np.eye(3)]), [1, 2, 3, 1, 2, 3]
 SUPPORT = np.column_stack([directions(40, 2), np.linalg.norm(directions(40, 2) * [2, 1], axis=1)])
 TORSION = "integral(ux^2 + uy^2 - u)"
 MODES = "integral((2 + sin(x)) * (ux^2 + uy^2)), boundary_integral(u^2)"
+ABOUT_AN_AXIS = {"dim": 4, "minimize": "integral(exp(w))", "subject_to": "contains ball(1)"}
 QUICK = {
     "newton": (cn.Newton, {}, {}),
     "minkowski": (cn.Minkowski, {"dim": 2, "curvature": "2+x*x"}, {"optimizer": LM(steps=2)}),
@@ -48,8 +49,16 @@ QUICK = {
     "derived": (cn.Custom, {"minimize": "area(inscribed(K - K, 3)) / area"}, {}),
     "capacity": (cn.Custom, {"minimize": "capacity^2 / area"}, {"solver": "sources"}),
     "energy": (cn.Custom, {"minimize": f"min({TORSION}, u=H10) / area^2"}, {}),
+    "revolution": (cn.Custom, ABOUT_AN_AXIS, {"symmetry": "revolution"}),
 }
 SLOW = {
+    "meridian modes": (cn.Eigenvalue, {"dim": 5, "k": 3}, {"symmetry": "revolution"}),
+    "meridian slope": (cn.TorsionGradient, {"dim": 3}, {"symmetry": "revolution"}),
+    "rings": (
+        cn.Custom,
+        {"dim": 3, "minimize": "drag(0, 0, 1)^3 / volume"},
+        {"symmetry": "revolution"},
+    ),
     "drag": (cn.Custom, {"dim": 3, "minimize": "drag(1, 0, 0)^3 / volume"}, {}),
     "modes": (cn.Custom, {"minimize": f"eigenvalue(2, {MODES}, u=H1) * area"}, {}),
     "minkowski 3D": (cn.Minkowski, {"curvature": "1+z*z"}, {"optimizer": LM(steps=2)}),

@@ -12,6 +12,7 @@ from torch import Tensor
 from convexnet.bodies.body import Body
 from convexnet.bodies.derived.polyhedron import Polyhedron, polygon_areas
 from convexnet.bodies.geometry import Geometry
+from convexnet.bodies.revolved import Revolved, rims
 from convexnet.formulas import Term
 from convexnet.functionals.derived.scope import Kinked
 from convexnet.functionals.functional import BUILT_IN, functional_named
@@ -57,6 +58,9 @@ def as_polyhedron(solid: Solid, count: int) -> Polyhedron:
     """Return a polytope as it is, and for a smooth body the hull of `count` boundary points."""
     if isinstance(solid, Polyhedron):
         return solid
+    if isinstance(solid, Revolved):
+        points = solid.center.new_tensor(rims(array(solid.network.points), count, solid.dim))
+        return Polyhedron.of_points(solid.center + points @ solid.transform.mT)
     return Polyhedron.of_points(solid(solid.center.new_tensor(_rays(solid.dim, count))))
 
 

@@ -12,6 +12,9 @@ import numpy as np
 from convexnet.search.driver.state import Record
 from convexnet.status import known_range, with_error
 
+_NOTABLE_CORE = 0.02
+"""The summary warns if so large a share of a body's radius hardly matters to its volume."""
+
 
 @dataclass
 class Optimum:
@@ -75,7 +78,7 @@ def _of_revolution(found: dict[str, Any]) -> list[str]:
     def listed(numbers: list[float], size: float) -> str:
         return ", ".join(f"{x:.6g}" if abs(x) > 1e-7 * size else "0" for x in numbers)
 
-    axis, sizes = found["axis"], f"length {found['length']:.6g} and radius {found['radius']:.6g}"
+    axis, sizes = found["axis"], f"length {found['length']:.4g} and radius {found['radius']:.4g}"
     line = (
         f"through ({listed(axis['point'], found['radius'])}) along ({listed(axis['direction'], 1)})"
     )
@@ -83,6 +86,11 @@ def _of_revolution(found: dict[str, Any]) -> list[str]:
     parts, tips = _shape({"smooth": False} | found["meridian"]), len(found["tips"])
     if tips and not found["meridian"].get("ambiguous"):
         parts += f"; {'2 corners are tips' if tips > 1 else '1 corner is a tip'} on the axis"
+    if found["light_radius"] > _NOTABLE_CORE * found["radius"]:
+        parts += (
+            f"; within the radius {found['light_radius']:.2g} lies under a millionth of the "
+            "volume, so the ends there, and the length, are loose unless a constraint holds them"
+        )
     return [
         f"shape: of {sizes}, about the axis {line}; symmetry: {found['symmetry']}{central}",
         f"meridian: {parts}",

@@ -20,6 +20,8 @@ _SIZES = 10 ** np.linspace(-9, 9, 145)
 """The sizes that are tried for a start: any unit of length, each a third larger than the last."""
 _SOLVED_SIZES = 10 ** np.linspace(-3, 3, 19)
 """The fewer sizes that are tried where each one costs a PDE solve or an inner search."""
+_DECADES = 250
+"""Floating-point numbers hold somewhat more decades than this."""
 _DISTANCES, _LANDMARKS = 2.0 ** np.arange(-1, 27), 300
 """The distances, in radii, of the places that are tried; and the number of places that are drawn
 from the numbers in the formulas."""
@@ -73,6 +75,9 @@ class Placing:
         problem, sizes = self.description, self.sizes
         if problem.scale_free:
             return 1.0
+        if not problem.constraints:
+            # In a high dimension, a quotient of powers would overflow, and might seem to be 0.
+            sizes = sizes[np.abs(np.log10(sizes)) * shape.dim**2 < _DECADES]
 
         def score(size: float, adapts: bool) -> float:
             with contextlib.suppress(*BREAKDOWNS):

@@ -19,7 +19,7 @@ import numpy as np
 import torch
 
 from convexnet.bodies.axis import Axis
-from convexnet.functionals.functional import functional_named, label
+from convexnet.functionals.functional import functional_named, integrands, label
 from convexnet.integrands import Integrand
 from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread
@@ -27,6 +27,8 @@ from convexnet.search.constraints.containment import Containment
 from convexnet.search.description import Description
 
 _SAMPLES_PER_DIM = 8
+_MOST_PLACES = 1000
+"""The most places that are made from the numbers in the integrands."""
 _NULL = 1e-9
 """A residual below this, of equations of the size 1, is rounding."""
 _SCALES = (0.3, 1.0, 3.0)
@@ -145,10 +147,16 @@ class Axes:
 
     def upright(self) -> Iterator[Axis]:
         """Yield the lines along the last coordinate that may serve as an imposed axis: that of the
-        whole problem, those of its parts, and those through the regions' centres and the origin."""
+        whole problem, those of its parts, those through a region's centre and the origin, and those
+        at the numbers in the integrands."""
         direction = np.eye(self.dim)[-1]
         for parts in (self.parts, *([part] for part in self.parts)):
             if axis := self.along(direction, parts):
                 yield axis
         for point in (self.origin, np.zeros(self.dim)):
             yield Axis.through(point, direction)
+        numbers = {x for f in integrands(self.description.terms) for x in f.landmarks}
+        values = [0.0, *sorted(numbers), *(-x for x in sorted(numbers))]
+        places = itertools.product(values, repeat=self.dim - 1)
+        for place in itertools.islice(places, _MOST_PLACES):
+            yield Axis(np.array([*place, 0.0]), direction)

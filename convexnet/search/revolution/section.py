@@ -123,19 +123,21 @@ def unsupported(problem: Description) -> Iterator[str]:
 
 
 def off_the_axis(problem: Description, axis: Axis) -> Iterator[str]:
-    """Yield the parts of the problem that would push a body of revolution off this axis."""
+    """Yield what would push a body of revolution off this axis."""
+    place = ", ".join(f"{x:.6g}" for x in axis.foot[:-1])
+    lopsided = f"is not symmetric about the one at ({place})"
     for constraint in problem.constraints:
         if _on_section(constraint, axis) is None:
-            yield constraint.text
+            yield f"{constraint.text} {lopsided}"
     for term in sorted(problem.terms, key=label):
         functional = functional_named(term[0])
         if functional.takes == "direction" and not axis.is_along(np.array(term[1])):
             if functional.needs or not problem.translation_free:
-                yield label(term)
+                yield f"{label(term)} has another direction"
         elif isinstance(term[1], Integrand) and not problem.translation_free:
             boundary = term[0].endswith("boundary_integral")
             if not _is_even(term[1], boundary, axis, Axes(problem)):
-                yield label(term)
+                yield f"{label(term)} {lopsided}"
 
 
 def _is_even(f: Integrand, boundary: bool, axis: Axis, axes: Axes) -> bool:
@@ -145,11 +147,13 @@ def _is_even(f: Integrand, boundary: bool, axis: Axis, axes: Axes) -> bool:
     height = (axes.origin @ axis.direction) * axis.direction
     distances = np.geomspace(1e-3, 10, 200)[:, None]
     offsets = height + axes.size * distances * spread(axis.dim, len(distances), 1)
-    normals = spread(axis.dim, len(distances), 2)
+    u = spread(axis.dim, len(distances), 2)
     points = torch.tensor(axis.foot + np.stack([offsets, offsets @ turn]), device="cpu")
-    values = f(points, points.new_tensor(np.stack([normals, normals @ turn])) if boundary else None)
-    values = values[:, values.isfinite().all(0)]
-    return bool(((values[0] - values[1]).abs() <= _MIRRORED * values.abs().mean()).all())
+    normals = points.new_tensor(np.stack([u, u @ turn])) if boundary else None
+    # The parts of a formula show a peak from anywhere. They may be odd, as in cos(x).
+    samples = [f(points, normals), *(part(points, normals).abs() for part in f.parts if f.local)]
+    finite = (values[:, values.isfinite().all(0)] for values in samples)
+    return all(((x[0] - x[1]).abs() <= _MIRRORED * x.abs().mean()).all() for x in finite)
 
 
 def imposed_section(problem: Description) -> Section:
@@ -157,16 +161,16 @@ def imposed_section(problem: Description) -> Section:
     coordinate's, or refuse it."""
     if reason := next(unsupported(problem), None):
         raise InputError(f"symmetry=revolution cannot be used with {reason}")
-    options = [(list(off_the_axis(problem, axis)), axis) for axis in Axes(problem).upright()]
-    obstacles, axis = min(options, key=lambda option: len(option[0]))
-    if obstacles:
-        place = ", ".join(f"{x:.6g}" for x in axis.foot[:-1])
-        raise InputError(
-            f"symmetry=revolution needs one axis along the last coordinate, but {obstacles[0]} is "
-            f"not symmetric about the one at ({place}); make it so, or leave the symmetry out, "
-            "which finds an axis wherever it lies"
-        )
-    return Section.of(problem, axis)
+    options = []
+    for axis in Axes(problem).upright():
+        if not (obstacles := list(off_the_axis(problem, axis))):
+            return Section.of(problem, axis)
+        options.append(obstacles)
+    raise InputError(
+        f"symmetry=revolution needs an axis along the last coordinate, but "
+        f"{min(options, key=len)[0]}; change that, or leave the symmetry out, which finds an axis "
+        "wherever it lies"
+    )
 
 
 def natural_section(problem: Description) -> Section | None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from dataclasses import dataclass
 from typing import ClassVar
@@ -81,8 +80,5 @@ class _Degree(ByHarmonics):
         return GalerkinField(self._space(body, True), body, None)
 
     def modes(self, body: Body, degree: int, count: int, condition: Condition) -> Spectrum:
-        if degree and condition.skip:
-            condition = copy.copy(condition)
-            vars(condition)["skip"] = 0
         space = self._space(body, condition.fixed, degree)
         return space.spectrum(body, count, condition, Need(self.need.precision))

@@ -94,8 +94,9 @@ class ByHarmonics(Discretization):
             )
             highest = modes[needed - 1].value if len(modes) >= count else math.inf
             highest += NEAR * abs(highest) if self.need.spare else 0.0
-            # The degree 0 may have had a constant mode, which lies below all of the degree 1.
-            if values[-1][0] < highest or len(parts) == condition.skip:
+            # A degree's lowest value bounds those of the next, unless a constant mode was lower.
+            left_out = len(parts) == 1 and condition.skip > 0
+            if values[-1][0] < highest or left_out:
                 degree = len(parts)
                 wanted = math.ceil(needed / multiplicity(degree, body.dim)) + bool(self.need.spare)
             elif short := [degree for degree, own in enumerate(values) if own[-1] < highest]:

@@ -23,10 +23,12 @@ from convexnet.bodies.hull import rows_of
 from convexnet.bodies.meridian import Meridian
 from convexnet.quadrature.rule import array, simplex_rule
 from convexnet.solvers import polar
+from convexnet.solvers.conditions import Condition, Robin
 from convexnet.solvers.cones.bases import Radial
 from convexnet.solvers.cones.elements import bernstein, derivatives
-from convexnet.solvers.cones.system import ConeSystem, Inverse, factored_whole
+from convexnet.solvers.cones.system import ConeSystem, Inverse, Terms, factored_whole
 from convexnet.solvers.galerkin import GalerkinField, Space
+from convexnet.solvers.iterative import Need
 
 
 def _along_side(t: np.ndarray, degree: int) -> np.ndarray:
@@ -148,6 +150,9 @@ class MeridianSpace(Space):
 
         return slope
 
+    def constant_modes(self, condition: Condition) -> int:
+        return 0 if self.harmonic else condition.skip
+
     def system(self, geometry: polar.Geometry) -> ConeSystem:
         return _System(self, geometry)
 
@@ -180,9 +185,18 @@ class _System(ConeSystem):
         ]
         self.mass = [(value @ value.T, boundary(array(geometry.volume)))]
         self._bases = lambda: boundary(array(geometry.area))
+        self.robin: Terms = []
         self.shape, self.like = space.shape, space.radii
         self.length = float(space.mesh.points.norm(dim=1).max())
         self.shift = 0.0 if space.along.dirichlet else self.length**-2
 
+    def eigenvectors(self, count: int, condition: Condition, need: Need) -> Tensor:
+        """A large Robin coefficient nearly fixes the boundary, so its term is factored too."""
+        if isinstance(condition, Robin) and condition.number > 0:
+            rim = np.diag(np.arange(self.shape[0]) == self.shape[0] - 1)
+            self.robin = [(condition.number * rim, self._bases())]
+        return super().eigenvectors(count, condition, need)
+
     def inverse(self, columns: int = 1) -> Inverse:
-        return factored_whole([*self.stiffness, (self.shift * self.mass[0][0], self.mass[0][1])])
+        shifted = self.shift * self.mass[0][0], self.mass[0][1]
+        return factored_whole([*self.stiffness, shifted, *self.robin])

@@ -124,6 +124,11 @@ class SupportNumbers(CoordinateMap):
         """The weight of each facet."""
         return self.weights_at(self.fan.middles, self._reaches)
 
+    @cached_property
+    def ridge_weights(self) -> np.ndarray:
+        ridges = self.fan.ridges
+        return self.weights_at(ridges.points, np.minimum(ridges.widths.min(1), self.spacing) / 4)
+
     @property
     def variable_weights(self) -> np.ndarray:
         """For each variable, the weight of the facets that it moves."""
@@ -256,7 +261,10 @@ class SupportNumbers(CoordinateMap):
         """How far each variable may go in one step, before a normal comes near another."""
         keys, _, tilts, turns = self._variables
         nearest, ridges = np.full(len(self), np.inf), self.fan.ridges
-        np.minimum.at(nearest, ridges.facets.ravel(), np.repeat(ridges.angles, 2))
+        # It matters little if a facet is lost where the boundary weighs little.
+        angles = (ridges.angles / np.sqrt(self.ridge_weights)).clip(None, self.tuning.flat)
+        angles = np.maximum(angles, ridges.angles)
+        np.minimum.at(nearest, ridges.facets.ravel(), np.repeat(angles, 2))
         facets, slots = np.nonzero(turns.any(2))
         rates, bounds = np.linalg.norm(turns[facets, slots], axis=1), np.full(len(keys), np.inf)
         bounds[tilts[facets, slots]] = self.tuning.tilt * nearest[facets] / rates

@@ -72,8 +72,8 @@ def sobolev_norm(planes: SupportNumbers, facet_weights: np.ndarray | None = None
         first, second = (planes.displacements(side, place) for side in facets.T)
         rows.append(first - second)
     own = np.ones(len(planes)) if facet_weights is None else facet_weights
-    jumps = own[facets].mean(1) * sizes / angles / len(places)
-    weights = np.concatenate([own * fan.areas, *[jumps] * len(places)])
+    jumps = own[facets].mean(1) * planes.ridge_weights * sizes / angles / len(places)
+    weights = np.concatenate([own * planes.weights * fan.areas, *[jumps] * len(places)])
     matrix = sparse.vstack(rows, "csr")
     shifts = sparse.diags_array((planes.keys < 0).astype(float))
     return matrix.T @ (sparse.diags_array(weights / fan.areas.sum()) @ matrix) + shifts
@@ -144,12 +144,12 @@ class SobolevHessian(HessianModel):
 
     def _weights(self, point: Point[SupportNumbers]) -> np.ndarray:
         """Return for each facet the largest density of a functional's gradient on it, relative to
-        that density's mean, times the facet's own weight."""
+        that density's mean."""
         planes, model = point.coordinates, point.model
         # The volume's second variation grows with the dimension.
-        axial = planes.weights * (1 + planes.tuning.axial_power / 2)
+        growth = np.full(len(planes), 1 + planes.tuning.axial_power / 2)
         if self.least_weight >= 1:
-            return axial
+            return growth
         pushes, areas = planes.pushes, planes.fan.areas * planes.weights
         rows = abs(model.jacobian[np.flatnonzero(model.owners != VIOLATION)])
         owners = model.owners[model.owners != VIOLATION]
@@ -158,7 +158,7 @@ class SobolevHessian(HessianModel):
         )
         densities = totals[:, pushes] / np.bincount(pushes, areas)[pushes]
         means = densities @ areas / areas.sum()
-        return axial * (densities / means.clip(1e-300)[:, None]).max(0).clip(self.least_weight, 1)
+        return growth * (densities / means.clip(1e-300)[:, None]).max(0).clip(self.least_weight, 1)
 
     def _matrix(self, planes: SupportNumbers, weights: np.ndarray | None) -> LiftedHessian:
         """The BFGS matrix of m secants (s, y) is dense. Its quadratic form is kept sparse as

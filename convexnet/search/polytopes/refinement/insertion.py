@@ -21,6 +21,9 @@ _EXACT = 1e-8
 """The relative distance up to which facets count as images of each other."""
 _BOX = 3.0
 """The size, in the body's greatest radius, of the box from which a polytope is cut."""
+_DOUBLINGS, _REACH = 10, 8
+"""A cut can be so many times twice as deep as usual. After a doubling, its ladder reaches along a
+facet by the second number times its former depth, over the ridge's angle."""
 _FARTHEST = 0.5
 """Even beyond the wanted number of planes, no vertex may stand out by more than so many radii."""
 
@@ -135,9 +138,8 @@ def subdivided(planes: SupportNumbers, marked: np.ndarray, tuning: Levels) -> Su
     normals = _unit(np.einsum("nk,nkd->nd", weights, fan.normals[facets[ridge]]))
     centrality, trial_depth = 4 * share * (1 - share), cuts.trial_depth * planes.sagitta
     depths = cuts.curved_depth * narrower[ridge] * np.sin(angles[ridge]) * np.sqrt(centrality) / 2
-    # Where the boundary weighs little, only a deep cut has a gradient.
-    deeper = np.maximum(planes.weights_at(points[ridge], planes.spacing / 4) ** -0.5, 1)
-    depths = np.where(curved[ridge], depths, np.minimum(depths, trial_depth * centrality * deeper))
+    trial_depths = _trial_depths(planes, points, angles, trial_depth)[ridge]
+    depths = np.where(curved[ridge], depths, np.minimum(depths, trial_depths * centrality))
     heights = (normals * points[ridge]).sum(1) - depths
     if fan.dim == 3:
         # A tip is cut deeper than its edges, or their cuts would take its facet away.
@@ -146,6 +148,19 @@ def subdivided(planes: SupportNumbers, marked: np.ndarray, tuning: Levels) -> Su
         normals = np.vstack([normals, tips])
         heights = np.append(heights, (tips * fan.vertices[pointed]).sum(1) - 2 * trial_depth)
     return planes.cut(normals, heights)
+
+
+def _trial_depths(
+    planes: SupportNumbers, points: np.ndarray, angles: np.ndarray, usual: float
+) -> np.ndarray:
+    """Return the depth of the cuts at each ridge. Where the boundary weighs little, only a deep cut
+    has a gradient. So it is the deepest that has the `usual` size in the weighted norm, with the
+    weight at the far end of its ladder."""
+    depths = np.full(len(points), usual)
+    for _ in range(_DOUBLINGS if planes.tuning.axial_power else 0):
+        weights = planes.weights_at(points, _REACH * depths / angles)
+        depths = np.where(2 * depths * np.sqrt(weights) < usual, 2 * depths, depths)
+    return depths
 
 
 def _usual_angles(fan: NormalFan) -> np.ndarray:
