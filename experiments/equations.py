@@ -28,7 +28,9 @@ class Result(NamedTuple):
     flattens: bool = False
 
     def solved(self) -> cn.Solution:
-        return cn.solve(cn.Custom(minimize=self.formula, dim=self.dim), **self.choices)
+        """These are general shapes; `experiments/revolution.py` has those of revolution."""
+        choices: dict[str, Any] = {"symmetry": "none", **self.choices}
+        return cn.solve(cn.Custom(minimize=self.formula, dim=self.dim), **choices)
 
     def second_value(self, solution: cn.Solution) -> tuple[float, float] | None:
         """A run that finds no optimum asks no second method. Random walks stand in for it."""

@@ -23,8 +23,8 @@ _FILLING = 0.8
 _PRECISION = 1e-6
 """The place of the maximum is found to this share of the length, and its value to the square."""
 _FLAT, _WIDE = 1e-9, 0.1
-"""An end counts as flat if its slope is below the first number, and if it has at least the second share
-of the body's radius."""
+"""An end counts as flat if its slope is below the first number, and if it has at least the second
+share of the body's radius."""
 _NEAR_THE_AXIS = 0.5
 """Within this share of the radius, a coarse solution's slope can be off by several percent."""
 _RAYS = 256
