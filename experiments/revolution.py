@@ -5,7 +5,9 @@ import multiprocessing
 import time
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
+from typing import Any
 
+import numpy as np
 import torch
 
 import convexnet as cn
@@ -33,6 +35,18 @@ PROBLEMS = {
 }
 
 
+def tip_angles(body: Any) -> list[float]:
+    """Return the whole angles at both ends, from a cubic through the meridian within 0.3 radii of
+    the axis. The saved polygon's last side matters too little to the value to be trusted."""
+    rows = body.rows()
+    widest, angles = rows[:, 0].argmax(), []
+    radii = np.linspace(0.03, 0.3, 100) * rows[widest, 0]
+    for half in (rows[: widest + 1], rows[widest:][::-1]):
+        slope = np.polyfit(radii, np.interp(radii, *half.T), 3)[-2]
+        angles.append(180 - 2 * float(np.degrees(np.arctan(abs(slope)))))
+    return angles
+
+
 def solved(name: str, seed: int) -> Row:
     torch.set_num_threads(1)
     began, (kind, keys) = time.process_time(), PROBLEMS[name]
@@ -44,7 +58,7 @@ def solved(name: str, seed: int) -> Row:
         "value": with_error(solution.value, solution.error),
         "second method": with_error(metrics.get("second_value"), metrics.get("second_error")),
         "length / diameter across": f"{found['length'] / (2 * found['radius']):.3g}",
-        "tips": ", ".join(f"{angle:.0f}°" for angle in found["tips"]),
+        "tips": ", ".join(f"{angle:.1f}°" for angle in tip_angles(solution.body)),
         "status": solution.status.value,
         "seconds": round(time.process_time() - began),
     }

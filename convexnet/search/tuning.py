@@ -43,6 +43,9 @@ class Facets:
     """The first trust radius on a polytope of few facets."""
     axial_power: int = 0
     """The section of a body of revolution weighs like this power of the distance from the axis."""
+    weighs_normals: bool = False
+    """Whether it also weighs like that power of the normal's radial part, as in an integral of the
+    support function."""
     least_axial_weight: float = 1e-6
     """No part of it counts for less, relative to the mean. It then matters less than the
     tolerance."""
@@ -180,6 +183,8 @@ class Tuning:
     # The choice among starts.
     polytopes_per_start: int = 8
     """The polytopes for each of the run's `restarts`; twice as many under a limit with a PDE."""
+    elongations: tuple[float, ...] = (1.0,)
+    """The factors by which the starts are stretched along the last axis, in turn."""
     same_optimum: float = 3e-4
     """Starts whose rough values are closer have found one optimum."""
     leaders: int = 3
@@ -265,11 +270,13 @@ def tuning_for(dim: int, solves: bool, limited: bool = False, derived: bool = Fa
     return replace(tuning, levels=levels)
 
 
-def tuning_for_meridian(dim: int, solves: bool) -> Tuning:
+def tuning_for_meridian(dim: int, solves: bool, over_normals: bool) -> Tuning:
     """Return the numbers for the section of a body of revolution in this dimension. They are those
     of the plane, except that a side near the axis weighs little and may move far, and that the
-    body may get flatter, as the solvers on a meridian allow."""
+    body may get flatter, as the solvers on a meridian allow. Long and flat bodies are different
+    local optima, so there are starts of both. A functional may be an integral `over_normals`."""
     tuning = tuning_for(2, solves)
-    facets, solver = Facets(axial_power=dim - 2), SparseInteriorPoint(far=1e3)
+    facets = Facets(axial_power=dim - 2, weighs_normals=over_normals)
+    solver = SparseInteriorPoint(far=1e3)
     levels = replace(tuning.levels, facets=facets, solver=solver)
-    return replace(tuning, levels=levels, thinnest=400.0)
+    return replace(tuning, levels=levels, thinnest=400.0, elongations=(1.0, 2.5, 0.4))

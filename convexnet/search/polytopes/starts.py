@@ -92,6 +92,8 @@ class PolytopeStarts:
                 units = self._disturbed(_evenly_spread(dim, count, random), random)
                 if number % 3 == 2:
                     frame = frame * np.exp(self.disturbance * random.standard_normal(dim))
+            elongations = self.descents.tuning.elongations
+            frame = frame * np.append(np.ones(dim - 1), elongations[number % len(elongations)])
             form = self._placed(self.kinds[number % len(self.kinds)], units, group, frame)
             if form and fewest <= form.parts <= (
                 self.most or max(_FEW_PER_DIM * dim, 2 * len(group))

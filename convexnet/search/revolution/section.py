@@ -28,6 +28,8 @@ from convexnet.search.revolution.axes import Axes
 from convexnet.search.tuning import Tuning, tuning_for_meridian
 from convexnet.solvers.catalogue import unsolved_by_meridian
 
+_OVER_NORMALS = ("mean_width", "polar_volume")
+"""The functionals that are integrals of the support function."""
 _MIRRORED = 1e-10
 """An integrand is even if it changes by less than this share of its largest value."""
 
@@ -88,7 +90,8 @@ class Section(Description):
 
     @cached_property
     def tuning(self) -> Tuning:
-        return tuning_for_meridian(self.axis.dim, bool(self.abilities))
+        over_normals = any(each.name in _OVER_NORMALS for each in self.functionals)
+        return tuning_for_meridian(self.axis.dim, bool(self.abilities), over_normals)
 
     @property
     def shifts(self) -> np.ndarray:

@@ -102,17 +102,21 @@ class SupportNumbers(CoordinateMap):
         """After a cut, the planes move by about so much: the square of the spacing."""
         return min(self.spacing**2, self.tuning.largest_sagitta)
 
-    def weights_at(self, points: np.ndarray, widths: np.ndarray | float) -> np.ndarray:
+    def _weights_at(
+        self, points: np.ndarray, widths: np.ndarray, normals: np.ndarray
+    ) -> np.ndarray:
         """Return how much the boundary counts in an integral, relative to its mean, within these
         widths of some points of the fan. That is 1, except on the section of a body of
         revolution."""
-        fan, power = self.fan, self.tuning.axial_power
+        fan, tuning, power = self.fan, self.tuning, self.tuning.axial_power
         if not power:
             return np.ones(len(points))
         mean = np.average((np.abs(fan.middles[:, 0]) + self._reaches) ** power, weights=fan.areas)
-        return ((np.abs(points[:, 0]) + widths) ** power / mean).clip(
-            self.tuning.least_axial_weight
-        )
+        weights = (np.abs(points[:, 0]) + widths) ** power / mean
+        if tuning.weighs_normals:
+            mean = sphere_area(power + 2) / sphere_area(power + 1) / np.pi
+            weights = np.maximum(weights, np.abs(normals[:, 0]) ** power / mean)
+        return weights.clip(tuning.least_axial_weight)
 
     @property
     def _reaches(self) -> np.ndarray:
@@ -122,12 +126,18 @@ class SupportNumbers(CoordinateMap):
     @cached_property
     def weights(self) -> np.ndarray:
         """The weight of each facet."""
-        return self.weights_at(self.fan.middles, self._reaches)
+        return self._weights_at(self.fan.middles, self._reaches, self.fan.normals)
+
+    def weights_near_ridges(self, rows: Any, widths: np.ndarray) -> np.ndarray:
+        """Return the weights within these widths of some of the ridges."""
+        ridges = self.fan.ridges
+        normals = np.abs(self.fan.normals[ridges.facets[rows]]).max(1)
+        return self._weights_at(ridges.points[rows], widths, normals)
 
     @cached_property
     def ridge_weights(self) -> np.ndarray:
-        ridges = self.fan.ridges
-        return self.weights_at(ridges.points, np.minimum(ridges.widths.min(1), self.spacing) / 4)
+        widths = np.minimum(self.fan.ridges.widths.min(1), self.spacing) / 4
+        return self.weights_near_ridges(slice(None), widths)
 
     @property
     def variable_weights(self) -> np.ndarray:

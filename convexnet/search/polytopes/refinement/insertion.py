@@ -138,7 +138,7 @@ def subdivided(planes: SupportNumbers, marked: np.ndarray, tuning: Levels) -> Su
     normals = _unit(np.einsum("nk,nkd->nd", weights, fan.normals[facets[ridge]]))
     centrality, trial_depth = 4 * share * (1 - share), cuts.trial_depth * planes.sagitta
     depths = cuts.curved_depth * narrower[ridge] * np.sin(angles[ridge]) * np.sqrt(centrality) / 2
-    trial_depths = _trial_depths(planes, points, angles, trial_depth)[ridge]
+    trial_depths = _trial_depths(planes, marked, trial_depth)[ridge]
     depths = np.where(curved[ridge], depths, np.minimum(depths, trial_depths * centrality))
     heights = (normals * points[ridge]).sum(1) - depths
     if fan.dim == 3:
@@ -150,15 +150,14 @@ def subdivided(planes: SupportNumbers, marked: np.ndarray, tuning: Levels) -> Su
     return planes.cut(normals, heights)
 
 
-def _trial_depths(
-    planes: SupportNumbers, points: np.ndarray, angles: np.ndarray, usual: float
-) -> np.ndarray:
-    """Return the depth of the cuts at each ridge. Where the boundary weighs little, only a deep cut
-    has a gradient. So it is the deepest that has the `usual` size in the weighted norm, with the
-    weight at the far end of its ladder."""
-    depths = np.full(len(points), usual)
+def _trial_depths(planes: SupportNumbers, marked: np.ndarray, usual: float) -> np.ndarray:
+    """Return the depth of the cuts at each marked ridge. Where the boundary weighs little, only a
+    deep cut has a gradient. So it is the deepest that has the `usual` size in the weighted norm,
+    with the weight at the far end of its ladder."""
+    angles = planes.fan.ridges.angles[marked]
+    depths = np.full(len(angles), usual)
     for _ in range(_DOUBLINGS if planes.tuning.axial_power else 0):
-        weights = planes.weights_at(points, _REACH * depths / angles)
+        weights = planes.weights_near_ridges(marked, _REACH * depths / angles)
         depths = np.where(2 * depths * np.sqrt(weights) < usual, 2 * depths, depths)
     return depths
 
