@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 from typing import ClassVar
@@ -12,12 +13,14 @@ from torch import Tensor
 from convexnet.bodies.body import Body
 from convexnet.errors import InputError
 from convexnet.networks.groups import symmetry_group
+from convexnet.optimizers.objective import BREAKDOWNS
 from convexnet.quadrature.sphere import Quadrature
 from convexnet.search.driver.state import Record
 from convexnet.search.engine import Engine
 from convexnet.search.method import Goal, Method, Probed, Proposal
 from convexnet.search.polytopes.roundness import ball
 from convexnet.search.revolution.checks import MeridianCheck, MeridianGradients
+from convexnet.search.revolution.ends import Truncations
 from convexnet.search.revolution.forms import Sections
 from convexnet.search.revolution.section import Section
 from convexnet.search.setup import Parametrization, Setup
@@ -101,7 +104,16 @@ class Revolution(Method):
         return found and self._revolved(found, setup)
 
     def probed(self, body: Body, setup: Setup, level: Level) -> Probed | None:
-        return self.plane.probed(self.axis.section(body), self._plane(setup), level)
+        plane, check = self._plane(setup), MeridianCheck(self.section, self.plane.constraints)
+        if (usual := self.plane.probed(self.axis.section(body), plane, level)) is None:
+            return None
+        plan = self.plane.schedule.plan(plane, level)
+        with contextlib.suppress(*BREAKDOWNS):
+            ends = Truncations(check, plane, plan, len(setup.group) > 1).run(body)
+            best = ends if ends.gain > usual.gain else usual
+            counts = usual.tried + ends.tried, usual.feasible + ends.feasible
+            return Probed(best.body, best.gain, *counts)
+        return None
 
     def gradient_fault(self, body: Body, setup: Setup, value: float) -> str | None:
         plane = self._plane(setup)

@@ -30,6 +30,8 @@ from convexnet.solvers.catalogue import unsolved_by_meridian
 
 _OVER_NORMALS = ("mean_width", "polar_volume")
 """The functionals that are integrals of the support function."""
+_TOLERANCE_OF_SLOPE = 3e-5
+"""The greatest slope lies on a flat end, whose radius the descents fix less well than a curve."""
 _MIRRORED = 1e-10
 """An integrand is even if it changes by less than this share of its largest value."""
 
@@ -91,7 +93,10 @@ class Section(Description):
     @cached_property
     def tuning(self) -> Tuning:
         over_normals = any(each.name in _OVER_NORMALS for each in self.functionals)
-        return tuning_for_meridian(self.axis.dim, bool(self.abilities), over_normals)
+        tuning = tuning_for_meridian(self.axis.dim, bool(self.abilities), over_normals)
+        if "slope" in self.abilities:
+            return dataclasses.replace(tuning, tolerance=_TOLERANCE_OF_SLOPE)
+        return tuning
 
     @property
     def shifts(self) -> np.ndarray:
