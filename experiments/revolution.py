@@ -14,6 +14,7 @@ import convexnet as cn
 from convexnet.status import with_error
 from experiments.bench.meter import Row, table
 
+_LONG, _SPINDLE = "from a long start", [(0, -3), (1, -2), (1, 2), (0, 3)]
 _DRAG = "drag(0, 0, 1) / "
 PROBLEMS = {
     **{
@@ -21,6 +22,7 @@ PROBLEMS = {
         for k in (2, 3)
         for dim in range(3, 9)
     },
+    **{f"λ3 in {dim}D, {_LONG}": (cn.Eigenvalue, {"dim": dim, "k": 3}) for dim in range(3, 9)},
     **{
         f"torsion gradient in {dim}D, {fixed}": (
             cn.TorsionGradient,
@@ -50,7 +52,9 @@ def tip_angles(body: Any) -> list[float]:
 def solved(name: str, seed: int) -> Row:
     torch.set_num_threads(1)
     began, (kind, keys) = time.process_time(), PROBLEMS[name]
-    solution = cn.solve(kind(**keys), symmetry="revolution", seed=seed)
+    problem = kind(**keys)
+    init = cn.revolved(_SPINDLE, problem.dim) if _LONG in name else None
+    solution = cn.solve(problem, symmetry="revolution", seed=seed, init=init)
     metrics, found = solution.metrics, solution.metrics["structure"]
     return {
         "problem": name,

@@ -271,12 +271,16 @@ class SupportNumbers(CoordinateMap):
         """How far each variable may go in one step, before a normal comes near another."""
         keys, _, tilts, turns = self._variables
         nearest, ridges = np.full(len(self), np.inf), self.fan.ridges
-        # It matters little if a facet is lost where the boundary weighs little.
-        angles = (ridges.angles / np.sqrt(self.ridge_weights)).clip(None, self.tuning.flat)
+        # It matters little if a facet is lost where the boundary weighs little. But a constraint's
+        # curvature counts as much there as anywhere, and allows no tilt beyond about the spacing.
+        steepest = min(self.tuning.flat, self.spacing)
+        angles = (ridges.angles / np.sqrt(self.ridge_weights)).clip(None, steepest)
         angles = np.maximum(angles, ridges.angles)
         np.minimum.at(nearest, ridges.facets.ravel(), np.repeat(angles, 2))
         facets, slots = np.nonzero(turns.any(2))
         rates, bounds = np.linalg.norm(turns[facets, slots], axis=1), np.full(len(keys), np.inf)
+        if self.tuning.axial_power:
+            nearest = nearest.clip(None, max(steepest, np.median(ridges.angles)))
         bounds[tilts[facets, slots]] = self.tuning.tilt * nearest[facets] / rates
         return bounds
 
