@@ -114,7 +114,7 @@ class Integrand:
     @property
     def axes(self) -> set[int]:
         """The axes of the coordinates, and of the components of the normal, that are in use."""
-        known = _COORDINATES | _NORMALS
+        known = {**_COORDINATES, **_NORMALS}
         return {known[name] for name in self.own_names if name in known}
 
     @property

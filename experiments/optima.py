@@ -34,12 +34,17 @@ def attempt(name: str, seed: int = 0, known: Known | None = None) -> Row:
     }
 
 
+def _with(known: Known, symmetry: str | None) -> Known:
+    return known._replace(symmetry=symmetry) if symmetry and known.keys.get("dim", 2) > 2 else known
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser("make optima", description=__doc__)
     parser.add_argument("names", nargs="*", help="by default, all known optima")
     parser.add_argument("--plane", type=int, default=0, help="manufactured problems, instead")
     parser.add_argument("--space", type=int, default=0, help="the same in space")
     parser.add_argument("--first", type=int, default=0, help="the first of their numbers")
+    parser.add_argument("--symmetry", help="impose this on the problems above the plane")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--jobs", type=int, default=2, help="runs side by side, one core each")
     options = parser.parse_args(arguments)
@@ -53,7 +58,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         problems = {name: PROBLEMS[name] for name in options.names}
         for dim, count in ((2, options.plane), (3, options.space)):
             problems |= (manufactured(dim, options.first + k, Path(folder)) for k in range(count))
-        chosen = (problems or PROBLEMS).items()
+        chosen = [
+            (name, _with(known, options.symmetry)) for name, known in (problems or PROBLEMS).items()
+        ]
         runs = [(name, seed, known) for name, known in chosen for seed in options.seeds]
         finished = pool.map(attempt, *zip(*runs, strict=True))
         for line in table(rows.append(row) or row for row in finished):  # type: ignore[func-returns-value]

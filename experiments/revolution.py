@@ -16,7 +16,7 @@ from experiments.bench.meter import Row, table
 
 _LONG, _SPINDLE = "from a long start", [(0, -3), (1, -2), (1, 2), (0, 3)]
 _DRAG = "drag(0, 0, 1) / "
-PROBLEMS = {
+PROBLEMS: dict[str, tuple[Any, dict[str, Any]]] = {
     **{
         f"λ{k} in {dim}D": (cn.Eigenvalue, {"dim": dim, "k": k})
         for k in (2, 3)

@@ -95,7 +95,9 @@ def greatest_slope(body: Body, field: Field, training: bool) -> Tensor:
     def slope_elsewhere(circle: Tensor) -> Tensor:
         """The circle's angle from the lower pole stands for the length along the meridian."""
         lengths = places[-1] / np.pi * torch.atan2(circle[:, 0].abs(), -circle[:, 1])
-        rows = np.column_stack([np.interp(*map(array, (lengths, places, x))) for x in corners.T])
+        rows = np.column_stack(
+            [np.interp(array(lengths), array(places), x) for x in array(corners).T]
+        )
         points = corners.new_tensor(rows)
         counted = ~np.isin(meridian.side_along(*points.T), beside) & (rows[:, 0] >= nearest)
         return field.slope(unit(_embedded(points, body.dim) / reach)) * points.new_tensor(counted)

@@ -115,7 +115,9 @@ class BundleBFGS(HessianModel):
         ahead = np.where(smooth[:, None], new.jacobian[matches], old.jacobian[rows])
         carried = carried_multipliers(multipliers, old, rows, new, matches)
         change, image = carried @ ahead - multipliers @ old.jacobian[rows], matrix @ step.d
-        change, found = damped(change, image, known := step.d @ image, step.d @ change)
+        if not (known := step.d @ image) > 0:
+            return
+        change, found = damped(change, image, known, step.d @ change)
         self._matrix = matrix + np.outer(change, change / found) - np.outer(image, image / known)
 
     def _unknown_pieces(
