@@ -82,6 +82,8 @@ def _plane(axes: Axes, panel: Panel, scale: Any) -> None:
     axes.locator_params(nbins=5)
     if panel.mesh is not None:
         extent = np.ptp(panel.mesh.vertices, axis=0)
+        if extent[1] > 1.5 * extent[0]:
+            axes.locator_params("x", nbins=2)
         axes.set_aspect("equal", adjustable="box" if extent.min() > extent.max() / 3 else "datalim")
 
 
