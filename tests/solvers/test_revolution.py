@@ -45,7 +45,7 @@ def of_cylinder(dim, height, fixed):
 
 
 def ball(dim, sides):
-    """The polygon has the mean radius 1, so that its eigenvalues are the ball's to fourth order."""
+    """The polygon has the mean radius 1, which removes the leading error of most eigenvalues."""
     angles = np.linspace(-np.pi / 2, np.pi / 2, sides + 1)
     radius = 1 + (math.pi / sides) ** 2 / 12
     return cn.revolved(radius * np.column_stack([np.cos(angles), np.sin(angles)]), dim)
@@ -84,7 +84,7 @@ def test_a_ball_has_its_eigenvalues_and_its_torsion(dim):
         "torsion / volume": 1 / (dim * (dim + 2)),
         "torsion_max": 1 / (2 * dim),
     }
-    body, solver = ball(dim, 2000), meridian_solver(["torsion"], dim)
+    body, solver = ball(dim, 3000), meridian_solver(["torsion"], dim)
     shape = cn.Measurements(body, None, lambda: solver.discretize(body, 2))
     with torch.no_grad():
         for formula, value in exact.items():
