@@ -67,6 +67,14 @@ _ADDED_KEYS: dict[str, dict[str, Any]] = {
     "convexnet.problems.eigenvalue.Eigenvalue": {"vertices": None, "facets": None, "a": 1.0},
 }
 """For each class, the keys that its released version did not have, with their defaults."""
+_LATER_KEYS: dict[str, dict[str, Any]] = {
+    "convexnet.search.setup.Parametrization": {"network": None},
+    "convexnet.optimizers.adam.Adam": {
+        **{"schedule": "cosine", "warmup": 20, "final_lr": None, "betas": [0.9, 0.99]},
+        **{"eps": None, "weight_decay": 0.0, "clip": None},
+    },
+}
+"""For each class, the keys that no sweep's folder is named by while they have these defaults."""
 _STORED_NAMES = {"RemainingGain": "Outlook", "remaining": "outlook", "proposals": "rivals"}
 """The classes and fields that checkpoints hold under their former names."""
 
@@ -122,6 +130,21 @@ def with_released_support(call: Call) -> Call:
         return cast(Any, call)(shape, name, *(given or [index]))
 
     return cast(Call, dispatch)
+
+
+def without_later_keys(config: dict[str, Any]) -> dict[str, Any]:
+    """Return a config without the keys that were added with a default that changes nothing, so that
+    the jobs of an earlier sweep keep their folders."""
+
+    def kept(section: Any, later: dict[str, Any]) -> Any:
+        return {k: v for k, v in section.items() if k not in later or v != later[k]}
+
+    return {
+        name: kept(keys, _LATER_KEYS.get(keys.get("_target_", ""), {}))
+        if isinstance(keys, dict)
+        else keys
+        for name, keys in kept(config, {"search_seconds": None}).items()
+    }
 
 
 def as_released(config: dict[str, Any], typed: list[str]) -> dict[str, Any]:

@@ -2,3 +2,4 @@ _target_: convexnet.search.setup.Parametrization
 kind: auto
 units: null        # null: the problem chooses, and adds units as it goes
 symmetrize: auto   # orbit (tied units), or average (the paper's mean over the group)
+network: null      # a module of your own; see docs/networks.md

@@ -12,15 +12,25 @@ from torch import Tensor, nn
 from convexnet.bodies import meshing
 from convexnet.bodies.duality import polar_jet
 from convexnet.bodies.faces import Faces
+from convexnet.bodies.inspection import measured_sharpness
+from convexnet.bodies.layer import conic
+from convexnet.bodies.layer.halfspaces import enclosing_planes
+from convexnet.bodies.layer.oracles import Oracles
+from convexnet.bodies.layer.projection import displacement
+from convexnet.bodies.layer.rows import Rows
+from convexnet.bodies.layer.sampling import uniform_points
 from convexnet.bodies.meridian import Meridian
+from convexnet.bodies.own_networks import arrays_of
 from convexnet.bodies.surface import Surface
 from convexnet.errors import Inadmissible, InputError
-from convexnet.io.shapes import FORMAT, write_archive
+from convexnet.io.shapes import format_of, write_archive
 from convexnet.networks.jet import Jet, jet_of
-from convexnet.networks.sublinear import SublinearNet
+from convexnet.networks.modules import group_of
+from convexnet.networks.sublinear import SublinearNet, converted
+from convexnet.networks.transforms import extreme
 from convexnet.quadrature.rule import Rule, array, unit
 from convexnet.quadrature.sphere import default_nodes, unseen_rule
-from convexnet.settings import FilePath
+from convexnet.settings import FilePath, check_value
 
 _CLASSES: dict[tuple[str, bool], type[Body]] = {}
 """The subclass of `Body` for each pair of `kind` and `is_polytope`."""
@@ -33,12 +43,14 @@ class Body(nn.Module):
     needed. Boundary quantities take unit vectors u (n, d) of the reference sphere, and refer to
     the boundary point `body(u)`. Everything is differentiable in the parameters. A network at its
     sharp limit gives a `Polytope` of the same kind.
+
+    A batch of networks, centres (b, d) or transforms (b, d, d) makes a batch of bodies. Its
+    `gauge`, `support`, `contains`, `project` and `distance` take points (n, d) for all members, or
+    (b, n, d).
     """
 
     kind: ClassVar[str] = ""
     is_polytope: ClassVar[bool] = False
-    format: ClassVar[int] = FORMAT
-    """The oldest format of `shape.npz` that can hold it."""
     center: Tensor
     transform: Tensor
     derived: dict[str, Tensor] | None = None
@@ -49,7 +61,8 @@ class Body(nn.Module):
         _CLASSES.setdefault((cls.kind, cls.is_polytope), cls)
 
     def __new__(cls, network: Any = None, *frame: Any, **keys: Any) -> Self:
-        sharp = _CLASSES[cls.kind, True] if getattr(network, "is_polytope", False) else cls
+        at_limit = isinstance(network, SublinearNet) and network.is_polytope
+        sharp = _CLASSES[cls.kind, True] if at_limit else cls
         return super().__new__(sharp if issubclass(sharp, cls) else cls)
 
     def __init__(
@@ -70,8 +83,9 @@ class Body(nn.Module):
             if isinstance(network, nn.Module):
                 held += [*network.parameters(), *network.buffers()]
             like = held[0] if held else torch.zeros((), dtype=torch.float64, device="cpu")
-            center = like.new_zeros(dim) if center is None else center
-            transform = like.new_ones(dim).diag() if transform is None else transform
+            ones = torch.ones(dim, dtype=like.dtype, device=like.device)
+            center = 0 * ones if center is None else center
+            transform = ones.diag() if transform is None else transform
         for name, tensor in (("center", center), ("transform", transform)):
             if isinstance(tensor, nn.Parameter):
                 self.register_parameter(name, tensor)
@@ -102,8 +116,16 @@ class Body(nn.Module):
         return kept[name]
 
     @property
+    def has_own_network(self) -> bool:
+        """Whether the network is a user's, of which only its values are known."""
+        return not isinstance(self.network, SublinearNet)
+
+    @property
     def sharpness(self) -> float:
-        return getattr(self.network, "sharpness", 1.0)
+        """Edges are rounded over an angle of about its inverse."""
+        if self.has_own_network:
+            return measured_sharpness(self.network, self.center)
+        return self.network.sharpness
 
     @property
     def faces(self) -> Faces | None:
@@ -138,7 +160,7 @@ class Body(nn.Module):
     def jet(self, u: Tensor, order: int) -> Jet:
         """Return the network's jet, and refuse one that is not positive."""
         jet = jet_of(self.network, u, order)
-        if not (jet.value > 0).all():
+        if not extreme(jet.value > 0, torch.all):
             raise Inadmissible(
                 f"the {self.kind} function is not positive, so it describes no bounded body "
                 "around its centre; use more units, spread over all directions"
@@ -158,6 +180,29 @@ class Body(nn.Module):
         if x.shape[-1:] != (self.dim,):
             raise InputError(f"a {self.dim}D body takes rows of {self.dim}, not {tuple(x.shape)}")
         return x
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """The leading axes of a batch of bodies; empty for a single one."""
+        shapes = [self.center.shape[:-1], self.transform.shape[:-2]]
+        if isinstance(self.network, SublinearNet):
+            shapes += [self.network.weight.shape[:-2], self.network.log_beta.shape]
+        return torch.broadcast_shapes(*shapes) if any(shapes) else torch.Size()
+
+    def _rows(self, given: Any) -> tuple[Tensor, torch.Size]:
+        """Return vectors as rows (n, d), or for a batch as (..., n, d), and the shape of a result
+        with a number for each."""
+        x, batch = self._vectors(given), self.batch_shape
+        if not batch:
+            return x.reshape(-1, self.dim), x.shape[:-1]
+        try:
+            leading = torch.broadcast_shapes(batch, x.shape[:-2])
+        except RuntimeError:
+            raise InputError(
+                f"a batch {tuple(batch)} of bodies takes points (n, {self.dim}) for all, or "
+                f"{(*batch, 'n', self.dim)} with n for each, not {tuple(x.shape)}".replace("'", "")
+            ) from None
+        return torch.atleast_2d(x), leading + x.shape[-2:-1]
 
     def _directions(self, given: Any) -> Tensor:
         """Return unit vectors (n, d). They are normalised after the conversion, since a unit vector
@@ -251,22 +296,110 @@ class Body(nn.Module):
 
     def gauge(self, points: Tensor) -> Tensor:
         """Return the gauge about the centre at points (..., d): 1 on the boundary."""
-        x = (self._vectors(points) - self.center) @ self.inverse_transform.mT
-        return x.norm(dim=-1) * self.reference_gauge(directions_of(x), 0).value.view(x.shape[:-1])
+        rows, shape = self._rows(points)
+        x = (rows - self.center[..., None, :]) @ self.inverse_transform.mT
+        return (x.norm(dim=-1) * self.reference_gauge(_rays(x), 0).value).reshape(shape)
 
     def support(self, directions: Tensor | np.ndarray) -> Tensor:
         """Return the largest x · direction over the body, for directions (..., d)."""
-        directions = self._vectors(directions)
-        n = directions @ self.transform
+        rows, shape = self._rows(directions)
+        n = rows @ self.transform
         # Without its largest entry, the square of a tiny or a huge direction stays in range.
         largest = n.detach().abs().amax(-1).clamp_min(torch.finfo(n.dtype).tiny)
         n = n / largest[..., None]
-        reach = self.reference_support(directions_of(n), 0).value.view(n.shape[:-1])
-        return directions @ self.center + largest * n.norm(dim=-1) * reach
+        reach = largest * n.norm(dim=-1) * self.reference_support(_rays(n), 0).value
+        return ((rows @ self.center[..., None])[..., 0] + reach).reshape(shape)
 
     @torch.no_grad()
     def contains(self, points: Tensor, tolerance: float = 1e-12) -> Tensor:
         return self.gauge(points) <= 1 + tolerance
+
+    def project(self, points: Tensor) -> Tensor:
+        """Return the nearest points of the body to points (..., d); one inside stays as it is. The
+        first derivatives, in the points and in the body, are exact."""
+        rows, shape = self._rows(points)
+        return (rows + self._displacement(rows)).reshape(*shape, self.dim)
+
+    def distance(self, points: Tensor) -> Tensor:
+        """Return the Euclidean distances (...,) of points (..., d) from the body: 0 inside."""
+        rows, shape = self._rows(points)
+        return self._displacement(rows).norm(dim=-1).reshape(shape)
+
+    def _displacement(self, rows: Tensor) -> Tensor:
+        """Return the nearest points minus the given ones."""
+        if not extreme(rows.isfinite(), torch.all):
+            raise InputError(
+                "some points are not finite, and have no nearest point; leave them out"
+            )
+        matrix = self.inverse_transform.mT if self._by_gauge else self.transform
+        return displacement(self.network, self._by_gauge, matrix, rows - self.center[..., None, :])
+
+    @torch.no_grad()
+    def sample(self, count: int, seed: int | None = None) -> Tensor:
+        """Return points (count, d) that are uniform in the body, without a gradient.
+
+        Without a `seed`, one is drawn from PyTorch's generator, which `torch.manual_seed` fixes.
+        """
+        check_value("count", count, "int", {"least": 1})
+        check_value("seed", seed, "int | None", {"least": 0})
+        random = np.random.default_rng(
+            int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
+        )
+        points = uniform_points(self.oracles("sample"), count, random)
+        return self.center + converted(points, self.center) @ self.transform.mT
+
+    @torch.no_grad()
+    def halfspaces(self, count: int) -> tuple[Tensor, Tensor]:
+        """Return (A, b) of at most `count` half-spaces A x ≤ b, with unit rows, that touch the body
+        and enclose it tightly. A polytope with so few facets gets exactly those."""
+        check_value("count", count, "int", {})
+        if count <= self.dim:
+            raise InputError(
+                f"{count} half-spaces enclose no body in {self.dim}D; ask for over {self.dim}"
+            )
+        planes = converted(enclosing_planes(self.oracles("halfspaces"), count), self.center)
+        planes = planes @ self.inverse_transform
+        lengths = planes.norm(dim=1)
+        return planes / lengths[:, None], (1 + planes @ self.center) / lengths
+
+    def constraints(self, x: Any) -> list[Any]:
+        """Return CVXPY constraints that say exactly that x is in the body. The expression x is a
+        point (d,), or has a point in each row. This needs the extra `cvxpy`."""
+        self._require_single("constraints")
+        cp = conic.cvxpy()
+        x = x if isinstance(x, cp.Expression) else cp.Constant(array(self._vectors(x)))
+        if x.shape[-1:] != (self.dim,) or x.ndim > 2:
+            raise InputError(f"a {self.dim}D body takes rows of {self.dim}, not {x.shape}")
+        inverse, center = np.linalg.inv(array(self.transform)), array(self.center)
+        points = [x] if x.ndim == 1 else [x[row] for row in range(x.shape[0])]
+        return [each for point in points for each in self._conic_form(inverse @ (point - center))]
+
+    def _conic_form(self, w: Any) -> list[Any]:
+        """Return the constraints that say that w is in K."""
+        if self.has_own_network:
+            raise InputError(
+                "a network of your own has no known conic form; use A, b = body.halfspaces(n), "
+                "which enclose the body"
+            )
+        return conic.in_network_body(self.network, self._by_gauge, w)
+
+    @property
+    def _by_gauge(self) -> bool:
+        return self.polar_kind == "support"
+
+    def _require_single(self, name: str) -> None:
+        if self.batch_shape:
+            raise InputError(f"{name} takes one body, and this is a batch; make one of each member")
+
+    def oracles(self, purpose: str) -> Oracles:
+        """Return K without a graph, for a loop that serves this `purpose`. The built-in network
+        comes in float64."""
+        self._require_single(purpose)
+        network, like = self.network, self.center
+        if isinstance(network, SublinearNet):
+            like = (like.cpu() if like.is_mps else like).double()
+            network = network.like(like)
+        return Oracles(Rows(network, like.new_ones(self.dim).diag()), self._by_gauge)
 
     def polar(self) -> Body:
         """Return the polar body about the centre. It shares this body's network."""
@@ -298,16 +431,16 @@ class Body(nn.Module):
     def arrays(self) -> dict[str, Any]:
         """Return the arrays of `shape.npz`. Tied units are written out in full; their mean over the
         group is then p itself."""
-        network = self.network
-        if not isinstance(network, SublinearNet):
-            raise InputError("shape.npz holds a SublinearNet only; export body.mesh() instead")
-        tensors = {"weight": network.units, "beta": network.beta, "group": network.group}
-        tensors |= {"transform": self.transform, "center": self.center}
-        return {"kind": np.array(self.kind)} | {name: array(x) for name, x in tensors.items()}
+        tensors = {"group": self.group, "transform": self.transform, "center": self.center}
+        own = arrays_of(self.network, self.center) if self.has_own_network else {}
+        if not own:
+            tensors = {"weight": self.network.units, "beta": self.network.beta} | tensors
+        return {"kind": np.array(self.kind)} | {name: array(x) for name, x in tensors.items()} | own
 
     def save(self, path: FilePath) -> None:
         """Write `shape.npz`; `convexnet.load` reads it."""
-        write_archive(path, self.arrays(), self.format)
+        arrays = self.arrays()
+        write_archive(path, arrays, format_of(arrays))
 
     def dual_jet(self, u: Tensor, order: int) -> Jet:
         """Return the jet of the network's polar function, up to order 1."""
@@ -316,9 +449,8 @@ class Body(nn.Module):
     @property
     def group(self) -> Tensor:
         """The symmetries (g, d, d) that the network has by construction."""
-        if isinstance(self.network, SublinearNet):
-            return self.network.group
-        return self.center.new_ones(self.dim).diag()[None]
+        group = group_of(self.network)
+        return self.center.new_ones(self.dim).diag()[None] if group is None else group
 
     # What each kind of body supplies.
 
@@ -362,5 +494,8 @@ def body_of(
 
 def directions_of(x: Tensor) -> Tensor:
     """Return unit vectors (n, d) for points (..., d); any direction serves for the origin."""
-    x = x.reshape(-1, x.shape[-1])
+    return _rays(x.reshape(-1, x.shape[-1]))
+
+
+def _rays(x: Tensor) -> Tensor:
     return unit(torch.where((x == 0).all(-1, keepdim=True), 1.0, x))

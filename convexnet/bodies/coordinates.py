@@ -1,6 +1,5 @@
 """A body as a function of one flat vector, which is all that an optimiser sees."""
 
-import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +8,9 @@ import torch
 from torch import Tensor
 
 from convexnet.bodies.body import Body
-from convexnet.networks.jacobian import residual_jacobian
+from convexnet.networks.jacobian import module_jacobian, residual_jacobian
 from convexnet.networks.jet import Jet
+from convexnet.networks.modules import Bound, trained_parameters
 from convexnet.networks.sublinear import SublinearNet
 from convexnet.quadrature.rule import array
 
@@ -33,11 +33,12 @@ class Coordinates:
         shift: bool = False,
         turn: bool = False,
     ) -> None:
+        body = detached(body)
         self.origin, self.turn, network, dim = body, turn, body.network, body.dim
         if isinstance(network, SublinearNet):
             own = [(network.beta[..., None, None] * network.weight).mT, network.log_beta[..., None]]
         else:
-            own = list(network.parameters())
+            own = list(trained_parameters(network).values())
         self.batch = own[-1].shape[:-1] if isinstance(network, SublinearNet) else torch.Size()
         extra = [dim * dim if stretch else 0, 1 if scale else 0, dim if shift else 0]
         parts = own + [body.center.new_zeros(*self.batch, size) for size in extra]
@@ -76,12 +77,14 @@ class Coordinates:
             beta = own[1].exp()
             weight = own[0].mT / beta[..., None]
             return SublinearNet.from_weights(weight, beta[..., 0], network.group, network.tied)
-        return _Bound(network, dict(zip(dict(network.named_parameters()), own, strict=True)))
+        return Bound(network, dict(zip(trained_parameters(network), own, strict=True)))
 
     def jacobian(
-        self, network: SublinearNet, u: Tensor, order: int, residual: Callable[[Jet], Tensor]
+        self, network: Any, u: Tensor, order: int, residual: Callable[[Jet], Tensor]
     ) -> tuple[Tensor, Tensor]:
-        """Return pointwise residuals and their rows of the Jacobian in (V, log β)."""
+        """Return pointwise residuals and their Jacobian in the network's coordinates."""
+        if isinstance(network, Bound):
+            return module_jacobian(network, u, order, residual)
         values, by_weight, by_log_beta = residual_jacobian(network, u, order, residual)
         by_weight = by_weight.flatten(1)
         rows = by_weight.new_empty(len(u), by_weight.shape[1] + 1)
@@ -111,23 +114,6 @@ class _SymmetricStretch(torch.autograd.Function):
         return upstream.new_tensor(axes @ inner @ axes.mT)
 
 
-class _Bound(torch.nn.Module):
-    """A user's module with other values in place of its parameters."""
-
-    def __init__(self, module: torch.nn.Module, values: dict[str, Tensor]) -> None:
-        super().__init__()
-        self.module, self.values = module, values
-
-    def forward(self, x: Tensor) -> Tensor:
-        return torch.func.functional_call(self.module, self.values, (x,))
-
-    def plain(self) -> torch.nn.Module:
-        """Return a copy of the user's module that holds these values."""
-        module = copy.deepcopy(self.module)
-        module.load_state_dict(self.values, strict=False)
-        return module
-
-
 def detached(body: Body) -> Body:
     """Return the body with a user's module, if it has one, as an ordinary module again."""
-    return body.replace(body.network.plain()) if isinstance(body.network, _Bound) else body
+    return body.replace(body.network.plain()) if isinstance(body.network, Bound) else body

@@ -1,10 +1,13 @@
 """Euclidean distance from points to the boundary of a gauge body."""
 
+import math
+
 import torch
 from torch import Tensor
 
+from convexnet.bodies.ascent import ascend
 from convexnet.bodies.body import Body, directions_of
-from convexnet.bodies.duality import ascend, best_match, softer_first
+from convexnet.bodies.layer.rows import Rows, best_match
 from convexnet.bodies.surface import tangent_basis
 from convexnet.quadrature.sphere import spread
 
@@ -40,8 +43,8 @@ def _block(body: Body, x: Tensor, planes: Tensor) -> tuple[Tensor, Tensor]:
     again = distance - height.abs() > 1e-9 * distance + 1e-13 * x.norm(dim=1)
     if again.any():
         retry = u[again]
-        for network in softer_first(body.network, 100.0):
-            retry = _project(body.replace(network), retry, x[again], 120)
+        for stage in Rows(body.network, inverse).softer_first(100.0, math.inf):
+            retry = _project(body.replace(stage.network), retry, x[again], 120)
         closer = _measure(body, retry, x[again])[0] < distance[again]
         u[again] = torch.where(closer[:, None], retry, u[again])
         distance, height = _measure(body, u, x)

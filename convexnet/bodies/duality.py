@@ -1,100 +1,109 @@
 """The polar function p°(v) = max v·u / p(u): a gauge body's support, a support body's gauge."""
 
-import functools
-from collections.abc import Callable, Iterator
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from convexnet.bodies.layer.cuts import nearest_by_cuts
+from convexnet.bodies.layer.newton import SOFTEST, State, iterate, towards_polar
+from convexnet.bodies.layer.rows import Rows, best_match, by_rows, units_at
 from convexnet.networks.jet import Jet, jet_of
-from convexnet.networks.moments import blocks
+from convexnet.networks.sublinear import SublinearNet
+from convexnet.optimizers.simplex import Simplex
 from convexnet.quadrature.rule import unit
 from convexnet.quadrature.sphere import spread
 
-Evaluation = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
-"""Maps directions and data to values (n,), Newton steps (n, d), and which rows have converged."""
-
-
-def best_match(vectors: Tensor, candidates: Tensor) -> Tensor:
-    """Return, for each vector, the index of the candidate with the largest inner product."""
-    index = torch.empty(len(vectors), dtype=torch.long, device=vectors.device)
-    for part in blocks(len(vectors), len(candidates), vectors):
-        index[part] = (vectors[part] @ candidates.mT).argmax(1)
-    return index
-
-
-def softer_first(network: Any, start: float = 300.0) -> Iterator[Any]:
-    """Yield ever sharper versions of a network, so that Newton's method can follow its edges."""
-    sharpness = getattr(network, "sharpness", 0.0)
-    while start < sharpness / 2:
-        yield network.sharpened(start / sharpness)
-        start *= 6
-    yield network
-
-
-@torch.no_grad()
-def ascend(u: Tensor, data: Tensor, evaluate: Evaluation, rounds: int = 120) -> Tensor:
-    """Maximise a function of each unit vector in u (n, d) and its row of data, by a damped Newton
-    method with one evaluation a round. A step that loses is shortened, and a row that has
-    converged takes its last step unchecked."""
-    shortest, found = 3000 * torch.finfo(u.dtype).eps, u.clone()
-    rows, step = torch.arange(len(u), device=u.device), torch.zeros_like(u)
-    best = u.new_full((len(u), 1), -torch.inf)
-    for _ in range(rounds):
-        trial = unit(u + step)
-        value, newton, converged = evaluate(trial, data)
-        newton = newton * (0.5 / newton.norm(dim=1, keepdim=True)).clamp_max(1.0)
-        better = value[:, None] > best
-        u, best = torch.where(better, trial, u), torch.where(better, value[:, None], best)
-        step = torch.where(better, newton, step / 3)
-        done = torch.where(better, converged[:, None], step.norm(dim=1, keepdim=True) < shortest)
-        found[rows] = torch.where(done & better, unit(u + step), u)
-        active = (~done[:, 0]).nonzero()[:, 0]
-        if not len(active):
-            break
-        if len(active) < len(rows):
-            rows, u, data, step, best = (part[active] for part in (rows, u, data, step, best))
-    return found
+_CLOUDS = {2: (256, 300.0), 3: (1024, 300.0), 4: (1024, 100.0)}
+"""In few dimensions, the best of so many directions is a start up to this sharpness."""
+_DINKELBACH_ROUNDS = 30
+_MOST_FACETS, _FEW_DIMENSIONS = 2e5, 4
+"""A hull is affordable in few dimensions, and else if it cannot have more facets than this."""
 
 
 def polar_jet(network: Any, v: Tensor, order: int) -> Jet:
-    """Return p° and, for order 1, ∇p° at unit vectors v (n, d), differentiably.
+    """Return p° and, for order 1, ∇p° at unit vectors v (..., n, d), differentiably.
 
     The maximiser solves p ∇p = v, where ½ p² − v·x is least. The value needs no derivative of it
     (the envelope theorem); the gradient gets one from a last Newton step that keeps its graph.
     """
-    u = _maximiser(network, v.detach())
+    (u,) = by_rows(lambda f, rows: (maximiser(f, rows),), network, _identity(v), v)
     jet = jet_of(network, u, 2 * order)
-    value = (u * v).sum(1) / jet.value
+    value = (u * v).sum(-1) / jet.value
     if order == 0:
         return Jet(value)
     step = _newton_step(u, v, jet)
     moved = u + step - step.detach()
-    return Jet(value, moved / (jet.value + (jet.gradient * (moved - u)).sum(1))[:, None])
+    return Jet(value, moved / (jet.value + (jet.gradient * (moved - u)).sum(-1))[..., None])
+
+
+def _identity(like: Tensor) -> Tensor:
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
 
 
 def _newton_step(u: Tensor, v: Tensor, jet: Jet) -> Tensor:
     p, gradient, hessian = jet.value.detach(), jet.gradient.detach(), jet.hessian.detach()
-    matrix = gradient[:, :, None] * gradient[:, None, :] + p[:, None, None] * hessian
-    matrix.diagonal(dim1=1, dim2=2).add_(torch.finfo(u.dtype).eps ** 0.6 * p[:, None] ** 2)
-    target = v * (jet.value / (u * v).sum(1))[:, None]
-    return torch.linalg.solve_ex(matrix, p[:, None] * (target - jet.gradient))[0]
+    ridge = torch.finfo(u.dtype).eps ** 0.6 * p[..., None, None] * _identity(u)
+    matrix = gradient[..., None] * gradient[..., None, :] + p[..., None, None] * (hessian + ridge)
+    target = v * (jet.value / (u * v).sum(-1))[..., None]
+    return torch.linalg.solve_ex(matrix, (p[..., None] * (target - jet.gradient))[..., None])[0][
+        ..., 0
+    ]
 
 
-@torch.no_grad()
-def _maximiser(network: Any, v: Tensor) -> Tensor:
-    """Return the unit vector u that maximises v·u / p(u), for each row v."""
-    cloud = v.new_tensor(spread(v.shape[1], 256 if v.shape[1] == 2 else 1024))
-    u = cloud[best_match(v, cloud / jet_of(network, cloud, 0).value[:, None])]
-    for stage in softer_first(network):
-        u = ascend(u, v, functools.partial(_ratio, stage))
+def maximiser(f: Rows, v: Tensor, near: Tensor | None = None) -> Tensor:
+    """Return the unit vector u that maximises v·u / f(u), for each unit row v. The maximisers of
+    rows that are `near` these save the softer networks."""
+    if not len(v):
+        return v
+    u, softest = (v, SOFTEST) if near is None else (near, math.inf)
+    if near is None and v.shape[1] in _CLOUDS and not f.is_batch:
+        count, softest = _CLOUDS[v.shape[1]]
+        cloud = v.new_tensor(spread(v.shape[1], count))
+        u = cloud[best_match(v, cloud / f.network_jet(cloud, 0).value[:, None])]
+    u = torch.where((u * v).sum(1, keepdim=True) > 0, u, v)
+    if f.has_kinks:
+        return _by_projections(f, v, u)
+    zeros = torch.zeros_like(u[:, :1])
+    found, _, failed = iterate(towards_polar, f, v, State(u, zeros, zeros), softest)
+    u = unit(found.x)
+    if len(failed):
+        u[failed] = _by_projections(f.take(failed), v[failed], u[failed])
     return u
 
 
-def _ratio(network: Any, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Evaluate v·u / p(u) for `ascend`."""
-    jet, height = jet_of(network, u, 2), (u * v).sum(1)
-    step = _newton_step(u, v, jet)
-    gain = ((v / height[:, None] - jet.gradient / jet.value[:, None]) * step).sum(1)
-    return height / jet.value, step, gain < 100 * torch.finfo(v.dtype).eps
+def _by_projections(f: Rows, v: Tensor, u: Tensor) -> Tensor:
+    """Dinkelbach's method for a function with kinks. The point v/p° lies on the body of which f is
+    the support function. With a smaller ratio it lies outside, and its normal has a larger one."""
+    rows, u, ratios = torch.arange(len(v), device=v.device), u.clone(), (u * v).sum(1) / f.value(u)
+    for _ in range(_DINKELBACH_ROUNDS):
+        own = f.take(rows)
+        shift = nearest_by_cuts(own, False, v[rows] / ratios[rows, None])[0]
+        normals = torch.where((shift == 0).all(1, keepdim=True), u[rows], -unit(shift))
+        found = (normals * v[rows]).sum(1) / own.value(normals)
+        better = found > ratios[rows] * (1 + 1e3 * torch.finfo(v.dtype).eps)
+        rows = rows[better]
+        u[rows], ratios[rows] = normals[better], found[better]
+        if not len(rows):
+            break
+    return u
+
+
+def has_small_hull(count: int, dim: int) -> bool:
+    """Tell whether the hull of so many points is affordable, by McMullen's upper bound theorem."""
+    most = 2 * math.comb(max(count - (dim + 1) // 2, 0), dim // 2)
+    return dim <= _FEW_DIMENSIONS or most * (dim / _FEW_DIMENSIONS) <= _MOST_FACETS
+
+
+def polar_vertex(network: SublinearNet, v: Tensor) -> Tensor:
+    """Return the vertex of {p ≤ 1} that lies farthest along each row of v (..., n, d), for a
+    network at its sharp limit. A linear programme finds its planes, so no hull is needed."""
+
+    def solve(f: Rows, rows: Tensor) -> tuple[Tensor]:
+        simplex = Simplex(f.units, len(rows))
+        simplex.maximise(rows)
+        return (simplex.basis,)
+
+    planes = units_at(network, *by_rows(solve, network, _identity(v), v))
+    return torch.linalg.solve_ex(planes, torch.ones_like(planes[..., :1]))[0][..., 0]

@@ -11,15 +11,17 @@ from torch import Tensor
 
 from convexnet.bodies import meshing
 from convexnet.bodies.body import Body, body_of
-from convexnet.bodies.duality import best_match
+from convexnet.bodies.duality import has_small_hull, polar_vertex
 from convexnet.bodies.faces import Faces, polar_vertices
 from convexnet.bodies.gauge import GaugeBody
 from convexnet.bodies.hull import rows_of
+from convexnet.bodies.layer.rows import best_match
 from convexnet.bodies.support import SupportBody
 from convexnet.bodies.surface import Surface
 from convexnet.errors import Inadmissible
 from convexnet.networks.jet import Jet
 from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet
+from convexnet.networks.transforms import is_transformed
 from convexnet.quadrature.rule import Rule, array, simplex_rule
 
 
@@ -34,7 +36,7 @@ class Polytope(Body):
     @property
     def units(self) -> Tensor:
         """The rows of βW: K's vertices if it is a support body, and its planes if a gauge body."""
-        return self.network.beta * self.network.units
+        return self.network.beta[..., None, None] * self.network.units
 
     def reference_vertices(self) -> Tensor:
         """Return points of K that include its vertices."""
@@ -69,6 +71,10 @@ class Polytope(Body):
         return polar_vertices(self.units)
 
     def dual_jet(self, u: Tensor, order: int) -> Jet:
+        single = self.units.dim() == u.dim() == 2 and not is_transformed()
+        if not (single and has_small_hull(*self.units.shape)):
+            point = polar_vertex(self.network, u)
+            return Jet((point * u).sum(-1), point)
         trainable = self.units.requires_grad or next(self.parameters(), None) is not None
         vertices = polar_vertices(self.units) if trainable else self._fixed_dual
         point = vertices[best_match(u.detach(), vertices.detach())]

@@ -13,12 +13,18 @@ from convexnet.bodies import meshing
 from convexnet.bodies.body import Body
 from convexnet.bodies.gauge import GaugeBody
 from convexnet.bodies.hull import hull, rows_of
+from convexnet.bodies.layer import conic
+from convexnet.bodies.layer.oracles import Oracles
+from convexnet.bodies.layer.projection import displacement
+from convexnet.bodies.layer.rows import Rows
 from convexnet.bodies.meridian import Meridian, with_poles
 from convexnet.bodies.surface import Surface
 from convexnet.errors import Inadmissible, InputError
-from convexnet.io.shapes import REVOLUTION, REVOLUTION_FORMAT
+from convexnet.io.shapes import REVOLUTION
 from convexnet.io.tables import table_of
 from convexnet.networks.jet import Jet
+from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet
+from convexnet.networks.transforms import extreme
 from convexnet.quadrature.rule import Rule, array, sphere_area, unit
 from convexnet.quadrature.sphere import rotation, spread, trapezoid, unseen_rule
 from convexnet.settings import check_value
@@ -73,7 +79,8 @@ class Revolved(GaugeBody):
     along the last column of `transform`. Its geometry comes from its `meridian`, and is exact."""
 
     kind: ClassVar[str] = REVOLUTION
-    format: ClassVar[int] = REVOLUTION_FORMAT
+    has_own_network = False
+    sharpness = 1.0
 
     @classmethod
     def of(cls, points: Tensor, center: Tensor, frame: Tensor) -> Revolved:
@@ -114,6 +121,26 @@ class Revolved(GaugeBody):
 
     def dual_jet(self, u: Tensor, order: int) -> Jet:
         return self.network.support_jet(u, order)
+
+    def _displacement(self, rows: Tensor) -> Tensor:
+        """The nearest point lies in the plane through the axis and the given one."""
+        if self.meridian is None or not extreme(rows.isfinite(), torch.all):
+            return super()._displacement(rows)
+        x, corners = (rows - self.center) @ self.axes.mT, self.meridian.section.points
+        size = corners.detach().abs().max()
+        section = SublinearNet.from_weights(
+            corners * (POLYTOPE_SHARPNESS / size), 1 / POLYTOPE_SHARPNESS
+        )
+        plane = torch.stack([x[:, :-1].norm(dim=1), x[:, -1]], 1)
+        shift = displacement(section, False, (size * corners.new_ones(2)).diag(), plane)
+        return torch.cat([shift[:, :1] * unit(x[:, :-1]), shift[:, 1:]], 1) @ self.axes
+
+    def _conic_form(self, w: Any) -> list[Any]:
+        return conic.in_revolved_body(array(Meridian(self.network.points, self.dim).poles), w)
+
+    def oracles(self, purpose: str) -> Oracles:
+        identity = self.center.new_ones(self.dim).diag()
+        return Oracles(Rows(self.network, identity), True, self.network.support_jet)
 
     def polar(self) -> Body:
         points = Meridian(self.network.points, self.dim).polar().points

@@ -1,36 +1,49 @@
 """Bodies from and to arrays: those of `shape.npz`, or points."""
 
-import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from convexnet.bodies.body import Body, body_of
 from convexnet.bodies.coordinates import detached
 from convexnet.bodies.device import placed
 from convexnet.bodies.faces import Faces
 from convexnet.bodies.hull import hull
+from convexnet.bodies.own_networks import restore
 from convexnet.bodies.revolved import MeridianGauge, Revolved
 from convexnet.errors import Inadmissible, InputError
 from convexnet.io.points import refuse_degenerate
-from convexnet.io.shapes import read_archive, validate_shape
+from convexnet.io.shapes import OWN_NETWORK, read_archive, validate_shape
 from convexnet.io.tables import table_of
-from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet
+from convexnet.networks.modules import copied, invariant
+from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet, converted
 from convexnet.quadrature.sphere import spread
 from convexnet.settings import FilePath
 
 
-def from_arrays(arrays: Mapping[str, Any], like: Tensor) -> Body:
+def from_arrays(
+    arrays: Mapping[str, Any], like: Tensor, module: nn.Module | None = None, source: str = "it"
+) -> Body:
     """Return the body of the arrays of a `shape.npz`, on the device and in the dtype of `like`.
-    Units that are the orbits of the group are tied again."""
+    Units that are the orbits of the group are tied again. The weights of a user's network go into
+    `module`, and `source` names the arrays in messages."""
     tensor = like.new_tensor
     frame = tensor(arrays["center"]), tensor(arrays["transform"])
     if str(arrays["kind"]) == Revolved.kind:
         return Revolved(MeridianGauge(tensor(arrays["meridian"]), len(frame[0])), *frame)
+    if OWN_NETWORK in arrays:
+        if module is None:
+            raise InputError(
+                f"{source} holds the weights of a network of your own ({arrays[OWN_NETWORK]}), and "
+                "not its code; in Python use load(path, network=module), for init choose its "
+                "parametrization, or else give the run's mesh, shape.obj or shape.csv"
+            )
+        restore(module, arrays, like, source)
+        return body_of(str(arrays["kind"]), invariant(module, tensor(arrays["group"])), *frame)
     weight, group = arrays["weight"], arrays["group"]
     seeds = weight[..., : weight.shape[-2] // len(group), :]
     tied = weight.shape[-2] % len(group) == 0 and np.allclose(
@@ -56,48 +69,30 @@ def _is_closed(group: np.ndarray) -> bool:
 def moved(body: Body, like: Tensor) -> Body:
     """Return a copy without a graph, on the device and in the dtype of `like`."""
     network = detached(body).network
-
-    def move(tensor: Tensor) -> Tensor:
-        # MPS can hold no float64, not even on the way.
-        tensor = tensor.detach().cpu() if tensor.is_mps else tensor.detach()
-        return (tensor.to(like.dtype) if tensor.is_floating_point() else tensor).to(like.device)
-
     if isinstance(network, SublinearNet):
-        group = move(network.group)
-        network = SublinearNet.from_weights(
-            move(network.weight), move(network.beta), group, network.tied
-        )
-    elif isinstance(network, torch.nn.Module):
-        network = _copied(network, move)
-    center, transform = (move(part).to(like.dtype) for part in (body.center, body.transform))
-    return body.replace(network, center, transform)
-
-
-def _copied(module: torch.nn.Module, move: Callable[[Tensor], Tensor]) -> torch.nn.Module:
-    """Copy a user's module with its tensors moved. `Module.to` would change the user's own, and
-    miss the tensors that it holds as plain attributes."""
-    copies: dict[int, Any] = {}
-
-    def visit(held: Any) -> None:
-        if isinstance(held, torch.nn.Parameter):
-            copies[id(held)] = torch.nn.Parameter(move(held).clone(), held.requires_grad)
-        elif isinstance(held, Tensor):
-            copies[id(held)] = move(held).clone()
-        elif isinstance(held, list | tuple | dict):
-            for item in held.values() if isinstance(held, dict) else held:
-                visit(item)
-
-    for part in module.modules():
-        visit(vars(part))
-    return copy.deepcopy(module, copies)
+        network = network.like(like)
+    elif isinstance(network, nn.Module):
+        network = copied(network, like)
+    frame = (converted(part, like).to(like.dtype) for part in (body.center, body.transform))
+    return body.replace(network, *frame)
 
 
 def load(
-    path: FilePath, device: torch.device | str = "cpu", dtype: torch.dtype = torch.float64
+    path: FilePath,
+    device: torch.device | str = "cpu",
+    dtype: torch.dtype = torch.float64,
+    *,
+    network: nn.Module | None = None,
 ) -> Body:
-    """Read a `shape.npz`. A network's weights come back as parameters, ready to be trained."""
-    like = placed(device, dtype)
-    body = from_arrays(validate_shape(read_archive(path, "shape file"), path), like)
+    """Read a `shape.npz`. A network's weights come back as parameters, ready to be trained.
+
+    The shape of a user's own network needs a module of that architecture as `network`. That module
+    gets the saved weights, the `device` and the `dtype`, and becomes part of the body.
+    """
+    like, arrays = placed(device, dtype), read_shape(path)
+    if network is not None and OWN_NETWORK not in arrays:
+        raise InputError(f"{path} holds no network of your own; load it without network=...")
+    body = from_arrays(arrays, like, network, str(path))
     try:
         body.jet(body.center.new_tensor(spread(body.dim, 4096)), 0)
     except Inadmissible as error:
@@ -105,6 +100,11 @@ def load(
     for name in ("weight", "log_beta") if isinstance(body.network, SublinearNet) else ():
         setattr(body.network, name, torch.nn.Parameter(getattr(body.network, name)))
     return body
+
+
+def read_shape(path: FilePath) -> dict[str, Any]:
+    """Return the arrays of a `shape.npz`, once they are found valid."""
+    return validate_shape(read_archive(path, "shape file"), path)
 
 
 def hull_of(points: Any) -> Body:

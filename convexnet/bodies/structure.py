@@ -9,6 +9,7 @@ import torch
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.geometry import Geometry
+from convexnet.bodies.inspection import UNRESOLVED
 from convexnet.bodies.outline import SHORT_ON_A_MERIDIAN, STRAIGHT, Arc, Outline
 from convexnet.bodies.revolved import Revolved
 from convexnet.bodies.symmetry import plane_symmetry, polygon_symmetry, polyhedral_order, symmetries
@@ -38,6 +39,8 @@ def structure(body: Body, literally: bool = False) -> dict[str, Any]:
     if isinstance(body, Revolved) and body.meridian:
         return _of_revolution(body)
     found: dict[str, Any] = {"smooth": body.faces is None}
+    if body.has_own_network and body.sharpness >= UNRESOLVED:
+        return {"smooth": False, "own_network": True, "symmetry": _symmetry(body, None, False)}
     points = None
     if body.faces is not None:
         points = array(body.center + body.faces.points)[body.faces.hull.vertices]

@@ -19,6 +19,7 @@ th { position: sticky; top: 0; background: #eef3f9 }
 tr.best { background: #e4f4dc; font-weight: 600 } tr.bad { color: #a12a12 }
 main { display: flex; flex-wrap: wrap; gap: 2em } aside img { width: 320px; height: 320px }
 .view { width: min(640px, 90vw); height: 560px } h2 { font-size: 1.1em }
+figure { margin: 0 0 1em } figure svg { max-width: 100%; height: auto }
 circle { fill: #2f6db0; cursor: pointer } circle:hover, circle:focus { fill: #c2571a; outline: 0 }
 """
 
@@ -57,13 +58,23 @@ def thumbnail(picture: Path, height: int) -> str | None:
 
 
 def write_page(
-    path: Path, title: str, *body: Markup, script: str = "", compiles: bool = False
+    path: Path,
+    title: str,
+    *body: Markup,
+    script: str = "",
+    compiles: bool = False,
+    library: str = "",
 ) -> None:
     """Write an HTML page that may load nothing, and run no script but `script`. With `compiles`,
-    that script may also evaluate code that it generates."""
+    that script may also evaluate code that it generates. `library` is the relative path of a file
+    of ours that runs before it."""
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "
     policy += f"script-src 'sha256-{digest}'"
+    if library:
+        # A browser checks no hash of a local file, so a nonce marks it.
+        policy += f" 'nonce-{digest}'"
+        body += (tag("script", src=library, nonce=digest),)
     if compiles:
         policy += " 'unsafe-eval'"
     head = (

@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 
 from convexnet.figures.charts import charts_figure as charts_figure
 from convexnet.figures.drawing import draw
-from convexnet.figures.style import ACCENT, INK
+from convexnet.figures.style import ACCENT, INK, spans_decades
 from convexnet.io.atomic import replacing
 from convexnet.problems.picture import Panel
 
@@ -82,6 +82,7 @@ def convergence_figure(
     best = sense * np.fmin.accumulate(sense * values)
     known = np.abs(best[np.isfinite(best)])
     vanishing = bool(len(known) and known.max() > 30 * abs(final)) or reference == 0
+    vanishing |= spans_decades(np.append(best, final))
     plots = [(label, best, vanishing)]
     if np.isfinite(column("deficit")).any():
         plots.append(("isoperimetric deficit", np.fmin.accumulate(np.abs(column("deficit"))), True))

@@ -10,6 +10,13 @@ FILL, INK, ACCENT, SIDE, SOLID = "#cfe0f2", "#16324f", "#c2571a", "#2f6db0", "#a
 CAMERA = np.array([[-0.6, 0.8, 0.0], [-0.352, -0.264, 0.898], [0.718, 0.539, 0.44]])
 """The camera's axes, as rows: right, up, and towards the viewer."""
 _MOST_POINTS = 4000
+_DECADE = 10
+
+
+def spans_decades(values: np.ndarray) -> bool:
+    """Tell whether values are positive, and differ so much that a logarithmic axis shows more."""
+    values = values[np.isfinite(values)]
+    return bool(len(values) and 0 < _DECADE * values.min() < values.max())
 
 
 def thinned(index: np.ndarray) -> np.ndarray:

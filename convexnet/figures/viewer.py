@@ -1,4 +1,4 @@
-"""`shape.html`: a body in space that can be turned, by plotly.js, which the page contains."""
+"""`shape.html`: a body in space that can be turned, by plotly.js."""
 
 from __future__ import annotations
 
@@ -12,9 +12,13 @@ import numpy as np
 
 from convexnet.figures.pages import tag, write_page
 from convexnet.figures.style import ACCENT, CAMERA, INK, SOLID, colour_range, creases, thinned
+from convexnet.io.atomic import write_text
 from convexnet.problems.picture import Panel
 
 _SCRIPT = """
+if (!window.Plotly) {
+  document.querySelector("p").textContent = "Keep the file plotly-*.min.js in the folder above.";
+}
 for (const view of document.querySelectorAll(".view")) {
   const {data, layout} = JSON.parse(view.dataset.scene);
   const modeBarButtons = [["orbitRotation", "pan3d", "resetCameraDefault3d"]];
@@ -25,20 +29,26 @@ _DIGITS = 6
 """The decimal places that coordinates keep, relative to the body's size."""
 
 
-def write_viewer(path: Path, title: str, panels: Sequence[Panel]) -> None:
-    """Write a page of the panels that show a body in space, if there are any."""
+def write_viewer(path: Path, title: str, panels: Sequence[Panel], shared: bool = False) -> None:
+    """Write a page of the panels that show a body in space, if there are any. If plotly.js is
+    `shared`, the page loads it from the folder above its own."""
     solids = [p for p in panels if p.mesh is not None and p.mesh.vertices.shape[1] == 3]
     if not solids:
         return
-    from plotly.offline import get_plotlyjs
+    from plotly.offline import get_plotlyjs, get_plotlyjs_version
 
     views = [
         tag("section", tag("h2", p.title), tag("div", class_="view", data_scene=_scene(p)))
         for p in solids
     ]
     hint = tag("p", "Drag to turn the body, and scroll to zoom.")
-    script = get_plotlyjs() + _SCRIPT
-    write_page(path, title, hint, tag("main", *views), script=script, compiles=True)
+    parts, name = (hint, tag("main", *views)), f"plotly-{get_plotlyjs_version()}.min.js"
+    if not shared:
+        write_page(path, title, *parts, script=get_plotlyjs() + _SCRIPT, compiles=True)
+        return
+    if not (library := path.parent.parent / name).exists():
+        write_text(library, get_plotlyjs())
+    write_page(path, title, *parts, script=_SCRIPT, compiles=True, library=f"../{name}")
 
 
 def _scene(panel: Panel) -> str:

@@ -18,6 +18,7 @@ from convexnet.bodies.body import Body
 from convexnet.errors import Inadmissible
 from convexnet.fitting.misfit import Misfit
 from convexnet.fitting.observations import Observations
+from convexnet.networks.modules import size_of
 from convexnet.networks.resizing import pruned, split
 from convexnet.optimizers.lm import LevenbergMarquardt
 from convexnet.search.setup import Setup
@@ -74,7 +75,7 @@ class Fitter:
         """Return the objective on the first `count` rows. By default their number grows with the
         network's size and the data's."""
         share = min(len(self.data.rows) // 100, _PART // 2)
-        count = count or max(2000, share, 12 * body.network.weight.numel())
+        count = count or max(2000, share, 12 * (size_of(body.network)["parameters"] - 1))
         return Misfit(self.data, body, count, loss or self.loss, self.accuracy)
 
     def stage(self, misfit: Misfit, steps: int) -> Stage:
@@ -91,7 +92,7 @@ class Fitter:
         """Fit all the data. If there is much, a part comes first; from its fit, one Gauss–Newton
         step gains what the rest has to give."""
         count, method = len(self.data.rows), self.setup.optimizer
-        if self.setup.parametrization.units or not isinstance(method, LevenbergMarquardt):
+        if self.setup.parametrization.is_fixed or not isinstance(method, LevenbergMarquardt):
             return self.stage(self.misfit(body, count), steps)
         part = self.stage(self.misfit(body, count if count <= 2 * _PART else _PART), 2 * steps)
         part.method = replace(method, damping=min(method.damping, 1e-3))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 
 from convexnet.bodies.body import Body
+from convexnet.bodies.own_networks import require_sublinear
 from convexnet.errors import InputError, Undefined
 from convexnet.formulas import Term
 from convexnet.functionals.derived.solids import merging_of, rounding_of
@@ -132,6 +133,8 @@ def measured_with_optima(
     """Return the results of `measure`, and each formula's inner optimisers."""
     if not isinstance(body, Body):
         raise InputError(f"measure takes a body, not {type(body).__name__}; use load or hull_of")
+    if body.has_own_network:
+        require_sublinear(body.network, body.center)
     functions = [shape_function(formula, "measure") for formula in formulas]
     used = [traced(function, body.dim) for function in functions]
     ladders: dict[str, list[Measurements]] = {}

@@ -14,6 +14,7 @@ from typing import Any
 from convexnet.compat import plain_numbers
 from convexnet.errors import InputError
 from convexnet.io.atomic import write_json, write_text
+from convexnet.io.locks import exclusive
 from convexnet.status import Status
 
 RESULT_FORMAT = 1
@@ -37,11 +38,12 @@ class RunFolder:
         self.path = Path(path).absolute()
         self.result_file = self.path / "result.json"
         self.config_file = self.path / "config.json"
+        self.settings_file = self.path / "settings.json"
         self.history_file = self.path / "history.csv"
         self.checkpoint = self.path / "checkpoint.npz"
         self.shape = self.path / "shape.npz"
         self.data_digest = self.path / "data.sha256"
-        self._lock: Any = None
+        self._held = False
 
     def _read(self, file: Path) -> dict[str, Any] | None:
         try:
@@ -67,6 +69,10 @@ class RunFolder:
     def config(self) -> dict[str, Any] | None:
         return self._read(self.config_file)
 
+    def settings(self) -> dict[str, Any]:
+        """Return the resolved settings by dotted key. The folder of an older run has none."""
+        return self._read(self.settings_file) or {}
+
     def write_result(self, content: Mapping[str, Any]) -> None:
         write_json(self.result_file, {"format": RESULT_FORMAT, **content})
 
@@ -91,26 +97,22 @@ class RunFolder:
     @contextlib.contextmanager
     def locked(self, wait: bool = False) -> Iterator[None]:
         """Hold the folder against other processes. The system frees it if this one is killed."""
-        import filelock
-
-        lock = self._lock = self._lock or filelock.FileLock(self.path / ".lock")
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            lock.acquire(timeout=-1 if wait else 0)
-        except filelock.Timeout:
-            raise InputError(
-                f"another run is writing {self.path}; wait for it, or stop it"
-            ) from None
-        except NotImplementedError:
-            pass  # Some cluster file systems have no locks.
-        except OSError as error:
-            raise InputError(
-                f"cannot write {self.path}: {error.strerror}; choose another hydra.run.dir"
-            ) from None
-        try:
+        with contextlib.ExitStack() as stack:
+            try:
+                if not self._held:
+                    self.path.mkdir(parents=True, exist_ok=True)
+                    stack.enter_context(exclusive(self.path / ".lock", wait))
+                    self._held = True
+                    stack.callback(setattr, self, "_held", False)
+            except BlockingIOError:
+                raise InputError(
+                    f"another run is writing {self.path}; wait for it, or stop it"
+                ) from None
+            except OSError as error:
+                raise InputError(
+                    f"cannot write {self.path}: {error.strerror}; choose another hydra.run.dir"
+                ) from None
             yield
-        finally:
-            lock.release()
 
     def history(self) -> list[dict[str, float]]:
         """Return the whole rows of the history, without their empty cells."""

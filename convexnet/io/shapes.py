@@ -14,7 +14,16 @@ from convexnet.settings import FilePath
 FORMAT = 1
 REVOLUTION, REVOLUTION_FORMAT = "revolution", 2
 """The kind of a body of revolution, and the format that first holds it."""
-_NUMBERS = ("weight", "beta", "group", "transform", "center")
+OWN_NETWORK, OWN_NETWORK_FORMAT, STATE = "network", 3, "state."
+"""The array that names a user's network, the format that first holds one, and the prefix of its
+tensors."""
+
+
+def format_of(arrays: Mapping[str, Any]) -> int:
+    """Return the oldest format of `shape.npz` that can hold these arrays."""
+    if OWN_NETWORK in arrays:
+        return OWN_NETWORK_FORMAT
+    return REVOLUTION_FORMAT if str(arrays.get("kind")) == REVOLUTION else FORMAT
 
 
 def write_archive(path: FilePath, arrays: Mapping[str, Any], version: int = FORMAT) -> None:
@@ -23,8 +32,8 @@ def write_archive(path: FilePath, arrays: Mapping[str, Any], version: int = FORM
 
 
 def read_archive(path: FilePath, what: str, newest: int = FORMAT) -> dict[str, np.ndarray]:
-    """Read an archive of this or an earlier format; `what` names it in messages. A body of
-    revolution has its own format."""
+    """Read an archive of this or an earlier format; `what` names it in messages. Each kind of
+    shape has its own format."""
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             arrays = dict(archive)
@@ -33,7 +42,7 @@ def read_archive(path: FilePath, what: str, newest: int = FORMAT) -> dict[str, n
         raise InputError(f"there is no file {path}; give the path of a {what}") from None
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
         raise InputError(f"{path} is not a readable {what}; give one that a run wrote") from None
-    if version > (REVOLUTION_FORMAT if str(arrays.get("kind")) == REVOLUTION else newest):
+    if version > max(format_of(arrays), newest):
         raise InputError(f"{path} has format {version}, from a newer release; upgrade convexnet")
     return arrays
 
@@ -44,8 +53,8 @@ def validate_shape(arrays: Mapping[str, np.ndarray], source: FilePath) -> dict[s
     def refusal(reason: str) -> InputError:
         return InputError(f"{source} is not a valid shape: {reason}; give a run's shape.npz")
 
-    revolution = str(arrays.get("kind")) == REVOLUTION
-    names = ("meridian", "transform", "center") if revolution else _NUMBERS
+    own_names, fault_of = _LAYOUTS[format_of(arrays)]
+    names = (*own_names, "transform", "center")
     for name in ("kind", *names):
         if name not in arrays:
             raise refusal(f"it has no {name!r}")
@@ -54,25 +63,48 @@ def validate_shape(arrays: Mapping[str, np.ndarray], source: FilePath) -> dict[s
             raise refusal(f"{name!r} must hold finite numbers")
     shape: dict[str, Any] = {name: arrays[name].astype(np.float64) for name in names}
     shape["kind"] = str(arrays["kind"])
-    if fault := (_meridian_fault if revolution else _network_fault)(shape):
+    if fault := fault_of(shape):
         raise refusal(fault)
     if np.linalg.matrix_rank(shape["transform"]) < len(shape["center"]):
         raise refusal("'transform' must be invertible")
-    return shape if revolution else shape | {"beta": shape["beta"].reshape(())}
+    if "beta" in shape:
+        return shape | {"beta": shape["beta"].reshape(())}
+    if OWN_NETWORK in arrays:
+        state = {name: x for name, x in arrays.items() if name.startswith(STATE)}
+        if arrays["values"].dtype.kind != "f" or any(
+            x.dtype.kind not in "biufc" for x in state.values()
+        ):
+            raise refusal("the network's tensors and 'values' must hold numbers")
+        # The dtype of the values tells how closely they can be reproduced.
+        return shape | state | {name: arrays[name] for name in (OWN_NETWORK, "values")}
+    return shape
 
 
 def _network_fault(shape: dict[str, Any]) -> str | None:
-    weight, group = shape["weight"], shape["group"]
+    if fault := _frame_fault(shape, "weight"):
+        return fault
+    if shape["beta"].size != 1:
+        return "the sizes of its arrays do not match"
+    return "'beta' must be positive" if shape["beta"].item() <= 0 else None
+
+
+def _own_network_fault(shape: dict[str, Any]) -> str | None:
+    if shape["values"].shape != shape["directions"].shape[:1]:
+        return "the sizes of its arrays do not match"
+    return _frame_fault(shape, "directions")
+
+
+def _frame_fault(shape: dict[str, Any], name: str) -> str | None:
+    """Check the kind, the group and the frame. The array `name` has rows of the dimension."""
+    rows, group = shape[name], shape["group"]
     if shape["kind"] not in ("gauge", "support"):
         return f"'kind' must be gauge or support, or {REVOLUTION}"
-    if weight.ndim != 2 or weight.shape[1] < 2 or not len(weight):
-        return "'weight' must be (m, d) with d at least 2"
-    dim = weight.shape[1]
-    sizes = (group.shape[1:], shape["transform"].shape, shape["center"].shape, shape["beta"].size)
-    if sizes != ((dim, dim), (dim, dim), (dim,), 1) or not len(group):
+    if rows.ndim != 2 or rows.shape[1] < 2 or not len(rows):
+        return f"{name!r} must be (m, d) with d at least 2"
+    dim = rows.shape[1]
+    sizes = (group.shape[1:], shape["transform"].shape, shape["center"].shape)
+    if sizes != ((dim, dim), (dim, dim), (dim,)) or not len(group):
         return "the sizes of its arrays do not match"
-    if shape["beta"].item() <= 0:
-        return "'beta' must be positive"
     if not np.allclose(group @ group.swapaxes(1, 2), np.eye(dim), atol=1e-5):
         return "'group' must hold orthogonal matrices"
     return None
@@ -93,3 +125,11 @@ def _meridian_fault(shape: dict[str, Any]) -> str | None:
     if not (closed and convex):
         return "'meridian' must be convex, and run from the axis below the origin to that above it"
     return None
+
+
+_LAYOUTS = {
+    FORMAT: (("weight", "beta", "group"), _network_fault),
+    REVOLUTION_FORMAT: (("meridian",), _meridian_fault),
+    OWN_NETWORK_FORMAT: (("directions", "values", "group"), _own_network_fault),
+}
+"""For each format, the arrays that it has beside the frame, and the function that checks them."""

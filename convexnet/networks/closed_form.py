@@ -173,4 +173,4 @@ def centred_jet(u: Tensor, weight: Tensor, order: int) -> Jet:
         spread = weight[..., None, :, :] - mean[..., None, :]
         covariance = (spread * softmax[..., None]).mT @ spread
         inner = (covariance + entropy.expand_as(mean).diag_embed()).movedim(-3, -1)
-    return Jet(*_assembled(u.mT, _Statistics(value.mT, mean.mT, entropy.mT, inner)))
+    return Jet(*_assembled(u.expand_as(mean).mT, _Statistics(value.mT, mean.mT, entropy.mT, inner)))

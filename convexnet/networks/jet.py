@@ -26,20 +26,31 @@ class Jet(NamedTuple):
 
 
 def autodiff_jet(function: Callable[[Tensor], Tensor], u: Tensor, order: int) -> Jet:
-    """Differentiate any function from (n, d) to (n,) or (n, 1) by nested autodiff."""
+    """Differentiate any function from (n, d) to (n,) or (n, 1) by nested autodiff. Each value
+    depends on its own row alone, so the derivatives of sums over the rows hold those of all."""
 
-    def single(x: Tensor) -> Tensor:
-        return function(x[None]).reshape(())
+    def total(x: Tensor) -> tuple[Tensor, Tensor]:
+        values = function(x).reshape(len(x))
+        return values.sum(), values
 
-    gradient = torch.func.grad(single)
-    return Jet(
-        function(u).reshape(len(u)),
-        torch.func.vmap(gradient)(u) if order >= 1 else None,
-        torch.func.vmap(torch.func.jacrev(gradient))(u) if order >= 2 else None,
-    )
+    def total_gradient(x: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+        gradients, values = torch.func.grad(total, has_aux=True)(x)
+        return gradients.sum(0), (values, gradients)
+
+    if order == 0:
+        return Jet(total(u)[1])
+    if order == 1:
+        return Jet(*total_gradient(u)[1])
+    hessians, (values, gradients) = torch.func.jacrev(total_gradient, has_aux=True)(u)
+    return Jet(values, gradients, hessians.movedim(0, 1))
 
 
 def jet_of(function: Callable[[Tensor], Tensor], u: Tensor, order: int) -> Jet:
     """Use the function's own closed form `jet(u, order)` if it has one, else autodiff."""
     closed_form = getattr(function, "jet", None)
-    return closed_form(u, order) if closed_form else autodiff_jet(function, u, order)
+    if closed_form:
+        return closed_form(u, order)
+    if u.dim() == 2:
+        return autodiff_jet(function, u, order)
+    jet = autodiff_jet(function, u.flatten(0, -2), order)
+    return Jet(*(part.unflatten(0, u.shape[:-1]) for part in jet if part is not None))

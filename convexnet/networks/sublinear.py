@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from convexnet.errors import InputError
-from convexnet.networks.closed_form import lse_jet
+from convexnet.networks.closed_form import centred_jet, lse_jet
 from convexnet.networks.jet import Jet
+from convexnet.networks.transforms import extreme, is_transformed
 
 POLYTOPE_SHARPNESS = 2.0**42
 """At this |W| the network is max(β wᵢ·x) to twelve digits: it stands for a polytope."""
@@ -108,36 +109,58 @@ class SublinearNet(nn.Module):
         # Reading it makes a GPU wait, so it is kept until the weights are changed.
         weight = self.weight
         if isinstance(weight, nn.Parameter) or weight.is_inference():
-            return float(weight.detach().norm(dim=-1).max())
+            return extreme(weight.detach().norm(dim=-1), torch.max)
         if self._sharpness[:2] != (id(weight), weight._version):
-            self._sharpness = id(weight), weight._version, float(weight.detach().norm(dim=-1).max())
+            largest = extreme(weight.detach().norm(dim=-1), torch.max)
+            self._sharpness = id(weight), weight._version, largest
         return self._sharpness[2]
 
     @property
     def is_polytope(self) -> bool:
-        return not self.averaged and self.sharpness > POLYTOPE_SHARPNESS / 1e3
+        """Whether the network, or every one of a batch, is at its sharp limit."""
+        if self.averaged or not self.sharpness > POLYTOPE_SHARPNESS / 1e3:
+            return False
+        if self.weight.dim() == 2 and not is_transformed():
+            return True
+        return extreme(self.weight.norm(dim=-1).amax(-1), torch.min) > POLYTOPE_SHARPNESS / 1e3
 
     def sharpened(self, factor: float) -> SublinearNet:
         """Return the network with the same facets βW, and edges `factor` times as sharp."""
         return self.from_weights(self.weight * factor, self.beta / factor, self.group, self.tied)
 
+    def like(self, tensor: Tensor) -> SublinearNet:
+        """Return a copy without a graph, on the device and in the dtype of the tensor."""
+        weight, beta, group = (converted(x, tensor) for x in (self.weight, self.beta, self.group))
+        return SublinearNet.from_weights(weight, beta, group, self.tied)
+
     def forward(self, x: Tensor) -> Tensor:
-        """Return p(x), (...,), for x (..., d), in plain operations of any differentiability."""
+        """Return p(x), (...,), for x (..., d), in plain operations of any differentiability. A
+        batch takes (n, d) or (b, n, d), and gives (b, n)."""
         length = x.norm(dim=-1)
         u = x / length.clamp_min(torch.finfo(x.dtype).tiny)[..., None]
+        if self.weight.dim() > 2 or self.log_beta.dim():
+            return length * self.plain_jet(u, 0).value
         if self.averaged:
             exponents = torch.einsum("...j,gij,mi->...gm", u, self.group, self.weight)
             return self.beta * length * exponents.logsumexp(-1).mean(-1)
         return self.beta * length * (u @ self.units.mT).logsumexp(-1)
 
     def jet(self, u: Tensor, order: int = 2) -> Jet:
-        """Return p and its derivatives up to `order` at unit vectors (n, d), in closed form."""
-        raw = lse_jet(self.views(u), self.units, order, self.sharpness)
-        return self.combine(raw, self.beta[..., None])
+        """Return p and its derivatives up to `order` at unit vectors (..., n, d)."""
+        if is_transformed():
+            return self.plain_jet(u, order)
+        views, units = self.views(u), self.units
+        if views.dim() > 2 and views.shape[:-2] != units.shape[:-2] or units.dim() > 3:
+            return self.plain_jet(u, order)
+        return self.combine(lse_jet(views, units, order, self.sharpness), self.beta[..., None])
+
+    def plain_jet(self, u: Tensor, order: int) -> Jet:
+        """Return the same in operations that `torch.func` can transform, and that broadcast."""
+        return self.combine(centred_jet(self.views(u), self.units, order), self.beta[..., None])
 
     def views(self, u: Tensor) -> Tensor:
         """Return the points at which one copy of the network is evaluated: (g·n, d) if averaged."""
-        return (u @ self.group.mT).flatten(0, 1) if self.averaged else u
+        return (u[..., None, :, :] @ self.group.mT).flatten(-3, -2) if self.averaged else u
 
     def combine(self, raw: Jet, beta: Tensor) -> Jet:
         """Turn the jet of |x| LSE at `views(u)` into that of p; `beta` broadcasts with (n,)."""
@@ -156,6 +179,13 @@ class SublinearNet(nn.Module):
             None if gradient is None else beta[..., None] * gradient,
             None if hessian is None else beta[..., None, None] * hessian,
         )
+
+
+def converted(tensor: Tensor, like: Tensor) -> Tensor:
+    """Return a tensor without its graph on the device of `like`, and if it is real in its dtype."""
+    # MPS can hold no float64, not even on the way.
+    tensor = tensor.detach().cpu() if tensor.is_mps else tensor.detach()
+    return (tensor.to(like.dtype) if tensor.is_floating_point() else tensor).to(like.device)
 
 
 def round_network(dim: int, like: Tensor) -> SublinearNet:

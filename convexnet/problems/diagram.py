@@ -65,6 +65,7 @@ class Diagram(Problem):
     name: ClassVar[str] = "diagram"
     label: ClassVar[str] = "area covered"
     optimizers: ClassVar[tuple[str, ...]] = ("lbfgs", "adam", "bfgs")
+    builtin_only = "a diagram trains all its bodies as one batch"
     most_refinements: ClassVar[int] = 1
     trains_on_value: ClassVar[bool] = False
     """Every point is recomputed, so only the check's own error counts."""

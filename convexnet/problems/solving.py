@@ -13,12 +13,12 @@ import torch
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.device import placed
-from convexnet.bodies.revolved import DIMS, MeridianGauge, Revolved
-from convexnet.bodies.storage import load, moved
+from convexnet.bodies.revolved import DIMS, Revolved
+from convexnet.bodies.storage import load, moved, read_shape
 from convexnet.errors import InputError, Undefined, nearest
 from convexnet.io.progress import Progress
+from convexnet.io.shapes import OWN_NETWORK
 from convexnet.networks.groups import symmetry_group, without_revolution
-from convexnet.networks.sublinear import SublinearNet
 from convexnet.optimizers.catalogue import OPTIMIZERS
 from convexnet.optimizers.driver import Optimizer
 from convexnet.parallel.signals import interrupting
@@ -32,6 +32,7 @@ from convexnet.search.driver.search import Search
 from convexnet.search.driver.solution import Solution
 from convexnet.search.driver.state import State
 from convexnet.search.driver.trainer import Observer, Silent, Trainer
+from convexnet.search.networks.architecture import built, require_usable
 from convexnet.search.revolution.method import Revolution, is_mirrored
 from convexnet.search.setup import Parametrization, Setup
 from convexnet.settings import FilePath, check_value, refuse_choice
@@ -102,7 +103,7 @@ class Prepared(Search):
         self.problem, self.revolution = problem, revolution
         # A user's class may keep what it learns on itself, which would be lost in a worker.
         parts = map(type, (problem, *members_of(setup.solver), setup.optimizer, setup.quadrature))
-        self.forks = all(
+        self.forks = setup.architecture is None and all(
             kind.__module__.startswith("convexnet.") or vars(kind).get("independent")
             for kind in parts
         )
@@ -232,11 +233,11 @@ def prepare(
     check_value("search_seconds", search_seconds, "float | None", {"above": 0})
     like = placed(device, dtype)
     dim = problem.dimension
-    if init is not None and not isinstance(init, Body):
-        check_value("init", init, "FilePath", {})
-        init = load(init)
     if isinstance(parametrization, str):
         parametrization = Parametrization(parametrization)
+    if init is not None and not isinstance(init, Body):
+        check_value("init", init, "FilePath", {})
+        init = _loaded(init, parametrization)
     trainer = Trainer(_chosen(problem, "optimizer", optimizer), observer or Silent())
     symmetry, imposed = without_revolution(symmetry)
     given = parametrization, _built("quadrature", quadrature), solver, symmetry
@@ -248,13 +249,14 @@ def prepare(
         setup.adopt(init)
     restarts = restarts or (1 if init is not None else problem.restarts())
     unasked = isinstance(symmetry, str) and symmetry == "auto" and len(setup.group) == 1
-    unasked &= not (setup.names_training or parametrization.units)
+    unasked &= not (setup.names_training or parametrization.is_fixed)
     revolution = None
     if imposed or (unasked and (init is None or init.meridian)):
         revolution = problem.revolution(imposed)
     if revolution and imposed and init is not None:
         init = revolution.adopt(moved(init, setup.exact), setup)
     search = Prepared(problem, setup, restarts, init, revolution)
+    _vet_own_network(search)
     if search_seconds and not search.method.surveys:
         raise InputError(
             "search_seconds has no effect here, as this problem has no rival optima to look for; "
@@ -270,6 +272,27 @@ def prepare(
     return search
 
 
+def _loaded(path: FilePath, parametrization: Parametrization) -> Body:
+    """Read a starting shape. The weights of a user's network go into the run's architecture."""
+    arrays, make = read_shape(path), parametrization.network
+    own = built(make, len(arrays["center"])) if make and OWN_NETWORK in arrays else None
+    return load(path, network=own)
+
+
+def _vet_own_network(search: Prepared) -> None:
+    """Refuse a network of the user's, as the architecture or as the start, that cannot be used."""
+    architecture, init = search.setup.architecture, search.init
+    if architecture and (reason := search.method.builtin_only):
+        raise InputError(
+            f"parametrization.network cannot work with problem={search.problem.name} as it is set, "
+            f"since {reason}; use the built-in network"
+        )
+    if architecture:
+        architecture.vet()
+    if init is not None and init.has_own_network:
+        require_usable(moved(init, search.setup.exact))
+
+
 def _general(
     problem: Declaration,
     parametrization: Parametrization,
@@ -283,18 +306,22 @@ def _general(
 ) -> Setup:
     """Return the setup of a search among general bodies, or those of a finite symmetry."""
     dim = problem.dimension
-    own_module = init is not None and not isinstance(init.network, SublinearNet | MeridianGauge)
-    kind = init.kind if init is not None and own_module else parametrization.kind
-    parametrization = Parametrization(
-        _allowed(problem, "parametrization", kind),
-        parametrization.units,
-        problem.symmetrize if parametrization.symmetrize == "auto" else parametrization.symmetrize,
+    # A user's module that is given as the start is trained as it is.
+    given = init if init and init.has_own_network and not parametrization.network else None
+    kind = given.kind if given else parametrization.kind
+    symmetrize = "average" if parametrization.network else parametrization.symmetrize
+    parametrization = dataclasses.replace(
+        parametrization,
+        kind=_allowed(problem, "parametrization", kind),
+        symmetrize=problem.symmetrize if symmetrize == "auto" else symmetrize,
     )
     quadrature.require(dim)
     requested = (
         None if isinstance(symmetry, str) and symmetry == "auto" else symmetry_group(symmetry, dim)
     )
-    group = problem.symmetry(symmetry_group(None, dim) if own_module else requested)
+    if given and requested is None:
+        requested = array(given.group) if given.dim == dim else symmetry_group(None, dim)
+    group = problem.symmetry(requested)
     solver = completed(_chosen(problem, "solver", solver), problem.abilities(), dim)
     named_optimizer = trainer.optimizer.name != problem.choices("optimizer")[0]
     named = kind != "auto" or named_optimizer or quadrature != sphere.Quadrature()

@@ -11,6 +11,7 @@ from typing import Any
 
 from convexnet.errors import InputError
 from convexnet.io.folder import RunFolder, objective
+from convexnet.runner.resolved import flattened
 from convexnet.status import Status
 
 
@@ -53,13 +54,9 @@ def _read(folder: RunFolder) -> Run:
         result = folder.result() or {"status": "interrupted", "message": "running, or killed"}
     except InputError as error:
         result = {"status": "failed", "message": str(error)}
-    keys: dict[str, Any] = {}
-    for name, section in config.items():
-        if not isinstance(section, dict):
-            keys[name] = section
-        elif name != "wandb":
-            keys[name] = str(section.get("_target_")).rpartition(".")[2]
-            keys |= {f"{name}.{key}": value for key, value in section.items() if key != "_target_"}
+    keys = flattened({name: section for name, section in config.items() if name != "wandb"})
+    if "parametrization" in config:
+        keys["parametrization.network"] = keys.get("parametrization.network") or "SublinearNet"
     return Run(folder, keys, dict.fromkeys(("value", "error", "seconds")) | result)
 
 

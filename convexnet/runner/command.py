@@ -99,6 +99,8 @@ def _job(composed: DictConfig, context: Any, folder: RunFolder) -> Job:
         str(context.runtime.choices.get("problem")),
         configs.typed_keys(context.overrides.task),
         [os.getcwd(), *given, *of_groups],
+        choices={group: context.runtime.choices.get(group) for group in configs.GROUPS},
+        config_dirs=given,
     )
 
 
@@ -114,6 +116,10 @@ def _resume(job: Job, path: str, folder_given: bool) -> None:
     if stored is None:
         raise InputError(f"resume: {job.source.path} holds no run; give a folder with config.json")
     job.config = configs.continued(stored, job.config, job.typed)
+    earlier = job.source.settings()
+    job.choices = {
+        g: x if g in job.typed else earlier.get(g, "auto") for g, x in job.choices.items()
+    }
     job.typed = [key for key in job.typed if key.startswith("optimizer")]
     if folder_given:
         return

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
-import importlib
 import os
-import sys
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from convexnet.errors import InputError, nearest
+from convexnet.runner.targets import located, network_maker
 from convexnet.settings import FilePath, Settings, setting
 
 if TYPE_CHECKING:
@@ -24,6 +23,8 @@ Config = dict[str, Any]
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONFIG_FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 GROUPS = ("problem", "parametrization", "solver", "optimizer", "quadrature", "device")
+_DEFAULT_TARGETS = {"parametrization": "convexnet.search.setup.Parametrization"}
+"""The class of a group whose file names none. A user's parametrization needs only its network."""
 
 
 @dataclass
@@ -70,29 +71,23 @@ def top_level(config: Config) -> TopLevel:
     return TopLevel(**{key: value for key, value in config.items() if key not in sections})
 
 
-def build(config: Config, group: str, folders: Iterable[str] = ()) -> Any:
+def build(config: Config, group: str, folders: Sequence[str] = ()) -> Any:
     """Build a group's `_target_`, which must be a class of that group, never any callable.
 
     A user's module is also looked for in `folders`.
     """
-    target = str(config[group].get("_target_"))
-    module, _, name = target.rpartition(".")
-    if not target.startswith("convexnet."):
-        sys.path.extend(folder for folder in folders if folder not in sys.path)
-    try:
-        kind = getattr(importlib.import_module(module), name)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise InputError(
-            f"{group}._target_: cannot load {target} ({error}); write it as module.Class, and put "
-            "the module in the working folder or in the one given with --config-dir"
-        ) from None
+    keys = dict(config[group])
+    target = str(keys.get("_target_", _DEFAULT_TARGETS.get(group)))
+    kind = located(f"{group}._target_", target, folders)
     if not (isinstance(kind, type) and issubclass(kind, Settings) and kind.section == group):
         raise InputError(f"{group}._target_: {target} is no {group}; derive it from a built-in one")
-    return settings(kind, config[group])
+    if group == "parametrization" and isinstance(keys.get("network"), dict):
+        keys["network"] = network_maker(keys["network"], folders)
+    return settings(kind, keys)
 
 
 def search_for(
-    config: Config, typed: Iterable[str], folders: Iterable[str], observer: Observer
+    config: Config, typed: Iterable[str], folders: Sequence[str], observer: Observer
 ) -> Prepared:
     """Return the search that the config asks for, or refuse it before any work."""
     top = top_level(config)
@@ -171,6 +166,10 @@ def data_digest(config: Config) -> str:
     return digest
 
 
+_IDENTITIES = {"parametrization": ["parametrization.kind", "parametrization.network._target_"]}
+"""The keys that tell a group's options apart, where the class does not."""
+
+
 def continued(stored: Config, config: Config, typed: Iterable[str]) -> Config:
     """Return a stored config with the command line's changes; the problem must stay the same."""
     config = with_absolute_paths(config)
@@ -178,16 +177,18 @@ def continued(stored: Config, config: Config, typed: Iterable[str]) -> Config:
     for key in sorted(typed, key=len):
         section, _, name = key.partition(".")
         if section in ("optimizer", "device", "wandb"):
-            refuse_unknown(section, [name] if name else [], merged[section])
+            # A key that the stored section lacks may have been added by a later release.
+            same = merged[section].get("_target_") == config[section].get("_target_")
+            known = merged[section] | config[section] if same else merged[section]
+            refuse_unknown(section, [name] if name else [], known)
             merged[section] = (
                 merged[section] | {name: config[section][name]} if name else config[key]
             )
         elif key in ("figures", "search_seconds"):
             merged[key] = config[key]
         elif key != "resume":
-            identity = {"parametrization": "parametrization.kind"}.get(key, f"{key}._target_")
-            compared = identity if key in GROUPS else key
-            if _value(config, compared) != _value(stored, compared):
+            compared = _IDENTITIES.get(key, [f"{key}._target_"]) if key in GROUPS else [key]
+            if any(_value(config, each) != _value(stored, each) for each in compared):
                 raise InputError(
                     f"{key} differs from the run that is resumed, where only optimizer, device, "
                     "wandb, figures and search_seconds may change; leave it out, or start a new "

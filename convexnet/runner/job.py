@@ -23,6 +23,7 @@ from convexnet.parallel.signals import interrupting
 from convexnet.runner import config as configs
 from convexnet.runner.config import Config
 from convexnet.runner.precheck import precheck
+from convexnet.runner.resolved import as_given, resolved
 from convexnet.status import Status
 from convexnet.tracking.options import Tracking
 from convexnet.tracking.tracker import Tracker
@@ -54,7 +55,8 @@ class Job:
     `typed` are the keys from the command line, and `folders` may hold the user's modules.
 
     `source` is the run to continue, which may be `folder` itself. `names` are wandb's group and
-    name for a job of a sweep, which reports in one line.
+    name for a job of a sweep, which reports in one line. `choices` names each group's option, and
+    `config_dirs` are the folders that were given with --config-dir.
     """
 
     config: Config
@@ -64,6 +66,8 @@ class Job:
     folders: Sequence[str] = ()
     source: RunFolder | None = None
     names: dict[str, str] = field(default_factory=dict)
+    choices: dict[str, str] = field(default_factory=dict)
+    config_dirs: Sequence[str] = ()
 
     interrupted = False
     _saved: Record | None = field(default=None, init=False)
@@ -84,11 +88,11 @@ class Job:
                 self.problem = search.problem.name or self.problem
                 with self.folder.locked():
                     state = self._open(search)
-                    tracker.begin(self.folder.path, search.problem.sense, names, self._kept())
+                    tracker.begin(self.folder.path, names, self._kept())
                     result = self._solve(search, state)
             except Exception as error:
                 result = self._refused(error)
-                tracker.begin(self.folder.path, 1, names, self._kept())
+                tracker.begin(self.folder.path, names, self._kept())
         return result
 
     def _kept(self) -> int | None:
@@ -101,6 +105,7 @@ class Job:
         if not self.names:
             raise error
         write_json(self.folder.config_file, self.config)
+        write_json(self.folder.settings_file, as_given(self.config, self.choices))
         if not self.folder.history_file.exists():
             self.folder.open_history((), ())
         return self.fail(error)
@@ -139,13 +144,16 @@ class Job:
         if source and source.data_digest.exists() and source.data_digest.read_text() != digest:
             raise InputError("problem.data has changed since this run; start a new one")
         if source and source.checkpoint.exists():
-            state = load_state(source.checkpoint, search.setup.like, search.setup.exact)
+            setup = search.setup
+            module = setup.architecture.module if setup.architecture else None
+            state = load_state(source.checkpoint, setup.like, setup.exact, module)
         earlier = (
             [row for row in source.history() if row["step"] <= state.steps]
             if source and state
             else []
         )
         write_json(folder.config_file, configs.with_absolute_paths(self.config))
+        write_json(folder.settings_file, resolved(self.config, self.choices, search))
         if digest:
             write_text(folder.data_digest, digest)
         folder.open_history(search.problem.columns_logged, earlier)
@@ -170,6 +178,9 @@ class Job:
             except Exception as error:
                 return self.fail(error)
             result = self._result(search, solution)
+            if units := solution.metrics.get("units"):
+                size = {"parametrization.units": units}
+                write_json(self.folder.settings_file, size | self.folder.settings())
             if not self.names:
                 say(f"{summary(result)}\n  folder: {self.folder.path}")
             self._derive(search, solution, plotter if drawn else None, result["notes"])
@@ -185,7 +196,7 @@ class Job:
             from convexnet.runner.outputs import write_outputs
 
             with _uncollected():
-                write_outputs(self.folder, search, solution, plotter)
+                write_outputs(self.folder, search, solution, plotter, in_sweep=bool(self.names))
         except Exception as error:
             write_text(self.folder.path / "traceback.txt", traceback.format_exc())
             notes.append(f"the mesh or a figure is missing ({error}); see traceback.txt")
@@ -213,10 +224,12 @@ class Job:
     def _common(self, status: Status, message: str) -> dict[str, Any]:
         versions = {name: importlib.metadata.version(name) for name in ("torch", "numpy", "scipy")}
         versions |= {"convexnet": convexnet.__version__, "python": platform.python_version()}
+        # A user's own classes must be found again.
+        folder = "".join([str(self.folder.path), *(f" --config-dir {d}" for d in self.config_dirs)])
         return {
             "problem": self.problem,
             "status": status.value,
-            "message": message.replace("<this run's folder>", str(self.folder.path)).replace(
+            "message": message.replace("<this run's folder>", folder).replace(
                 "<this run's shape.npz>", str(self.folder.shape)
             ),
             "seed": self.config.get("seed"),

@@ -15,14 +15,19 @@ from convexnet.search.driver.search import Solution
 
 @torch.no_grad()
 def write_outputs(
-    folder: RunFolder, search: Prepared, solution: Solution, plotter: PlotProcess | None
+    folder: RunFolder,
+    search: Prepared,
+    solution: Solution,
+    plotter: PlotProcess | None,
+    in_sweep: bool = False,
 ) -> None:
-    """Write a solution's mesh, its problem's own files and, with a `plotter`, its figures."""
+    """Write a solution's mesh, its problem's own files and, with a `plotter`, its figures. The jobs
+    of a sweep share what they can, in the folder above theirs."""
     bodies = search.problem.members(solution.body)
     with threads.single():
         try:
             if plotter:
-                _order_figures(folder, search, solution, plotter)
+                _order_figures(folder, search, solution, plotter, in_sweep)
         finally:
             for suffix in mesh_suffixes(bodies[0].dim)[:1]:
                 bodies[0].mesh().save(folder.path / f"shape{suffix}")
@@ -39,7 +44,7 @@ def write_outputs(
 
 
 def _order_figures(
-    folder: RunFolder, search: Prepared, solution: Solution, plotter: PlotProcess
+    folder: RunFolder, search: Prepared, solution: Solution, plotter: PlotProcess, in_sweep: bool
 ) -> None:
     from convexnet.figures.viewer import write_viewer
 
@@ -51,4 +56,4 @@ def _order_figures(
     plotter.draw(folder.path / "shape", "shape_figure", panels)
     for name, charts in problem.charts(solution).items():
         plotter.draw(folder.path / name, "charts_figure", charts)
-    write_viewer(folder.path / "shape.html", str(solution).partition("\n")[0], panels)
+    write_viewer(folder.path / "shape.html", str(solution).partition("\n")[0], panels, in_sweep)

@@ -61,12 +61,14 @@ def precheck(config: Config) -> None:
         refuse_unknown(group, values, fields)
         for key, value in values.items():
             annotation, default = fields[key]
+            if "Callable" in annotation and isinstance(value, dict):
+                continue
             limits = {k.arg: _literal(k.value) for k in getattr(default, "keywords", ())}
             limits = {name: limit for name, limit in limits.items() if limit is not None}
             check_value(f"{group}.{key}", value, annotation, limits)
             if "FormulaText" in annotation and value is not None:
                 _formula(f"{group}.{key}", value, limits, config["problem"].get("dim") or 3)
-    problem, kind = constants["problem"], config["parametrization"]["kind"]
+    problem, kind = constants["problem"], config["parametrization"].get("kind", "auto")
     refuse_choice(
         problem["name"], "optimizer", constants["optimizer"]["name"], problem["optimizers"]
     )

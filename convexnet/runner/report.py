@@ -100,9 +100,47 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
         f"convexnet: {output.resolve().name}",
         tally,
         *seeds,
+        *_plots(runs, keys),
         tag("h2", "Runs"),
         table,
     )
+
+
+def _plots(runs: Sequence[Run], keys: Sequence[str]) -> list[Markup]:
+    """Compare the confirmed runs of each quantity: their curves, and their values by each key."""
+    quantities: dict[tuple[Any, ...], list[Run]] = {}
+    for run in filter(lambda run: run.ok, runs):
+        names = (str(run.result.get(key, "value")) for key in ("problem", "label", "sense"))
+        quantities.setdefault(tuple(names), []).append(run)
+    # A key of the problem may change the label, as the k of λk does. Such runs share their plots.
+    if len({(problem, sense) for problem, _, sense in quantities}) == 1 < len(quantities):
+        (problem, _, sense), every = next(iter(quantities)), sum(quantities.values(), [])
+        quantities = {(problem, "value", sense): every}
+    parts = []
+    for (problem, label, sense), group in quantities.items():
+        from convexnet.figures.comparison import Entry, curves_figure, inline, values_figure
+
+        varied = [key for key in keys if len({str(run.keys.get(key)) for run in group}) > 1]
+        entries = [
+            Entry(_name(run, varied), run.keys, *_numbers(run), run.folder.history())
+            for run in group
+        ]
+        figures = {"curves": curves_figure(entries, label, -1 if sense == "maximize" else 1)}
+        figures |= {"values": values_figure(entries, varied, label)} if varied else {}
+        parts.append(tag("h2", f"{problem}: {label}"))
+        for kind, figure in figures.items():
+            parts.append(tag("figure", inline(figure, f"{len(parts)}"), class_=kind))
+    return parts
+
+
+def _numbers(run: Run) -> tuple[float, float, float]:
+    return run.result["value"], run.result["error"] or 0.0, run.result["seconds"] or 0.0
+
+
+def _name(run: Run, keys: Sequence[str]) -> str:
+    """Name a run by its settings other than the seed."""
+    given = (key for key in keys if key != "seed" and run.keys.get(key) is not None)
+    return " ".join(f"{key.rpartition('.')[2]}={_shown(run, key)}" for key in given)
 
 
 def _over_seeds(groups: Sequence[Sequence[Run]], keys: Sequence[str]) -> list[Markup]:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import hashlib
+import importlib.metadata
 import json
 import re
 import shutil
 import signal
+import sys
 import threading
 from pathlib import Path
 from typing import Any
@@ -15,7 +17,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
-from convexnet.compat import as_released
+from convexnet.compat import as_released, without_later_keys
 from convexnet.io.atomic import write_json, write_text
 from convexnet.io.console import say
 from convexnet.runner.config import data_digest, typed_keys
@@ -30,8 +32,7 @@ def job_folder(*, _root_: DictConfig) -> str:
     config = OmegaConf.masked_copy(_root_, [str(k) for k in _root_ if k not in ("hydra", "wandb")])
     content: Any = OmegaConf.to_container(config)
     content.get("device", {}).pop("threads", None)
-    if content.get("search_seconds") is None:  # Folders from before this key keep their names.
-        content.pop("search_seconds", None)
+    content = without_later_keys(content)
     overrides = sorted(override.lstrip("+") for override in _root_.hydra.overrides.task)
     words = (o.removeprefix("problem.") for o in overrides if not o.startswith(_INCIDENTAL))
     name = "_".join(re.sub(r"[^A-Za-z0-9.]+", "-", word).strip("-.")[:40] for word in words)
@@ -94,6 +95,21 @@ class Sweep:
         return bad
 
 
+def _refuse_broken_storage(storage: Any) -> None:
+    """Optuna 2 cannot open a database with SQLAlchemy 2. Hydra would turn an exception in a
+    callback into a warning, so this exits."""
+    if not storage or not isinstance(storage, str) or storage.startswith("redis"):
+        return
+    optuna, database = (importlib.metadata.version(name) for name in ("optuna", "sqlalchemy"))
+    if optuna.startswith("2.") and not database.startswith("1."):
+        say(
+            f"error: hydra.sweeper.storage: Optuna {optuna} cannot use SQLAlchemy {database}; run "
+            "pip install 'sqlalchemy<2'",
+            error=True,
+        )
+        sys.exit(2)
+
+
 class Announce(Callback):
     """A Hydra callback that tells the command that a sweep has begun, so that the sweep is
     concluded however it ends."""
@@ -101,6 +117,7 @@ class Announce(Callback):
     begun: list[Sweep] = []
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        _refuse_broken_storage(config.hydra.sweeper.get("storage"))
         params = config.hydra.sweeper.get("params") or {}
         self.begun.append(Sweep(config.hydra.sweep.dir))
         overrides = [

@@ -6,12 +6,12 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.storage import moved
-from convexnet.networks.sublinear import SublinearNet
 from convexnet.optimizers.objective import BREAKDOWNS
+from convexnet.quadrature.sphere import best_quadrature
 from convexnet.search.checking.check import Check
 from convexnet.search.checking.further_training import NetworkTest
 from convexnet.search.checking.gradients import GradientCheck
@@ -52,6 +52,8 @@ class Engine(Method):
     ) -> None:
         self.description, self.floor = description, description.floor
         self.same_value, self.limited = description.tuning.same_value, bool(description.limit)
+        if self.limited:
+            self.builtin_only = "only polytopes have a number of vertices or facets"
         self.constraints = handling_of(description)
         self.schedule = (schedule or self.constraints.schedule)(description)
         self.starts, self.own_start = Starts(description), start
@@ -81,7 +83,7 @@ class Engine(Method):
 
     def stage(self, body: Body, setup: Setup, level: Level) -> Stage:
         plan, network = self.schedule.plan(setup, level), body.network
-        if level.index and isinstance(network, SublinearNet):
+        if level.index and not (body.has_own_network or setup.architecture):
             orbit = len(body.group) if network.tied else 0
             enough = min(_OUTGROWN * plan.units, plan.units - orbit)
             body = self.schedule.regrown(body, setup, level, plan, len(network.units) < enough)
@@ -169,7 +171,7 @@ class Engine(Method):
         """A network of the user's own size or kind stays, unless the test only trains it on."""
         if body.faces is not None or not self.exact_forms.follows_curves(setup):
             return True
-        return self.exact_forms.wanted(setup) and isinstance(body.network, SublinearNet)
+        return self.exact_forms.wanted(setup) and not body.has_own_network
 
     def tested(self, body: Body, setup: Setup, level: Level, goal: Goal) -> Proposal | None:
         if body.faces is not None:
@@ -189,6 +191,13 @@ class Engine(Method):
 
     def tolerance(self, value: float, setup: Setup) -> float:
         return self.checks.tolerance(value, setup)
+
+    def resolved(self, setup: Setup) -> dict[str, Any]:
+        return {
+            "quadrature": best_quadrature(setup.dim).name,
+            "quadrature.nodes": self.schedule.plans(setup)[0].nodes,
+            "problem.accuracy": max(self.checks.accuracy(setup), setup.attainable),
+        }
 
     def done(self, estimate: Estimate, setup: Setup, level: Level) -> bool:
         return self.schedule.done(estimate, setup, level)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from convexnet.bodies.body import Body
 from convexnet.search.checking.evidence import Evidence
@@ -71,6 +71,8 @@ class Method:
     """Whether the result tells of the body's structure, and of the other local optima."""
     independent: ClassVar[bool] = False
     """Whether starts keep all that they learn in their `Level`, and so can run side by side."""
+    builtin_only: str | None = None
+    """Why a network of the user's own cannot take the place of the built-in one, if it cannot."""
     floor: float = 0.0
     """Differences are relative to the value, or to this if it is larger."""
     limited: bool = False
@@ -81,6 +83,11 @@ class Method:
     def start(self, setup: Setup, seed: int) -> Body:
         """Return a starting body for this seed."""
         raise NotImplementedError
+
+    def own_network_start(self, setup: Setup, seed: int) -> Body:
+        """Return a start of the user's architecture, where the usual one would be."""
+        assert setup.architecture is not None
+        return setup.architecture.start(self.start(setup, seed), seed)
 
     def adopt(self, body: Body, setup: Setup) -> Body:
         """Turn the user's shape into a starting shape."""
@@ -168,4 +175,12 @@ class Method:
 
     def shortfall(self, estimate: Estimate) -> str | None:
         """Say so if the search ended short of an accuracy that it aimed for."""
+        return None
+
+    def resolved(self, setup: Setup) -> dict[str, Any]:
+        """Return what the method takes for settings that are left open, by their config keys."""
+        return {}
+
+    def remedy(self, setup: Setup) -> str | None:
+        """Say which of the run's settings would make up for a `shortfall`."""
         return None

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from convexnet.bodies.body import Body, body_of
 from convexnet.bodies.revolved import Revolved
@@ -17,11 +17,13 @@ from convexnet.errors import InputError
 from convexnet.networks.covering import imitation
 from convexnet.networks.groups import fold
 from convexnet.networks.jet import Jet
+from convexnet.networks.modules import invariant, unwrapped
 from convexnet.networks.sublinear import SublinearNet
 from convexnet.optimizers.driver import Minimum, Optimizer
 from convexnet.quadrature.rule import Rule
 from convexnet.quadrature.sphere import Quadrature, period_of, spread
 from convexnet.search.driver.trainer import Trainer
+from convexnet.search.networks.architecture import Architecture
 from convexnet.search.stage import Stage
 from convexnet.settings import Settings, setting
 from convexnet.solvers.solver import Solver
@@ -44,6 +46,9 @@ class Parametrization(Settings):
 
     `units` fixes the network's size, orbits included; null lets the problem choose and grow it.
     `symmetrize` is `orbit` for tied units, or `average` for the paper's mean over the group.
+
+    `network` replaces the paper's network by one of your own. It is a class or a function that is
+    called with `dim`, and returns a sublinear `nn.Module` from points (n, d) to values (n,).
     """
 
     section: ClassVar[str] = "parametrization"
@@ -51,6 +56,28 @@ class Parametrization(Settings):
     kind: str = setting("auto", among=("auto", "gauge", "support"))
     units: int | None = setting(None, least=3, most=20_000)
     symmetrize: str = setting("auto", among=("auto", "orbit", "average"))
+    network: Callable[..., nn.Module] | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.network, nn.Module) or not (
+            self.network is None or callable(self.network)
+        ):
+            raise InputError(
+                "parametrization.network must make a new module for each start; give its class, or "
+                "a function of dim, and in YAML a node with _target_ and _partial_: true"
+            )
+        super().__post_init__()
+        if self.network and (self.units or self.symmetrize == "orbit"):
+            key = "units" if self.units else "symmetrize=orbit"
+            raise InputError(
+                f"parametrization.{key} applies to the built-in network, and not to your "
+                "parametrization.network; leave it out, and use that network's own keys"
+            )
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the user has chosen the network, so that it is neither resized nor replaced."""
+        return bool(self.units or self.network)
 
 
 @dataclass
@@ -83,6 +110,12 @@ class Setup:
     @property
     def kind(self) -> str:
         return self.parametrization.kind
+
+    @property
+    def architecture(self) -> Architecture | None:
+        """The maker of the user's own networks, if the run has those."""
+        make = self.parametrization.network
+        return None if make is None else Architecture(make, self.kind, self.group, self.like)
 
     @property
     def exact(self) -> Tensor:
@@ -201,13 +234,14 @@ class Setup:
             )
         body = moved(body, self.like)
         network, fewest = body.network, _ADOPTED_UNITS * (self.dim - 1) ** 2
-        if isinstance(body, Revolved):
-            body = body.replace(transform=self.commuting(body.transform))
-            return self.refit(body, self.units(min(fewest, _MOST_FOR_MERIDIAN)))
-        if not isinstance(network, SublinearNet):
-            return body
         group = self.like.new_tensor(self.group)
         body = body.replace(transform=self.commuting(body.transform))
+        if self.architecture:
+            return self.architecture.adopted(body, self.seed)
+        if isinstance(body, Revolved):
+            return self.refit(body, self.units(min(fewest, _MOST_FOR_MERIDIAN)))
+        if body.has_own_network:
+            return body.replace(invariant(unwrapped(network), group))
         size = self.parametrization.units
         if body.kind == self.kind and not body.is_polytope and size in (None, len(network.units)):
             if self._has_symmetry(body) and len(network.group) == len(group):

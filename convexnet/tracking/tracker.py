@@ -33,6 +33,14 @@ def _environment(mode: str) -> dict[str, str]:
     return environment if mode == "auto" else environment | {"WANDB_MODE": mode}
 
 
+def _apart_from_ctrl_c() -> dict[str, Any]:
+    """Return the keys of `Popen` by which the terminal's Ctrl-C does not reach a process, so that
+    it can still close the wandb run."""
+    if sys.platform == "win32":
+        return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+    return {"start_new_session": True}
+
+
 class Tracker:
     """The run's handle on the uploader, as a context manager: `begin` opens the wandb run, and
     leaving the block closes it."""
@@ -53,7 +61,7 @@ class Tracker:
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
                 env=environment,
-                start_new_session=True,
+                **_apart_from_ctrl_c(),
             )
         except OSError as error:
             say(f"wandb: logging cannot start ({error}); the run goes on without it", error=True)
@@ -73,7 +81,7 @@ class Tracker:
                         say(f"wandb: {text}", error=True)
 
     def begin(
-        self, folder: os.PathLike[str], sense: int, defaults: Mapping[str, Any], kept: int | None
+        self, folder: os.PathLike[str], defaults: Mapping[str, Any], kept: int | None
     ) -> None:
         """Tell the uploader which folder to follow.
 
@@ -82,7 +90,7 @@ class Tracker:
         """
         keys = ("project", "entity", "group", "name", "tags")
         options = {key: getattr(self.settings, key) or defaults.get(key) for key in keys}
-        order = {"folder": os.fspath(folder), "sense": sense, "options": options, "kept": kept}
+        order = {"folder": os.fspath(folder), "options": options, "kept": kept}
         order["seconds"] = _SECONDS_TO_UPLOAD
         if self.process and self.process.stdin:
             self.begun = True

@@ -51,7 +51,7 @@ def upload(report: Report) -> None:
         if not offline:
             bookmark.since = run.summary.get("step", -1)
         bookmark.save()
-        _define_metrics(run, order["sense"])
+        _define_metrics(run)
         _follow(run, history, bookmark)
     result = folder.result() or {"status": Status.FAILED.value, "message": "the run was killed"}
     _attach(wandb, run, folder, result)
@@ -87,7 +87,8 @@ def _open(
         )
         run = wandb.init(
             dir=folder.path,
-            config=folder.config(),
+            config=folder.settings(),
+            allow_val_change=True,
             mode=mode,
             reinit="create_new",
             settings=settings,
@@ -123,13 +124,12 @@ def _sync_command(run: Any) -> str:
     return (subprocess.list2cmdline if os.name == "nt" else shlex.join)(["wandb", "sync", *paths])
 
 
-def _define_metrics(run: Any, sense: int) -> None:
+def _define_metrics(run: Any) -> None:
+    """The history's values get no summary, since the best of them belongs to no saved shape."""
     run.define_metric("step")
     run.define_metric("*", step_metric="step")
-    for name in ("value", "checked"):
-        run.define_metric(name, step_metric="step", summary="min" if sense > 0 else "max")
-    for name in ("error", "loss"):
-        run.define_metric(name, step_metric="step", summary="min")
+    for name in ("value", "checked", "error"):
+        run.define_metric(name, step_metric="step", summary="none")
 
 
 def _follow(run: Any, history: TextIO, bookmark: Bookmark) -> None:
@@ -159,6 +159,8 @@ def _attach(wandb: Any, run: Any, folder: RunFolder, result: dict[str, Any]) -> 
     run.summary.update({f"result/{key}": result.get(key) for key in keys})
     if Status(result["status"]).ok:
         run.log({"objective": objective(result)})
+        run.summary.update({"value": result["value"], "error": result.get("error")})
+    run.config.update(folder.settings(), allow_val_change=True)
     run.summary.update({f"metrics/{key}": x for key, x in result.get("metrics", {}).items()})
     media = {
         key: kind(str(folder.path / name))

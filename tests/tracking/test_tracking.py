@@ -53,7 +53,7 @@ def track(path, steps, kept=None, status="budget", **keys):
     with tracker.Tracker(Tracking(**keys)) as tracking:
         folder.open_history((), [{"step": n, "evaluations": n, "loss": 1 / n} for n in steps])
         folder.write_result({"status": status, "value": 1.0})
-        tracking.begin(folder.path, 1, {}, kept)
+        tracking.begin(folder.path, {}, kept)
     parts = folder.path.glob("wandb/*run-*/*.wandb")
     return sorted("offline" if "offline" in part.parent.name else "online" for part in parts)
 
@@ -199,7 +199,7 @@ def test_a_resumed_job_continues_its_run_and_a_new_folder_has_its_own(
     assert command("resume=run", "optimizer.steps=4", folder=None).err == ""
     (logged,) = server.runs.values()
     assert len(steps(server)) == earlier + 4 and steps(server) == sorted(set(steps(server)))
-    assert logged.exit == 0 and json.loads(logged.config)["optimizer"]["value"]["steps"] == 4
+    assert logged.exit == 0 and json.loads(logged.config)["optimizer.steps"]["value"] == 4
     assert command("resume=run", folder="more").code == 0 and len(server.runs) == 2
 
 

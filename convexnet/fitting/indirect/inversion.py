@@ -71,6 +71,7 @@ class Inversion(Method):
 
     independent: ClassVar[bool] = True
     trains_on_value: ClassVar[bool] = False
+    builtin_only = "its search and its errors move, add and remove single units"
 
     def __init__(self, model: ForwardModel, dim: int, loss: str, accuracy: float) -> None:
         self.model, self.dim, self.loss, self.accuracy = model, dim, loss, accuracy

@@ -26,6 +26,8 @@ class Intersection(Method):
     """The method that intersects the given half-spaces, with no training. Its value is the RMS
     distance of the planes that touch the polytope, which is only rounding error."""
 
+    builtin_only = "planes bound a polytope"
+
     def __init__(self, planes: Directed, path: FilePath) -> None:
         self.planes, self.body = planes, bounded_by(planes, path)
         self.size = float(self.body.transform.norm() + self.body.center.norm())

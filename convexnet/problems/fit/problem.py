@@ -21,7 +21,8 @@ from convexnet.fitting.selection import Fitter
 from convexnet.fitting.uncertainty import agreement, standard_errors
 from convexnet.io.found import Cloud
 from convexnet.io.points import name_of, read_measurements, refuse_degenerate
-from convexnet.networks.sublinear import POLYTOPE_SHARPNESS, SublinearNet
+from convexnet.networks.modules import size_of
+from convexnet.networks.sublinear import POLYTOPE_SHARPNESS
 from convexnet.problems.declaration import Problem
 from convexnet.problems.fit import report, targets
 from convexnet.problems.fit.gaps import Gaps
@@ -172,12 +173,21 @@ class Fit(Problem):
             max(units, 2 * len(setup.group)), len(data.rows) * len(setup.group) // setup.dim
         )
         first = body_of(setup.kind, setup.ball(setup.units(units), seed, 0.5).network, *frame)
+        if setup.architecture:
+            return first
         if setup.parametrization.units or first.network.averaged:
-            return fitter.train(first, 200) if self._loss == "robust" else first
+            return self._reweighted(first, setup)
         round_ = ball_in(first, *frame)
         if self._loss != "robust" and not data.outliers:
             first = fitter.train(first, 40, "paper")
         return self._selected(first, [fitter.train(round_, 60)], setup)
+
+    def own_network_start(self, setup: Setup, seed: int) -> Body:
+        return self._reweighted(super().own_network_start(setup, seed), setup)
+
+    def _reweighted(self, body: Body, setup: Setup) -> Body:
+        """A robust loss takes its weights from the start, which must therefore be near the data."""
+        return self._fitter(setup).train(body, 200) if self._loss == "robust" else body
 
     def _selected(self, first: Body, others: list[Body], setup: Setup) -> Body:
         most = 400 * min(len(setup.group), 4) if setup.dim < 4 else 800 // setup.dim
@@ -189,8 +199,8 @@ class Fit(Problem):
         fitter, seed = self._fitter(setup), 1000 * setup.seed
         body = moved(self._to_working(body, setup), setup.exact)
         body = setup.adopt(self.observations(setup).overlaid(body))
-        if not isinstance(body.network, SublinearNet):
-            return fitter.train(body, 200) if self._loss == "robust" else body
+        if body.has_own_network or setup.architecture:
+            return self._reweighted(body, setup)
         try:
             if setup.parametrization.units or body.network.averaged:
                 body = fitter.train(body, self._steps(setup))
@@ -203,8 +213,8 @@ class Fit(Problem):
             return self.start(setup, seed)
 
     def _steps(self, setup: Setup) -> int:
-        rows = len(self.observations(setup).rows)
-        return _FIXED_STEPS if setup.parametrization.units else int(np.clip(4e5 / rows, 20, 150))
+        rows, fixed = len(self.observations(setup).rows), setup.parametrization.is_fixed
+        return _FIXED_STEPS if fixed else int(np.clip(4e5 / rows, 20, 150))
 
     def stage(self, body: Body, setup: Setup, level: Level) -> Stage:
         """Fit the chosen network to all the data."""
@@ -212,8 +222,8 @@ class Fit(Problem):
 
     def _linearised(self, body: Body, setup: Setup) -> Linearised | None:
         """Linearise the fit at a body in working units. Return None for synthetic data, on a
-        breakdown, or for a user's own network, whose Jacobian has no closed form."""
-        if self._file is None or not isinstance(body.network, SublinearNet):
+        breakdown, or for a user's own network, whose bias cannot be judged."""
+        if self._file is None or body.has_own_network:
             return None
         softer = body.network.sharpened(SHARPEST / max(body.sharpness, SHARPEST))
         try:
@@ -234,10 +244,14 @@ class Fit(Problem):
         if fit := self._linearised(body, setup) if data.kind == "gauge" else None:
             with contextlib.suppress(Inadmissible, torch.linalg.LinAlgError):
                 bias = added_volume(noise_bias(fit))
-            if data.gaps and len(body.group) == 1 and not setup.parametrization.units:
+            if data.gaps and len(body.group) == 1 and not setup.parametrization.is_fixed:
                 body = self._cut(body, data.gaps, fit.dented, setup)
         network = body.network
-        if body.sharpness > 300 and not network.averaged and body.dim <= 4:
+        if (
+            not (body.has_own_network or network.averaged)
+            and body.sharpness > 300
+            and body.dim <= 4
+        ):
             sharp = body.replace(network.sharpened(POLYTOPE_SHARPNESS / body.sharpness))
             nodes, order, residual = data.residuals(body, 20_000, data.kind == "gauge")
             weights = self._fitter(setup).misfit(body, len(nodes)).weights
@@ -264,13 +278,13 @@ class Fit(Problem):
     def check(self, body: Body, setup: Setup, level: Level) -> Estimate:
         """Restarts are ranked on held-out residuals, so the target takes no part in any choice."""
         data = self.observations(setup)
-        metrics: dict[str, Any] = {"units": len(getattr(body.network, "units", ()))}
-        rank = None
-        if isinstance(body.network, SublinearNet):
-            working = self._to_working(body, setup)
+        metrics: dict[str, Any] = size_of(body.network)
+        working = self._to_working(body, setup)
+        if not body.has_own_network:
             softer = SHARPEST / max(body.sharpness, SHARPEST)
-            model = self._fitter(setup).judge(working.replace(body.network.sharpened(softer)))
-            metrics["held_out_residual"] = rank = data.unit * float(model.squares.mean().sqrt())
+            working = working.replace(body.network.sharpened(softer))
+        model = self._fitter(setup).judge(working)
+        metrics["held_out_residual"] = rank = data.unit * float(model.squares.mean().sqrt())
         if self._file is None:
             random = np.random.default_rng([setup.seed, 1])
             clean = targets.sample(self.target, body.dim, _CLEAN_POINTS, 0.0, random)
@@ -309,6 +323,11 @@ class Fit(Problem):
                     estimate.metrics |= standard_errors(fit, estimate.metrics)
                     estimate.metrics |= agreement(fit) if data.stated else {}
                     estimate.notes += report.doubts(estimate.metrics, data.isotropic)
+                elif body.has_own_network:
+                    estimate.notes.append(
+                        "a network of your own gets no standard errors; each ± is only the error "
+                        "of measuring the saved body"
+                    )
             except Inadmissible as error:
                 estimate.error, estimate.finding = math.inf, f"the fit cannot be measured: {error}"
         return estimate
@@ -316,6 +335,9 @@ class Fit(Problem):
     def tolerance(self, value: float, setup: Setup) -> float:
         share = 0.01 if self._file else 0.1
         return share * value + 10 * self.accuracy * self.observations(setup).unit
+
+    def resolved(self, setup: Setup) -> dict[str, Any]:
+        return {"problem.loss": self._loss}
 
     def details(self, metrics: dict[str, Any]) -> list[str]:
         return [f"read {self._what}", *report.lines(metrics)] if "centroid" in metrics else []

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -20,13 +20,13 @@ from convexnet.errors import InputError
 from convexnet.formulas import spatial
 from convexnet.networks.groups import signed_permutations
 from convexnet.networks.jet import Jet
-from convexnet.networks.sublinear import SublinearNet
+from convexnet.networks.modules import size_of
 from convexnet.problems.minkowski import measure
 from convexnet.problems.minkowski.problem import Minkowski
 from convexnet.problems.picture import Panel, plain, visible_mesh
 from convexnet.quadrature.extrema import peaks
 from convexnet.quadrature.rule import Rule, array, unit
-from convexnet.quadrature.sphere import Fibonacci, Sobol, spread, unseen_rule
+from convexnet.quadrature.sphere import Fibonacci, Quadrature, Sobol, spread, unseen_rule
 from convexnet.search.networks.least_squares import Pointwise
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Estimate, Level, Reference, Stage
@@ -114,6 +114,13 @@ class PrescribedCurvature(Minkowski):
             index += 1
         return setup.units(round(sizes[min(index, len(sizes) - 1)] * bonus))
 
+    def _worth(self, body: Body, setup: Setup) -> int:
+        """Return the number of units for which the nodes are chosen. A user's network counts as one
+        of as many parameters, and at least as the first stage's."""
+        size = size_of(body.network)
+        alike = size["parameters"] * len(setup.group) // body.dim
+        return size.get("units") or max(alike, _UNITS[self.dimension][0])
+
     def start(self, setup: Setup, seed: int) -> Body:
         body = setup.ball(self._units(setup, 0), seed, _SOFTNESS[self.dimension])
         group = setup.group
@@ -129,18 +136,16 @@ class PrescribedCurvature(Minkowski):
         return offset, (rule.weights.log() - body.dim * log_length).softmax(0)
 
     def stage(self, body: Body, setup: Setup, level: Level) -> Stage:
-        own = isinstance(body.network, SublinearNet)
-        units = self._units(setup, level.index)
-        if own and level.index and len(body.network.units) < 0.8 * units:
+        units, resized = self._units(setup, level.index), level.index and not body.has_own_network
+        if resized and len(body.network.units) < 0.8 * units:
             body = setup.refit(body, units, _SOFTNESS[body.dim])
-        units = len(body.network.units) if own else units
-        count = (setup.quadrature.nodes or (2 * body.dim + 2) * units) * 1.7**level.refinement
-        family = Fibonacci() if body.dim < 4 else Sobol()
+        nodes = setup.quadrature.nodes or (2 * body.dim + 2) * self._worth(body, setup)
+        count = nodes * 1.7**level.refinement
         draws, offset, weight = iter(range(10**9)), setup.like, setup.like
 
         def draw() -> None:
             nonlocal offset, weight
-            rule = setup.samples(max(count, 16 * len(setup.group)), next(draws), family)
+            rule = setup.samples(max(count, 16 * len(setup.group)), next(draws), self._family)
             offset, share = self._logarithms(body, rule)
             # Every part of the body must count, even where few of the normals point.
             weight = (0.9 * share + 0.1 * rule.weights / rule.weights.sum()).sqrt()
@@ -174,8 +179,7 @@ class PrescribedCurvature(Minkowski):
         return (-offset).exp() / determinant - 1, share
 
     def check(self, body: Body, setup: Setup, level: Level) -> Estimate:
-        units = len(getattr(body.network, "units", ())) or 100
-        count = min(max(40 * units, 4096), 60_000) * 1.5**level.refinement
+        count = min(max(40 * self._worth(body, setup), 4096), 60_000) * 1.5**level.refinement
         count = max(count, 3 * (setup.quadrature.nodes or 0))
         rules = [unseen_rule(body.dim, round(count / i), body.center, i) for i in (2, 1)]
         found = [self._errors(body, rule) for rule in rules]
@@ -183,7 +187,7 @@ class PrescribedCurvature(Minkowski):
         metrics = {
             "largest_relative_error": float(found[1][0].abs().max()),
             "closing_defect": self.defect,
-            "units": units,
+            **size_of(body.network),
         }
         notes = []
         if self.project:
@@ -198,7 +202,7 @@ class PrescribedCurvature(Minkowski):
         return 0.25 * max(value, self.goal)
 
     def _is_last(self, setup: Setup, level: Level) -> bool:
-        fixed = setup.parametrization.units or not setup.optimizer.needs_residuals
+        fixed = setup.parametrization.is_fixed or not setup.optimizer.needs_residuals
         return bool(fixed) or level.index >= len(_UNITS[self.dimension]) - 1
 
     def done(self, estimate: Estimate, setup: Setup, level: Level) -> bool:
@@ -208,9 +212,23 @@ class PrescribedCurvature(Minkowski):
     def shortfall(self, estimate: Estimate) -> str | None:
         if estimate.value <= self.goal:
             return None
+        return f"confirmed by the check, but above problem.accuracy={self.goal:g}"
+
+    def resolved(self, setup: Setup) -> dict[str, Any]:
+        return {
+            "quadrature": self._family.name,
+            "problem.accuracy": self.goal,
+            "problem.curvature": PAPER_CURVATURE,
+        }
+
+    @property
+    def _family(self) -> Quadrature:
+        return Fibonacci() if self.dimension < 4 else Sobol()
+
+    def remedy(self, setup: Setup) -> str:
+        larger = "a larger network" if setup.architecture else "more parametrization.units"
         return (
-            f"confirmed by the check, but above problem.accuracy={self.goal:g}; "
-            "use optimizer=lm, with more parametrization.units"
+            f"use {larger}" if setup.optimizer.needs_residuals else f"use optimizer=lm, or {larger}"
         )
 
     def reference(self) -> Reference | None:

@@ -32,6 +32,7 @@ class PrescribedFacets(Minkowski):
     """The Minkowski problem for a polytope whose facet normals and areas are given in a file."""
 
     solves: ClassVar[str] = "data"
+    builtin_only = "facet data gives a polytope"
     parametrizations: ClassVar[tuple[str, ...]] = ("gauge",)
     optimizers: ClassVar[tuple[str, ...]] = ("lm",)
     label: ClassVar[str] = "L1 relative facet-area error"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -34,10 +35,18 @@ class Minkowski(Problem):
     decimal: str | None = setting(None, among=("point", "comma"))
 
     def __new__(cls, *values: Any, **keys: Any) -> Minkowski:
-        if cls is not Minkowski:
+        steps = ("start", "stage", "check")
+        if cls.solves or all(getattr(cls, name) is not getattr(Problem, name) for name in steps):
             return super().__new__(cls)
         given = dict(zip(("dim", "curvature", "data"), values, strict=False)) | keys
         if given.get("data") is not None and given.get("curvature") is not None:
             raise InputError("problem.curvature and problem.data exclude each other; give one")
         wanted = "curvature" if given.get("data") is None else "data"
-        return super().__new__(next(k for k in cls.__subclasses__() if k.solves == wanted))
+        form = next(each for each in Minkowski.__subclasses__() if each.solves == wanted)
+        return super().__new__(form if cls is Minkowski else _joined(cls, form))
+
+
+@functools.cache
+def _joined(own: type[Minkowski], form: type[Minkowski]) -> Any:
+    """Return the class that has a user's changes to `Minkowski` ahead of one form's methods."""
+    return type(own.__name__, (own, form), {"__module__": own.__module__})

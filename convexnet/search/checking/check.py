@@ -12,6 +12,7 @@ from convexnet.bodies.body import Body
 from convexnet.functionals.estimates import estimated, ladder
 from convexnet.functionals.functional import label
 from convexnet.functionals.measurements import Measurements
+from convexnet.networks.modules import size_of
 from convexnet.quadrature.rule import array
 from convexnet.search.checking.second_method import seconded
 from convexnet.search.constraints.lagrangian import Lagrangian
@@ -107,6 +108,8 @@ class Check:
         if fine.scope.optima:
             metrics["inner_optima"] = fine.scope.optima
         metrics["sharpness"] = fine.body.sharpness
+        if not fine.body.is_exact:
+            metrics |= size_of(fine.body.network)
         if spectra := list(fine.spectra.values()):
             metrics["eigenvalues"] = spectra[0].values.tolist()
         estimate.handicap = (0.0 if fine.body.is_exact else _SMOOTHNESS) * abs(value)

@@ -10,7 +10,6 @@ from collections.abc import Callable
 from convexnet.bodies.body import Body
 from convexnet.bodies.coordinates import detached
 from convexnet.bodies.storage import moved
-from convexnet.networks.sublinear import SublinearNet
 from convexnet.optimizers.catalogue import quasi_newton
 from convexnet.optimizers.driver import Iterate
 from convexnet.optimizers.objective import BREAKDOWNS
@@ -62,7 +61,7 @@ class NetworkTest:
         ):
             found = forms.tested(body, setup, goal)
             return found or trained or self._trained_further(body, setup, level, goal)
-        if setup.parametrization.units or not isinstance(body.network, SublinearNet):
+        if setup.parametrization.is_fixed or body.has_own_network:
             # Training may have ended at what this network can express, so polytopes look closely.
             found = forms.tested(body, setup, goal)
             return found if found and self._lead(found, trained, goal, 1) > 0 else trained

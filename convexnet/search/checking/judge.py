@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from convexnet.bodies.body import Body
+from convexnet.bodies.own_networks import require_sublinear
 from convexnet.bodies.storage import moved
 from convexnet.optimizers.objective import BREAKDOWNS
 from convexnet.search.driver.state import Record
@@ -34,6 +35,8 @@ class Judge:
     ) -> Record:
         """Finish a body and recompute its value. It is confirmed if that agrees with training."""
         body = moved(body, self.setup.exact)
+        if body.has_own_network:
+            require_sublinear(body.network, body.center, " after training")
         method = self.method_for(body)
         try:
             body = method.finish(body, self.setup)

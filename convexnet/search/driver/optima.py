@@ -141,6 +141,8 @@ def _starts(optima: list[dict[str, Any]], total: int) -> str:
 def _shape(found: dict[str, Any]) -> str:
     if found["smooth"]:
         return "smooth" if "radius" not in found else f"a ball of radius {found['radius']:.7g}"
+    if found.get("own_network"):
+        return "not smooth at the scale of 0.001 of its size; its parts are not counted"
     if found.get("ambiguous"):
         return f"a polygon of {found['vertices']} vertices, whose corners and curves are not clear"
     if "corners" not in found:

@@ -139,7 +139,8 @@ class Report:
         if not latest.confirmed:
             return self._unconfirmed()
         if shortfall := self.method.shortfall(record.estimate):
-            return Status.BUDGET if latest.status is Status.BUDGET else Status.STALLED, shortfall
+            message = "; ".join(filter(None, [shortfall, self.method.remedy(self.setup)]))
+            return Status.BUDGET if latest.status is Status.BUDGET else Status.STALLED, message
         if latest.status is Status.BUDGET:
             message = "confirmed by the check, and still improving slowly when the last stage ended"
             return Status.BUDGET, message + self.onward
@@ -147,7 +148,7 @@ class Report:
 
     def _objection(self, record: Record) -> tuple[Status, str] | None:
         """Return why the shape is no answer, if it is none."""
-        estimate = record.estimate
+        estimate, own = record.estimate, record.body.has_own_network or self.setup.architecture
         if estimate.finding:
             sound = (
                 estimate.error <= SLACK * self.judge.tolerance(record) and not estimate.violation
@@ -157,7 +158,8 @@ class Report:
             return Status.UNRESOLVED, (
                 f"the check gives {estimate.value:.8g} ± {estimate.error:.2g} where training gave "
                 f"{record.training_value:.8g}, and refining did not settle it; use more "
-                "quadrature.nodes or solver.resolution, or fewer parametrization.units"
+                "quadrature.nodes or solver.resolution, or "
+                + ("a smoother network" if own else "fewer parametrization.units")
             )
         if not estimate.violation:
             return None
@@ -182,6 +184,11 @@ class Report:
             return Status.STALLED, f"{message}; try another seed, and compare the values"
         message = f"confirmed by the check, but more than the tolerance {tolerance:.0e} is left"
         if not self.method.may_replace(record.body, self.setup):
+            if record.body.has_own_network or self.setup.architecture:
+                return Status.STALLED, (
+                    f"{message}; that is what your network has not reached, so take a larger one, "
+                    "or train on with init=<this run's shape.npz>"
+                )
             if not self.setup.parametrization.units:
                 return Status.STALLED, (
                     f"{message}; this problem keeps to networks, so use the digits that are known, "

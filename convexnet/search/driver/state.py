@@ -5,17 +5,18 @@ from __future__ import annotations
 import dataclasses
 import json
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.storage import from_arrays
 from convexnet.compat import as_stored, migrated, released_name
 from convexnet.errors import InputError
-from convexnet.io.shapes import read_archive, write_archive
+from convexnet.io.shapes import FORMAT, OWN_NETWORK, format_of, read_archive, write_archive
 from convexnet.search.stage import Course, Estimate, Level
 from convexnet.settings import FilePath
 from convexnet.status import Status
@@ -124,8 +125,8 @@ class State:
                 candidate.finished = False
 
 
-_FORMAT, _WITHOUT_REVOLUTION = 4, 3
-"""A checkpoint that holds no body of revolution is still written in the older format."""
+_FORMATS = {1: 3, 2: 4, 3: 5}
+"""For each format of a shape, the oldest one of a checkpoint that can hold it."""
 _TYPES: dict[str, type] = {
     kind.__name__: kind
     for kind in (State, Candidate, Record, RemainingGain, Level, Course, Estimate)
@@ -135,11 +136,13 @@ _TYPES: dict[str, type] = {
 def save_state(state: State, path: FilePath) -> None:
     """Write the bodies as arrays and everything else as JSON."""
     arrays: dict[str, Any] = {}
+    formats = [FORMAT]
 
     def encode(item: Any) -> Any:
         if isinstance(item, Body):
-            prefix = f"body{len(arrays)}."
-            arrays.update({prefix + name: array for name, array in item.arrays().items()})
+            prefix, own = f"body{len(arrays)}.", item.arrays()
+            arrays.update({prefix + name: array for name, array in own.items()})
+            formats.append(format_of(own))
             return {"__type__": "Body", "prefix": prefix}
         if isinstance(item, np.generic):
             return item.item()
@@ -147,14 +150,15 @@ def save_state(state: State, path: FilePath) -> None:
         return as_stored(type(item).__name__, fields)
 
     text = json.dumps(state, default=encode)
-    revolution = any(name.endswith(".meridian") for name in arrays)
-    version = _FORMAT if revolution else _WITHOUT_REVOLUTION
-    write_archive(path, {"state": np.array(text), **arrays}, version)
+    write_archive(path, {"state": np.array(text), **arrays}, _FORMATS[max(formats)])
 
 
-def load_state(path: FilePath, like: Tensor, exact: Tensor) -> State:
-    """Read a checkpoint. Shapes in training take after `like`, checked ones after `exact`."""
-    arrays = read_archive(path, "checkpoint", _FORMAT)
+def load_state(
+    path: FilePath, like: Tensor, exact: Tensor, module: Callable[[], nn.Module] | None = None
+) -> State:
+    """Read a checkpoint. Shapes in training take after `like`, checked ones after `exact`. Each
+    network of the user's own goes into a new `module`."""
+    arrays = read_archive(path, "checkpoint", max(_FORMATS.values()))
 
     def decode(item: dict[str, Any]) -> Any:
         kind = item.pop("__type__", None)
@@ -164,13 +168,17 @@ def load_state(path: FilePath, like: Tensor, exact: Tensor) -> State:
             prefix = item["prefix"]
             return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
         if "body" in item:
-            item["body"] = from_arrays(item["body"], exact if kind == "Record" else like)
+            own = module() if module and OWN_NETWORK in item["body"] else None
+            place = exact if kind == "Record" else like
+            item["body"] = from_arrays(item["body"], place, own, str(path))
         if kind == "Record":
             item["status"] = Status(item["status"])
         return migrated(kind, item, _TYPES)
 
     try:
         state: State = json.loads(str(arrays["state"]), object_hook=decode)
+    except InputError:
+        raise
     except (KeyError, TypeError, ValueError):
         raise InputError(f"{path} is not a readable checkpoint; start the run again") from None
     return state

@@ -104,7 +104,8 @@ class Networks:
         if number == 0 and init is not None:
             body = self.method.adopt(init, self.setup)
         else:
-            body = self.method.start(self.setup, 1000 * self.setup.seed + number)
+            start = self.method.own_network_start if self.setup.architecture else self.method.start
+            body = start(self.setup, 1000 * self.setup.seed + number)
         self.state.started = number + 1
         self.state.candidates.append(Candidate(number, body))
         self.trainer.save()

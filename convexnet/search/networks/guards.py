@@ -10,8 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from convexnet.bodies.body import Body
+from convexnet.bodies.inspection import UNRESOLVED, curvature_spectrum
 from convexnet.functionals.measurements import Measurements
-from convexnet.networks.sublinear import SublinearNet
 
 _SIZE = math.log(300)
 """By this factor a shape may grow or shrink before it counts as degenerate."""
@@ -25,6 +26,13 @@ _STEEP, _STEEP_OVAL = 1e3, 1e4
 """The weights beyond the thresholds. An oval's measure is of second order, and so needs more."""
 _OVAL, _FREE_OVAL = 30, 0.01
 """The mild weight on an oval, and how oval K may be at no cost."""
+_ALIASED, _UNSEEN = 4, 1e-4
+"""The nodes miss the frequencies from the first number times the limit on the sharpness. A user's
+network may have Fourier coefficients of the second size there, which is the check's accuracy."""
+_DECAY = -math.log(_UNSEEN)
+"""The derivative of the logarithm of those coefficients in that of the sharpness, at the limit."""
+_SPECTRUM_FLOOR = 1e-6
+"""It keeps the logarithm finite for a network that is round."""
 
 
 class _Thresholds(NamedTuple):
@@ -65,12 +73,23 @@ class Guards:
             oval = moments.diagonal(dim1=-2, dim2=-1).mean(-1).log() - moments.logdet() / body.dim
             steep = _STEEP_OVAL * (oval - knees.oval).relu() ** 2
             total = total + (_OVAL * (oval - _FREE_OVAL).relu() ** 2 + steep).sum()
-        if isinstance(body.network, SublinearNet):
-            excess = (body.network.weight.norm(dim=-1).amax(-1) / self.sharpest).log()
+        if (excess := self._excess_sharpness(body)) is not None:
             total = (
                 total + (excess.relu() ** 3 + _STEEP * (excess - knees.excess).relu() ** 3).sum()
             )
         return _PIN * total + (_CENTRING * offset.sum() if self.centred else 0.0)
+
+    def _excess_sharpness(self, body: Body) -> Tensor | None:
+        """Return about the logarithm of the sharpness over its limit. For a user's network it comes
+        from the curvature at frequencies that the nodes cannot follow. One that has kinks by
+        construction cannot be held."""
+        if not body.has_own_network:
+            return (body.network.weight.norm(dim=-1).amax(-1) / self.sharpest).log()
+        if body.sharpness >= UNRESOLVED:
+            return None
+        lowest = math.ceil(_ALIASED * min(self.sharpest, UNRESOLVED))
+        unseen = curvature_spectrum(body.network, body.center, 3 * lowest)[:, lowest:].mean()
+        return (unseen / _UNSEEN**2 + _SPECTRUM_FLOOR).log() / (2 * _DECAY)
 
     def walls(self, change: Tensor) -> Tensor:
         """Stop a change of `extent` a little beyond the point at which it is reported."""

@@ -9,7 +9,6 @@ from convexnet.bodies.body import Body
 from convexnet.bodies.coordinates import Coordinates
 from convexnet.errors import Inadmissible
 from convexnet.networks.jet import Jet
-from convexnet.networks.sublinear import SublinearNet
 from convexnet.optimizers.objective import LeastSquares
 from convexnet.search.stage import Stage
 
@@ -18,7 +17,7 @@ Residual = Callable[[Jet, slice], Tensor]
 
 
 class Pointwise(LeastSquares):
-    """Residuals of the jet of `order` at `nodes`, with the Jacobian in closed form.
+    """Residuals of the jet of `order` at `nodes`, whose Jacobian takes one pass for all nodes.
 
     A network that is sharper than `sharpest`, and than the one at the start, is inadmissible.
     """
@@ -28,8 +27,7 @@ class Pointwise(LeastSquares):
     ) -> None:
         self.coordinates, self.sharpest = Coordinates(body), max(sharpest, 1.01 * body.sharpness)
         self.nodes, self.order, self.residual = nodes, order, residual
-        closed_form = isinstance(body.network, SublinearNet)
-        super().__init__(self._residuals, self._rows if closed_form else None)
+        super().__init__(self._residuals, self._rows)
 
     def _residuals(self, x: Tensor) -> Tensor:
         body = self.coordinates(x)
@@ -39,8 +37,8 @@ class Pointwise(LeastSquares):
 
     def _rows(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         network = self.coordinates(x).network
-        copies = len(network.group) if network.averaged else 1
-        size = max((2**20 if x.is_cpu else 2**25) // (network.units.numel() * copies), 256)
+        work = len(x) * len(self.coordinates.origin.group)
+        size = max((2**20 if x.is_cpu else 2**25) // work, 256)
         for start in range(0, len(self.nodes), size):
             part = slice(start, start + size)
 

@@ -11,7 +11,6 @@ from typing import ClassVar
 from convexnet.bodies.body import Body
 from convexnet.errors import InputError
 from convexnet.functionals.measurements import Measurements
-from convexnet.networks.sublinear import SublinearNet
 from convexnet.optimizers.objective import BREAKDOWNS
 from convexnet.search.description import Description
 from convexnet.search.driver.state import Record
@@ -45,7 +44,7 @@ class ExactForms:
         """Tell whether exact forms compete. A user who fixes a network's size wants that
         network."""
         problem = self.description
-        free = problem.exact_forms and not setup.parametrization.units
+        free = problem.exact_forms and not setup.parametrization.is_fixed
         return bool(problem.limit) or (free and problem.has_polytopes and setup.dim <= _HIGHEST_DIM)
 
     def exclusive(self, setup: Setup) -> bool:
@@ -66,7 +65,7 @@ class ExactForms:
         self, setup: Setup, restarts: int, networks: Sequence[Record], init: Body | None
     ) -> list[Proposal]:
         problem = self.description
-        own_module = any(not isinstance(g.body.network, SublinearNet) for g in networks)
+        own_module = any(each.body.has_own_network for each in networks)
         if own_module or not self.wanted(setup):
             return []
         networks = networks[: max(problem.tuning.leaders - 1, survivors(restarts))]
