@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 LOWEST := .venv-lowest
 
-.PHONY: help install run test test-ci test-slow test-lowest lint format manual gallery paper optima compare calibration records derived equations revolution asteroids proofs coverage bench
+.PHONY: help install run test test-ci test-slow test-gpu test-lowest lint format manual gallery paper optima compare calibration records derived equations revolution asteroids proofs coverage bench
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## /{printf "  make %-12s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -38,6 +38,10 @@ test-ci: $(READY) ## Run the longer tests that CI adds, with all those of releas
 
 test-slow: $(READY) ## Run the full-size tests, which hold the published figures
 	$(BIN)/pytest -q -n 2 -m slow $(ARGS)
+
+# It installs nothing, since a GPU's machine may have its own PyTorch and no network.
+test-gpu: ## Run every problem and solver on CUDA, and compare values and times with the CPU
+	$(if $(wildcard $(READY)),$(BIN)/python,$(PYTHON)) -m experiments.gpu $(ARGS)
 
 test-lowest: $(LOWEST)/.installed ## Run a smoke test with every dependency at its lower bound
 	PYTHONDONTWRITEBYTECODE= $(LOWEST)/bin/pytest -q --disable-warnings -m slow tests/test_smoke.py $(ARGS)

@@ -19,6 +19,7 @@ th { position: sticky; top: 0; background: #eef3f9 }
 tr.best { background: #e4f4dc; font-weight: 600 } tr.bad { color: #a12a12 }
 main { display: flex; flex-wrap: wrap; gap: 2em } aside img { width: 320px; height: 320px }
 .view { width: min(640px, 90vw); height: 560px } h2 { font-size: 1.1em }
+small { overflow-wrap: anywhere }
 figure { margin: 0 0 1em } figure svg { max-width: 100%; height: auto }
 circle { fill: #2f6db0; cursor: pointer } circle:hover, circle:focus { fill: #c2571a; outline: 0 }
 """

@@ -6,6 +6,7 @@ which it also does when the run is killed. Each line of the output is a report f
 
 import atexit
 import contextlib
+import filecmp
 import gc
 import json
 import os
@@ -60,6 +61,7 @@ def upload(report: Report) -> None:
         run.finish(exit_code=0 if Status(result["status"]).ok else 1)
     except TimeoutError:
         raise TimeoutError(f"the upload was stopped after {order['seconds']} s") from None
+    _share_copies(folder)
     if url:
         bookmark.retire_parts()
         report("url", url)
@@ -180,6 +182,18 @@ def _attach(wandb: Any, run: Any, folder: RunFolder, result: dict[str, Any]) -> 
             if (folder.path / name).exists():
                 artifact.add_file(str(folder.path / name))
         run.log_artifact(artifact)
+
+
+def _share_copies(folder: RunFolder) -> None:
+    """Replace wandb's copies of the figures and the mesh by hard links, where those exist."""
+    originals = [*folder.path.glob("*.png"), *folder.path.glob("*.obj")]
+    with contextlib.suppress(OSError):
+        for copy in [file for file in (folder.path / "wandb").rglob("*") if file.is_file()]:
+            same = (file for file in originals if filecmp.cmp(file, copy, shallow=False))
+            if (original := next(same, None)) and not original.samefile(copy):
+                link = copy.with_name(f".{copy.name}.link")
+                link.hardlink_to(original)
+                link.replace(copy)
 
 
 def _one_line(error: Exception) -> str:

@@ -8,7 +8,7 @@ import torch
 
 from convexnet.errors import nearest
 from convexnet.runner.device import Device
-from experiments.bench import commands, costs, polytopes
+from experiments.bench import commands, costs, layer, polytopes
 from experiments.bench.energies import energies
 from experiments.bench.meter import table
 from experiments.bench.race import CASES, race
@@ -23,6 +23,8 @@ SECTIONS = (
     "crowding",
     "runner",
     "energies",
+    "projection",
+    "layer",
     *_PARTS,
 )
 
@@ -45,6 +47,8 @@ def main() -> None:
             rows = polytopes.descents()
         elif section == "energies":
             rows = energies()
+        elif section in ("projection", "layer"):
+            rows = getattr(layer, section)()
         elif section == "hunts":
             rows = polytopes.hunts(options.seconds)
         elif section == "release":

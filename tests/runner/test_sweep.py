@@ -150,3 +150,64 @@ def test_data_is_hashed_once_for_each_content(command, tmp_path, monkeypatch):
         os.utime(tmp_path / "ring.npy", (1e9, 1e9))
         assert "earlier" not in command(*arguments, "seed=0,1").out and len(hashed) == radius
     assert len({file.read_text() for file in tmp_path.glob("run/*/data.sha256")}) == 2
+
+
+@pytest.mark.ci
+def test_the_report_plots_the_runs_and_the_jobs_share_their_files(command, browser):
+    run = command(
+        "-m",
+        "parametrization.units=32,160",
+        "optimizer=lm,lbfgs",
+        "wandb.mode=offline",
+        "optimizer.steps=9",
+    )
+    browser.get((run.folder / "report.html").as_uri())
+    curves, values = (
+        browser.find_element("css selector", f"figure.{kind} svg").get_attribute("textContent")
+        for kind in ("curves", "values")
+    )
+    assert all(word in curves for word in ("steps", "seconds", "units=160 optimizer=LBFGS"))
+    assert "parametrization.units" in values and "optimizer" in values
+    files = {file.stat().st_ino: file.stat().st_size for file in run.folder.rglob("*")}
+    assert sum(files.values()) < 6e6 + 4 * 3e6
+    browser.get(next(run.folder.glob("*/shape.html")).as_uri())
+    assert browser.find_elements("css selector", ".view canvas")
+
+
+def test_errors_that_span_decades_get_a_logarithmic_axis():
+    from convexnet.figures.comparison import Entry, curves_figure, values_figure
+    from convexnet.figures.plots import convergence_figure
+
+    for values, scale in (([0.5, 0.1, 0.03], "log"), ([9.0, 8.5, 8.0], "linear")):
+        history = [{"step": n, "seconds": n, "value": value} for n, value in enumerate(values)]
+        entries = [Entry("a", {"k": n}, value, 0, 2, history) for n, value in enumerate(values)]
+        figures = curves_figure(entries, "", 1), values_figure(entries, ["k"], "")
+        for figure in (*figures, convergence_figure(history, "error", values[-1], None)):
+            assert figure.axes[0].get_yscale() == scale
+
+
+@pytest.mark.ci
+def test_optuna_keeps_its_study_in_a_database(process, tmp_path):
+    optuna = need("optuna")
+    study = "hydra/sweeper=optuna", "hydra.sweeper.n_trials=2", "hydra.sweeper.n_jobs=1"
+    storage = "hydra.sweeper.storage=sqlite:///x.db", "hydra.sweeper.study_name=mine"
+    child = process(*QUICK, *study, *storage, "seed=range(9)", "hydra.sweep.dir=run")
+    output = child.communicate()[0]
+    assert child.returncode == 0, output
+    assert len(optuna.load_study("mine", f"sqlite:///{tmp_path}/x.db").trials) == 2
+
+
+def test_a_database_that_optuna_cannot_open_is_refused(command, monkeypatch):
+    need("optuna")
+    monkeypatch.setattr("importlib.metadata.version", lambda name: "2.1")
+    run = command(*QUICK, "hydra/sweeper=optuna", "hydra.sweeper.storage=sqlite:///x.db")
+    assert run.code == 2 and "sqlalchemy<2" in run.err
+
+
+def test_keys_that_were_added_leave_the_folders_of_earlier_jobs_their_names():
+    from convexnet.compat import without_later_keys
+
+    adam = OmegaConf.to_container(OmegaConf.load(CONFIG_FOLDER / "optimizer" / "adam.yaml"))
+    released = {"_target_", "steps", "seconds", "tolerance", "lr"}
+    assert set(without_later_keys({"optimizer": adam})["optimizer"]) == released
+    assert "clip" in without_later_keys({"optimizer": adam | {"clip": 1}})["optimizer"]

@@ -17,40 +17,13 @@ from convexnet.runner.command import CONFIG_FOLDER, run
 from convexnet.runner.device import Device
 from convexnet.search.driver.state import load_state, save_state
 from convexnet.solvers.catalogue import SOLVERS
-from experiments.asteroids import Asteroid, write_curves
+from experiments.device_cases import ELLIPSE, QUICK, short
 from tests.emulation.helper import GPU, emulated
-from tests.oracles import directions, geometry
+from tests.oracles import directions
 
 LM = cn.LevenbergMarquardt
-ELLIPSE = directions(60, 2) * [2, 1]
-FACETS = np.column_stack([np.vstack([np.eye(3), -np.eye(3)]), [1, 2, 3, 1, 2, 3]])
 SUPPORT = np.column_stack([directions(40, 2), np.linalg.norm(directions(40, 2) * [2, 1], axis=1)])
-TORSION = "integral(ux^2 + uy^2 - u)"
 MODES = "integral((2 + sin(x)) * (ux^2 + uy^2)), boundary_integral(u^2)"
-ABOUT_AN_AXIS = {"dim": 4, "minimize": "integral(exp(w))", "subject_to": "contains ball(1)"}
-QUICK = {
-    "newton": (cn.Newton, {}, {}),
-    "minkowski": (cn.Minkowski, {"dim": 2, "curvature": "2+x*x"}, {"optimizer": LM(steps=2)}),
-    "facets": (cn.Minkowski, {"data": FACETS}, {"optimizer": "auto"}),
-    "fit": (cn.Fit, {"data": ELLIPSE, "accuracy": 1e-2}, {"optimizer": LM(steps=5)}),
-    "lightcurves": (cn.Lightcurves, {"period": 6.0}, {"optimizer": LM(steps=3)}),
-    "adam": (cn.Isoperimetric, {}, {"optimizer": cn.Adam(steps=2), "quadrature": "monte_carlo"}),
-    "lbfgs": (cn.Isoperimetric, {}, {"optimizer": cn.LBFGS(steps=3), "parametrization": "support"}),
-    "float32": (cn.Isoperimetric, {}, {"dtype": torch.float32, "symmetry": "dihedral3"}),
-    "mahler": (cn.Mahler, {"folds": 3}, {}),
-    **{name: (cn.SaintVenant, {}, {"solver": name}) for name in ("mfs", "rbf", "fem")},
-    "pinn": (cn.SaintVenant, {}, {"solver": cn.PINN(width=8, depth=1, points=100, warmup=10)}),
-    "spectral": (cn.Poisson, {}, {"solver": "spectral"}),
-    "torsion gradient": (cn.TorsionGradient, {}, {}),
-    "neumann": (cn.Eigenvalue, {"k": 1, "boundary": "neumann"}, {"parametrization": "support"}),
-    "region": (cn.Custom, {"maximize": "volume", "subject_to": "inside box(1)"}, {}),
-    "width": (cn.Custom, {"minimize": "volume", "subject_to": "width == 1"}, {}),
-    "diagram": (cn.Diagram, {"shapes": 6}, {}),
-    "derived": (cn.Custom, {"minimize": "area(inscribed(K - K, 3)) / area"}, {}),
-    "capacity": (cn.Custom, {"minimize": "capacity^2 / area"}, {"solver": "sources"}),
-    "energy": (cn.Custom, {"minimize": f"min({TORSION}, u=H10) / area^2"}, {}),
-    "revolution": (cn.Custom, ABOUT_AN_AXIS, {"symmetry": "revolution"}),
-}
 SLOW = {
     "meridian modes": (cn.Eigenvalue, {"dim": 5, "k": 3}, {"symmetry": "revolution"}),
     "meridian slope": (cn.TorsionGradient, {"dim": 3}, {"symmetry": "revolution"}),
@@ -108,15 +81,9 @@ def no_estimate():
     return mock.patch("convexnet.search.driver.search.Search.test")
 
 
-def agrees_with_the_cpu(name, device, folder):
+def agrees_with_the_cpu(name, device):
     kind, keys, choices = CASES[name]
-    if kind is cn.Minkowski and "data" in keys:
-        np.savetxt(folder / "facets.csv", keys["data"], delimiter=",")
-        keys = {"data": folder / "facets.csv"}
-    if kind is cn.Lightcurves:
-        keys = keys | {"data": folder / "curves.txt"}
-        write_curves(keys["data"], geometry(), Asteroid.random(0, 6.0).brightness(geometry()))
-    choices = {"optimizer": cn.BFGS(steps=2), "restarts": 1} | choices
+    choices = short(choices)
     search = prepare(kind(**keys), device=device, **choices)
     there = search.run()
     with no_estimate() if getattr(choices["optimizer"], "steps", 0) else contextlib.nullcontext():
@@ -130,22 +97,22 @@ def agrees_with_the_cpu(name, device, folder):
 
 @pytest.mark.parametrize("name", ["minkowski", "fit", "float32", "mahler", "spectral", "region"])
 @emulated
-def test_the_emulated_gpu_trains_as_the_cpu_does(name, tmp_path):
+def test_the_emulated_gpu_trains_as_the_cpu_does(name):
     with no_estimate():
-        agrees_with_the_cpu(name, GPU, tmp_path)
+        agrees_with_the_cpu(name, GPU)
 
 
 @pytest.mark.ci
 @pytest.mark.parametrize("name", NAMES)
 @emulated
-def test_the_emulated_gpu_agrees_with_the_cpu(name, tmp_path):
-    agrees_with_the_cpu(name, GPU, tmp_path)
+def test_the_emulated_gpu_agrees_with_the_cpu(name):
+    agrees_with_the_cpu(name, GPU)
 
 
 @needs_cuda
 @pytest.mark.parametrize("name", NAMES)
-def test_cuda_agrees_with_the_cpu(name, tmp_path):
-    agrees_with_the_cpu(name, "cuda:0", tmp_path)
+def test_cuda_agrees_with_the_cpu(name):
+    agrees_with_the_cpu(name, "cuda:0")
 
 
 def test_the_quick_cases_leave_out_no_problem_solver_or_optimizer():

@@ -215,3 +215,22 @@ def test_the_bookmark_skips_repeated_steps_but_no_new_check(tmp_path):
     assert Bookmark(tmp_path, place, None).id is Bookmark(tmp_path, ["other", None], 2).id is None
     first.file.write_text("[damaged")
     assert list(Bookmark(tmp_path, place, 2).unlogged(rows)) == rows
+
+
+def test_the_config_is_resolved_and_the_summary_has_the_checked_value(logged_in, server, command):
+    run = command("problem.curvature=1+z*z", "optimizer.steps=2", "figures=false")
+    (logged,) = server.runs.values()
+    config = {key: each["value"] for key, each in json.loads(logged.config).items()}
+    expected = {"problem": "minkowski", "optimizer": "lm", "parametrization": "support"}
+    expected |= {"problem.dim": 3, "quadrature": "fibonacci", "device.dtype": "float64"}
+    assert config.items() >= expected.items() and "_target_" not in logged.config
+    assert config["parametrization.units"] == run.result["metrics"]["units"]
+    assert not [key for key, value in config.items() if value in (None, "auto")]
+    assert logged.summary["value"] == run.result["value"] != run.result["training_value"]
+
+
+def test_on_windows_the_uploader_gets_a_process_group_of_its_own(monkeypatch):
+    monkeypatch.setattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 512, raising=False)
+    assert tracker._apart_from_ctrl_c() == {"start_new_session": True}
+    monkeypatch.setattr(tracker, "sys", type("Windows", (), {"platform": "win32"}))
+    assert tracker._apart_from_ctrl_c() == {"creationflags": 512}
