@@ -42,7 +42,7 @@ _PAPER: dict[str, tuple[Callable[[], Any], int, int | None]] = {
 
 
 class Outcome(NamedTuple):
-    """What a case gives on one device: numbers to compare, their absolute `error`, and its time."""
+    """What a case gives on one device: numbers to compare, their absolute `error`, a time."""
 
     numbers: torch.Tensor
     error: float

@@ -211,6 +211,7 @@ class Body(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """Map points (..., d) of the unit ball to the body."""
+        self.require_single("the map from the ball")
         x = self._vectors(x)
         length = x.norm(dim=-1, keepdim=True)
         u = directions_of(x)
@@ -311,7 +312,10 @@ class Body(nn.Module):
         return ((rows @ self.center[..., None])[..., 0] + reach).reshape(shape)
 
     @torch.no_grad()
-    def contains(self, points: Tensor, tolerance: float = 1e-12) -> Tensor:
+    def contains(self, points: Tensor, tolerance: float | None = None) -> Tensor:
+        """Tell which points have a gauge of at most 1 + `tolerance`, by default that of rounding."""
+        if tolerance is None:
+            tolerance = max(1e-12, 10 * torch.finfo(self.center.dtype).eps)
         return self.gauge(points) <= 1 + tolerance
 
     def project(self, points: Tensor) -> Tensor:
@@ -348,6 +352,7 @@ class Body(nn.Module):
         points = uniform_points(self.oracles("sample"), count, random)
         return self.center + converted(points, self.center) @ self.transform.mT
 
+    @torch.inference_mode(False)
     @torch.no_grad()
     def halfspaces(self, count: int) -> tuple[Tensor, Tensor]:
         """Return (A, b) of at most `count` half-spaces A x ≤ b, with unit rows, that touch the body
@@ -365,7 +370,7 @@ class Body(nn.Module):
     def constraints(self, x: Any) -> list[Any]:
         """Return CVXPY constraints that say exactly that x is in the body. The expression x is a
         point (d,), or has a point in each row. This needs the extra `cvxpy`."""
-        self._require_single("constraints")
+        self.require_single("constraints")
         cp = conic.cvxpy()
         x = x if isinstance(x, cp.Expression) else cp.Constant(array(self._vectors(x)))
         if x.shape[-1:] != (self.dim,) or x.ndim > 2:
@@ -387,14 +392,15 @@ class Body(nn.Module):
     def _by_gauge(self) -> bool:
         return self.polar_kind == "support"
 
-    def _require_single(self, name: str) -> None:
+    def require_single(self, name: str) -> None:
+        """Refuse a batch for what `name` does."""
         if self.batch_shape:
             raise InputError(f"{name} takes one body, and this is a batch; make one of each member")
 
     def oracles(self, purpose: str) -> Oracles:
         """Return K without a graph, for a loop that serves this `purpose`. The built-in network
         comes in float64."""
-        self._require_single(purpose)
+        self.require_single(purpose)
         network, like = self.network, self.center
         if isinstance(network, SublinearNet):
             like = (like.cpu() if like.is_mps else like).double()
@@ -439,6 +445,7 @@ class Body(nn.Module):
 
     def save(self, path: FilePath) -> None:
         """Write `shape.npz`; `convexnet.load` reads it."""
+        self.require_single("save")
         arrays = self.arrays()
         write_archive(path, arrays, format_of(arrays))
 

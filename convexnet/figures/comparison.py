@@ -38,7 +38,7 @@ def curves_figure(entries: Sequence[Entry], label: str, sense: int) -> Figure:
     curves = [_best_so_far(entry, sense) for entry in entries]
     every = np.concatenate([[entry.value for entry in entries], *(c["value"] for c in curves)])
     logarithmic = spans_decades(every)
-    figure = Figure(figsize=(10.5, 3.8 if logarithmic else 6.4), layout="constrained")
+    figure = Figure(figsize=(10.5, 4.6 if logarithmic else 7.4), layout="constrained")
     grid = figure.subplots(1 if logarithmic else 2, 2, squeeze=False, sharey="row", sharex="col")
     for row, origin in zip(grid, (None, best), strict=False):
         for axes, name in zip(row, ("step", "seconds"), strict=True):
@@ -51,8 +51,8 @@ def curves_figure(entries: Sequence[Entry], label: str, sense: int) -> Figure:
                 axes.set_yscale("log")
             axes.set_xlabel("steps" if name == "step" else name)
             axes.grid(alpha=0.25)
-        title = label if origin is None else "distance to the best checked value"
-        row[0].set_ylabel(_short(title, 44), parse_math=False)
+        title = label if origin is None else "distance to the best checked"
+        row[0].set_ylabel(_short(title, 34), parse_math=False)
     _legend(figure, colours)
     return figure
 

@@ -133,6 +133,7 @@ def measured_with_optima(
     """Return the results of `measure`, and each formula's inner optimisers."""
     if not isinstance(body, Body):
         raise InputError(f"measure takes a body, not {type(body).__name__}; use load or hull_of")
+    body.require_single("measure")
     if body.has_own_network:
         require_sublinear(body.network, body.center)
     functions = [shape_function(formula, "measure") for formula in formulas]

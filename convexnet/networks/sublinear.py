@@ -63,6 +63,13 @@ class SublinearNet(nn.Module):
         tied: bool = False,
     ) -> SublinearNet:
         """Wrap tensors, keeping their graph. Weights (b, m, d) and beta (b,) make a batch."""
+        if not isinstance(weight, Tensor):
+            weight = torch.tensor(np.asarray(weight, dtype=float), device="cpu")
+        if weight.dim() > 2 and np.shape(beta) not in ((), weight.shape[:-2]):
+            raise InputError(
+                f"weights {tuple(weight.shape)} take one beta for each network, of the shape "
+                f"{tuple(weight.shape[:-2])}, not {tuple(np.shape(beta))}"
+            )
         network = cls.__new__(cls)
         nn.Module.__init__(network)
         log_beta = beta.log() if isinstance(beta, Tensor) else weight.new_full((), math.log(beta))

@@ -288,7 +288,7 @@ def _vet_own_network(search: Prepared) -> None:
             f"since {reason}; use the built-in network"
         )
     if architecture:
-        architecture.vet()
+        architecture.vet(search.setup.optimizer.needs_residuals)
     if init is not None and init.has_own_network:
         require_usable(moved(init, search.setup.exact))
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from convexnet.errors import InputError
 from convexnet.io.folder import RunFolder, objective
+from convexnet.runner.config import GROUPS
 from convexnet.runner.resolved import flattened
 from convexnet.status import Status
 
@@ -23,6 +24,7 @@ class Run:
     folder: RunFolder
     keys: dict[str, Any]
     result: dict[str, Any]
+    settings: dict[str, Any]
 
     @property
     def ok(self) -> bool:
@@ -44,20 +46,27 @@ def read_runs(paths: Iterable[str | os.PathLike[str]]) -> list[Run]:
             if "result.json" in files or {"config.json", "history.csv"} <= set(files):
                 found[Path(place).resolve()] = None
             below[:] = [name for name in below if name != "wandb" and not name.startswith(".")]
-    return [_read(RunFolder(place)) for place in found]
+    runs = [_read(RunFolder(place)) for place in found]
+    # Older runs know only the classes, and would not compare with the names of the options.
+    if all(run.settings for run in runs):
+        for run in runs:
+            named = (*GROUPS, "parametrization.kind")
+            run.keys.update({key: run.settings[key] for key in named if key in run.settings})
+    return runs
 
 
 def _read(folder: RunFolder) -> Run:
     config: dict[str, Any] = {}
+    settings: dict[str, Any] = {}
     try:
-        config = folder.config() or {}
+        config, settings = folder.config() or {}, folder.settings()
         result = folder.result() or {"status": "interrupted", "message": "running, or killed"}
     except InputError as error:
         result = {"status": "failed", "message": str(error)}
     keys = flattened({name: section for name, section in config.items() if name != "wandb"})
     if "parametrization" in config:
         keys["parametrization.network"] = keys.get("parametrization.network") or "SublinearNet"
-    return Run(folder, keys, dict.fromkeys(("value", "error", "seconds")) | result)
+    return Run(folder, keys, dict.fromkeys(("value", "error", "seconds")) | result, settings)
 
 
 def varied_keys(runs: Sequence[Run]) -> list[str]:

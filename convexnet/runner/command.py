@@ -92,13 +92,12 @@ def _in_a_sweep(job: Job, context: Any) -> float:
 
 def _job(composed: DictConfig, context: Any, folder: RunFolder) -> Job:
     given = [s.path for s in context.runtime.config_sources if s.provider == "command-line"]
-    of_groups = [os.path.join(path, group) for path in given for group in configs.GROUPS]
     return Job(
         cast(configs.Config, OmegaConf.to_container(composed, resolve=True)),
         folder,
         str(context.runtime.choices.get("problem")),
         configs.typed_keys(context.overrides.task),
-        [os.getcwd(), *given, *of_groups],
+        configs.searched(given),
         choices={group: context.runtime.choices.get(group) for group in configs.GROUPS},
         config_dirs=given,
     )

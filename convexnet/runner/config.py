@@ -40,6 +40,12 @@ class TopLevel(Settings):
     figures: bool = True
 
 
+def searched(config_dirs: Sequence[str]) -> list[str]:
+    """Return the folders in which a user's modules are looked for."""
+    of_groups = [os.path.join(path, group) for path in config_dirs for group in GROUPS]
+    return [os.getcwd(), *config_dirs, *of_groups]
+
+
 def typed_keys(overrides: Iterable[str]) -> list[str]:
     """Return the keys that were set on the command line."""
     return [override.lstrip("+~").partition("=")[0].strip() for override in overrides]
@@ -132,6 +138,10 @@ def _value(config: Any, key: str) -> Any:
     for part in key.split("."):
         config = config.get(part) if isinstance(config, dict) else None
     return config
+
+
+def optimizer_of(config: Config) -> Any:
+    return _value(config, "optimizer._target_")
 
 
 def with_absolute_paths(config: Config) -> Config:

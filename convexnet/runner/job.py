@@ -147,6 +147,8 @@ class Job:
             setup = search.setup
             module = setup.architecture.module if setup.architecture else None
             state = load_state(source.checkpoint, setup.like, setup.exact, module)
+            if configs.optimizer_of(source.config() or {}) != configs.optimizer_of(self.config):
+                state.recount()
         earlier = (
             [row for row in source.history() if row["step"] <= state.steps]
             if source and state

@@ -139,7 +139,8 @@ def _numbers(run: Run) -> tuple[float, float, float]:
 
 def _name(run: Run, keys: Sequence[str]) -> str:
     """Name a run by its settings other than the seed."""
-    given = (key for key in keys if key != "seed" and run.keys.get(key) is not None)
+    implied = ("seed", "parametrization.network") if "parametrization" in keys else ("seed",)
+    given = (key for key in keys if key not in implied and run.keys.get(key) is not None)
     return " ".join(f"{key.rpartition('.')[2]}={_shown(run, key)}" for key in given)
 
 

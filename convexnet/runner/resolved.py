@@ -14,13 +14,16 @@ _PLAIN = (bool, int, float, str, list)
 
 
 def flattened(section: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Return nested keys as dotted ones. A node's class stands under the node's own key."""
+    """Return nested keys as dotted ones. A group's class stands under its name, and the whole
+    path of an inner node's class under that node's key."""
     flat: dict[str, Any] = {}
     for key, value in section.items():
         if isinstance(value, Mapping):
             flat |= flattened(value, f"{prefix}{key}.")
         elif key == "_target_":
-            flat[prefix.rstrip(".")] = str(value).rpartition(".")[2]
+            flat[prefix.rstrip(".")] = (
+                str(value) if prefix.count(".") > 1 else str(value).split(".")[-1]
+            )
         elif key != "_partial_":
             flat[prefix + key] = value
     return flat

@@ -20,7 +20,8 @@ from omegaconf import DictConfig, OmegaConf
 from convexnet.compat import as_released, without_later_keys
 from convexnet.io.atomic import write_json, write_text
 from convexnet.io.console import say
-from convexnet.runner.config import data_digest, typed_keys
+from convexnet.runner.config import data_digest, searched, typed_keys
+from convexnet.runner.targets import source_digest
 from convexnet.status import Status, with_error
 
 _INCIDENTAL = ("hydra", "wandb", "device", "resume")
@@ -37,8 +38,11 @@ def job_folder(*, _root_: DictConfig) -> str:
     words = (o.removeprefix("problem.") for o in overrides if not o.startswith(_INCIDENTAL))
     name = "_".join(re.sub(r"[^A-Za-z0-9.]+", "-", word).strip("-.")[:40] for word in words)
 
+    given = [s.path for s in _root_.hydra.runtime.config_sources if s.provider == "command-line"]
+    source = source_digest(content.get("parametrization", {}).get("network"), searched(given))
+
     def folder(keys: Any) -> str:
-        text = json.dumps(keys, sort_keys=True, default=str) + data_digest(content)
+        text = json.dumps(keys, sort_keys=True, default=str) + data_digest(content) + source
         return f"{name[:100]}_{hashlib.sha256(text.encode()).hexdigest()[:8]}".lstrip("_")
 
     earlier = folder(as_released(content, typed_keys(overrides)))

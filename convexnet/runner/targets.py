@@ -4,10 +4,12 @@ else's run, so it can name only what its key is for, and never any callable."""
 from __future__ import annotations
 
 import functools
+import hashlib
 import importlib
 import inspect
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from convexnet.errors import InputError
@@ -48,6 +50,18 @@ def network_maker(node: Mapping[str, Any], folders: Sequence[str]) -> Callable[.
         return kind(**keys | {"dim": dim}) if _takes_dim(kind) else kind(dim, **keys)
 
     return make
+
+
+def source_digest(node: Any, folders: Sequence[str]) -> str:
+    """Return a digest of the file that defines a user's network, since a result depends on it. What
+    that file imports is not seen."""
+    if not isinstance(node, Mapping):
+        return ""
+    parts = str(node.get("_target_")).split(".")[:-1]
+    stems = [Path(folder, *parts) for folder in (*folders, *sys.path)]
+    files = (file for stem in stems for file in (Path(f"{stem}.py"), stem / "__init__.py"))
+    found = next(filter(Path.is_file, files), None)
+    return hashlib.sha256(found.read_bytes()).hexdigest() if found else ""
 
 
 def _is_module(kind: Any) -> bool:

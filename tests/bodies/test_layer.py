@@ -137,6 +137,8 @@ def test_a_batch_may_mix_polytopes_with_smooth_bodies_and_refuses_what_is_for_on
     torch.testing.assert_close(batch.support(points), torch.stack(single))
     for refused, words in (
         (lambda: batch.sample(5), "one body"),
+        (lambda: batch.save("never.npz"), "one body"),
+        (lambda: cn.SublinearNet.from_weights(torch.ones(2, 5, 2), torch.ones(2, 1)), "one beta"),
         (lambda: batch.gauge(torch.zeros(3, 5, 2)), "a batch"),
         (lambda: made(cn.GaugeBody, 3.0, rows).halfspaces(2), "enclose no body"),
         (lambda: made(cn.GaugeBody, 3.0, rows).project([np.nan, 0]), "not finite"),
@@ -244,7 +246,8 @@ def test_halfspaces_come_near_the_best_polygon_and_polyhedron(kind):
     """Those of an ellipsoid are images of the regular polygon and of the dodecahedron."""
     for axes, count, least in (([30, 1], 7, 7 * np.tan(np.pi / 7)), ([5, 1, 0.2], 12, 5.5503)):
         body = ellipsoid(kind, axes, [3.0] * len(axes))
-        normals, heights = body.halfspaces(count)
+        with torch.inference_mode():
+            normals, heights = body.halfspaces(count)
         torch.testing.assert_close(normals.norm(dim=1), torch.ones(count).double())
         torch.testing.assert_close(body.support(normals), heights)
         assert volume_of(normals, heights, body.center) < 1.02 * least * np.prod(axes)

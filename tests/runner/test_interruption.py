@@ -25,3 +25,20 @@ def test_a_stopped_run_resumes(number, process, command, tmp_path):
     steps = [row["step"] for row in folder.history()]
     assert resumed.code == 0 and folder.history()[-2]["value"] < start and steps == sorted(steps)
     assert resumed.result["setup"]["optimizer"] == "adam"
+
+
+def test_another_optimizer_gets_its_own_steps_after_an_interruption(command, monkeypatch):
+    from convexnet.runner.job import Job
+
+    log = Job.log
+
+    def interrupting(job, row):
+        log(job, row)
+        job.interrupted = row["step"] >= 80
+
+    keys = "problem.dim=2", "problem.curvature=2+x*x", "parametrization.units=24", "figures=false"
+    with monkeypatch.context() as patch:
+        patch.setattr(Job, "log", interrupting)
+        first = command(*keys, "optimizer=adam")
+    second = command("resume=run", "optimizer=lm", folder="more")
+    assert first.code == 130 and second.result["value"] < first.result["value"] / 10

@@ -166,7 +166,7 @@ def test_the_report_plots_the_runs_and_the_jobs_share_their_files(command, brows
         browser.find_element("css selector", f"figure.{kind} svg").get_attribute("textContent")
         for kind in ("curves", "values")
     )
-    assert all(word in curves for word in ("steps", "seconds", "units=160 optimizer=LBFGS"))
+    assert all(word in curves for word in ("steps", "seconds", "units=160 optimizer=lbfgs"))
     assert "parametrization.units" in values and "optimizer" in values
     files = {file.stat().st_ino: file.stat().st_size for file in run.folder.rglob("*")}
     assert sum(files.values()) < 6e6 + 4 * 3e6

@@ -97,10 +97,15 @@ def test_its_keys_sweep_beside_the_built_in_network(command, mine):
         "figures=false",
     )
     assert command("-m", *mine, *keys, "parametrization.network.units=6,9").code == 0
+    again = "-m", *mine, *keys, "parametrization.network.units=6"
+    assert "earlier" in command(*again).out
+    with open("mine/parametrization/soft_net.py", "a") as file:
+        file.write("# An edit.\n")
+    assert "earlier" not in command(*again).out
     run = command("-m", *keys, "parametrization.units=6")
     header, *rows = (run.folder / "summary.csv").read_text().splitlines()
-    assert "parametrization.network.units" in header and len(rows) == 3
-    assert sorted("Soft" in row for row in rows) == [False, True, True]
+    assert "parametrization.network.units" in header and len(rows) == 4
+    assert sum("soft_net.Soft" in row for row in rows) == 3
 
 
 @pytest.mark.parametrize(

@@ -118,6 +118,11 @@ class State:
         owner = self.owner_of(record)
         return owner.level if owner else record.level
 
+    def recount(self) -> None:
+        """Give the stages in progress their steps anew, as another optimizer counts otherwise."""
+        for candidate in self.candidates:
+            candidate.steps_in_stage = min(candidate.steps_in_stage, 1)
+
     def reopen(self) -> None:
         """Let what the last budget has cut short go on."""
         for candidate in self.candidates:

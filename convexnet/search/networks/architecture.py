@@ -15,7 +15,8 @@ from convexnet.bodies.coordinates import Coordinates, detached
 from convexnet.bodies.inspection import EDGED
 from convexnet.bodies.own_networks import arrays_of, difference_from, name_of, require_sublinear
 from convexnet.errors import InputError
-from convexnet.networks.modules import copied, invariant, trained_parameters, unwrapped
+from convexnet.networks.jacobian import module_jacobian
+from convexnet.networks.modules import Bound, copied, invariant, trained_parameters, unwrapped
 from convexnet.optimizers.driver import minimize
 from convexnet.optimizers.lbfgs import LBFGS
 from convexnet.optimizers.objective import Objective
@@ -78,19 +79,25 @@ class Architecture:
         return built(self.make, self.dim, seed)
 
     @torch.no_grad()
-    def vet(self) -> None:
-        """Refuse, before any work, an architecture that cannot be trained, trusted or saved."""
+    def vet(self, by_residuals: bool) -> None:
+        """Refuse, before any work, an architecture that cannot be trained, trusted or saved. Least
+        squares, `by_residuals`, also map its gradient over the nodes."""
         origin = torch.zeros(self.dim, dtype=torch.float64, device="cpu")
         module = copied(self.module(), origin)
         if not trained_parameters(module):
             raise InputError("parametrization.network has nothing to train; add an nn.Parameter")
         try:
             require_usable(body_of(self.kind, module, origin))
-            difference = difference_from(self.module(1), arrays_of(module, origin))
+            if by_residuals:
+                bound = Bound(module, trained_parameters(module))
+                module_jacobian(bound, origin.new_ones(2, self.dim), 0, lambda jet: jet.value)
+            difference = difference_from(self.module(1), arrays_of(copied(module, origin), origin))
         except InputError:
             raise
         except Exception as error:
-            raise _failure(f"fails on points (n, {self.dim}) in float64", error) from error
+            raise _failure(
+                f"fails in float64 or under torch.func, at d={self.dim}", error
+            ) from error
         if difference:
             raise InputError(
                 "parametrization.network draws random numbers that are neither parameters nor "
