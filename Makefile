@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 LOWEST := .venv-lowest
 
-.PHONY: help install run test test-ci test-slow test-gpu test-lowest lint format manual gallery paper optima compare calibration records derived equations revolution asteroids proofs coverage bench
+.PHONY: help install run test test-ci test-slow test-gpu test-lowest lint format manual gallery paper optima compare calibration records derived equations revolution asteroids proofs coverage sets bench
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## /{printf "  make %-12s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -84,6 +84,9 @@ proofs: $(READY) ## Find the records again, and prove them
 
 coverage: $(READY) ## Count how often a fit's standard errors cover the true sizes
 	$(BIN)/python -m experiments.coverage $(ARGS)
+
+sets: $(READY) ## Measure the volumes, coverages and times of sets from samples
+	$(BIN)/python -m experiments.sets $(ARGS)
 
 bench: $(READY) ## Measure speed and memory, also against the paper's method
 	$(BIN)/python -m experiments.bench $(ARGS)

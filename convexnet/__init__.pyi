@@ -42,6 +42,8 @@ from .problems.newton import Newton as Newton
 from .problems.picture import Panel as Panel
 from .problems.poisson import Poisson as Poisson
 from .problems.saint_venant import SaintVenant as SaintVenant
+from .problems.sets import Enclosure as Enclosure
+from .problems.sets import Membership as Membership
 from .problems.solving import solve as solve
 from .problems.torsion_gradient import TorsionGradient as TorsionGradient
 from .search.driver.search import Solution as Solution

@@ -16,6 +16,8 @@ _EXAMPLES = Path(__file__).resolve().parents[1] / "docs" / "examples"
 _LM = cn.LevenbergMarquardt
 _ANGLES = np.random.default_rng(0).uniform(0, 2 * np.pi, 60)
 ELLIPSE = np.column_stack([2 * np.cos(_ANGLES), np.sin(_ANGLES)])
+_SAMPLES = np.random.default_rng(0).exponential(size=(200, 5))
+_FEW_UNITS = {"optimizer": cn.Adam(steps=5), "parametrization": cn.Parametrization(units=10)}
 _TORSION = "integral(ux^2 + uy^2 - u)"
 _ABOUT_AN_AXIS = {"dim": 4, "minimize": "integral(exp(w))", "subject_to": "contains ball(1)"}
 
@@ -41,6 +43,8 @@ QUICK: dict[str, Case] = {
         {"data": _EXAMPLES / "curves.txt", "period": 6.1234},
         {"optimizer": _LM(steps=3)},
     ),
+    "enclosure": (cn.Enclosure, {"data": _SAMPLES}, _FEW_UNITS),
+    "membership": (cn.Membership, {"data": _SAMPLES, "labels": _SAMPLES.sum(1) < 5}, _FEW_UNITS),
     "adam": (cn.Isoperimetric, {}, {"optimizer": cn.Adam(steps=2), "quadrature": "monte_carlo"}),
     "lbfgs": (cn.Isoperimetric, {}, {"optimizer": cn.LBFGS(steps=3), "parametrization": "support"}),
     "float32": (cn.Isoperimetric, {}, {"dtype": torch.float32, "symmetry": "dihedral3"}),

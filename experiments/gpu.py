@@ -50,7 +50,7 @@ class Outcome(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """A case as a function of the device. One that is not `required` only uses what time is left."""
+    """A case as a function of the device. One that is not `required` uses what time is left."""
 
     name: str
     run: Callable[[str], Outcome]

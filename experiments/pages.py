@@ -25,7 +25,8 @@ _PART = re.compile(
 _NUMBER = re.compile(r"-?\d+(?:\.\d*)?(?:e[-+]?\d+)?")
 _AGREEMENT, _ROUGH_AGREEMENT = 1e-4, 0.1
 """The relative difference that is allowed in an optimum, and in a value that depends on the path of
-the optimiser, and so on the CPU's rounding: a residual, or that of a run that its budget ended."""
+the optimiser, and so on the CPU's rounding: a residual, a set from samples, or the value of a run that
+its budget ended."""
 
 
 class Block(NamedTuple):
@@ -85,7 +86,7 @@ def agrees(printed: str, shown: str) -> bool:
     """Tell whether the first line that is shown has been printed, with the same words and values.
     Errors, which follow a `±`, may differ, as may the later lines, which give times and counts."""
     first = shown.partition("\n")[0]
-    rough = "RMS" in first or "status: budget" in shown
+    rough = "RMS" in first or "status: budget" in shown or "guarantee:" in shown
     tolerance = _ROUGH_AGREEMENT if rough else _AGREEMENT
     words, numbers = _words_and_numbers(first)
     return any(

@@ -13,7 +13,17 @@ from convexnet.functionals.measurements import FUNCTIONALS
 from experiments import manual
 from experiments.pages import PAGES, ROOT, Picture, agrees, arguments_of, blocks_of, parts_of
 
-WHOLE = ("tutorial", "api", "architecture", "indirect", "measure", "proofs", "layer", "networks")
+WHOLE = (
+    "tutorial",
+    "api",
+    "architecture",
+    "indirect",
+    "measure",
+    "proofs",
+    "layer",
+    "networks",
+    "sets",
+)
 """All examples of these pages run. Of the others the first does, and programs that only measure."""
 LONG = ("gallery", "results")
 """The examples of these pages take minutes."""

@@ -295,7 +295,7 @@ class Body(nn.Module):
         surface = self.surface(rule)
         return surface.rule.integrate(function(surface.points) * surface.area)
 
-    def gauge(self, points: Tensor) -> Tensor:
+    def gauge(self, points: Tensor | np.ndarray) -> Tensor:
         """Return the gauge about the centre at points (..., d): 1 on the boundary."""
         rows, shape = self._rows(points)
         x = (rows - self.center[..., None, :]) @ self.inverse_transform.mT
@@ -312,19 +312,19 @@ class Body(nn.Module):
         return ((rows @ self.center[..., None])[..., 0] + reach).reshape(shape)
 
     @torch.no_grad()
-    def contains(self, points: Tensor, tolerance: float | None = None) -> Tensor:
-        """Tell which points have a gauge of at most 1 + `tolerance`, by default that of rounding."""
+    def contains(self, points: Tensor | np.ndarray, tolerance: float | None = None) -> Tensor:
+        """Tell where the gauge is at most 1 + `tolerance`, by default that of rounding."""
         if tolerance is None:
             tolerance = max(1e-12, 10 * torch.finfo(self.center.dtype).eps)
         return self.gauge(points) <= 1 + tolerance
 
-    def project(self, points: Tensor) -> Tensor:
+    def project(self, points: Tensor | np.ndarray) -> Tensor:
         """Return the nearest points of the body to points (..., d); one inside stays as it is. The
         first derivatives, in the points and in the body, are exact."""
         rows, shape = self._rows(points)
         return (rows + self._displacement(rows)).reshape(*shape, self.dim)
 
-    def distance(self, points: Tensor) -> Tensor:
+    def distance(self, points: Tensor | np.ndarray) -> Tensor:
         """Return the Euclidean distances (...,) of points (..., d) from the body: 0 inside."""
         rows, shape = self._rows(points)
         return self._displacement(rows).norm(dim=-1).reshape(shape)

@@ -43,6 +43,8 @@ class Coordinates:
         extra = [dim * dim if stretch else 0, 1 if scale else 0, dim if shift else 0]
         parts = own + [body.center.new_zeros(*self.batch, size) for size in extra]
         self.shapes = [part.shape for part in parts]
+        self.own = sum(part.numel() for part in own)
+        """How many of the coordinates, the first ones, are the network's."""
         self.start = torch.cat([part.detach().flatten() for part in parts])
 
     def __call__(self, x: Tensor) -> Body:

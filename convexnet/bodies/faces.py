@@ -92,7 +92,7 @@ class Faces:
     @torch.enable_grad()
     def cones(self) -> Tensor:
         """The volumes (f,) between the origin and the simplices."""
-        return self._signs * torch.linalg.det(self.corners) / math.factorial(self.dim)
+        return self._signs * torch.linalg.det(self.corners) / float(math.factorial(self.dim))
 
     @cached_property
     def _signs(self) -> Tensor:
@@ -192,7 +192,7 @@ class Faces:
             signs = np.where(signs, signs, np.sign((array(edges[:, 0]) * along).sum(1)))
             return (edges[:, 0] * edges.new_tensor(signs[:, None] * along)).sum() / 2
         sizes = torch.linalg.qr(edges.mT)[1].diagonal(dim1=1, dim2=2).prod(1).abs()
-        return sizes @ sizes.new_tensor(turns) / math.factorial(self.dim - 1)
+        return sizes @ sizes.new_tensor(turns) / float(math.factorial(self.dim - 1))
 
     def mean_width(self) -> Tensor | None:
         """Σ length of an edge × the solid angle of its normals, up to a constant. The normals
@@ -249,7 +249,7 @@ def _area_vectors(corners: Tensor) -> Tensor:
         return torch.linalg.cross(edges[:, 0], edges[:, 1]) / 2
     minors = (torch.cat([edges[..., :k], edges[..., k + 1 :]], 2) for k in range(dim))
     cofactors = [(-1) ** k * torch.linalg.det(minor) for k, minor in enumerate(minors)]
-    return torch.stack(cofactors, 1) / math.factorial(dim - 1)
+    return torch.stack(cofactors, 1) / float(math.factorial(dim - 1))
 
 
 def _poles(points: Tensor, found: Any, largest: np.ndarray, owners: np.ndarray) -> Tensor:

@@ -28,6 +28,9 @@ def draw(axes: Axes, panel: Panel) -> None:
         axes.set(title=panel.title, xlabel=panel.label, ylabel="observations")
         axes.locator_params(nbins=5)
         return
+    if panel.groups:
+        _samples(axes, panel)
+        return
     scale = _colour_scale(panel)
     spatial = panel.mesh is not None and panel.mesh.vertices.shape[1] == 3
     (_space if spatial else _plane)(axes, panel, scale)
@@ -35,6 +38,30 @@ def draw(axes: Axes, panel: Panel) -> None:
     if scale is not None:
         bar = axes.figure.colorbar(scale, ax=axes, shrink=0.75, pad=0.03)
         bar.set_label(panel.label, parse_math=False)
+
+
+def _samples(axes: Axes, panel: Panel) -> None:
+    """Draw a set over its samples. A few far ones would shrink all else, so they are cut off."""
+    assert panel.mesh is not None
+    outline, every = panel.mesh.vertices, np.vstack(list(panel.groups.values()))
+    axes.fill(*outline.T, facecolor=FILL, edgecolor="none")
+    axes.fill(*outline.T, facecolor="none", edgecolor=INK, linewidth=1.4, zorder=5)
+    size = float(np.clip(6000 / len(every), 4, 22))
+    for number, (name, points) in enumerate(panel.groups.items()):
+        style: dict[str, Any] = {"color": (SIDE, ACCENT)[number % 2], "zorder": 3 - number / 10}
+        axes.scatter(
+            points[:, 0], points[:, 1], s=size, label=name, linewidths=0, rasterized=True, **style
+        )
+    shown = np.vstack([outline, np.quantile(every, (0.002, 0.998), axis=0, method="nearest")])
+    low, high = shown.min(0), shown.max(0)
+    limits = np.column_stack([low, high]) + 0.05 * np.outer(high - low, [-1, 1])
+    axes.set(xlim=limits[0], ylim=limits[1])
+    axes.set_xlabel(panel.axes[0], parse_math=False)
+    axes.set_ylabel(panel.axes[1], parse_math=False)
+    axes.locator_params(nbins=5)
+    if panel.title:
+        axes.set_title(panel.title)
+        axes.legend(fontsize=8, markerscale=2, framealpha=0.7, loc="upper right")
 
 
 def _colour_scale(panel: Panel) -> ScalarMappable | None:

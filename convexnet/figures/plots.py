@@ -1,6 +1,7 @@
 """A run's figures. They use no pyplot, so they need no display and leave no state behind."""
 
 import io
+import math
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from convexnet.figures.style import ACCENT, INK, spans_decades
 from convexnet.io.atomic import replacing
 from convexnet.problems.picture import Panel
 
-_DPI = 140
+_DPI, _MOST_IN_A_ROW = 140, 5
 _OPTIONS: dict[str, dict[str, Any]] = {
     "png": {"metadata": {"Software": None}, "pil_kwargs": {"compress_level": 3}},
     "pdf": {"metadata": {"CreationDate": None}},
@@ -51,9 +52,12 @@ def rehearse() -> None:
 
 
 def shape_figure(panels: Sequence[Panel], new: Callable[..., Figure] = Figure) -> Figure:
-    figure = new(figsize=(4.8 * len(panels), 4.2), layout="constrained")
+    """Draw the panels in one row, or if they are many, smaller in several."""
+    rows = math.ceil(len(panels) / _MOST_IN_A_ROW)
+    columns, shrink = math.ceil(len(panels) / rows), 1.0 if rows == 1 else 0.65
+    figure = new(figsize=(4.8 * shrink * columns, 4.2 * shrink * rows), layout="constrained")
     for number, panel in enumerate(panels, 1):
-        draw(figure.add_subplot(1, len(panels), number), panel)
+        draw(figure.add_subplot(rows, columns, number), panel)
     return figure
 
 

@@ -8,14 +8,22 @@ from typing import Any, NamedTuple
 import torch
 
 from convexnet.bodies.body import Body
+from convexnet.bodies.gauge import GaugeBody
 from convexnet.bodies.own_networks import require_sublinear
 from convexnet.errors import InputError, Undefined
 from convexnet.formulas import Term
 from convexnet.functionals.derived.solids import merging_of, rounding_of
-from convexnet.functionals.functional import abilities, functional_named
+from convexnet.functionals.functional import BUILT_IN, FUNCTIONALS, abilities, functional_named
 from convexnet.functionals.measurements import Measurements, ShapeFunction, shape_function
 from convexnet.functionals.tracing import traced
+from convexnet.functionals.volumes import (
+    PRODUCT_RULES,
+    is_out_of_reach,
+    needs_sampling,
+    sampled_volume,
+)
 from convexnet.integrands import Integrand
+from convexnet.networks.sublinear import round_network
 from convexnet.quadrature.sphere import unseen_rules
 from convexnet.solvers.catalogue import most_accurate
 from convexnet.solvers.solver import Discretization, Solver
@@ -28,6 +36,7 @@ _FASTEST, _LUCKIEST = 8.0, 30.0
 but hardly by more than the factor `_LUCKIEST`."""
 _ROUNDING, _ITERATED = 1e-12, 2e-9
 """The relative errors that no refinement shows: that of sums, and that of iterative solvers."""
+_VOLUME: Term = ("volume", None)
 
 
 class Measured(NamedTuple):
@@ -115,10 +124,20 @@ def _floor(shape: Measurements, name: str) -> float:
     return shape.doubts.get(name, 0.0) + _ITERATED + merging_of(shape.body)
 
 
+def _of_sampled_volume(function: ShapeFunction, body: Body) -> Measured:
+    """Evaluate a function of the volume alone, on a stand-in that has the body's."""
+    volume, error = sampled_volume(body)
+    shape = Measurements(GaugeBody(round_network(body.dim, body.center)))
+    shape.values[_VOLUME] = torch.tensor(volume, dtype=torch.float64, device="cpu")
+    value = float(function(shape))
+    return Measured(value, abs(float(function(shape.changed(_VOLUME, error))) - value))
+
+
 def measure(body: Body, *formulas: str | Callable[[Measurements], torch.Tensor]) -> list[Measured]:
     """Evaluate formulas such as "volume" or "dirichlet(1) * volume" on three discretisations.
 
-    The value is that of the finest one, and the error is estimated from their differences.
+    The value is that of the finest one, and the error is estimated from their differences. In many
+    dimensions the volume is sampled, and an error that cannot be known is infinite.
     """
     try:
         return measured_with_optima(body, formulas)[0]
@@ -139,14 +158,31 @@ def measured_with_optima(
     functions = [shape_function(formula, "measure") for formula in formulas]
     used = [traced(function, body.dim) for function in functions]
     ladders: dict[str, list[Measurements]] = {}
-    results, optima = [], []
+    results, optima = list[Measured](), list[dict[str, Any]]()
     for function, terms in zip(functions, used, strict=True):
+        if (
+            terms == {_VOLUME}
+            and FUNCTIONALS["volume"] is BUILT_IN["volume"]
+            and needs_sampling(body)
+        ):
+            results.append(_of_sampled_volume(function, body))
+            optima.append({})
+            continue
+        doubtful = is_out_of_reach(body)
+        if doubtful and body.is_polytope:
+            raise InputError(
+                f"the hull of this {body.dim}D polytope is too large; only its volume can be "
+                "measured"
+            )
         solver = most_accurate(body, abilities(terms))
         if solver.name not in ladders:
             level, every = solver.measuring_level(body.dim), set().union(*used)
             ladders[solver.name] = ladder(body, body.fine_nodes(), solver, level, every, 3)
         fine = ladders[solver.name][-1]
         known = set(fine.scope.optima)
-        results.append(estimated(function, ladders[solver.name]))
+        value, error = estimated(function, ladders[solver.name])
+        results.append(
+            Measured(value, math.inf if doubtful and body.dim > PRODUCT_RULES else error)
+        )
         optima.append({name: at for name, at in fine.scope.optima.items() if name not in known})
     return results, optima

@@ -65,7 +65,9 @@ def validate_shape(arrays: Mapping[str, np.ndarray], source: FilePath) -> dict[s
     shape["kind"] = str(arrays["kind"])
     if fault := fault_of(shape):
         raise refusal(fault)
-    if np.linalg.matrix_rank(shape["transform"]) < len(shape["center"]):
+    # Each coordinate may have its own unit.
+    units = np.abs(shape["transform"]).max(1, keepdims=True).clip(np.finfo(float).tiny)
+    if np.linalg.matrix_rank(shape["transform"] / units) < len(shape["center"]):
         raise refusal("'transform' must be invertible")
     if "beta" in shape:
         return shape | {"beta": shape["beta"].reshape(())}

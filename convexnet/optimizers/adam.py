@@ -60,6 +60,7 @@ class Adam(Optimizer):
             raise InputError(
                 f"optimizer.betas must be two numbers from 0 to below 1, not {list(self.betas)}"
             )
+        self.betas = tuple(self.betas)
         if self.final_lr is not None and self.schedule == "constant":
             raise InputError(
                 "optimizer.final_lr has no effect on a constant schedule; leave it out"

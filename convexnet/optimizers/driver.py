@@ -75,7 +75,7 @@ def minimize(
     window: int | None = None,
     observe: Callable[[Iterate], bool | None] | None = None,
 ) -> Minimum:
-    """Minimise from x and return the best finite iterate.
+    """Minimise from x and return the best finite iterate; on minibatches, the last.
 
     `steps`, `seconds` and `window` default to the method's. A loss at or below `goal` is enough.
     `observe` gets the best iterate after each step, and interrupts the run by returning True.
@@ -91,9 +91,9 @@ def minimize(
     record = [best.loss]
 
     def settled(window: int) -> bool:
-        return len(record) > window and record[-1 - window] - best.loss <= tolerance * abs(
-            best.loss
-        )
+        if objective.by_batches or len(record) <= window:
+            return False
+        return record[-1 - window] - best.loss <= tolerance * abs(best.loss)
 
     iterates = method.iterates(objective, best, steps)
     while True:
@@ -104,7 +104,7 @@ def minimize(
         elif (current := next(iterates, None)) is None:
             status = Status.CONVERGED if settled(1) else Status.STALLED
         else:
-            best = min(best, current, key=lambda iterate: iterate.loss)
+            best = current if objective.by_batches or current.loss < best.loss else best
             record.append(best.loss)
             if not (observe and observe(best)):
                 continue

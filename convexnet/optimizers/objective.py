@@ -21,6 +21,8 @@ class Objective:
     """
 
     noise = 0.0
+    by_batches = False
+    """Whether each value is that of another minibatch, so that the least one means nothing."""
 
     def __init__(
         self, loss: Callable[[Tensor], Tensor], resample: Callable[[], None] | None = None

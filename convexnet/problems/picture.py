@@ -47,6 +47,9 @@ class Panel:
     corners: np.ndarray | None = None
     sides: np.ndarray | None = None
     """`corners` are points (n, 2) to mark, and `sides` are segments (n, 2, 2)."""
+    groups: dict[str, np.ndarray] = field(default_factory=dict)
+    """Named sets of samples (n, 2). Their columns have units of their own, so such a panel is not
+    drawn to scale."""
 
 
 class Marks(NamedTuple):
@@ -100,6 +103,8 @@ def paintable_mesh(body: Body) -> Mesh:
 def marked(panel: Panel, body: Body) -> Panel:
     """Return the panel with the corners and the flat sides of an exact form in the plane."""
     if body.faces is None or body.dim != 2 or panel.mesh is None or panel.colours is not None:
+        return panel
+    if panel.groups:
         return panel
     corners, sides = corners_and_sides(panel.mesh.vertices)
     return dataclasses.replace(panel, corners=corners, sides=sides)

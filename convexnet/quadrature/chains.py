@@ -76,13 +76,13 @@ class Chains:
         """The point at which each chain's ray leaves the body."""
         return self.x / self.values[:, None]
 
-    def move(self) -> float:
+    def move(self, most_steps: int = _MOST_STEPS) -> float:
         """Draw each radius anew, which is exact, and follow one trajectory of about a quarter
         period. Return the share of the trajectories that Metropolis' rule has accepted."""
         count, tensor = len(self.x), self.frame.new_tensor
         radii = tensor(np.sqrt(self.random.chisquare(self.dim, count)))
         self.x, self.values = self.boundary * radii[:, None], radii
-        steps = min(math.ceil(math.pi / 2 / self.step), _MOST_STEPS)
+        steps = min(math.ceil(math.pi / 2 / self.step), most_steps)
         # Steps of different sizes keep a chain from being stuck in a corner, or in a period.
         size = min(self.step, math.pi / 2 / steps) * tensor(
             self.random.uniform(0.5, 1.5, (count, 1))

@@ -10,7 +10,7 @@ from convexnet.runner.config import GROUPS, Config
 if TYPE_CHECKING:
     from convexnet.problems.solving import Prepared
 
-_PLAIN = (bool, int, float, str, list)
+_PLAIN = (bool, int, float, str, list, tuple)
 
 
 def flattened(section: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

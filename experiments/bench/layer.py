@@ -66,6 +66,14 @@ def layer() -> Iterator[Row]:
                 }
                 row: Row = {"d": dim, "body": f"{form} {kind.kind}"}
                 for name, call in calls.items():
+                    if (
+                        name == "sample"
+                        and dim > 50
+                        and body.is_polytope
+                        and body.kind == "support"
+                    ):
+                        row["sample, s"] = "many minutes"
+                        continue
                     start = time.perf_counter()
                     call()
                     row[f"{name}, s"] = time.perf_counter() - start
