@@ -136,7 +136,7 @@ def test_a_format_is_recognised_and_a_cut_file_refused(name, read, tmp_path):
         (lines(POINTS) + lines(FACES + 70), "seem to be faces"),
         (lines(np.column_stack([np.arange(20), np.arange(20) ** 0.5 - 2])), "counts the rows"),
         (lines(np.column_stack([np.arange(0, 360, 10), 2 + circle(36)[:, 0]])), "each angle"),
-        ("lat,lon\n50.1,8.2\n50.2,8.3\n50.1,8.4\n", "project"),
+        ("lat,lon\n10.1,8.2\n50.2,8.3\n50.1,48.4\n", "project"),
     ],
     ids=lambda given: given if isinstance(given, str) and len(given) < 20 else "",
 )
