@@ -25,8 +25,8 @@ _PART = re.compile(
 _NUMBER = re.compile(r"-?\d+(?:\.\d*)?(?:e[-+]?\d+)?")
 _AGREEMENT, _ROUGH_AGREEMENT = 1e-4, 0.1
 """The relative difference that is allowed in an optimum, and in a value that depends on the path of
-the optimiser, and so on the CPU's rounding: a residual, a set from samples, or the value of a run that
-its budget ended."""
+the optimiser, and so on the CPU's rounding: a residual, a set from samples, or the value of a
+run that its budget ended."""
 
 
 class Block(NamedTuple):

@@ -23,6 +23,9 @@ _INSIDE = {"1", "true", "t", "yes", "y", "inside", "in", "feasible", "ok", "pass
 _OUTSIDE = {"0", "-1", "false", "f", "no", "n", "outside", "out", "infeasible", "fail"}
 _DEPENDENT = 1e-7
 """A combination of standardised columns that varies less than this is constant."""
+_SAMPLE = 100_000
+"""So many rows tell a column's median and its commonest value."""
+_MISSING = {"na", "n/a", "none", "null", "?"}
 _LARGEST_EXPONENT = 280
 """A volume must stay so many decades from 1, to leave room within the range of float64."""
 
@@ -146,12 +149,12 @@ def _cells(table: Table, column: int) -> np.ndarray:
 
 
 def _spelt(label: Any) -> str:
-    """Return a label in small letters, a number in its shortest form, and a gap as no text."""
+    """Return a label in small letters, a number in its shortest form, and NaN as no text."""
     text = str(label).strip().lower()
     try:
         return "" if np.isnan(float(text)) else f"{float(text) + 0.0:.15g}"
     except ValueError:
-        return "" if text in ("na", "n/a", "none", "null") else text
+        return text
 
 
 def _marks(table: Table, labels: Any, inside: str | float | None) -> np.ndarray:
@@ -165,6 +168,8 @@ def _marks(table: Table, labels: Any, inside: str | float | None) -> np.ndarray:
     labels = labels.ravel().astype(str) if labels.dtype == object else labels.ravel()
     distinct, index = np.unique(labels, return_inverse=True)
     words = [_spelt(label) for label in distinct.tolist()]
+    gaps = _MISSING if inside is None else _MISSING - {_spelt(inside)}
+    words = ["" if word in gaps else word for word in words]
     kinds = sorted(set(words) - {""})
     if len(kinds) < 2:
         raise InputError(
@@ -182,6 +187,28 @@ def _marks(table: Table, labels: Any, inside: str | float | None) -> np.ndarray:
     return np.array([float(word in within) if word else np.nan for word in words])[index]
 
 
+def standardised(points: np.ndarray) -> np.ndarray:
+    """Return the columns less their medians, in units of their median distance from those. Neither
+    far rows nor a value that most rows share can spoil that."""
+    sample = points[:: len(points) // _SAMPLE + 1]
+    middle = np.median(sample, axis=0)
+    spreads = [np.median(x[x > 0]) if x.any() else 1.0 for x in np.abs(sample - middle).T]
+    return (points - middle) / spreads
+
+
+def refuse_atoms(samples: Samples, coverage: float) -> None:
+    """Refuse a value that so many rows share that a flat set would hold enough of them."""
+    rows = samples.points[:: len(samples.points) // _SAMPLE + 1]
+    for name, column in zip(samples.names, rows.T, strict=True):
+        values, counts = np.unique(column, return_counts=True)
+        if (share := counts.max() / len(rows)) >= coverage and counts.max() > 1 and coverage < 1:
+            raise InputError(
+                f"{samples.path}: {share:.1%} of the rows have the value "
+                f"{values[counts.argmax()]:g} in {name}, so the least set would have no volume; "
+                "raise problem.coverage above that, or leave the column out with problem.columns"
+            )
+
+
 def refuse_flat(points: np.ndarray, names: list[str], path: FilePath, which: str = "") -> None:
     """Refuse points that span no volume, and name the columns that cause it. `which` says what
     rows these are, if they are not all."""
@@ -190,18 +217,19 @@ def refuse_flat(points: np.ndarray, names: list[str], path: FilePath, which: str
             f"{path}: {listed([names[c] for c in constant])} is constant{which}, so the set would "
             "have no volume; leave it out with problem.columns"
         )
-    centred = points - points.mean(0)
-    scales = np.abs(centred).max(0)
+    scales = np.ptp(points, axis=0) / 2
     if abs(exponent := np.log10(scales).sum()) > _LARGEST_EXPONENT:
         raise InputError(
             f"{path}: a volume of about 1e{exponent:.0f} is beyond floating point; give the "
             "columns other units"
         )
-    centred /= scales
-    triangle = np.linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r")
+    # As unit vectors in homogeneous coordinates the rows keep their rank, and no far one dominates.
+    rows = np.column_stack([standardised(points), np.ones(len(points))])
+    rows /= np.abs(rows).max(1, keepdims=True)
+    triangle = np.linalg.qr(rows / np.linalg.norm(rows, axis=0), mode="r")
     _, extents, axes = np.linalg.svd(triangle)
     if extents[-1] < _DEPENDENT:
-        involved = [names[c] for c in np.flatnonzero(np.abs(axes[-1]) > 1e-4)]
+        involved = [names[c] for c in np.flatnonzero(np.abs(axes[-1, :-1]) > 1e-4)]
         raise InputError(
             f"{path}: {listed(involved)} depend linearly on each other{which}, so the set would "
             "have no volume; leave one of them out with problem.columns"

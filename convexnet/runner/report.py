@@ -47,7 +47,10 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
     leaders = (
         min(group, key=lambda run: run.objective) for group in over_seeds(runs, _PROBLEM_KEYS)
     )
-    best = {run.folder.path for run in leaders if run.ok}
+    held_out = [
+        run for run in runs if not (run.result.get("metrics") or {}).get("selectable", True)
+    ]
+    best = {run.folder.path for run in leaders if run.ok} - {run.folder.path for run in held_out}
     groups = over_seeds(runs, [key for key in keys if key != "seed"])
     spreads = {
         run.folder.path: spread
@@ -92,7 +95,12 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
         rows.append(_row("td", cells, class_="best" if marked else "" if run.ok else "bad"))
     write_sheet(output / "summary.csv", sheet)
     header = _row("th", [*keys, "value ± error", "status", "seconds", "shape", "folder"])
-    tally = tag("p", f"{sum(run.ok for run in runs)} of {len(runs)} runs have a confirmed value.")
+    caution = (
+        " No set from samples is marked as best: choosing one by these values would break its "
+        "guarantee, and bias its errors."
+    )
+    confirmed = f"{sum(run.ok for run in runs)} of {len(runs)} runs have a confirmed value."
+    tally = tag("p", confirmed + (caution if held_out else ""))
     seeds = _over_seeds(groups, keys[:-1]) if "seed" in keys else []
     table = tag("table", header, *rows, id="runs")
     write_page(

@@ -267,3 +267,38 @@ def test_a_run_that_is_cut_short_keeps_its_guarantee_and_resumes(command, tmp_pa
     assert first.result["status"] == "budget" and "guarantee" in first.out
     second = command("resume=run", "optimizer.steps=null", folder="more")
     assert second.result["status"] == "converged" and second.result["value"] < first.result["value"]
+
+
+@pytest.mark.parametrize("columns", [slice(1), slice(None)])
+def test_far_outliers_change_little(columns):
+    points = np.random.default_rng(0).normal(size=(500, 3))
+    points[5:8, columns] = 1e12
+    assert cn.solve(cn.Enclosure(points)).value < 1.4 * 4 / 3 * math.pi * stats.chi.ppf(0.9, 3) ** 3
+
+
+def test_a_value_that_most_rows_share_is_refused():
+    points = exponential(1000, 2)
+    points[70:, 1] = 0
+    with pytest.raises(cn.InputError, match="93.0% of the rows have the value 0 in column 2"):
+        cn.Enclosure(points)
+
+
+@pytest.mark.ci
+def test_a_network_of_few_units_stays_bounded_in_many_dimensions():
+    solution = cn.solve(cn.Enclosure(exponential(6000, 20, 1), accuracy=0.3))
+    assert solution.value < 0.01 * solution.metrics["ellipsoid_volume"] and not solution.notes
+
+
+def test_a_header_of_numbers_and_a_label_called_none(tmp_path):
+    rows = [[f"2024-01-{n + 1:02}", *row] for n, row in enumerate(exponential(20, 3))]
+    assert read_samples(write(tmp_path / "a.csv", "time,6,12,24", rows)).names == ["6", "12", "24"]
+    labels = ["none", "overheat"] * 10
+    assert read_samples(exponential(20, 2), labels=labels, inside="none").inside.sum() == 10
+
+
+@pytest.mark.ci
+def test_a_report_recommends_no_set(command, tmp_path):
+    write(tmp_path / "a.csv", "a,b", exponential(60, 2))
+    command("-m", "problem=enclosure", "problem.data=a.csv", "seed=0,1", "figures=false")
+    page = (tmp_path / "run" / "report.html").read_text()
+    assert "★" not in page and "break its guarantee" in page

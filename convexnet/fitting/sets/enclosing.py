@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -25,7 +25,7 @@ from convexnet.fitting.sets.frames import Frame, box_of
 from convexnet.fitting.sets.learner import Batches, Judged, Learner, gauges_of
 from convexnet.functionals.estimates import measure
 from convexnet.functionals.volumes import STANDARD_ERRORS, sampled_volume
-from convexnet.io.samples import Samples, refuse_flat
+from convexnet.io.samples import Samples, refuse_atoms, refuse_flat
 from convexnet.networks.modules import size_of
 from convexnet.quadrature.chains import Chains
 from convexnet.quadrature.rule import array, ball_volume, unit
@@ -46,6 +46,7 @@ _CHAINS, _LEAPS, _ANCHOR_STEPS = 512, 2, 10
 _HIGHEST_FOR_HULLS, _HIGHEST_FOR_RULES = 4, 3
 _ROUGH, _ROUGH_WORK = 0.04, 200_000
 """The error bar of the volumes by which candidates are compared, and the work for one."""
+_FEW_ROWS_PER_DIM = 8
 _MARGIN = 1 + 1e-12
 """The set is larger by this factor, so that rounding leaves the calibrating point inside."""
 
@@ -57,6 +58,8 @@ def fewest_rows(coverage: float, dim: int) -> int:
 
 class Enclosing(Learner):
     """The method of `problem=enclosure`. `accuracy` is the error bar to aim for in the volume."""
+
+    most_margin: ClassVar[float] = math.log(1.5)
 
     def __init__(self, samples: Samples, coverage: float, accuracy: float) -> None:
         super().__init__()
@@ -70,6 +73,7 @@ class Enclosing(Learner):
                 f"{dim}D; give at least {fewest}{lower}"
             )
         refuse_flat(self.points, samples.names, samples.path)
+        refuse_atoms(samples, coverage)
 
     def prepare(self, setup: Setup) -> None:
         """A coverage of 1 promises nothing of other points, so all rows serve every purpose."""
@@ -102,6 +106,10 @@ class Enclosing(Learner):
         hull = self.coverage == 1 and setup.dim <= _HIGHEST_FOR_HULLS
         if setup.parametrization.is_fixed or not hull:
             yield from super()._starts(setup)
+
+    def balances(self, body: Body) -> bool:
+        """In many dimensions no ray notices where a body is about to open."""
+        return body.dim > _HIGHEST_FOR_RAYS
 
     def batches(self, rows: np.ndarray, body: Body, random: np.random.Generator) -> Batches:
         points = body.center.new_tensor(self.rounded[rows])
@@ -142,7 +150,13 @@ class Enclosing(Learner):
         metrics |= size_of(body.network) | self.choice | self._guarantee() | self._usual_sets()
         metrics["candidates"] = {k: math.exp(x) for k, x in self.choice["candidates"].items()}
         rank = self.choice["candidates"][self.choice["chosen"]]
-        return Estimate(volume, error, metrics, notes=list(self.samples.notes), rank=rank)
+        notes = [*self.samples.notes, *self.lost]
+        if self.coverage < 1 and len(self.training) < _FEW_ROWS_PER_DIM * body.dim:
+            notes.append(
+                f"the calibration has left only {len(self.training)} rows to train on, so the set "
+                "may be far larger than it need be; give more rows, or lower problem.coverage"
+            )
+        return Estimate(volume, error, metrics, notes=notes, rank=rank)
 
     def _guarantee(self) -> dict[str, Any]:
         if self.coverage == 1:

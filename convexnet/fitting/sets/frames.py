@@ -9,6 +9,7 @@ from torch import Tensor
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.gauge import GaugeBody
+from convexnet.io.samples import standardised
 from convexnet.networks.sublinear import round_network
 
 _CONCENTRATIONS, _FLAT = 3, 1e-6
@@ -40,16 +41,20 @@ class Frame(NamedTuple):
         """Return the frame of the innermost share of the points, by the concentration steps of
         Rousseeuw and Van Driessen. Far points, which the set will leave out, then have no say."""
         points = points[:_MOST_ROWS]
-        frame, count = cls.of(points), round(share * len(points))
-        for _ in range(_CONCENTRATIONS if count > 4 * points.shape[1] else 0):
-            rounded = frame.rounded(points)
-            core = np.argsort(np.linalg.norm(rounded, axis=1))[:count]
-            inner = cls.of(rounded[core])
-            extents = np.linalg.svd(inner.matrix, compute_uv=False)
-            if extents[-1] < 10 * _FLAT * extents[0]:
+        count = round(share * len(points))
+        if count <= 4 * points.shape[1]:
+            return cls.of(points)
+        frame = None
+        rounded = standardised(points)
+        for _ in range(_CONCENTRATIONS):
+            core = points[np.argsort(np.linalg.norm(rounded, axis=1))[:count]]
+            if not np.ptp(core, axis=0).all():
                 break
-            frame = cls(frame.center + frame.matrix @ inner.center, frame.matrix @ inner.matrix)
-        return frame
+            if np.linalg.eigvalsh(np.corrcoef(standardised(core).T))[0] < (10 * _FLAT) ** 2:
+                break
+            frame = cls.of(core)
+            rounded = frame.rounded(points)
+        return frame or cls.of(points)
 
     def rounded(self, points: np.ndarray) -> np.ndarray:
         scales = np.abs(self.matrix).max(1)

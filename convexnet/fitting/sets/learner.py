@@ -56,10 +56,10 @@ class Judged(NamedTuple):
     resampled: np.ndarray
     error: float = 0.0
 
-    def beats(self, other: Judged, errors: float) -> bool:
-        """Tell whether the loss is below the other's by so many standard errors."""
+    def beats(self, other: Judged, errors: float, most: float = math.inf) -> bool:
+        """Tell whether the loss is below the other's by so many standard errors, or by `most`."""
         chance = math.hypot(np.std(self.resampled - other.resampled), self.error, other.error)
-        return self.loss + errors * chance < other.loss
+        return self.loss + min(errors * chance, most) < other.loss
 
 
 class Batches:
@@ -91,6 +91,8 @@ class Learner(Method):
     trains_on_value: ClassVar[bool] = False
     evidence: ClassVar[float] = 1.0
     """By so many standard errors a larger candidate must be better."""
+    most_margin: ClassVar[float] = math.inf
+    """A candidate whose loss is lower by so much wins, however uncertain that is."""
     patience: ClassVar[int] = 1
     """The factor on the steps."""
     frame: Frame
@@ -100,6 +102,8 @@ class Learner(Method):
     def __init__(self) -> None:
         self.choice: dict[str, Any] = {}
         """The metrics on the candidates and the winner."""
+        self.lost: list[str] = []
+        """A note for each candidate whose training has broken down."""
 
     def prepare(self, setup: Setup) -> None:
         """Part the rows, by the setup's seed, and set the frame."""
@@ -118,6 +122,11 @@ class Learner(Method):
 
     def moves_frame(self, body: Body) -> bool:
         return True
+
+    def balances(self, body: Body) -> bool:
+        """Tell whether a network's units keep the mean 0, and so the body stays bounded. That loses
+        no polytope, if the centre is free: the units have that mean at its analytic centre."""
+        return False
 
     def unfinished(self, body: Body) -> Body:
         """Undo what `Batches.finished` has added, so that a body can train on."""
@@ -138,15 +147,16 @@ class Learner(Method):
         if init is not None:
             raise InputError("init may have seen the rows that test the set; leave it out")
         self.prepare(setup)
+        self.lost = []
         fixed, trainer = setup.parametrization.is_fixed, setup.trainer
         plain = {} if fixed else dict(self.untrained(self.training, setup))
-        found = [self.judged(name, body) for name, body in plain.items()]
+        found = [each for name, body in plain.items() for each in self._if_bounded(name, body)]
         found += self._grown(setup, restarts, found)
         if not found:
             raise InputError("training has left no bounded set; lower optimizer.lr")
         best = found[0]
         for candidate in found[1:]:
-            best = candidate if candidate.beats(best, self.evidence) else best
+            best = candidate if candidate.beats(best, self.evidence, self.most_margin) else best
         rows, body = np.union1d(self.training, self.validation), best.body
         if len(rows) > len(self.training) and best.name in plain:
             body = dict(self.untrained(rows, setup))[best.name]
@@ -157,6 +167,7 @@ class Learner(Method):
                 or body
             )
         self.choice = {"chosen": best.name, "candidates": {c.name: c.loss for c in found}}
+        self.choice["selectable"] = False
         status = Status.BUDGET if trainer.spent else Status.CONVERGED
         placed = self.frame.placed(moved(body, setup.exact))
         return [Proposal(placed, None, status=status, starts=1)]
@@ -174,6 +185,10 @@ class Learner(Method):
                 if body := self._trained(first, self.training, setup, seed, steps):
                     tried += self._if_bounded(name, body)
             if not tried:
+                self.lost.append(
+                    f"training broke down for the candidate '{name}', so a better set may have "
+                    "been missed; lower optimizer.lr, or raise restarts"
+                )
                 continue
             yield (best := min(tried, key=lambda each: each.loss))
             if last and last.name != "ellipsoid" and not best.beats(last, 0.0):
@@ -227,7 +242,7 @@ class Learner(Method):
         """Return the body after so many steps on these rows, or None on a breakdown."""
         try:
             batches = self.batches(rows, body, np.random.default_rng([setup.seed, seed, 2]))
-            stage = _stage(batches, body, self.moves_frame(body), steps)
+            stage = _stage(batches, body, self.moves_frame(body), self.balances(body), steps)
             return batches.finished(detached(stage.body(setup.trainer.trial(stage).x)))
         except BREAKDOWNS:
             return None
@@ -242,7 +257,7 @@ class Learner(Method):
         return self.validation[:_MOST_JUDGED]
 
 
-def _stage(batches: Batches, start: Body, moves_frame: bool, steps: int) -> Stage:
+def _stage(batches: Batches, start: Body, moves_frame: bool, balances: bool, steps: int) -> Stage:
     """Return the minimisation of a loss on minibatches. Adam moves every number by about its
     learning rate, so each kind of number gets its own unit."""
     coordinates = Coordinates(start, stretch=moves_frame, shift=moves_frame)
@@ -255,6 +270,10 @@ def _stage(batches: Batches, start: Body, moves_frame: bool, steps: int) -> Stag
     latest, values = [start], list[Tensor]()
 
     def body(x: Tensor) -> Body:
+        if balances and not start.has_own_network:
+            # The first coordinates are βW, by columns.
+            columns = x[: own - 1].view(start.dim, -1)
+            x = torch.cat([(columns - columns.mean(1, keepdim=True)).flatten(), x[own - 1 :]])
         return coordinates(coordinates.start + paces * x)
 
     def loss(x: Tensor) -> Tensor:

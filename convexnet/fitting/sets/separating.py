@@ -161,7 +161,12 @@ class Separating(Learner):
                 1 - conformal.spread_of(1 - self.false_inside, count)[0]
             )
         value, ends = float(wrong.mean()), conformal.share_interval(int(wrong.sum()), len(wrong))
-        notes = [*self.samples.notes, *self._doubts(body, wrong), *self._open_sides(body)]
+        notes = [
+            *self.samples.notes,
+            *self.lost,
+            *self._doubts(body, wrong),
+            *self._open_sides(body),
+        ]
         rank = self.choice["candidates"][self.choice["chosen"]]
         return Estimate(
             value, max(ends[1] - value, value - ends[0]), metrics, notes=notes, rank=rank

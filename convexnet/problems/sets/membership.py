@@ -44,7 +44,9 @@ class Membership(SetProblem):
     def details(self, metrics: dict[str, Any]) -> list[str]:
         if "test_points" not in metrics:
             return []
-        tried = ", ".join(f"{name} {percent(x)}" for name, x in metrics["candidates"].items())
+        tried = ", ".join(
+            f"{name} {percent(round(x, 5))}" for name, x in metrics["candidates"].items()
+        )
         return [
             self.what_was_read(metrics),
             f"on {metrics['test_points']} held-out points, with 95 % intervals, as the ± above is:",
