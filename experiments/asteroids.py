@@ -87,13 +87,16 @@ def write_curves(path: Path, curves: LightCurves, brightness: np.ndarray) -> Non
 
 
 def trial(curves: LightCurves, period: float, seed: int, noise: float = 0.01) -> Row:
-    """Return the errors of one fit in its own standard errors, and whether it found the pole."""
+    """Return the errors of one fit in its own standard errors, and whether it found the pole. The
+    true period is drawn near `period`, and the fit is told four digits of it."""
+    period *= np.random.default_rng([seed, 3]).uniform(0.7, 1.6)
     truth = Asteroid.random(seed, period)
     with tempfile.TemporaryDirectory() as folder:
         write_curves(
             path := Path(folder, "curves.txt"), curves, noisy(truth.brightness(curves), noise, seed)
         )
-        metrics = cn.solve(cn.Lightcurves(data=path, period=period)).metrics
+        solution = cn.solve(cn.Lightcurves(data=path, period=float(f"{period:.4g}")))
+    metrics = solution.metrics
     pole = pole_of(truth.longitude, truth.latitude)
     poles = [pole_of(each["pole_longitude"], each["pole_latitude"]) for each in metrics["poles"]]
     nearest = int(np.argmax(np.array(poles) @ pole))
@@ -104,8 +107,10 @@ def trial(curves: LightCurves, period: float, seed: int, noise: float = 0.01) ->
         "period": found["period"] - period,
     }
     row: Row = {"seed": seed, "true pole is": "rejected" if found["told_apart"] else nearest + 1}
-    row |= {name: error / metrics[f"{name}_uncertainty"] for name, error in errors.items()}
-    ratios = (metrics["axis_ratios"] - truth.axis_ratios()) / metrics["axis_ratios_uncertainty"]
+    row |= {"status": solution.status, "seconds": solution.seconds}
+    row |= {name: x / metrics.get(f"{name}_uncertainty", np.nan) for name, x in errors.items()}
+    ratios = metrics["axis_ratios"] - truth.axis_ratios()
+    ratios /= metrics.get("axis_ratios_uncertainty", np.nan)
     return row | {"a/b": float(ratios[0]), "a/c": float(ratios[1])}
 
 
@@ -124,7 +129,7 @@ def main() -> None:
 
     for line in table(trials()):
         print(line, flush=True)
-    for name in list(rows[0])[2:]:
+    for name in list(rows[0])[4:]:
         print(f"{name}: {sum(abs(row[name]) <= 2 for row in rows)} of {len(rows)} within 2 errors")
 
 

@@ -77,7 +77,7 @@ class IndirectProblem(Declaration, ForwardModel):
             lines.append("the model ignores the size, so the body is saved at volume 1")
         for rival in metrics.get("solutions", [])[1:]:
             values = ", ".join(f"{name} = {x:.6g}" for name, x in rival["parameters"].items())
-            lines.append(f"a rival has {values}: {verdict(rival)}")
+            lines.append(f"a rival has {values}: RMS {rival['rms_residual']:.4g}, {verdict(rival)}")
         return lines + report.lines(metrics)
 
     def solution_of(self, body: Body, setup: Setup) -> dict[str, Any]:
@@ -93,14 +93,14 @@ class IndirectProblem(Declaration, ForwardModel):
 
 
 def verdict(rival: Mapping[str, Any]) -> str:
-    """Say in words how a rival solution compares with the best one."""
+    """Say in words how a rival solution compares with the best one, by their weighted residuals."""
     told = (
         "the data tells them apart" if rival["told_apart"] else "the data does not tell them apart"
     )
     lead = "about as good"
     if rival["behind"] >= 1:
         lead = f"worse by {rival['behind']:.1f} standard errors"
-    return f"RMS {rival['rms_residual']:.4g}, {lead}; {told}"
+    return f"{lead}; {told}"
 
 
 @dataclass(kw_only=True)

@@ -152,15 +152,12 @@ def _open_share(fit: Linearised, ignored: Sequence[str]) -> float:
     return float((_variances(fit, _gradients(fit, heights)) > _OPEN**2).double().mean())
 
 
-def _excess_in_errors(fit: Linearised, rival: Body, values: Values) -> float:
-    """Return by how many standard errors a rival's squared residuals exceed the fit's. Each group
-    of the data counts as one observation of that excess."""
+def _excess_in_errors(fit: Linearised, best: np.ndarray, rival: np.ndarray) -> float:
+    """Return by how many standard errors a rival's squared residuals exceed the best fit's. Each
+    group of the data counts as one observation of that excess."""
     fitter: Any = fit.fitter
-    measured, weights = fit.misfit.measured, fit.misfit.weights  # type: ignore[attr-defined]
-    own, other = (
-        array(weights * (fitter.predicted(body, parameters) - measured)) ** 2
-        for body, parameters in ((fit.body, fitter.values_of(fit.body)), (rival, values))
-    )
+    weights = array(fit.misfit.weights) / fitter.data.unit
+    own, other = (weights * best) ** 2, (weights * rival) ** 2
     groups = np.arange(len(own)) if fitter.data.groups is None else fitter.data.groups
     excess, counts = np.bincount(groups, other - own), np.bincount(groups)
     scatter = excess - counts * excess.sum() / counts.sum()
@@ -182,10 +179,14 @@ def _errors_of_sorted(values: Sequence[float], errors: Sequence[float]) -> list[
 
 
 def assessed(
-    fitter: ModelFitter, solutions: Sequence[tuple[Body, Values]], ignored: Sequence[str]
+    fitter: ModelFitter,
+    body: Body,
+    values: Values,
+    residuals: Sequence[np.ndarray],
+    ignored: Sequence[str],
 ) -> Assessment:
-    """Return the standard errors of the first solution, how the others compare, and warnings."""
-    (body, values), *rivals = solutions
+    """Return the standard errors of a solution, how its rivals compare, and warnings. `residuals`
+    are the checked ones: the solution's, and then each rival's."""
     try:
         fit = Linearised(fitter, fitter.with_values(body, values), len(fitter.data.rows))
         quantities = _Quantities(body, "size" in ignored, fitter.model.about_z)
@@ -211,7 +212,7 @@ def assessed(
     metrics |= {"axis_ratios": own[ratios], "axis_ratios_uncertainty": errors[ratios]}
     metrics |= {"parameters_uncertainty": dict(zip(values, errors, strict=False))}
     metrics |= {"ignores": list(ignored), "open_share": open_share}
-    leads = [0.0, *(_excess_in_errors(fit, *rival) for rival in rivals)]
+    leads = [0.0, *(_excess_in_errors(fit, residuals[0], rival) for rival in residuals[1:])]
     metrics["solutions"] = [{"behind": lead, "told_apart": lead > _APART} for lead in leads]
     metrics |= agreement(fit) if fitter.data.stated else {}
     vague = any(error > _OPEN * size for error, size in zip(errors[sizes], own[sizes], strict=True))

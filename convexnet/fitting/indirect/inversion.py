@@ -211,6 +211,13 @@ class Inversion(Method):
             return "robust"
         return "distance"
 
+    def reweigh(self, setup: Setup, best: Solved) -> None:
+        """Revise the data's weights by the residuals of a first good fit, if they are estimates."""
+
+    def ranked(self, setup: Setup, loss: str, solved: list[Solved]) -> list[Solved]:
+        """Return the finished fits with the best first. They come in the order of their loss."""
+        return solved
+
     def images(self, solved: Solved) -> list[Solved]:
         """Return the solutions that are known to fit about as well as this one."""
         return []
@@ -221,6 +228,7 @@ class Inversion(Method):
         leaders = self._leaders(starts)
         setup.trainer.phase("descent")
         leaders = self._leaders(self._all_trained(setup, 1, "distance", leaders, units) or leaders)
+        self.reweigh(setup, leaders[0])
         loss = self._loss_for(setup, leaders[0])
         best, *others = leaders
         self._learn_scatter(setup, 1, loss, best)
@@ -238,7 +246,7 @@ class Inversion(Method):
         last = self._all_trained(
             setup, 2, loss, [best, *images, *others], len(best.body.network.units)
         )
-        return self._distinct(last or [best]), loss
+        return self.ranked(setup, loss, self._distinct(last or [best])), loss
 
     def proposals(
         self, setup: Setup, restarts: int, networks: Sequence[Record], init: Body | None
@@ -258,8 +266,8 @@ class Inversion(Method):
         found = [self.normalised(each, ignored) for each in solved]
         assessed = errors.Assessment({}, [])
         if not setup.trainer.observer.interrupted:
-            pairs = [(each.body, each.values) for each in solved]
-            assessed = errors.assessed(fitter, pairs, ignored)
+            residuals = [self.residuals(each.body, each.values)[0] for each in found]
+            assessed = errors.assessed(fitter, solved[0].body, solved[0].values, residuals, ignored)
         best, metrics = found[0], assessed.metrics
         if "solutions" in metrics:
             kept = [
@@ -268,13 +276,14 @@ class Inversion(Method):
                 if own is best or own.twins or _differs(own, best, metrics)
             ]
             found = [own for own, _ in kept]
-            metrics["solutions"] = [verdict | self._described(own, best) for own, verdict in kept]
+            metrics["solutions"] = [verdict | self.described(own, best) for own, verdict in kept]
         metrics |= {"parameters": best.values, "starts": len(starts), "loss": loss}
-        level = Level(memory=self.remembered(found[1:], metrics, assessed.notes))
+        level = Level(memory=self.remembered(found, metrics, assessed.notes))
         status = Status.BUDGET if setup.trainer.spent else Status.CONVERGED
         return [Proposal(best.body, None, status=status, starts=1, level=level)]
 
-    def _described(self, solved: Solved, best: Solved) -> dict[str, Any]:
+    def described(self, solved: Solved, best: Solved) -> dict[str, Any]:
+        """Return a solution's entry in `metrics.solutions`."""
         (residuals,) = self.residuals(solved.body, solved.values)
         return {
             "parameters": solved.values,
@@ -283,9 +292,9 @@ class Inversion(Method):
         }
 
     def remembered(
-        self, rivals: Sequence[Solved], metrics: dict[str, Any], notes: list[str]
+        self, found: Sequence[Solved], metrics: dict[str, Any], notes: list[str]
     ) -> dict[str, Any]:
-        """Return what the checkpoint keeps beside the best body."""
+        """Return what the checkpoint keeps beside the best body, which is the first found."""
         return {"metrics": metrics, "notes": notes}
 
     def normalised(self, solved: Solved, ignored: Sequence[str]) -> Solved:

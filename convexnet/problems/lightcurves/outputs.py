@@ -60,24 +60,29 @@ def curve_charts(photometry: Photometry, fitted: np.ndarray, period: float) -> l
 
 
 def search_charts(
-    trials: Sequence[Sequence[float]], poles: Sequence[Mapping[str, Any]]
+    periodogram: Sequence[Sequence[float]],
+    trials: Sequence[Sequence[float]],
+    poles: Sequence[Mapping[str, Any]],
 ) -> list[Chart]:
-    """Return the residual that the starts reached against the period, and against the pole."""
-    longitude, latitude, period, residual = np.array(trials).reshape(-1, 4).T
+    """Return the scan's misfit against the period, and what the starts reached against the pole."""
+    periods, misfits = np.array(periodogram).reshape(-1, 2).T
+    longitude, latitude, _, residual = np.array(trials).reshape(-1, 4).T
     last = {key: np.array([pole[key] for pole in poles]) for key in poles[0]}
-    starts = [Marks("starts, after a few steps", period, residual)]
-    starts.append(Marks("solutions", last["period"], last["rms_residual"], ringed=True))
+    scan = [Marks("the best pole of each period", periods, np.sqrt(misfits))]
+    if len(periods):
+        nearest = np.abs(periods - last["period"][:, None]).argmin(1)
+        scan.append(Marks("solutions", last["period"], np.sqrt(misfits[nearest]), ringed=True))
     order = np.argsort(-residual)
     sky = [Marks("starts", longitude[order], latitude[order], colours=residual[order])]
     sky.append(Marks("solutions", last["pole_longitude"], last["pole_latitude"], ringed=True))
     return [
-        Chart("Residual against the period", "period, h", "RMS residual", starts),
+        Chart("The scan's last pass", "period, h", "RMS of the linear model, in deviations", scan),
         Chart(
             "Residual against the pole",
             "ecliptic longitude, °",
             "latitude, °",
             sky,
             (0, 360, -90, 90),
-            "RMS residual",
+            "weighted RMS residual",
         ),
     ]

@@ -21,7 +21,8 @@ from convexnet.io.sheets import as_csv
 from convexnet.problems.indirect import IndirectProblem, verdict
 from convexnet.problems.lightcurves import outputs
 from convexnet.problems.lightcurves.photometry import PHASE, Photometry, pole_of
-from convexnet.problems.lightcurves.spins import SPIN, STEP, SpinSearch
+from convexnet.problems.lightcurves.scan import range_around
+from convexnet.problems.lightcurves.spins import SPIN, SpinSearch
 from convexnet.problems.picture import Chart
 from convexnet.search.driver.solution import Solution
 from convexnet.settings import FilePath, setting
@@ -32,17 +33,20 @@ _VAGUE = 45.0
 """A pole whose latitude has a standard error of this many degrees is reported as undetermined."""
 _FLATTENING = (0.13, 0.1)
 """The prior mean and standard deviation of log(middle axis / height along the spin axis)."""
+_TAILS = 2.0
+"""Beyond about so many deviations, the prior's residual grows only like a logarithm."""
 _MOMENT_POWER = 1.6
 """On an ellipsoid, ∮ n² along an axis falls about like this power of the axis."""
-_POLES, _LEAST_POINTS, _MOST_PERIODS = 12, 30, 2_000_000
+_POLES, _LEAST_POINTS, _MOST_PERIODS = 6, 30, 2_000_000
 
 
 @dataclass(kw_only=True)
 class Lightcurves(IndirectProblem):
     """Recover an asteroid's convex shape and its spin from light curves.
 
-    `data` is a file in DAMIT's layout. `period` is in hours: a value to start from, or [least,
-    greatest] to scan.
+    `data` is a file in DAMIT's layout. `period` is in hours: a catalogue's value, which may be
+    rounded or synodic, or [least, greatest]. `brightness` says whether the file holds `intensities`
+    or `magnitudes`; `auto` takes intensities, and refuses what looks like magnitudes.
     """
 
     name: ClassVar[str] = "lightcurves"
@@ -58,29 +62,32 @@ class Lightcurves(IndirectProblem):
     loss: str = setting("distance", among=("auto", "distance", "robust"))
     data: FilePath | None = None
     period: float | list[float] | None = None
+    brightness: str = setting("auto", among=("auto", "intensities", "magnitudes"))
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.data is None:
             raise InputError("give problem.data, a file of light curves in DAMIT's layout")
-        self.photometry = Photometry(read_light_curves(self.data))
+        self.photometry = Photometry(read_light_curves(self.data, self.brightness))
         given: Any = self.period
         self._periods = list(given) if isinstance(given, list | tuple) else [given]
         usable = all(isinstance(x, numbers.Real) and 1e-4 < x < 1e6 for x in self._periods)  # type: ignore[operator]
         if not (usable and len(self._periods) in (1, 2) and (np.diff(self._periods) > 0).all()):
             raise InputError(
-                "problem.period is in hours: a value to start from, as in problem.period=5.762, or "
+                "problem.period is in hours: a catalogue's value, as in problem.period=5.762, or "
                 f"a range to scan, as in problem.period=[5.76,5.77]; not {self.period}"
             )
         if len(self.photometry.measured) < _LEAST_POINTS:
             raise InputError(
                 f"{self.data} has too few points for a shape; give {_LEAST_POINTS} or more"
             )
-        count = (1 / self._periods[0] - 1 / self._periods[-1]) * 2 * self.photometry.span / STEP
+        if len(self._periods) == 1:
+            self._periods = list(range_around(self._periods[0], self.photometry))
+        count = (1 / self._periods[0] - 1 / self._periods[1]) * 2 * self.photometry.span
         if count > _MOST_PERIODS:
             raise InputError(
-                f"problem.period spans {count:.2g} local minima of this data, which would take "
-                "weeks; narrow it first on the curves of one apparition"
+                f"problem.period spans {count:.2g} local minima of this data, which may take "
+                "days; give more digits or a narrower range, from the curves of one apparition"
             )
 
     @cached_property
@@ -91,7 +98,7 @@ class Lightcurves(IndirectProblem):
         return Observed(self.photometry.measured, None, self.photometry.nights)
 
     def unknowns(self) -> Mapping[str, Parameter | float]:
-        spin = dict(zip(SPIN, (0.0, 0.0, float(self._periods[0])), strict=True))
+        spin = dict(zip(SPIN, (0.0, 0.0, float(np.mean(self._periods))), strict=True))
         phase = {name: Parameter(usual, 0.0, sigma) for name, (usual, sigma) in PHASE.items()}
         return {**spin, **(phase if self.photometry.has_phase else {})}
 
@@ -109,11 +116,13 @@ class Lightcurves(IndirectProblem):
 
         Relative curves say so little about the height along the axis that a fit would trade it
         against the pole's latitude. So the body is expected to be as high as asteroids are.
+        The prior has heavy tails, or it would hide a body that spins about its longest axis.
         """
         (xx, xy, _), (_, yy, _), (_, _, zz) = (normals * areas[:, None]).mT @ normals
         across = (xx + yy) / 2 + torch.hypot((xx - yy) / 2, xy + 1e-12 * zz)
         usual, deviation = _FLATTENING
-        return (((zz / across).log() / _MOMENT_POWER - usual) / deviation)[None]
+        score = ((zz / across).log() / _MOMENT_POWER - usual) / deviation
+        return _TAILS * torch.asinh(score / _TAILS)[None]
 
     def same(self, first: Values, second: Values) -> bool:
         poles = [pole_of(each["pole_longitude"], each["pole_latitude"]) for each in (first, second)]
@@ -133,8 +142,27 @@ class Lightcurves(IndirectProblem):
         return reasons | {"symmetry": "an asteroid has none"}
 
     def details(self, metrics: dict[str, Any]) -> list[str]:
-        if "period_uncertainty" not in metrics:
-            return []
+        curves = self.photometry.curves
+        lines = [
+            f"read {len(curves.dates)} points in {len(curves.calibrated)} curves, "
+            f"{curves.calibrated.sum()} of them calibrated"
+        ]
+        if metrics.get("scan_complete"):
+            lines[0] += "; scanned the periods from {:.7g} to {:.7g} h".format(
+                *metrics["period_range"]
+            )
+        if metrics.get("noise") is not None:
+            lines.append(
+                f"the scatter within nights is {metrics['noise']:.2g}, and the residual is "
+                f"{metrics['residual_over_noise']:.1f} times what that explains"
+            )
+        elif "noise" in metrics:
+            lines.append(
+                "no night has enough points to show the noise, so the fit is not judged by it"
+            )
+        return lines + (self._spin_in_words(metrics) if "period_uncertainty" in metrics else [])
+
+    def _spin_in_words(self, metrics: dict[str, Any]) -> list[str]:
         longitude, latitude, period = (
             with_uncertainty(metrics[name], metrics[f"{name}_uncertainty"]) for name in SPIN
         )
@@ -142,20 +170,17 @@ class Lightcurves(IndirectProblem):
         if not metrics["pole_latitude_uncertainty"] < _VAGUE:
             pole = "the data leaves the pole open"
         ratios = map(with_uncertainty, metrics["axis_ratios"], metrics["axis_ratios_uncertainty"])
-        curves = self.photometry.curves.calibrated
         lines = [
-            f"read {metrics['points']} points in {len(curves)} curves, "
-            f"{curves.sum()} of them calibrated",
-            f"{pole}, period {period} h (each ± is one standard error)",
+            f"{pole}, sidereal period {period} h (each ± is one standard error)",
             "the equator's long axis is {} times its short one, and {} times the height".format(
                 *ratios
             ),
         ]
-        mirror = metrics["parameters"] | {"pole_longitude": metrics["pole_longitude"] + 180}
         for rival in metrics["poles"][1:]:
-            kind = "the mirror pole" if rival["mirror"] or self.same(rival, mirror) else "a rival"
+            kind = "the mirror pole" if rival["mirror"] else "a rival"
             spin = "({pole_longitude:.1f}, {pole_latitude:.1f})°, {period:.8g} h".format(**rival)
-            lines.append(f"{kind} {spin}: {verdict(rival)}")
+            ratio = rival["weighted_residual"] / metrics["poles"][0]["weighted_residual"]
+            lines.append(f"{kind} {spin}: {ratio:.3g} times the residual, {verdict(rival)}")
         return lines
 
     def files(self, solution: Solution) -> dict[str, str]:
@@ -182,6 +207,7 @@ class Lightcurves(IndirectProblem):
         charts = {
             "lightcurves": outputs.curve_charts(self.photometry, self._fitted(solution), period)
         }
-        return charts | (
-            {"search": outputs.search_charts(self.inversion.trials, poles)} if poles else {}
-        )
+        if poles:
+            search = self.inversion
+            charts["search"] = outputs.search_charts(search.periodogram, search.trials, poles)
+        return charts

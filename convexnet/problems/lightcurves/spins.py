@@ -14,41 +14,35 @@ import torch
 from convexnet.bodies.body import Body
 from convexnet.errors import InputError
 from convexnet.fitting.indirect.inversion import Solved
-from convexnet.fitting.indirect.model import ForwardModel, Values
-from convexnet.io.progress import counted
+from convexnet.fitting.indirect.model import ForwardModel
 from convexnet.networks.sublinear import SublinearNet
 from convexnet.problems.indirect import InversionWithSizes
+from convexnet.problems.lightcurves import verdict
+from convexnet.problems.lightcurves.noise import Noise
+from convexnet.problems.lightcurves.periodogram import POLES
 from convexnet.problems.lightcurves.photometry import Photometry
+from convexnet.problems.lightcurves.scan import Scan
+from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread
 from convexnet.search.setup import Setup
 from convexnet.search.stage import Estimate, Level
 
 SPIN = ("pole_longitude", "pole_latitude", "period")
-STEP = 0.8
-"""The step of a scan over periods, in spacings of the local minima."""
-_SCAN_POLES, _BEST_PERIODS = 6, 3
-"""Each period of a scan starts from `_SCAN_POLES` poles. Up to `_BEST_PERIODS` of the best periods
-are then tried from the full set of poles."""
-_SCAN_STEPS, _CLOSE = 3, 1.3
-"""In a scan, each pole gets `_SCAN_STEPS` steps before the best is chosen. A period counts among
-the best only if its RMS residual is within the factor `_CLOSE` of the least."""
-_NEIGHBOURS, _MOST_SHIFTS = 2, 25
-"""A given period is compared with `_NEIGHBOURS` local minima on each side, and may move to a better
-one up to `_MOST_SHIFTS` times."""
+_PROMISING = 2.0**2
+"""A spin of the scan is a start if its misfit is within this factor of the least."""
 _PAIRS = 1_000_000
 """The number of pairs of a data point and a node that the choice of the network's size affords."""
 _WOBBLE, _FLATTER = 10.0, 1.02
 """A body does not spin about its shortest axis if that axis is more than `_WOBBLE` degrees off, and
 has more than `_FLATTER` times the moment of inertia of the spin axis."""
-_UNEXPLAINED = 0.5
-"""A fit that leaves this share of the curves' RMS variation explains little."""
 
 
 class SpinSearch(InversionWithSizes):
-    """An inversion of light curves, whose starts range over poles and periods.
+    """An inversion of light curves, whose starts come from a scan of the `periods`, the ends of a
+    range.
 
-    `periods` holds one period to start from, or the ends of a range. `trials` are the spins and the
-    RMS residuals (n, 4) that the starts have reached, and `rivals` the other solutions' bodies.
+    `trials` are the spins and the weighted RMS residuals (n, 4) that the starts have reached,
+    `periodogram` is the scan's curve, and `rivals` are the other solutions' bodies.
     """
 
     def __init__(
@@ -56,85 +50,69 @@ class SpinSearch(InversionWithSizes):
     ) -> None:
         super().__init__(model, 3, *keys)
         self.photometry, self.periods = photometry, periods
+        self.noise = Noise(photometry, periods[0])
+        self.scan = Scan(photometry, self.noise.first_deviations(), *periods)
         self.trials: list[list[float]] = []
+        self.periodogram: list[list[float]] = []
         self.rivals: list[Body] = []
-        self._scanned = 0
 
     def usual_nodes(self) -> tuple[int, int, int]:
         """Few points leave time for a finer rule, on which a larger network can show its edges."""
         first, middle, last = super().usual_nodes()
         return first, min(max(_PAIRS // len(self.data.rows), middle), 2 * last // 3), last
 
-    def _from_poles(self, setup: Setup, period: float, count: int) -> list[Values]:
-        """Return starting parameters with this period, for `count` evenly spread poles."""
-        x, y, z = spread(3, count, setup.seed).T
-        others = {name: each.value for name, each in self.parameters.items()}
-        poles = np.degrees([np.arctan2(y, x), np.arcsin(z)]).T.tolist()
-        return [others | dict(zip(SPIN, (*pole, period), strict=True)) for pole in poles]
+    def _tried(self, setup: Setup, spins: Sequence[tuple[np.ndarray, float]]) -> list[Solved]:
+        """Return the fits that start from a ball at these poles (unit vectors) and periods."""
+        ball = self.first_body(setup, setup.seed)
 
-    def _best_of(self, setup: Setup, body: Body, starts: Sequence[Values]) -> Solved | None:
-        """Of several starts, only the best after the first steps goes on."""
-        fitter = self.fitter(setup, 0)
-        if len(starts) == 1:
-            return self.started(fitter, body, starts[0])
-        found = filter(None, (self.started(fitter, body, values, _SCAN_STEPS) for values in starts))
-        best = min(found, key=lambda each: each.residual, default=None)
-        return best and self.started(fitter, best.body, best.values)
+        def start(pole: np.ndarray, period: float) -> Solved | None:
+            angles = np.degrees([np.arctan2(pole[1], pole[0]), np.arcsin(pole[2])]).tolist()
+            values = {name: each.value for name, each in self.parameters.items()}
+            values |= dict(zip(SPIN, (*angles, period), strict=True))
+            return self.started(self.fitter(setup, 0), ball, values)
 
-    def _tried(
-        self, setup: Setup, batches: Sequence[tuple[Body, Sequence[Values]]], shown: bool = False
-    ) -> list[Solved]:
-        """Return the best fit of each batch of starts; of a long scan, only the best of those."""
-        found = self.each(setup, [functools.partial(self._best_of, setup, *own) for own in batches])
-        kept: list[Solved] = []
-        for each in counted(found, len(batches), "periods") if shown else found:
+        found = list(self.each(setup, [functools.partial(start, *spin) for spin in spins]))
+        for each in found:
             values = self.upright(each).values
             self.trials.append([*(values[name] for name in SPIN), self.data.unit * each.residual])
-            kept = sorted([*kept, each], key=lambda each: each.residual)[:100]
-        return kept
-
-    def survey(self, setup: Setup, restarts: int, init: Body | None) -> list[Solved]:
-        if setup.like.dtype != torch.float64:
-            raise InputError("a period needs nine digits, which float32 lacks; use float64")
-        self.trials, ball = [], self.first_body(setup, setup.seed)
-
-        def from_all_poles(periods: Sequence[float]) -> list[Solved]:
-            starts = (s for period in periods for s in self._from_poles(setup, period, restarts))
-            return self._tried(setup, [(ball, [values]) for values in starts])
-
-        if len(self.periods) == 2:
-            batches = [(ball, self._from_poles(setup, p, _SCAN_POLES)) for p in self.grid()]
-            found = self._tried(setup, batches, shown=True)
-            self._scanned = len(self.trials) if setup.trainer.stopped else len(batches)
-            return found + from_all_poles(self._distinct_periods(found))
-        found = from_all_poles(self.periods)
-        for _ in range(_MOST_SHIFTS if found else 0):
-            best = min(found, key=lambda each: each.residual)
-            period, spacing = best.values["period"], self.photometry.spacing(best.values["period"])
-            shifts = [n for n in range(-_NEIGHBOURS, _NEIGHBOURS + 1) if n]
-            beside = [[best.values | {"period": period + n * spacing}] for n in shifts]
-            others = self._tried(setup, [(ball, starts) for starts in beside])
-            found += others
-            moved = others and abs(others[0].values["period"] - period) > spacing / 2
-            if not (moved and others[0].residual < best.residual):
-                break
-            found += from_all_poles([others[0].values["period"]])
         return found
 
-    def grid(self) -> list[float]:
-        """Return the periods of a scan. Like the local minima, they are even in the frequency."""
-        least, greatest = self.periods
-        step = STEP * self.photometry.spacing(least) / least**2
-        count = math.ceil((1 / least - 1 / greatest) / step) + 1
-        return (1 / np.linspace(1 / least, 1 / greatest, count)).tolist()
+    def survey(self, setup: Setup, restarts: int, init: Body | None) -> list[Solved]:
+        """Start from the scan's best spins, and from evenly spread poles at the best period."""
+        if setup.like.dtype != torch.float64:
+            raise InputError("a period needs nine digits, which float32 lacks; use float64")
+        self.trials, self.data.deviations = [], self.scan.deviations / self.data.unit
+        self.scan.run(setup.trainer)
+        best = self.scan.spins[0]
+        spins = [
+            (POLES[spin.pole], 1 / spin.frequency)
+            for spin in self.scan.spins
+            if spin.misfit <= _PROMISING * best.misfit
+        ]
+        spins += [(pole, 1 / best.frequency) for pole in spread(3, restarts, setup.seed)]
+        return self._tried(setup, spins)
 
-    def _distinct_periods(self, found: Sequence[Solved]) -> list[float]:
-        periods: list[float] = []
-        close = (each for each in found if each.residual <= _CLOSE * found[0].residual)
-        for period in (each.values["period"] for each in close):
-            if all(abs(period - other) > self.photometry.spacing(period) / 2 for other in periods):
-                periods.append(period)
-        return periods[:_BEST_PERIODS]
+    def reweigh(self, setup: Setup, best: Solved) -> None:
+        (residuals,) = self.residuals(best.body, best.values)
+        self.data.deviations = self.noise.deviations(residuals) / self.data.unit
+
+    def ranked(self, setup: Setup, loss: str, solved: list[Solved]) -> list[Solved]:
+        """Spins are ranked as they are told apart: by the weighted residual that the check finds,
+        in which the priors have no part."""
+        fitter = self.fitter(setup, 2, loss)
+        weights = array(fitter.misfit(fitter.with_values(solved[0].body, solved[0].values)).weights)
+
+        def checked(each: Solved) -> Solved:
+            (residuals,) = self.residuals(each.body, each.values)
+            return each._replace(residual=math.hypot(*weights * residuals) / self.data.unit)
+
+        return sorted(map(checked, solved), key=lambda each: each.residual)
+
+    def described(self, solved: Solved, best: Solved) -> dict[str, Any]:
+        opposite = best.values | {"pole_longitude": best.values["pole_longitude"] + 180}
+        found = super().described(solved, best)
+        found["image"] |= solved is not best and self.model.same(solved.values, opposite)
+        return found | {"weighted_residual": self.data.unit * solved.residual}
 
     def images(self, solved: Solved) -> list[Solved]:
         """Return the mirror solution. Seen from within the ecliptic, a body looks as its mirror
@@ -164,23 +142,22 @@ class SpinSearch(InversionWithSizes):
         return solved._replace(body=body.scaled(factor).replace(center=factor * body.center))
 
     def remembered(
-        self, rivals: Sequence[Solved], metrics: dict[str, Any], notes: list[str]
+        self, found: Sequence[Solved], metrics: dict[str, Any], notes: list[str]
     ) -> dict[str, Any]:
-        if len(self.periods) == 2 and self._scanned < len(grid := self.grid()):
-            rest = f"[{grid[max(self._scanned - 2, 0)]:.9g},{self.periods[1]:.9g}]"
-            notes = notes + [
-                f"the scan was stopped after {self._scanned} of {len(grid)} periods, and `resume` "
-                f"begins it again; scan the rest with problem.period={rest}"
-            ]
+        (best, *rivals), scan = found, self.scan
+        metrics = metrics | self.noise.compared(*self.residuals(best.body, best.values))
+        metrics |= {"period_range": list(self.periods), "scan_complete": not scan.left}
+        metrics["false_alarm"] = None if scan.left else scan.false_alarm(self.scatter.repeats)
         bodies = [
             [x.tolist() for x in (body.network.weight, body.network.beta, body.center)]
             for body in (each.body for each in rivals)
         ]
-        kept = {"trials": self.trials, "rivals": bodies}
-        return super().remembered(rivals, metrics, notes) | kept
+        kept = {"trials": self.trials, "rivals": bodies, "periodogram": scan.curve.tolist()}
+        return super().remembered(found, metrics, notes) | kept
 
     def confirm(self, body: Body, setup: Setup, level: Level, estimate: Estimate) -> Estimate:
         self.trials, self.rivals = level.memory["trials"], []
+        self.periodogram = level.memory.get("periodogram", [])
         for numbers in level.memory["rivals"]:
             weight, beta, center = map(body.center.new_tensor, numbers)
             network = SublinearNet.from_weights(weight, beta, body.network.group, body.network.tied)
@@ -206,6 +183,7 @@ class SpinSearch(InversionWithSizes):
         metrics["poles"] = [
             {name: each["parameters"][name] for name in SPIN}
             | {key: each[key] for key in ("rms_residual", "behind", "told_apart")}
+            | {"weighted_residual": each.get("weighted_residual", each["rms_residual"])}
             | {"mirror": each["image"]}
             for each in metrics.get("solutions", ())
         ]
@@ -215,24 +193,34 @@ class SpinSearch(InversionWithSizes):
                 f"the body spins {metrics['spin_axis_offset']:.0f}° away from its shortest axis, "
                 "which a relaxed rotator does not; its height, or the pole, may be wrong"
             )
-        return dataclasses.replace(
-            estimate, metrics=metrics, notes=notes + self._period_warnings(estimate)
-        )
+        return self._judged(dataclasses.replace(estimate, metrics=metrics, notes=notes), setup)
 
-    def _period_warnings(self, estimate: Estimate) -> list[str]:
-        notes, period = [], estimate.metrics["parameters"]["period"]
-        left = estimate.value / (float(np.std(self.photometry.measured)) or 1e-300)
-        if left > _UNEXPLAINED:
-            share = f"{left:.0%}" if left < 1 else "all"
-            notes.append(
-                f"the fit leaves {share} of the curves' variation, so the period may "
-                "be wrong or the noise large; scan a range with problem.period=[least,greatest]"
+    def _judged(self, estimate: Estimate, setup: Setup) -> Estimate:
+        """Withhold the standard errors of a spin that may be wrong altogether, and say why."""
+        metrics, own = estimate.metrics, self.photometry.curves.notes
+        if "period_range" not in metrics:  # A checkpoint of an earlier release has no verdict.
+            return estimate
+        if not metrics["scan_complete"]:
+            note = (
+                "the scan was stopped before its end, so the spin may be wrong; "
+                "resume=<this run's folder> goes on where it stopped"
             )
-        least, greatest = self.periods[0], self.periods[-1]
-        margin = self.photometry.spacing(period) / 2
-        if len(self.periods) == 2 and not least + margin < period < greatest - margin:
-            notes.append("the best period lies at an end of the range; scan a wider one")
-        return notes
+            return dataclasses.replace(estimate, metrics=_no_errors(metrics), notes=[*own, note])
+        if cause := verdict.no_fit(metrics):
+            estimate = dataclasses.replace(estimate, metrics=_no_errors(metrics), notes=list(own))
+            if setup.trainer.stopped:
+                return dataclasses.replace(estimate, notes=[*own, "the fit is not finished"])
+            return dataclasses.replace(estimate, finding=cause)
+        least, greatest = metrics["period_range"]
+        margin, notes = self.photometry.spacing(metrics["period"]) / 2, estimate.notes
+        if not least + margin < metrics["period"] < greatest - margin:
+            notes = [*notes, "the best period lies at an end of the range; scan a wider one"]
+        finding = None if setup.trainer.stopped else verdict.undecided(metrics)
+        return dataclasses.replace(estimate, notes=notes, finding=finding)
+
+
+def _no_errors(metrics: dict[str, Any]) -> dict[str, Any]:
+    return {name: x for name, x in metrics.items() if not name.endswith("_uncertainty")}
 
 
 def _flipped(body: Body, signs: Sequence[int]) -> Body:

@@ -104,6 +104,8 @@ class State:
     """The further rounds so far; and their starts, with those among bodies of revolution."""
     allotment: list[float] | None = None
     """While a given time is being used: when it began to run, and how long it is."""
+    memory: dict[str, Any] = field(default_factory=dict)
+    """What a method has found before it has any shape, as JSON: the finished parts of a scan."""
 
     rivals = released_name("proposals")
 
