@@ -90,8 +90,8 @@ def _columns(
         if known or (len(values) == 1 and (len(turns) == 1 or measurement)):
             return [*turns, (known or values)[0]]
         raise InputError(
-            f"{table.path} gives angles, but no column radius, width or support; name it so, "
-            "choose with problem.columns, or project longitudes and latitudes to metres"
+            f"{table.path} gives angles, but no column radius, width or support; name it so, or "
+            "choose the longitude and the latitude of a map with problem.columns"
         )
     wanted = measurement == "radius" or (measurement and len(numbers) == 2)
     if len(numbers) in (2, 3) and (

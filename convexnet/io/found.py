@@ -16,10 +16,12 @@ _LISTED = 8
 
 
 class Pixels(NamedTuple):
-    """An object of a mask: the `volume` of its pixels, and a function that gives its `outline`."""
+    """An object of a mask: the `volume` of its pixels, a function that gives its `outline`, and one
+    that tells whether it is `hollow`."""
 
     volume: float
     outline: Callable[[], Cloud]
+    hollow: Callable[[], bool]
 
 
 class Cloud(NamedTuple):
@@ -37,6 +39,8 @@ class Cloud(NamedTuple):
     steps: np.ndarray | None = None
     """For points that are rounded to a grid, the length (n,) of its step along those vectors."""
     pixels: Pixels | None = None
+    holes: int = 0
+    """The number of holes of an outline, which the points leave out."""
 
 
 class Directed(NamedTuple):
@@ -66,6 +70,12 @@ class Objects:
     declares: str | None = None
     alternatives: dict[str, Reading] = field(default_factory=dict)
     """Further readings that can be asked for by name, such as the other value of a mask."""
+    joinable: bool = True
+    """Whether the members can be taken together."""
+
+    def __post_init__(self) -> None:
+        members = self.members
+        self.members = lambda: printable(members())
 
     def each(self, choice: str | None) -> dict[str, Reading] | None:
         """Return the members, if `choice` asks for them one by one."""
@@ -86,11 +96,21 @@ class Objects:
         if choice not in (None, EACH):
             known = nearest(str(choice), names) if len(names) <= _LISTED else listed(names)
             raise InputError(f"problem.object: {path} has no object {choice!r}; {known}")
+        together = f", or take them together with problem.object={ALL}" if self.joinable else ""
         raise InputError(
             f"{path} holds {len(members)} objects ({self.declares or 'parts'} {listed([*members])})"
-            f"; choose one, as with problem.object={names[0]}, or take them together with "
-            f"problem.object={ALL}"
+            f"; choose one, as with problem.object={names[0]}{together}"
         )
+
+
+def printable(members: dict[str, Reading]) -> dict[str, Reading]:
+    """Escape the control characters in the labels, which would forge rows or drive a terminal."""
+    if all(name.isprintable() for name in members):
+        return members
+    return {
+        "".join(c if c.isprintable() and c != "\\" else ascii(c)[1:-1] for c in name): member
+        for name, member in members.items()
+    }
 
 
 def listed(names: list[str]) -> str:

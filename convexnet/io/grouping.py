@@ -10,18 +10,17 @@ import numpy as np
 
 from convexnet.errors import InputError
 from convexnet.io.columns import is_whole, keys_of, numeric
+from convexnet.io.labels import FEWEST_ROWS, label_of, names_objects
 from convexnet.io.tables import Table
 
-_OBJECT = re.compile(
-    r"(?:id|fid|index|label|name|object|obj|particle|cell|grain|roi|feature|region|sample|specimen|"
-    r"shape|polygon|body|group|cluster|instance)(?:id|no|nr|number|name|label|index)?"
+_SCOPE = re.compile(
+    r"(?:fov|field|frame|image|img|slide|well|tile|plate|plot|site|scene|file|timepoint)"
+    r"(?:id|no|nr|number|name|index)?"
 )
-_ID = re.compile(
-    r"(?!(?i:point|vertex|node|scan|station|sensor|camera)).*(?:[_ -](?i:id)|[a-z]I[Dd])"
-)
-"""A name that ends in the word id, unless it is that of a point or of where it was seen from."""
+"""The names of columns within each of whose values the numbers of the objects may begin anew."""
+_PADDED = re.compile(r"-?\d+\.0+|-?\d\.\d{6,}e[+-]\d\d")
+"""A number as programs write it that have only floats."""
 _FEW_CLASSES = 20
-_FEWEST_ROWS = 3
 
 
 class Groups(NamedTuple):
@@ -38,7 +37,7 @@ class Groups(NamedTuple):
 def declared(table: Table, spared: Sequence[int] = ()) -> Groups | None:
     """Return the objects by the columns whose names say that they tell them apart."""
     names = enumerate(zip(table.header or (), keys_of(table), strict=False))
-    columns = [c for c, (name, key) in names if _OBJECT.fullmatch(key) or _ID.fullmatch(name)]
+    columns = [c for c, (name, key) in names if names_objects(name, key)]
     found = [groups for c in columns if c not in spared and (groups := _by(table, [c], True))]
     # Beside a column that runs in blocks of rows, the others number the points within each block.
     blocks = [groups for groups in found if _in_blocks(groups)]
@@ -60,9 +59,30 @@ def suspected(table: Table, columns: Sequence[int]) -> Groups | None:
         if _in_blocks(groups) or len(groups.rows) <= min(_FEW_CLASSES, len(table.rows) / 8):
             return groups
     blocks = np.split(np.arange(len(table.rows)), np.flatnonzero(np.diff(table.rows) > 1) + 1)
-    if len(blocks) > 1 and min(map(len, blocks)) >= _FEWEST_ROWS:
+    if len(blocks) > 1 and min(map(len, blocks)) >= FEWEST_ROWS:
         return Groups({f"part{number}": rows for number, rows in enumerate(blocks, 1)}, [])
     return None
+
+
+def refined(table: Table, groups: Groups, columns: Sequence[int]) -> Groups:
+    """Return the groups, divided further by those of the `columns` that are surely part of their
+    key. Any other that may be is named in a note."""
+    keys, doubtful = keys_of(table), []
+    for column in (c for c in columns if c not in groups.columns and groups.columns):
+        finer = _by(table, sorted([column, *groups.columns]), True, column)
+        if finer is None or len(finer.rows) == len(groups.rows):
+            continue
+        # Where an object's rows come in several runs, a column that marks those runs is a key.
+        if _SCOPE.fullmatch(keys[column]) or (_in_blocks(finer) and not _in_blocks(groups)):
+            groups = finer
+        else:
+            doubtful.append(Groups({}, [column]).title(table))
+    if doubtful:
+        table.notes.append(
+            f"{table.path}: told the objects apart by {groups.title(table)} alone, but "
+            f"{' and '.join(doubtful)} may divide them further; if so, join those columns"
+        )
+    return groups
 
 
 def looks_like_an_id(table: Table, column: int) -> bool:
@@ -78,19 +98,20 @@ def refuse_several(table: Table) -> None:
         )
 
 
-def _by(table: Table, columns: list[int], named: bool) -> Groups | None:
+def _by(table: Table, columns: list[int], named: bool, added: int | None = None) -> Groups | None:
     """Group the rows by their values in these columns.
 
     Return None unless there are several objects, and most rows belong to ones with enough rows. If
-    a column of numbers is `named` as an id, one such object beside specks is enough.
+    a column of numbers is `named` as an id, one such object beside specks is enough. A column that
+    is `added` to such ids does not count as named.
     """
-    names = [_names(table, column, named) for column in columns]
+    names = [_names(table, column, named and column != added) for column in columns]
     if any(column is None for column in names):
         return None
     rows: dict[str, list[int]] = {}
     for row, parts in enumerate(zip(*names, strict=True)):
         rows.setdefault(":".join(parts), []).append(row)
-    sizes = [len(own) for own in rows.values() if len(own) >= _FEWEST_ROWS]
+    sizes = [len(own) for own in rows.values() if len(own) >= FEWEST_ROWS]
     least = 1 if named and set(columns) <= set(numeric(table)) else 2
     if len(rows) < 2 or len(sizes) < least or 2 * sum(sizes) < len(table.rows):
         return None
@@ -106,14 +127,15 @@ def _names(table: Table, column: int, named: bool) -> list[str] | None:
     if column in numeric(table) or table.cells is None:
         if not (named or is_whole(table, column)) or len(np.unique(values)) > len(values) / 2:
             return None
-        if np.isfinite(values).all() or table.cells is None:
-            texts = {value: f"{value:.15g}" for value in np.unique(values).tolist()}
+        if table.cells is None:
+            texts = {value: label_of(value) for value in np.unique(values).tolist()}
             return [texts.get(value, "unnamed") for value in values.tolist()]
     names, last = [], "unnamed"
     for line in table.rows.tolist():
         last = "".join(table.cells(line)[column : column + 1]).strip(" \t\"'") or last
         names.append(last)
-    return names
+    short = {name: label_of(float(name)) if _PADDED.fullmatch(name) else name for name in {*names}}
+    return [short[name] for name in names] if len({*short.values()}) == len(short) else names
 
 
 def _in_blocks(groups: Groups) -> bool:

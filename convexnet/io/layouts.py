@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from convexnet.errors import InputError
-from convexnet.io import grouping
-from convexnet.io.angles import by_angle
+from convexnet.io import geography, grouping
+from convexnet.io.angles import RADIUS, by_angle
 from convexnet.io.columns import (
     COORDINATES,
     DIRECTIONS,
@@ -24,6 +24,7 @@ from convexnet.io.columns import (
     keys_of,
     measured,
     named,
+    numeric,
     with_deviations,
 )
 from convexnet.io.coordinates import coordinates
@@ -53,13 +54,18 @@ class Layout:
         if not self.columns:
             table.refuse_strays()
         spared = chosen(table, self.columns) if self.columns else named(table, COORDINATES)
+        # Where the coordinates are named, any other column may mark objects; else only text does.
+        taken = spared if len(spared) > 1 else measured(table, 2)
+        unused = [column for column in range(table.values.shape[1]) if column not in taken]
         if groups := grouping.declared(table, spared):
+            groups = grouping.refined(table, groups, unused)
             table.values[:, groups.columns] = np.nan
             members = partial(self._members, table.part(np.arange(len(table.rows))), groups)
             return Objects(partial(self.read, table), members, groups.title(table))
-        # Where the coordinates are named, any other column may mark objects.
-        unused = [column for column in range(table.values.shape[1]) if column not in spared]
-        if groups := grouping.suspected(table, unused if len(spared) > 1 else []):
+        if len(spared) < 2:
+            unused = [column for column in unused if column not in numeric(table)]
+        if groups := grouping.suspected(table, unused):
+            groups = grouping.refined(table, groups, unused)
             members = partial(self._members, table.part(np.arange(len(table.rows))), groups)
             blocks = f"the {len(groups.rows)} groups of rows by {groups.title(table)}"
             table.notes.append(taken_together(table.path, blocks))
@@ -80,6 +86,13 @@ class Layout:
             return read_planes(table, columns)
         cartesian = max(len(named(table, names)) for names in (COORDINATES, DIRECTIONS)) > 1
         settled = measurement == "points" or (cartesian and not columns)
+        if not (measurement or settled) and table.header:
+            names = [
+                table.header[c] for c in (chosen(table, columns) if columns else measured(table, 2))
+            ]
+            settled = bool(geography.on_a_map(names)) and (
+                len(names) == 2 or bool(columns and not named(table, [(*RADIUS, *WIDTH, *SUPPORT)]))
+            )
         if (measurement == "radius" or not settled) and (
             angular := by_angle(table, measurement, columns)
         ):
@@ -103,7 +116,9 @@ class Layout:
             raise ambiguous(table, used, f"2 to {HIGHEST_DIM} coordinates")
         points, deviations = with_deviations(table, used)
         what = f"{len(points)} points in {len(used)}D, from a table"
-        return Cloud(points, None, table.notes, what, deviations)
+        names = [table.header[column] for column in used] if table.header else []
+        cloud = Cloud(points, None, table.notes, what, deviations)
+        return geography.in_lengths(cloud, names, table.path)
 
     def _kind(self, table: Table) -> str:
         """Infer whether the rows are "points", "support" values or a "width" in each direction."""

@@ -18,6 +18,9 @@ from convexnet.io.masks.objects import Mask, Spacing
 from convexnet.io.tables import Table, on_host
 from convexnet.settings import Array, FilePath
 
+_MOST_ASPECT = 5e5
+"""Points that are so many times as long as thick cannot be told from rounded flat ones."""
+
 
 @dataclass
 class Reader:
@@ -142,7 +145,7 @@ def refuse_degenerate(points: np.ndarray, path: FilePath, least: int) -> None:
         )
     extents = np.linalg.svd(points - points.mean(0), compute_uv=False)
     rounding = 1e-14 * np.abs(points).max() * np.sqrt(len(points))
-    if not extents[-1] > max(2e-6 * extents[0], rounding):
+    if not extents[-1] > max(extents[0] / _MOST_ASPECT, rounding):
         if (far := stray(points)).any():
             refuse_degenerate(points[~far], path, least)
             place = ", ".join(f"{coordinate:g}" for coordinate in points[far][0])
@@ -151,6 +154,11 @@ def refuse_degenerate(points: np.ndarray, path: FilePath, least: int) -> None:
                 "the whole is too thin to compute with; correct or delete them"
             )
         remedy = "give points all around the body"
-        if dim == 3 and extents[1] > 2e-6 * extents[0]:
+        if extents[-1] > rounding:
+            remedy = (
+                f"they are {extents[0] / extents[-1]:.2g} times as long as thick, and the limit "
+                f"for a body is {_MOST_ASPECT:.0e}. If they are meant to be thicker, {remedy}"
+            )
+        if dim == 3 and extents[1] > extents[0] / _MOST_ASPECT:
             remedy += ", or read them as a plane figure: fit them without problem.dim=3"
         raise InputError(f"{path}: the points are flat, so they enclose no volume; {remedy}")

@@ -6,7 +6,7 @@ import array
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,7 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from convexnet.errors import InputError
-from convexnet.io.dialect import Dialect, detect, uncommented
+from convexnet.io.comments import without_comments
+from convexnet.io.dialect import Dialect, detect
 from convexnet.settings import FilePath
 
 _PROSE = re.compile(r"[^\W\d_]{3}|^\D*$")
@@ -44,6 +45,8 @@ class Table:
     """A function from a line number to the text of its cells, if the table was text."""
     strays: list[int] = field(default_factory=list)
     """Lines that hold nothing but numbers, and yet are neither rows nor a count of them."""
+    cause_of_gaps: str | None = None
+    """Why cells are empty, with the remedy, if that is known."""
 
     def part(self, index: np.ndarray) -> Table:
         return replace(self, values=self.values[index], rows=self.rows[index], notes=[*self.notes])
@@ -60,6 +63,8 @@ class Table:
         """Return these columns, or name the first line on which one of them is no number."""
         values = self.values[:, list(columns)]
         bad = np.argwhere(~np.isfinite(values))
+        if len(bad) and self.cause_of_gaps and not self.skip_nan:
+            raise InputError(self.cause_of_gaps)
         if len(bad) and self.skip_nan:
             good = np.isfinite(values).all(1)
             self.notes.append(
@@ -83,14 +88,23 @@ def table_of(given: ArrayLike, path: FilePath) -> Table:
         values = np.asarray(on_host(given))
     except ValueError:
         raise InputError(f"{path} has rows of different lengths; give numbers (n, d)") from None
-    header = list(values.dtype.names) if values.dtype.names else None
-    if header:
-        values = np.column_stack([values[name] for name in header])
+    if header := values.dtype.names:
+        return table_of_columns({name: values[name] for name in header}, path)
     if values.ndim != 2 or values.dtype.kind not in "fiu" or not values.size:
         raise InputError(f"{path} holds {values.dtype} {values.shape}; give real numbers (n, d)")
     if len(values) <= 4 < values.shape[1] - 4:
         raise InputError(f"{path} has shape {values.shape}; give its transpose, one row a point")
-    return Table(path, values.astype(np.float64), np.arange(1, len(values) + 1), header)
+    return Table(path, values.astype(np.float64), np.arange(1, len(values) + 1))
+
+
+def table_of_columns(columns: Mapping[str, np.ndarray], path: FilePath) -> Table:
+    """Return the table of named vectors. Whole numbers that a float would round keep their text, as
+    they may be labels."""
+    table = table_of(np.column_stack(list(columns.values())), path)
+    table.header, vectors = list(columns), list(columns.values())
+    if any(vector.dtype.kind in "iu" and np.abs(vector).max() > 2**53 for vector in vectors):
+        table.cells = lambda line: [str(vector[line - 1]) for vector in vectors]
+    return table
 
 
 def on_host(given: Any) -> Any:
@@ -107,7 +121,7 @@ def on_host(given: Any) -> Any:
 def parse_table(raw: Sequence[str], path: FilePath, decimal: str | None = None) -> Table:
     """Find the rows of data and their header among lines of text, and note the lines left out."""
     raw = _unbroken(raw)
-    lines = [uncommented(line) for line in raw]
+    lines, notes = without_comments(raw, path, decimal)
     dialect = detect(lines, path, decimal)
     filled = [index for index, line in enumerate(lines) if line.strip(' \t,;|"')]
     sample = [dialect.numbers(lines[index]) for index in filled[:: max(1, len(filled) // 300)]]
@@ -129,7 +143,8 @@ def parse_table(raw: Sequence[str], path: FilePath, decimal: str | None = None) 
     stop = len(filled)
     while not is_data(filled[stop - 1]) and _PROSE.search(lines[filled[stop - 1]]):
         stop -= 1
-    if _counts_columns(dialect, [lines[index] for index in filled[start : start + 50]]):
+    top = [lines[index] for index in filled[start : start + 50]]
+    if _counts_columns(dialect, top) or _names_columns_by_numbers(dialect, top):
         start += 1
     width = len(dialect.cells(lines[filled[start]]))
     header_index, header = _header(raw[: filled[start]], dialect, width, numeric)
@@ -153,7 +168,7 @@ def parse_table(raw: Sequence[str], path: FilePath, decimal: str | None = None) 
             numbers = (numbers + [math.nan] * width)[:width]
         values.extend(numbers)
         rows.append(index + 1)
-    table = Table(path, np.frombuffer(values).reshape(-1, width), np.array(rows), header)
+    table = Table(path, np.frombuffer(values).reshape(-1, width), np.array(rows), header, notes)
     if _is_total(table.values):
         summaries.add(rows[-1] - 1)
         table.values, table.rows = table.values[:-1], table.rows[:-1]
@@ -187,7 +202,10 @@ def _unbroken(raw: Sequence[str]) -> list[str]:
 def _summaries(lines: Sequence[str], data: Sequence[int]) -> set[int]:
     """Return the rows that are labelled as sums or statistics, unless many have such a label."""
     near = data if len(data) < 100_000 else [*data[:20], *data[-20:]]
-    found = {index for index in near if _SUMMARY.search(lines[index])}
+    words = {index: word[0] for index in near if (word := _SUMMARY.search(lines[index]))}
+    # A word that labels three rows in a row names an object, such as an animal called Max.
+    names = {w for index, w in words.items() if words.get(index + 1) == words.get(index + 2) == w}
+    found = {index for index, word in words.items() if word not in names}
     return found if len(found) <= 0.3 * len(data) + 3 < len(data) else set()
 
 
@@ -208,6 +226,20 @@ def _counts_columns(dialect: Dialect, lines: Sequence[str]) -> bool:
     fractions = any(x % 1 > 0 for line in lines[1:] for x in dialect.numbers(line))
     bare = all(c.strip() != "0" for line in lines[1:] for c in dialect.cells(line)[1:])
     return fractions and bare and len(first) > 2 and first == [str(i) for i in range(len(first))]
+
+
+def _names_columns_by_numbers(dialect: Dialect, lines: Sequence[str]) -> bool:
+    """Tell whether the first line is a header such as time, 6, 12, 24: a word above dates, and
+    rising whole numbers above fractions."""
+    (word, *names), *rows = (dialect.cells(line) for line in lines)
+    numbers = np.array([dialect.number(name) for name in names])
+    if len(rows) < 8 or not word.strip().isalpha() or len(numbers) < 2:
+        return False
+    rising = not (numbers % 1).any() and (np.diff(numbers) > 0).all()
+    return bool(rising) and all(
+        row[0].strip()[:1].isdigit() and any(dialect.number(cell) % 1 > 0 for cell in row[1:])
+        for row in rows
+    )
 
 
 def _header(

@@ -57,7 +57,8 @@ def _task(composed: DictConfig) -> float:
     except _MISTAKES as error:
         _refuse(error)
     finally:
-        folder.remove_if_empty()
+        if not Announce.folder_existed:
+            folder.remove_if_empty()
     status = Status(result["status"])
     if status is Status.FAILED:
         say(f"error: {result['message']}", error=True)

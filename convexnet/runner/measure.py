@@ -5,11 +5,12 @@ from __future__ import annotations
 import argparse
 import json
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from convexnet.errors import Inadmissible, InputError, Undefined
+from convexnet.errors import OUT_OF_MEMORY, Inadmissible, InputError, is_out_of_memory
 from convexnet.functionals.names import checked_formula
 from convexnet.io.console import say
 from convexnet.io.sheets import as_csv
@@ -23,11 +24,13 @@ from convexnet.status import optima_in_words, with_error
 
 if TYPE_CHECKING:
     from convexnet.bodies.body import Body
-    from convexnet.bodies.reading import Read
+    from convexnet.bodies.reading import Read, Several
+    from convexnet.functionals.functional import Functional
 
 _USUAL = "volume perimeter diameter min_width mean_width inradius circumradius inertia"
 _BOUNDED = {"volume", "perimeter", "area", "surface_area", "polar_volume"}
 """The functionals for which `Body.bounds` gives certain lower and upper bounds."""
+_UNDEFINED = "not defined on this shape"
 
 Values = dict[str, dict[str, Any]]
 """For each formula its `value` and `error`, and what else is known of it."""
@@ -65,7 +68,7 @@ def main(arguments: Sequence[str]) -> None:
     from convexnet.bodies.reading import read_bodies
 
     with messages_in_options(options):
-        found = read_bodies(options.file, **reading_keys(options))
+        found = read_bodies(options.file, partial(_have_pde, formulas), **reading_keys(options))
     try:
         if isinstance(found, dict):
             _report_several(found, formulas, options)
@@ -100,9 +103,19 @@ def _report_one(read: Read, formulas: Sequence[str], options: argparse.Namespace
                 say(f"  {line}")
 
 
-def _report_several(
-    objects: dict[str, Callable[[], Read]], formulas: Sequence[str], options: argparse.Namespace
-) -> None:
+def _functionals(formula: str, dim: int) -> Iterable[Functional[Any]]:
+    from convexnet.functionals.functional import used_in
+    from convexnet.functionals.measurements import shape_function
+    from convexnet.functionals.tracing import traced
+
+    return used_in(traced(shape_function(formula, "measure"), dim))
+
+
+def _have_pde(formulas: Sequence[str], dim: int) -> bool:
+    return any(each.needs for formula in formulas for each in _functionals(formula, dim))
+
+
+def _report_several(objects: Several, formulas: Sequence[str], options: argparse.Namespace) -> None:
     if options.export:
         raise InputError(
             f"{options.file} holds {len(objects)} objects; choose one to export with --object"
@@ -121,7 +134,7 @@ def _report_several(
 
 
 def _rows(
-    objects: dict[str, Callable[[], Read]], formulas: Sequence[str], options: argparse.Namespace
+    objects: Several, formulas: Sequence[str], options: argparse.Namespace
 ) -> tuple[dict[str, Values], dict[str, Any]]:
     """Measure each object, and print the notes. One that has no values, such as a speck, gets an
     empty row and a reason; if none has any, that is an error."""
@@ -130,12 +143,13 @@ def _rows(
         try:
             with messages_in_options(options):
                 bodies[name] = read()
-        except InputError as error:
+        except (InputError, Inadmissible) as error:
             refusals[name] = str(error)
     if not bodies:
         raise InputError(next(iter(refusals.values())))
     dim = max(body.dim for body, _ in bodies.values())
-    say(f"read {len(objects)} objects in {dim}D; --object=all takes them together", error=True)
+    choice = "--object=all takes them together" if objects.joinable else "--object chooses one"
+    say(f"read {len(objects)} objects in {dim}D; {choice}", error=True)
     owners: dict[str, list[str]] = {}
     for name, (_, lines) in bodies.items():
         for line in lines:
@@ -148,16 +162,29 @@ def _rows(
         if body.dim != dim:
             refusals[name] = "it is flat, unlike the others"
             continue
-        try:
-            rows[name] = _measured(body, formulas)
-        except Undefined as error:
-            refusals[name] = str(error)
+        rows[name] = _measured_or_not(body, formulas)
         for formula in _undefined(rows[name]):
-            rows[name][formula]["note"] = "not defined on this shape"
+            rows[name][formula].setdefault("note", _UNDEFINED)
     for formula in formulas:
-        if all(formula in _undefined(values) for values in rows.values()):
+        measured = [values for values in rows.values() if values]
+        if all(formula in _undefined(values) for values in measured):
+            if (reason := measured[0][formula]["note"]) != _UNDEFINED:
+                raise InputError(f"{formula} is {reason}")
             raise InputError(f"{formula} is not defined on any object; correct it or leave it out")
     return rows, refusals
+
+
+def _measured_or_not(body: Body, formulas: Sequence[str]) -> Values:
+    """Measure one of several objects. A formula that fails on it costs only its own cell."""
+    try:
+        return _measured(body, formulas)
+    except (InputError, Inadmissible, MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not is_out_of_memory(error):
+            raise
+        reason = OUT_OF_MEMORY if is_out_of_memory(error) else str(error)
+    if len(formulas) > 1:
+        return {formula: _measured_or_not(body, [formula])[formula] for formula in formulas}
+    return {formulas[0]: {"value": math.nan, "error": math.nan, "note": f"not measured: {reason}"}}
 
 
 def _measured(body: Body, formulas: Sequence[str]) -> Values:
@@ -181,12 +208,7 @@ def _measured(body: Body, formulas: Sequence[str]) -> Values:
 
 
 def _why_infinite(body: Body, formula: str) -> str:
-    from convexnet.functionals.functional import used_in
-    from convexnet.functionals.measurements import shape_function
-    from convexnet.functionals.tracing import traced
-
-    functionals = used_in(traced(shape_function(formula, "measure"), body.dim))
-    if body.is_polytope and any(each.order > 1 for each in functionals):
+    if body.is_polytope and any(each.order > 1 for each in _functionals(formula, body.dim)):
         return "infinite on a polytope, whose curvature lies in its edges and corners"
     return "infinite, as the formula overflows or divides by 0 on this shape"
 

@@ -14,6 +14,9 @@ def quoted(word: str) -> str:
     match = re.fullmatch(r"(\+*problem\.\w+)=(.+)", word, re.DOTALL)
     if not match:
         return word
+    if match[1].endswith(".object") and re.fullmatch(r"[-+]?[\d._]+(?:[eE][-+]?\d+)?", match[2]):
+        # A label is text, in which 1.10 is not 1.1. A plain whole number loses nothing.
+        return word if re.fullmatch(r"0|-?[1-9]\d*", match[2]) else f"{match[1]}={_value(match[2])}"
     try:
         OverridesParser.create().parse_overrides([word])
     except HydraException:

@@ -74,7 +74,7 @@ def body_of_file(options: argparse.Namespace) -> Body:
     from convexnet.bodies.reading import read_body
 
     with messages_in_options(options):
-        body, lines = read_body(options.file, **reading_keys(options))
+        body, lines = read_body(options.file, lambda dim: True, **reading_keys(options))
     for line in lines:
         say(in_options(line), error=True)
     return body

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import importlib.metadata
 import json
@@ -119,6 +120,12 @@ class Announce(Callback):
     concluded however it ends."""
 
     begun: list[Sweep] = []
+    folder_existed = False
+    """Whether a single run's folder was there before Hydra would have made it."""
+
+    def on_run_start(self, config: DictConfig, **kwargs: Any) -> None:
+        with contextlib.suppress(Exception):  # Hydra reports a bad path itself.
+            Announce.folder_existed = Path(config.hydra.run.dir).exists()
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         _refuse_broken_storage(config.hydra.sweeper.get("storage"))

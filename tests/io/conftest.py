@@ -1,6 +1,15 @@
+import itertools
+
+import numpy as np
 import pytest
 
 from convexnet.bodies.reading import read_bodies, read_body
+
+CUBE = np.array(list(itertools.product((0.0, 1.0), repeat=3)))
+
+
+def rectangle(width, left=0):
+    return np.array([[left, 0], [left + width, 0], [left + width, 1], [left, 1]])
 
 
 @pytest.fixture

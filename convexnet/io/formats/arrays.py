@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import math
+import re
 import warnings
 import zipfile
 from collections.abc import Mapping, Sequence
@@ -16,9 +17,10 @@ from convexnet.errors import InputError
 from convexnet.io.formats.source import Source
 from convexnet.io.formats.triangles import mesh
 from convexnet.io.found import Cloud, Objects
+from convexnet.io.labels import label_of
 from convexnet.io.masks import levels, objects
 from convexnet.io.memory import claim
-from convexnet.io.tables import Table, parse_table, table_of
+from convexnet.io.tables import Table, parse_table, table_of, table_of_columns
 from convexnet.io.text import plain, refuse_large
 from convexnet.settings import FilePath
 
@@ -30,6 +32,9 @@ _COLUMNS = ("sigma", "error", "id", "ids", "label", "labels")
 _PER_NUMBER, _PER_CELL, _PER_XML_BYTE = 48, 40, 8
 """The bytes of memory for each number of an array, cell of a sheet, and byte of a workbook's
 XML."""
+_EMPTY_FORMULA = re.compile(
+    rb'<c(?![^>]*t="str")[^>]*><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
+)
 
 Content = Table | objects.Mask | Cloud | Objects
 
@@ -92,7 +97,13 @@ def read_mat(source: Source) -> Content:
     refuse_large(8 * sum(sizes.values()), source.path)
     claim(16 * sum(sizes.values()), source.path)
     arrays = loadmat(io.BytesIO(source.content), variable_names=list(sizes))
-    return _named({name: arrays[name] for name in sizes}, source.path, nested)
+    found = _named({name: arrays[name] for name in sizes}, source.path, nested)
+    if isinstance(found, objects.Mask):
+        # MATLAB's axes are y, x and z.
+        for name, picture in found.layers.items():
+            if picture.values.ndim == 3:
+                found.layers[name] = picture._replace(values=np.moveaxis(picture.values, 2, 0))
+    return found
 
 
 def _named(given: Mapping[str, Any], path: FilePath, unread: Sequence[str] = ()) -> Content:
@@ -174,9 +185,7 @@ def _matrix(
 
 def _table(columns: Mapping[str, np.ndarray], path: FilePath) -> Table:
     claim(_PER_NUMBER * sum(column.size for column in columns.values()), path)
-    table = table_of(np.column_stack(list(columns.values())), path)
-    table.header = list(columns)
-    return table
+    return table_of_columns(columns, path)
 
 
 def read_xlsx(source: Source) -> Table:
@@ -196,19 +205,44 @@ def read_xlsx(source: Source) -> Table:
                 claim(_PER_CELL * width * len(lines), source.path, "delete its stray cells")
             if sheet.sheet_state == "visible" and sum(_has_numbers(line) for line in lines) > 2:
                 sheets[sheet.title] = lines
+    uncomputed = _uncomputed(source)
     if not sheets:
         raise InputError(
-            f"{source.path} has no sheet with rows of numbers; put one row on each point"
+            uncomputed
+            or f"{source.path} has no sheet with rows of numbers; put one row on each point"
         )
     name, lines = next(iter(sheets.items()))
     width = max(line.count("\t") for line in lines)
     lines = [line + "\t" * (width - line.count("\t")) for line in lines]
     table = parse_table(lines, source.path, source.decimal)
+    cells = table.cells
+    assert cells is not None
+    table.cells = lambda line: [_as_shown(cell) for cell in cells(line)]
+    if uncomputed:
+        table.cause_of_gaps = uncomputed
+        table.notes.append(uncomputed)
     if len(sheets) > 1:
         table.notes.append(
             f"{source.path}: took the sheet {name!r}, the first of {len(sheets)} with numbers"
         )
     return table
+
+
+def _uncomputed(source: Source) -> str | None:
+    """Say so if a sheet has formulas without values, as programs write that do not compute."""
+    with zipfile.ZipFile(io.BytesIO(source.content)) as archive:
+        sheets = (name for name in archive.namelist() if name.startswith("xl/worksheets/"))
+        if not any(_EMPTY_FORMULA.search(archive.read(name)) for name in sheets):
+            return None
+    return (
+        f"{source.path} has formulas without stored values, so their cells are empty; open it in a "
+        "spreadsheet program and save it, which computes them"
+    )
+
+
+def _as_shown(cell: str) -> str:
+    """Undo `_cell` for a number that serves as a label."""
+    return label_of(float(cell)) if re.fullmatch(r"-?\d+e-?\d+", cell) else cell
 
 
 def _cell(value: object) -> str:

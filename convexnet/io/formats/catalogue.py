@@ -15,7 +15,19 @@ import numpy as np
 
 from convexnet.errors import InputError
 from convexnet.io import text
-from convexnet.io.formats import arrays, gltf, images, outlines, plates, ply, scans, surfaces, vtk
+from convexnet.io.formats import (
+    arrays,
+    blocks,
+    gltf,
+    images,
+    medical,
+    outlines,
+    plates,
+    ply,
+    scans,
+    surfaces,
+    vtk,
+)
 from convexnet.io.formats.source import Source
 from convexnet.io.found import Cloud, Objects
 from convexnet.io.masks import levels, objects
@@ -37,7 +49,7 @@ class Format(NamedTuple):
 
 
 def _bytes(pattern: bytes) -> Sign:
-    return lambda source: re.match(pattern, source.content[:400], re.DOTALL)
+    return lambda source: re.match(pattern, source.content[:4000], re.DOTALL)
 
 
 def _text(pattern: str) -> Sign:
@@ -64,7 +76,8 @@ ALCDEF = Format(
 )
 _COMMENTS = r"(?:\s*#[^\n]*\n)*\s*"
 _LIGHT_CURVES = (
-    rf"{_COMMENTS}\d+[ \t]*\n{_COMMENTS}\d+[ \t]+[01][ \t]*\n{_COMMENTS}(\S+[ \t]+){{7}}\S+\s*\n"
+    rf"{_COMMENTS}\d+[ \t]*\n{_COMMENTS}\d+[ \t]+[01]([ \t]*|([ \t]+\S+)*?[ \t]+[A-Za-z][^\n]*)\n"
+    rf"{_COMMENTS}(\S+[ \t]+){{7}}\S+\s*\n"
 )
 FORMATS = (
     Format("NPY", _bytes(rb"\x93NUMPY"), arrays.read_npy),
@@ -82,7 +95,7 @@ FORMATS = (
     Format("TIFF", _bytes(rb"II[*+]\0|MM\0[*+]"), images.read_tiff),
     Format(
         "image",
-        _bytes(rb"\x89PNG|GIF8|\xff\xd8\xff|BM.{4}\0\0|P[1245]\s+[#\d]+\s+\d+\s"),
+        _bytes(rb"\x89PNG|GIF8|\xff\xd8\xff|BM.{4}\0\0|P[1-6]((\s|#[^\n]*\n)+\d+){2}\s"),
         images.read_image,
     ),
     Format(
@@ -100,19 +113,25 @@ FORMATS = (
     Format("shapefile", _bytes(rb"\0\0\x27\x0a"), "export it as GeoJSON, as ogr2ogr does"),
     Format("GeoPackage or SQLite", _bytes(rb"SQLite format"), "export it as GeoJSON or CSV"),
     Format("FBX", _bytes(rb"Kaydara FBX|; FBX"), _AS_MESH),
+    Format("NRRD", _bytes(rb"NRRD000"), medical.read_nrrd),
+    Format("NIfTI", _bytes(rb".{344}n\+1\0|.{4}n\+2\0"), medical.read_nifti),
     Format(
-        "DICOM, NIfTI or NRRD",
-        _bytes(rb".{128}DICM|.{344}n[+i]1\0|NRRD0"),
-        "save the mask as NPY or TIFF",
+        "DICOM or a NIfTI header", _bytes(rb".{128}DICM|.{344}ni1\0"), "save it as .nii or .nrrd"
     ),
     Format("FITS", _bytes(rb"SIMPLE  ="), _AS_CSV),
     Format("PDF", _bytes(rb"%PDF"), "copy its table into a CSV file"),
-    Format("VTK XML", _bytes(rb".*<VTKFile"), "save it as legacy VTK or PLY, as ParaView does"),
+    Format(
+        "VTK XML",
+        _bytes(rb"(\xef\xbb\xbf)?\s*(<.*)?<VTKFile"),
+        "save it as legacy VTK or PLY, as ParaView does",
+    ),
     Format("SVG, KML or other XML", _text(r"<[?!a-zA-Z]"), "export the points as CSV or GeoJSON"),
     Format("STEP", _text(r"ISO-10303"), _AS_MESH),
     Format("DXF", _text(r"(999\s.*?)?0\s+SECTION"), "export it as STL, or an outline as CSV"),
     Format("Gmsh", _text(r"\$MeshFormat"), _AS_MESH),
     Format("PDS label", _text(r"PDS_VERSION_ID"), "give the table that it describes"),
+    Format("XYZ", blocks.is_xyz, blocks.read_xyz),
+    Format("cdd", blocks.is_cdd, blocks.read_cdd),
     ALCDEF,
     Format("light curves", _text(_LIGHT_CURVES), _refuse_light_curves),
     Format("GeoJSON", _text(r'\{\s*"|\[\s*[\[{]'), outlines.read_json),

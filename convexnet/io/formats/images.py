@@ -28,6 +28,8 @@ _CENTIMETRE, _FINEST_PRINT = 3, 2400
 """TIFF's code for the centimetre, and the dots per inch that printers hardly exceed."""
 _GEOTIFF = (33550, 34264)
 """The TIFF tags that hold the scale of a map."""
+_JPEG = (6, 7)
+"""TIFF's codes for the compression of JPEG."""
 _AS_STACK = "save one stack of slices alone"
 
 
@@ -47,7 +49,12 @@ def read_image(source: Source) -> Mask:
         pages, lossy = getattr(image, "n_frames", 1), image.format in ("JPEG", "MPO")
         narrow = pages == 1 and image.mode in ("1", "L", "P")
         claim_pixels(image.width * image.height * pages, 3 if narrow else 16, source.path)
-        if lossy:
+        # Pillow would keep only the high byte of a colour of 16 bits.
+        if image.format == "PNG" and source.content[24] == 16 and source.content[25] and pages == 1:
+            from imagecodecs import png_decode
+
+            picture = coloured(png_decode(source.content))
+        elif lossy:
             picture = Picture(np.asarray(image.convert("L")), lossy=True)
         elif pages > 1:
             slices = [np.asarray(page.convert("RGBA")) for page in ImageSequence.Iterator(image)]
@@ -99,8 +106,15 @@ def read_tiff(source: Source) -> Mask:
             values = np.stack([values, *(each.asarray(maxworkers=1) for each in series[1:])])
             axes = "I" + axes
         rgb = first.keyframe.photometric == tifffile.PHOTOMETRIC.RGB
+        lossy = first.keyframe.compression in _JPEG
+        luma = first.keyframe.photometric == tifffile.PHOTOMETRIC.YCBCR
+        if "S" in axes and (luma or (lossy and rgb)):
+            # The decoder of JPEG gives RGB; otherwise the first sample is the brightness.
+            values = values.max(axes.index("S")) if lossy else values.take(0, axes.index("S"))
+            axes = axes.replace("S", "")
         alpha = bool(first.keyframe.extrasamples) and first.keyframe.extrasamples[0] > 0
         layers = _layers(values, axes, rgb or alpha, source)
+        layers = {name: picture._replace(lossy=lossy) for name, picture in layers.items()}
         notes = []
         if unnamed := [axis for axis in axes if axis in "IQ"]:
             pages = values.shape[axes.index(unnamed[0])]
@@ -123,7 +137,7 @@ def _layers(values: np.ndarray, axes: str, colour: bool, source: Source) -> dict
     slices = [axis for axis in axes if axis not in ("Y", "X", *_LAYERS)]
     if not {"X", "Y"} <= set(axes) or len(slices) > 1 or not set(slices) <= set("ZIQ"):
         raise source.unread(f"the axes {axes}", _AS_STACK)
-    colour = colour and "S" in axes and values.dtype == np.uint8
+    colour = colour and "S" in axes and values.dtype in (np.uint8, np.uint16)
     inner = [*slices, "Y", "X", "S"] if colour else [*slices, "Y", "X"]
     outer = [axis for axis in axes if axis not in inner]
     values = values.transpose([axes.index(axis) for axis in outer + inner])

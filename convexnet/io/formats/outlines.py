@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from convexnet.errors import InputError
+from convexnet.io import geography
 from convexnet.io.formats.source import AS_OBJECTS, Source
 from convexnet.io.found import Cloud, Objects, Reading, taken_together
 
@@ -27,6 +28,8 @@ _GEOMETRY = re.compile(
 )
 """The start of a WKT geometry: a keyword, followed by two numbers with a blank between them or by
 another geometry."""
+_GEOGRAPHIC = r"CRS:?84|(?<!\d)4\d{3}(?!\d)"
+"""Reference systems in degrees. EPSG's codes for them lie between 4000 and 4999."""
 _NAMES = ("name", "id", "label", "fid")
 
 
@@ -58,7 +61,9 @@ def read_wkt(source: Source) -> Cloud | Objects:
     _refuse_remains(text[end:], source)
     if any(geometry is None for geometry in geometries):
         raise ValueError("a geometry is damaged")
-    return _objects({str(n): each for n, each in enumerate(geometries, 1)}, source, "WKT")
+    srid = re.search(r"(?i)\bSRID=(\d+);", text)
+    degrees = bool(re.search(_GEOGRAPHIC, srid[1])) if srid else None
+    return _objects({str(n): x for n, x in enumerate(geometries, 1)}, source, "WKT", degrees)
 
 
 def _closing(text: str, start: int) -> int:
@@ -97,8 +102,23 @@ def read_json(source: Source) -> Cloud | Objects:
         raise InputError(f"{source.path} is JSON, but no GeoJSON; save the points as a CSV table")
     features = tree.get("features", [tree if "geometry" in keys else {"geometry": tree}])
     features = [feature for feature in features if feature["geometry"]]
-    geometries = (shape(feature["geometry"]) for feature in features)
-    return _objects(dict(zip(_names(features), geometries, strict=True)), source, "GeoJSON")
+    geometries = (shape(_without_measures(feature["geometry"])) for feature in features)
+    # The standard has degrees, but many programs write pixels or metres and do not say so.
+    crs = json.dumps(tree.get("crs") or "")
+    degrees = None if crs == '""' else bool(re.search(_GEOGRAPHIC, crs))
+    named = dict(zip(_names(features), geometries, strict=True))
+    return _objects(named, source, "GeoJSON", degrees)
+
+
+def _without_measures(tree: Any) -> Any:
+    """Cut each position of a geometry to three numbers. A fourth is a time or another measure."""
+    if isinstance(tree, dict):
+        return {key: _without_measures(part) for key, part in tree.items()}
+    if not isinstance(tree, list):
+        return tree
+    return (
+        tree[:3] if tree and isinstance(tree[0], int | float) else [*map(_without_measures, tree)]
+    )
 
 
 def _names(features: list[dict[str, Any]]) -> list[str]:
@@ -124,9 +144,12 @@ def _pieces(geometry: Any) -> Iterator[Any]:
         yield geometry
 
 
-def _objects(geometries: dict[str, Any], source: Source, name: str) -> Cloud | Objects:
+def _objects(
+    geometries: dict[str, Any], source: Source, name: str, degrees: bool | None
+) -> Cloud | Objects:
     """Return the features as a cloud or as objects. Points are the data if there is nothing else;
-    beside lines or polygons they are markers."""
+    beside lines or polygons they are markers. `degrees` is whether the file says that it has
+    longitudes and latitudes, or None if it names no reference system."""
     features = {key: list(_pieces(geometry)) for key, geometry in geometries.items()}
     kinds = Counter(piece.geom_type for pieces in features.values() for piece in pieces)
     if not kinds:
@@ -141,7 +164,7 @@ def _objects(geometries: dict[str, Any], source: Source, name: str) -> Cloud | O
             features[key] = [piece for piece in pieces if piece.geom_type != "Point"]
     features = {key: pieces for key, pieces in features.items() if pieces}
     every = [piece for pieces in features.values() for piece in pieces]
-    figure = partial(_figure, source=source, name=name, notes=notes)
+    figure = partial(_figure, source=source, name=name, notes=notes, degrees=degrees)
 
     def parts() -> dict[str, Reading]:
         return {f"part{n}": partial(figure, [piece]) for n, piece in enumerate(every, 1)}
@@ -156,7 +179,9 @@ def _objects(geometries: dict[str, Any], source: Source, name: str) -> Cloud | O
     return figure(every)
 
 
-def _figure(pieces: list[Any], source: Source, name: str, notes: list[str]) -> Cloud:
+def _figure(
+    pieces: list[Any], source: Source, name: str, notes: list[str], degrees: bool | None
+) -> Cloud:
     """Return the cloud of the vertices of these pieces, without those of holes."""
     import shapely
 
@@ -171,6 +196,10 @@ def _figure(pieces: list[Any], source: Source, name: str, notes: list[str]) -> C
         notes.append(taken_together(source.path, f"{lines} polygons or lines"))
     if holes := sum(len(getattr(piece, "interiors", ())) for piece in pieces):
         notes.append(f"{source.path}: filled {holes} hole(s)")
+    if degrees is None and name == "GeoJSON" and geography.look_like_degrees(points):
+        degrees = True
+    if degrees and geography.in_range(points):
+        points, _, notes = geography.projected(Cloud(points, None, notes), source.path)[:3]
     if not heights and any(piece.has_z for piece in pieces):
         notes.append(f"{source.path}: only some points have heights, so those are left out")
     if heights and lines == 1:
@@ -178,11 +207,10 @@ def _figure(pieces: list[Any], source: Source, name: str, notes: list[str]) -> C
         if extents[-1] > 1e-5 * extents[0]:
             points = points[:, :2]
             notes.append(f"{source.path}: the outline is not plane, so its heights are left out")
-    if (np.abs(points[:, :2]) <= [180, 90]).all() and (
-        name == "GeoJSON" or "SRID=4326" in source.head.upper() or np.ptp(points[:, 0]) < 1
-    ):
+    doubtful = degrees is None and (name == "GeoJSON" or np.ptp(points[:, 0]) < 1)
+    if doubtful and (np.abs(points[:, :2]) <= [180, 90]).all():
         notes.append(
             f"{source.path}: if these are longitudes and latitudes, the results are in degrees and "
             "distorted; project them to metres first"
         )
-    return Cloud(points, None, notes, f"{len(points)} vertices, {name}")
+    return Cloud(points, None, notes, f"{len(points)} vertices, {name}", holes=holes)

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from convexnet.io.formats.source import AS_OBJECTS, Source
 from convexnet.io.formats.triangles import mesh
-from convexnet.io.found import Cloud, Objects, Reading, taken_together
+from convexnet.io.found import Cloud, Objects
+from convexnet.io.labels import labelled
 from convexnet.io.memory import claim
 
 _TYPES = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4"}
 _TYPES |= {"float": "f4", "double": "f8"}
-_LABELS = ("instance", "object", "label", "segment", "class", "scalar_label")
 _CORNERS = ("vertex_indices", "vertex_index")
 _HARMLESS = {"vertex", "face", "edge", "material", "camera", "range_grid", "multi_texture_vertex"}
 _HARMLESS |= {"multi_texture_face", "texture"}
@@ -34,14 +33,17 @@ class Property(NamedTuple):
 
 
 def read_ply(source: Source) -> Cloud | Objects:
-    text = "format ascii" in source.head[:200]
+    text = (
+        not (encoding := re.search(rb"(?m)^\s*format\s+(\w+)", source.content))
+        or encoding[1] == b"ascii"
+    )
     if text:
         source.claim(AS_OBJECTS)
     content = "\n".join(source.lines).encode() if text else source.content
-    header, body = re.split(rb"end_header[ \t]*\r?\n", content, maxsplit=1)
-    order: Any = ">" if b"binary_big_endian" in header else "<"
+    header, body = re.split(rb"(?m)^[ \t]*end_header[ \t]*\r?\n", content, maxsplit=1)
+    order: Any = ">" if encoding and encoding[1] == b"binary_big_endian" else "<"
     elements: list[tuple[str, int, list[Property]]] = []
-    for words in map(str.split, header.decode("latin-1").splitlines()):
+    for words in map(str.split, header.decode("latin-1").split("\n")):
         if words[:1] == ["element"]:
             elements.append((words[1], int(words[2]), []))
         elif words[:1] == ["property"]:
@@ -61,24 +63,15 @@ def read_ply(source: Source) -> Cloud | Objects:
     polygons: Any = next(
         (found["face"][key] for key in _CORNERS if key in found.get("face", ())), []
     )
-    labels = next((found["vertex"][key] for key in _LABELS if key in found["vertex"]), ())
-    if len(np.unique(labels)) > 1 and not len(polygons):
-        return _labelled(points, np.asarray(labels), source)
-    return mesh(points, polygons, "PLY", source.path)
-
-
-def _labelled(points: np.ndarray, labels: np.ndarray, source: Source) -> Objects:
-    """Return labelled points as objects that are taken together by default, since the labels of a
-    scan may also mark mere kinds of surface."""
-
-    def cloud(rows: np.ndarray, notes: list[str]) -> Cloud:
-        return Cloud(rows, None, notes, f"{len(rows)} points, PLY")
-
-    def members() -> dict[str, Reading]:
-        return {f"{n:.15g}": partial(cloud, points[labels == n], []) for n in np.unique(labels)}
-
-    note = taken_together(source.path, f"the points of {len(np.unique(labels))} labels")
-    return Objects(partial(cloud, points, [note]), members)
+    if len(polygons):
+        return mesh(points, polygons, "PLY", source.path)
+    columns = {
+        each.name: np.asarray(found["vertex"][each.name])
+        for name, _, own in elements
+        for each in own
+        if name == "vertex" and not each.counter
+    }
+    return labelled(Cloud(points, None, [], f"{len(points)} points, PLY"), columns, source.path)
 
 
 def _places_something(properties: list[Property]) -> bool:
@@ -101,7 +94,8 @@ class _Text:
         for _ in range(count):
             words = iter(next(self.lines).split())
             for name, _, counter in properties:
-                first = float(next(words))
+                word = next(words)
+                first = int(word) if word.isdigit() and len(word) > 15 else float(word)
                 row = [float(next(words)) for _ in range(int(first))] if counter else first
                 columns[name].append(row)
             if next(words, None) is not None:

@@ -10,12 +10,15 @@ import numpy as np
 
 from convexnet.errors import InputError
 from convexnet.io.formats.source import AS_OBJECTS, Source
-from convexnet.io.found import Cloud
+from convexnet.io.found import Cloud, Objects
+from convexnet.io.labels import labelled
 from convexnet.io.memory import claim
 
 _PER_POINT = 100
 """The bytes of memory for each point, beside its own record."""
 _NOISE_CLASSES = (7, 18)
+_LAS_LABELS = ("user_data", "classification")
+"""The standard dimensions in which programs put the labels of objects."""
 _CHUNK = 2**18
 
 
@@ -23,7 +26,7 @@ def is_pcd(source: Source) -> bool:
     return bool(re.search(rb"^FIELDS .*^DATA ", source.content[:4000], re.MULTILINE | re.DOTALL))
 
 
-def read_pcd(source: Source) -> Cloud:
+def read_pcd(source: Source) -> Cloud | Objects:
     header, mode, body = re.split(rb"(?m)^DATA +(\w+)[ \r]*\n", source.content, maxsplit=1)
     keys = {w[0]: w[1:] for w in map(str.split, header.decode("latin-1").splitlines()) if w}
     count, names = int(keys["WIDTH"][0]) * int(keys["HEIGHT"][0]), keys["FIELDS"]
@@ -32,8 +35,8 @@ def read_pcd(source: Source) -> Cloud:
         raise ValueError("the header gives two numbers of points")
     if mode == b"ascii":
         source.claim(AS_OBJECTS)
-        columns = np.cumsum([0, *repeats])[[names.index(axis) for axis in "xyz"]]
-        points = np.array(body.split(), float).reshape(count, sum(repeats))[:, columns]
+        table = np.array(body.split(), float).reshape(count, sum(repeats))
+        columns = dict(zip(names, table.T[np.cumsum([0, *repeats[:-1]])], strict=True))
     elif mode == b"binary":
         kinds = zip(keys["TYPE"], keys["SIZE"], repeats, strict=True)
         layout = [(f"f{n}", f"<{t.lower()}{size}", (r,)) for n, (t, size, r) in enumerate(kinds)]
@@ -41,16 +44,17 @@ def read_pcd(source: Source) -> Cloud:
         if body[rows.nbytes :].strip(b"\0\r\n"):
             raise ValueError("there are more points than the header announces")
         claim(len(body) + _PER_POINT * count, source.path)
-        points = np.hstack([rows[f"f{names.index(axis)}"] for axis in "xyz"]).astype(float)
+        columns = {name: rows[f"f{n}"][:, 0] for n, name in enumerate(names)}
     else:
         raise InputError(
             f"{source.path} is a compressed PCD file; convert it, as with "
             "pcl_convert_pcd_ascii_binary in.pcd out.pcd 1"
         )
-    return Cloud(points, None, [], f"{count} points, PCD")
+    points = np.column_stack([columns[axis] for axis in "xyz"]).astype(float)
+    return labelled(Cloud(points, None, [], f"{count} points, PCD"), columns, source.path)
 
 
-def read_las(source: Source) -> Cloud:
+def read_las(source: Source) -> Cloud | Objects:
     """Read LAS or LAZ. Points that the survey has withheld, or classed as noise, are left out."""
     import laspy
 
@@ -60,12 +64,18 @@ def read_las(source: Source) -> Cloud:
     stream, backend = io.BytesIO(source.content), laspy.LazBackend.Lazrs
     with laspy.open(stream, laz_backend=backend, read_evlrs=False) as file:
         header = file.header
-        claim(_PER_POINT * header.point_count + _CHUNK * header.point_format.size, source.path)
+        extras: dict[str, list[np.ndarray]] = {
+            name: [] for name in (*header.point_format.extra_dimension_names, *_LAS_LABELS)
+        }
+        each = _PER_POINT + 2 * header.point_format.num_extra_bytes
+        claim(each * header.point_count + _CHUNK * header.point_format.size, source.path)
         for chunk in file.chunk_iterator(_CHUNK):
             hidden = np.asarray(chunk.withheld, bool)
             noisy = np.isin(chunk.classification, _NOISE_CLASSES) & ~hidden
             withheld, noise = withheld + hidden.sum(), noise + noisy.sum()
             blocks.append(np.column_stack([chunk.x, chunk.y, chunk.z])[~(hidden | noisy)])
+            for name, parts in extras.items():
+                parts.append(np.asarray(chunk[name])[~(hidden | noisy)])
     points = np.vstack(blocks)
     if len(points) + withheld + noise != header.point_count:
         raise ValueError("there are fewer points than the header announces")
@@ -83,7 +93,8 @@ def read_las(source: Source) -> Cloud:
     if noise:
         notes.append(f"{source.path}: left out {noise} point(s) that are classed as noise")
     name = "LAZ" if header.are_points_compressed else "LAS"
-    return Cloud(points, None, notes, f"{len(points)} points, {name}")
+    cloud = Cloud(points, None, notes, f"{len(points)} points, {name}")
+    return labelled(cloud, {key: np.concatenate(x) for key, x in extras.items()}, source.path)
 
 
 def is_ptx(source: Source) -> bool:

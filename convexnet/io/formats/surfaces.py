@@ -22,6 +22,9 @@ _HARMLESS = {"vt", "vn", "vp", "g", "s", "l", "p", "mg", "mtllib", "usemtl", "ma
 _HARMLESS |= {"bevel", "c_interp", "d_interp", "lod", "shadow_obj", "trace_obj", "vc"}
 """Statements of OBJ that move no point of the hull."""
 _FREE_FORM = {"cstype", "curv", "curv2", "surf", "call", "csh"}
+_PADDING = b"\0 \t\r\n\x1a"
+_NAME = re.compile(r"(?i)^((?:end)?solid)\b.*")
+_FACET = re.compile(r"(?i)\bfacet normal( [-+.\dn]\S*){3}")
 _NUMBER = re.compile(r"[-+]?[.,]?\d[-+\d.,/eE]*")
 
 
@@ -62,7 +65,7 @@ def read_obj(source: Source) -> Cloud | Objects:
             faces.append((words, len(vertices)))
             owners.append(owner)
         elif kind == "o":
-            owner = " ".join(words)
+            owner = "".join(source.lines[number - 1].split(None, 1)[1:]).strip()
         elif kind in _FREE_FORM:
             feature = f"free-form or included geometry ({kind!r} on line {number})"
             raise source.unread(feature, "export it as a mesh of polygons")
@@ -102,18 +105,24 @@ def read_off(source: Source) -> Cloud | Objects:
 
 def _is_binary_stl(source: Source) -> bool:
     count = int.from_bytes(source.content[80:84], "little")
-    return count > 0 and len(source.content) == 84 + 50 * count
+    end = 84 + 50 * count
+    return count > 0 and len(source.content) >= end and not source.content[end:].strip(_PADDING)
 
 
 def is_stl(source: Source) -> bool:
-    return _is_binary_stl(source) or bool(re.match(r"solid.*\s+facet", source.head, re.IGNORECASE))
+    return _is_binary_stl(source) or bool(
+        re.match(r"solid.*\s+facet(\s+normal|\s*\n\s*outer)", source.head, re.IGNORECASE)
+    )
 
 
 def read_stl(source: Source) -> Cloud | Objects:
     if _is_binary_stl(source):
-        content, corners = source.content, 3 * ((len(source.content) - 84) // 50)
+        count = int.from_bytes(source.content[80:84], "little")
+        content, corners = bytes(80) + source.content[80 : 84 + 50 * count], 3 * count
     else:
+        # The name of a solid is free text. Where a facet follows on its line, it has none.
         lines = [" ".join(words) for _, words in _words(source)]
+        lines = [line if _FACET.search(line) else _NAME.sub(r"\1", line) for line in lines]
         content = "\n".join(lines).encode()
         corners = len(re.findall(rb"(?i)\bvertex [-+.\dn]", content))
     claim(_PER_TRIANGLE * corners / 3, source.path, "simplify the mesh")

@@ -26,13 +26,20 @@ class _Sections:
 
     def __init__(self, source: Source) -> None:
         self.source = source
-        self.binary = bool(re.search(rb"(?i)\n\s*BINARY\s", source.content[:400]))
+        # The second line is a title of free text. Some writers leave it out.
+        header = re.match(
+            rb"(?is)[^\r\n]*(?:\r?\n|\r).*?\b(ASCII|BINARY)\s+(?=DATASET\s+\w+\s)",
+            source.content[:4000],
+        )
+        if not header:
+            raise ValueError("the header names no encoding")
+        self.binary = header[1].upper() == b"BINARY"
+        self.content = b"\n" + source.content[header.end() :]
         if self.binary:
             claim(30 * len(source.content), source.path)
-            self.content = source.content
         else:
             source.claim(AS_OBJECTS)
-            self.content = "\n".join(source.lines).encode()
+            self.content = re.sub(rb"\r\n?", b"\n", self.content).replace("−".encode(), b"-")
 
     def find(self, pattern: bytes, start: int = 0) -> re.Match[bytes] | None:
         return re.compile(rb"(?i)\n[ \t]*" + pattern + rb"[ \t\r]*\n").search(self.content, start)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from convexnet.errors import InputError
+from convexnet.io.labels import label_of
 from convexnet.io.memory import claim
 from convexnet.settings import FilePath
 
@@ -37,7 +38,7 @@ class Picture(NamedTuple):
 
     values: np.ndarray
     shade: Callable[[np.ndarray], np.ndarray] = lambda levels: levels.astype(float)
-    name: Callable[[float], str] = lambda level: f"{level:.15g}"
+    name: Callable[[float], str] = label_of
     lossy: bool = False
 
 
@@ -54,27 +55,30 @@ def claim_pixels(count: int, decoding_bytes: int, path: FilePath) -> None:
 
 
 def coloured(samples: np.ndarray) -> Picture:
-    """Pack bytes (..., 2 to 4) of grey or RGB, perhaps with an opacity, into one number a pixel."""
-    colours = [0, 0, 0] if samples.shape[-1] < 3 else [0, 1, 2]
-    packed = np.full((*samples.shape[:-1], 4), 255, np.uint8)
+    """Pack samples (..., 2 to 4) of grey or RGB, perhaps with an opacity, into one number a pixel.
+    They have 8 or 16 bits."""
+    colours, size = [0, 0, 0] if samples.shape[-1] < 3 else [0, 1, 2], samples.itemsize
+    bits, full = 8 * size, 256**size - 1
+    packed = np.full((*samples.shape[:-1], 4), full, f"<u{size}")
     for place, sample in enumerate(colours):
         packed[..., place] = samples[..., sample]
-    values = packed.view("<u4")[..., 0]
+    values = packed.view(f"<u{4 * size}")[..., 0]
     if samples.shape[-1] in (2, 4):
         packed[..., 3] = samples[..., -1]
         values *= packed[..., 3] > 0
 
     def shade(levels: np.ndarray) -> np.ndarray:
-        *rgb, opacity = (((levels >> shift) & 255).astype(float) for shift in (0, 8, 16, 24))
+        *rgb, opacity = (((levels >> bits * place) & full).astype(float) for place in range(4))
         return (np.mean(rgb, 0) + 1) * opacity
 
     def name(level: float) -> str:
-        red, green, blue, opacity = int(level).to_bytes(4, "little")
+        *rgb, opacity = ((int(level) >> bits * place) & full for place in range(4))
         if not opacity:
             return "transparent"
-        if opacity == 255 and red == green == blue:
-            return str(red)
-        return f"rgb{red:02x}{green:02x}{blue:02x}" + (f"{opacity:02x}" if opacity < 255 else "")
+        if opacity == full and len({*rgb}) == 1:
+            return str(rgb[0])
+        shown = [*rgb, opacity] if opacity < full else rgb
+        return "rgb" + "".join(f"{sample:0{2 * size}x}" for sample in shown)
 
     return Picture(values, shade, name)
 

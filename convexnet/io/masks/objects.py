@@ -18,16 +18,21 @@ from convexnet.settings import FilePath
 
 Box = tuple[slice, ...]
 Spacing = float | Sequence[float] | None
+_EXTREME_SIZE, _MOST_RATIO = 1e20, 1e4
 
 
 class Calibration(NamedTuple):
     """A pixel's `sizes` along x, y and z, NaN where they are not known, and the `origin` of that
-    knowledge. Without sizes, `doubt` may hold a warning why lengths in pixels may mislead."""
+    knowledge. Without sizes, `doubt` may hold a warning why lengths in pixels may mislead.
+    A format that places its pixels in space gives the unit vectors of their `axes`, as rows, and
+    the centre of the first pixel as the `corner`."""
 
     sizes: Sequence[float] | None = None
     unit: str = ""
     origin: str = ""
     doubt: str | None = None
+    axes: np.ndarray | None = None
+    corner: np.ndarray | None = None
 
 
 @dataclass
@@ -62,7 +67,7 @@ class Mask:
             return found
 
         apart = f"{self.path}: channels and frames cannot be taken together; choose one of them"
-        return Objects(partial(_refuse, apart), members, "layers")
+        return Objects(partial(_refuse, apart), members, "layers", joinable=False)
 
     def _of_layer(self, picture: Picture, spacing: Spacing, notes: list[str]) -> Objects:
         from scipy import ndimage
@@ -98,7 +103,7 @@ class Mask:
         return Objects(together, lambda: labels, "labels", ground)
 
     def _grid(self, shape: tuple[int, ...], spacing: Spacing, notes: list[str]) -> _Grid:
-        dim, (sizes, unit, origin, doubt) = len(shape), self.calibration
+        dim, (sizes, unit, origin, doubt, axes, corner) = len(shape), self.calibration
         example = f"problem.spacing={[0.5, 0.5, 2][:dim]}".replace(" ", "")
         if spacing is not None:
             sizes, unit, origin = _checked(spacing, dim, example), "", "as given"
@@ -112,8 +117,17 @@ class Mask:
                 f"give those along x, y and z, as in '{example}'"
             )
         listing = " × ".join(f"{size:.6g}" for size in sizes[:dim])
+        least, most = min(sizes[:dim]), max(sizes[:dim])
+        if least < 1 / _EXTREME_SIZE or most > min(_EXTREME_SIZE, _MOST_RATIO * least):
+            raise InputError(
+                f"{self.path}: pixels of {listing} ({origin}) are not plausible; give sizes from "
+                f"{1 / _EXTREME_SIZE:g} to {_EXTREME_SIZE:g} that differ by at most a factor of "
+                f"{_MOST_RATIO:g}, as in '{example}'"
+            )
         scale = f"with pixels of {listing} {unit}".strip() + f" ({origin})"
-        return _Grid(self.path, shape, np.array(sizes[:dim], float), scale, list(notes))
+        return _Grid(
+            self.path, shape, np.array(sizes[:dim], float), scale, list(notes), axes, corner
+        )
 
 
 def of_array(values: np.ndarray, path: FilePath) -> Mask:
@@ -151,10 +165,16 @@ class _Grid:
     sizes: np.ndarray
     scale: str
     notes: list[str]
+    axes: np.ndarray | None = None
+    corner: np.ndarray | None = None
 
     def _points(self, indices: np.ndarray, box: Box) -> np.ndarray:
         points = (indices + [part.start for part in box])[:, ::-1].astype(float)
-        points[:, 1] = self.shape[-2] - 1 - points[:, 1]
+        if self.axes is not None:
+            return points * self.sizes @ self.axes + self.corner
+        # A picture is turned as it is seen, with y upwards. In space that would mirror the body.
+        if len(self.shape) == 2:
+            points[:, 1] = self.shape[0] - 1 - points[:, 1]
         return points * self.sizes
 
     def cloud(self, numbers: np.ndarray, box: Box, number: int, which: str) -> Cloud:
@@ -168,15 +188,18 @@ class _Grid:
         size = " × ".join(map(str, self.shape[::-1]))
         what = f"{count} pixels {which}, {size} mask {self.scale}"
 
+        frame = np.eye(inside.ndim) if self.axes is None else self.axes
+
         def outline() -> Cloud:
             places, axes = pixels.crossings(inside, self.path)
             axes = inside.ndim - 1 - axes
             said = f"{len(places)} points on the outline of {what}"
-            along, steps = np.eye(inside.ndim)[axes], self.sizes[axes]
+            along, steps = frame[axes], self.sizes[axes]
             return Cloud(self._points(places, box), None, notes, said, along=along, steps=steps)
 
         centres = self._points(pixels.row_ends(inside, self.path), box)
-        covered = Pixels(count * float(self.sizes.prod()), outline)
+        volume = count * float(self.sizes.prod() * abs(np.linalg.det(frame)))
+        covered = Pixels(volume, outline, partial(pixels.has_holes, inside))
         return Cloud(centres, None, notes, what, pixels=covered)
 
     def parts(self, numbers: np.ndarray, number: int) -> dict[str, Reading]:

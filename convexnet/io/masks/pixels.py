@@ -38,6 +38,10 @@ def components(inside: np.ndarray, diagonal: bool) -> tuple[np.ndarray, int]:
         return ndimage.label(inside, structure)
 
 
+def has_holes(inside: np.ndarray) -> bool:
+    return components(np.pad(~inside, 1, constant_values=True), False)[1] > 1
+
+
 def crossings(inside: np.ndarray, path: FilePath) -> tuple[np.ndarray, np.ndarray]:
     """Return the indices (n, d) halfway between each pixel and its neighbours outside, and the
     axis (n,) along which those lie. Holes count as inside.

@@ -101,6 +101,7 @@ class Points(Direct):
         if cloud.steps is not None:
             data.steps = cloud.steps[order] / data.unit
             data.deviations = data.steps / math.sqrt(12)
+            data.gaps = None  # A mask shows the whole surface, however few its slices are.
         return data
 
     @classmethod

@@ -1,0 +1,83 @@
+"""Which marks in a table begin comments, and which belong to labels such as `#2` or `grain #2`."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from convexnet.errors import InputError
+from convexnet.io.dialect import Dialect, detect, uncommented
+from convexnet.settings import FilePath
+
+_MARK = re.compile(r"(?:^|\s)(?:#|//|%)")
+_BARE_MARK = re.compile(r"(?:#+|//|%+)(?:\s|$)")
+_FEWEST_ROWS, _SAMPLE = 3, 300
+
+Pattern = tuple[bool, ...]
+"""For each cell of a row, whether it is a number."""
+
+
+def without_comments(
+    raw: Sequence[str], path: FilePath, decimal: str | None
+) -> tuple[list[str], list[str]]:
+    """Return the lines without their comments, and notes.
+
+    A line stays whole if it reads like the table's other rows, with the mark in a cell of text.
+    """
+    lines = [uncommented(line) for line in raw]
+    cut = [n for n, line in enumerate(lines) if line != raw[n] and re.search(r"\d", raw[n])]
+    dialect = None
+    with contextlib.suppress(InputError):
+        dialect = detect(raw, path, decimal) if cut else None
+    if dialect is None:
+        return lines, []
+    whole = [line for line, own in zip(lines, raw, strict=True) if line == own]
+    usual = _usual(whole, dialect) or _usual(raw, dialect)
+    if usual is None:
+        return lines, []
+    firsts = set() if usual[0] else {dialect.cells(x)[0].strip() for x in whole if x.strip()}
+    kept, dropped = [], 0
+    for number in cut:
+        cells = [cell.strip() for cell in dialect.cells(raw[number])]
+        disabled = not lines[number].strip() and cells[0].lstrip("#/% ") in firsts
+        if _pattern(cells, dialect) == usual and not disabled and _in_label(cells, dialect):
+            lines[number] = raw[number]
+            kept.append(number + 1)
+        elif re.match(r"\s*#\d", raw[number]) and _pattern(cells, dialect)[1:] == usual[1:]:
+            dropped += 1
+    notes = []
+    if any(raw[number - 1].lstrip().startswith(("#", "%", "//")) for number in kept):
+        notes.append(
+            f"{path}: took a mark such as # at the start of a row for part of its label; "
+            "a blank after the mark makes the row a comment"
+        )
+    if dropped >= _FEWEST_ROWS:
+        notes.append(f"{path}: took {dropped} rows that begin with # for comments, not labels")
+    return lines, notes
+
+
+def _pattern(cells: Sequence[str], dialect: Dialect) -> Pattern:
+    return tuple(not math.isnan(dialect.number(cell)) for cell in cells)
+
+
+def _usual(lines: Sequence[str], dialect: Dialect) -> Pattern | None:
+    """Return the commonest pattern of the lines with several numbers, if enough have it."""
+    sample = lines[:: max(len(lines) // _SAMPLE, 1)]
+    patterns = (_pattern(dialect.cells(line), dialect) for line in sample)
+    counts = Counter(pattern for pattern in patterns if sum(pattern) > 1).most_common(1)
+    return counts[0][0] if counts and counts[0][1] >= _FEWEST_ROWS else None
+
+
+def _in_label(cells: Sequence[str], dialect: Dialect) -> bool:
+    """Tell whether the row's first mark stands in a label, rather than after a number or alone."""
+    place = next((n for n, cell in enumerate(cells) if _MARK.search(cell)), None)
+    if place is None:
+        return False
+    after_number = place > 0 and not math.isnan(dialect.number(uncommented(cells[place])))
+    if _BARE_MARK.match(cells[place]) or after_number:
+        return False
+    leading = not any(_pattern(cells[:place], dialect))
+    return dialect.delimiter is not None or leading or place == len(cells) - 1
