@@ -111,7 +111,7 @@ def _is_dented(cloud: Cloud, body: Body) -> bool:
             return True
         outline = cloud.pixels.outline()
         points, slack = outline.points, float(np.max(outline.steps)) / 2  # type: ignore[arg-type]
-    elif cloud.holes or (own and own[1] < (1 - _VISIBLE) * volume):
+    elif cloud.gaps or (own and own[1] < (1 - _VISIBLE) * volume):
         return True
     middle = cloud.points.mean(0)
     planes = hull(cloud.points - middle).equations

@@ -38,15 +38,23 @@ def without_comments(
     usual = _usual(whole, dialect) or _usual(raw, dialect)
     if usual is None:
         return lines, []
-    firsts = set() if usual[0] else {dialect.cells(x)[0].strip() for x in whole if x.strip()}
+    rows = {number: [cell.strip() for cell in dialect.cells(raw[number])] for number in cut}
+    alike = {
+        number: label
+        for number, cells in rows.items()
+        if _pattern(cells, dialect) == usual and (label := _marked_label(cells, dialect))
+    }
+    # A row that begins with a mark is data only if its label repeats, or if all rows begin so.
+    counts, everywhere = Counter(alike.values()), _usual(whole, dialect) is None
+    labels = {
+        x for n, x in alike.items() if lines[n].strip() or everywhere or counts[x] >= _FEWEST_ROWS
+    }
     kept, dropped = [], 0
-    for number in cut:
-        cells = [cell.strip() for cell in dialect.cells(raw[number])]
-        disabled = not lines[number].strip() and cells[0].lstrip("#/% ") in firsts
-        if _pattern(cells, dialect) == usual and not disabled and _in_label(cells, dialect):
+    for number, cells in rows.items():
+        if len(cells) == len(usual) and _marked_label(cells, dialect) in labels:
             lines[number] = raw[number]
             kept.append(number + 1)
-        elif re.match(r"\s*#\d", raw[number]) and _pattern(cells, dialect)[1:] == usual[1:]:
+        elif not lines[number].strip() and _pattern(cells, dialect)[1:] == usual[1:]:
             dropped += 1
     notes = []
     if any(raw[number - 1].lstrip().startswith(("#", "%", "//")) for number in kept):
@@ -71,13 +79,13 @@ def _usual(lines: Sequence[str], dialect: Dialect) -> Pattern | None:
     return counts[0][0] if counts and counts[0][1] >= _FEWEST_ROWS else None
 
 
-def _in_label(cells: Sequence[str], dialect: Dialect) -> bool:
-    """Tell whether the row's first mark stands in a label, rather than after a number or alone."""
+def _marked_label(cells: Sequence[str], dialect: Dialect) -> str | None:
+    """Return the cell with the row's first mark, unless that stands alone or after a number."""
     place = next((n for n, cell in enumerate(cells) if _MARK.search(cell)), None)
     if place is None:
-        return False
+        return None
     after_number = place > 0 and not math.isnan(dialect.number(uncommented(cells[place])))
     if _BARE_MARK.match(cells[place]) or after_number:
-        return False
+        return None
     leading = not any(_pattern(cells[:place], dialect))
-    return dialect.delimiter is not None or leading or place == len(cells) - 1
+    return cells[place] if dialect.delimiter or leading or place == len(cells) - 1 else None

@@ -53,7 +53,7 @@ def flattened(cloud: Cloud) -> Cloud:
         edges, counts = np.unique(ends, axis=0, return_counts=True)
         flat = flat[np.unique(edges[counts == 1])] if (counts == 1).any() else flat
     what = f"{cloud.what}, a plane figure in the plane {where}"
-    return Cloud(flat, None, cloud.notes, what, cloud.deviations, holes=cloud.holes)
+    return Cloud(flat, None, cloud.notes, what, cloud.deviations, gaps=cloud.gaps)
 
 
 def enclosed(cloud: Cloud) -> tuple[str, float] | None:

@@ -39,8 +39,8 @@ class Cloud(NamedTuple):
     steps: np.ndarray | None = None
     """For points that are rounded to a grid, the length (n,) of its step along those vectors."""
     pixels: Pixels | None = None
-    holes: int = 0
-    """The number of holes of an outline, which the points leave out."""
+    gaps: int = 0
+    """The number of an outline's holes and further parts, which its points need not show."""
 
 
 class Directed(NamedTuple):

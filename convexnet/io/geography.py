@@ -15,8 +15,9 @@ _RADIUS, _FLATTENING = 6_378_137.0, 1 / 298.257223563
 """The ellipsoid WGS 84, in metres."""
 _FARTHEST = 500e3
 """Within so many metres of its centre, the projection shortens lengths by at most 0.3 %."""
-_LONGITUDE = re.compile(r"(?:gps|decimal|dec|dd|x)?(?:longitudes?|long?|lng)(?:dd|deg|wgs)?")
-_LATITUDE = re.compile(r"(?:gps|decimal|dec|dd|y)?(?:latitudes?|lat)(?:dd|deg|wgs)?")
+_LONGITUDE = re.compile(r"(?!along)\w*(?:longitud\w*|long?|lng)(?:dd|deg|wgs)?")
+_LATITUDE = re.compile(r"\w*(?:latitud\w*|lat)(?:dd|deg|wgs)?")
+_LENGTHS = {"nm", "um", "mm", "cm", "m", "km", "ft", "px"}
 _DEGREES = re.compile(r"°|(?<![a-z])deg(?:rees?)?(?![a-z])", re.IGNORECASE)
 
 
@@ -26,9 +27,14 @@ def _words(name: str) -> list[str]:
 
 def on_a_map(names: Sequence[str]) -> list[int]:
     """Return the places of the longitude and the latitude among these names, or none."""
+    words = [_words(name) for name in names]
     found = [
-        [place for place, name in enumerate(names) if any(map(kind.fullmatch, _words(name)))]
-        for kind in (_LONGITUDE, _LATITUDE)
+        [
+            place
+            for place, own in enumerate(words)
+            if (any(map(kind.fullmatch, own)) or {axis, "wgs"} <= {*own}) and not _LENGTHS & {*own}
+        ]
+        for kind, axis in ((_LONGITUDE, "x"), (_LATITUDE, "y"))
     ]
     return [found[0][0], found[1][0]] if all(found) and found[0][0] != found[1][0] else []
 
@@ -47,9 +53,21 @@ def look_like_degrees(places: np.ndarray) -> bool:
 def in_lengths(cloud: Cloud, names: Sequence[str], path: FilePath) -> Cloud:
     """Return a table's points, whose columns have these names, in a unit of length."""
     points, pair = cloud.points, on_a_map(names)
-    if pair and in_range(points[:, pair]):
+    if pair:
         order = pair + [column for column in range(len(names)) if column not in pair]
-        return projected(cloud._replace(points=points[:, order]), path)
+        points, words = points[:, order], [{*_words(names[column])} for column in order]
+        if words[0] & {"rad", "radians"}:
+            points[:, :2] = np.degrees(points[:, :2])
+        if not in_range(points):
+            most = np.abs(points).max(0)
+            raise InputError(
+                f"{path}: {names[pair[0]]} and {names[pair[1]]} reach {most[0]:g} and {most[1]:g}, "
+                "which no longitude and latitude in degrees "
+                "do; correct those rows, or name the columns x and y if they are lengths"
+            )
+        if units := set().union(*words[2:]) & (_LENGTHS - {"m"}):
+            raise InputError(f"{path}: its heights are in {units.pop()}; give them in metres")
+        return projected(cloud._replace(points=points), path)
     sky = {"ra", "dec"} <= {word for name in names for word in _words(name)}
     if sky or (len(names) > 1 and all(map(_DEGREES.search, names[:2]))):
         raise InputError(

@@ -69,7 +69,7 @@ def refined(table: Table, groups: Groups, columns: Sequence[int]) -> Groups:
     key. Any other that may be is named in a note."""
     keys, doubtful = keys_of(table), []
     for column in (c for c in columns if c not in groups.columns and groups.columns):
-        finer = _by(table, sorted([column, *groups.columns]), True, column)
+        finer = _by(table, sorted([column, *groups.columns]), True)
         if finer is None or len(finer.rows) == len(groups.rows):
             continue
         # Where an object's rows come in several runs, a column that marks those runs is a key.
@@ -86,7 +86,7 @@ def refined(table: Table, groups: Groups, columns: Sequence[int]) -> Groups:
 
 
 def looks_like_an_id(table: Table, column: int) -> bool:
-    groups = _by(table, [column], False)
+    groups = _by(table, [column], False) if is_whole(table, column) else None
     return groups is not None and _in_blocks(groups)
 
 
@@ -98,14 +98,13 @@ def refuse_several(table: Table) -> None:
         )
 
 
-def _by(table: Table, columns: list[int], named: bool, added: int | None = None) -> Groups | None:
+def _by(table: Table, columns: list[int], named: bool) -> Groups | None:
     """Group the rows by their values in these columns.
 
     Return None unless there are several objects, and most rows belong to ones with enough rows. If
-    a column of numbers is `named` as an id, one such object beside specks is enough. A column that
-    is `added` to such ids does not count as named.
+    a column of numbers is `named` as an id, one such object beside specks is enough.
     """
-    names = [_names(table, column, named and column != added) for column in columns]
+    names = [_names(table, column) for column in columns]
     if any(column is None for column in names):
         return None
     rows: dict[str, list[int]] = {}
@@ -118,14 +117,14 @@ def _by(table: Table, columns: list[int], named: bool, added: int | None = None)
     return Groups({name: np.array(own) for name, own in rows.items()}, columns)
 
 
-def _names(table: Table, column: int, named: bool) -> list[str] | None:
+def _names(table: Table, column: int) -> list[str] | None:
     """Return each row's object name in this column, or None if its numbers cannot be names.
 
     An empty cell continues the object above it, as merged cells of a sheet do.
     """
     values = table.values[:, column]
     if column in numeric(table) or table.cells is None:
-        if not (named or is_whole(table, column)) or len(np.unique(values)) > len(values) / 2:
+        if len(np.unique(values)) > len(values) / 2:
             return None
         if table.cells is None:
             texts = {value: label_of(value) for value in np.unique(values).tolist()}

@@ -19,6 +19,7 @@ from convexnet.io.columns import (
     WIDTH,
     ambiguous,
     chosen,
+    deviations_among,
     directed,
     is_unit,
     keys_of,
@@ -56,6 +57,7 @@ class Layout:
         spared = chosen(table, self.columns) if self.columns else named(table, COORDINATES)
         # Where the coordinates are named, any other column may mark objects; else only text does.
         taken = spared if len(spared) > 1 else measured(table, 2)
+        taken = [*taken, *deviations_among(table, numeric(table))]
         unused = [column for column in range(table.values.shape[1]) if column not in taken]
         if groups := grouping.declared(table, spared):
             groups = grouping.refined(table, groups, unused)

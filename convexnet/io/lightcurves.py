@@ -19,6 +19,8 @@ from convexnet.settings import FilePath
 _LAYOUT = "a date, a brightness, and the three coordinates of the Sun and of the Earth"
 _MAGNITUDES, _MOST_AMPLITUDE = (3.0, 26.0), 2.5
 """Asteroids have magnitudes in this range, and no light curve spans more than so many."""
+_USUAL_SHARE = 0.1
+"""A curve of magnitudes usually spans less than this share of its values."""
 _OTHER_SCALE = 40_000
 """A gap of so many days, 110 years, lies between two scales of dates and not between nights."""
 _MOST_PHASE = 160.0
@@ -80,13 +82,15 @@ def read_light_curves(path: FilePath, brightness: str = "auto") -> LightCurves:
     table = np.array(rows)
     sun, earth = (x / np.linalg.norm(x, axis=1, keepdims=True) for x in np.hsplit(table[:, 2:], 2))
     curves = np.repeat(np.arange(len(sizes)), sizes)
-    intensities = _intensities(table[:, 1], curves, brightness, path)
+    intensities = _intensities(table[:, 1], curves, brightness, path, notes)
     found = LightCurves(table[:, 0], intensities, sun, earth, curves, np.array(flags), notes)
     _refuse_the_impossible(found, path)
     return found
 
 
-def _intensities(values: np.ndarray, curves: np.ndarray, kind: str, path: FilePath) -> np.ndarray:
+def _intensities(
+    values: np.ndarray, curves: np.ndarray, kind: str, path: FilePath, notes: list[str]
+) -> np.ndarray:
     if kind == "magnitudes":
         if np.ptp(values) > 2 * _MAGNITUDES[1]:
             raise InputError(
@@ -102,11 +106,14 @@ def _intensities(values: np.ndarray, curves: np.ndarray, kind: str, path: FilePa
     amplitudes = [np.ptp(own) for own in np.split(values, np.flatnonzero(np.diff(curves)) + 1)]
     within = _MAGNITUDES[0] < values.min() and values.max() < _MAGNITUDES[1]
     if kind == "auto" and within and np.median(amplitudes) < _MOST_AMPLITUDE:
-        raise InputError(
+        doubt = (
             f"{path}: the brightness lies between {values.min():.3g} and {values.max():.3g}, as "
             "magnitudes do, but the layout has intensities; say which these are, by "
             "problem.brightness=magnitudes or problem.brightness=intensities"
         )
+        if np.median(amplitudes) < _USUAL_SHARE * np.median(values):
+            raise InputError(doubt)
+        notes.append(f"{doubt}. They were taken for intensities")
     return values
 
 

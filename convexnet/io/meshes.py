@@ -44,6 +44,18 @@ def _csv(vertices: np.ndarray, faces: np.ndarray) -> str:
     return "x,y\n" + _lines("{!r},{!r}", vertices)
 
 
+def svg_page(element: str, points: np.ndarray) -> str:
+    """Return an SVG of one element around these points. It keeps their coordinates, y upwards."""
+    (left, _), (_, top), size = points.min(0), points.max(0), np.ptp(points, axis=0)
+    margin = 0.03 * size.max()
+    box = " ".join(f"{x:.15g}" for x in (left - margin, -top - margin, *(size + 2 * margin)))
+    return (
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="{box}"><{element} '
+        f'transform="scale(1,-1)" fill="#cfe0f2" stroke="#16324f" stroke-width="{margin / 4:.3g}"/>'
+        "</svg>\n"
+    )
+
+
 def svg_outline(vertices: np.ndarray, faces: np.ndarray | None = None) -> str:
     """Return an SVG of a polygon, with y upwards, in the body's units about its box's corner."""
     size = np.ptp(vertices, axis=0)

@@ -34,6 +34,8 @@ def table(header, rows):
     [
         ("lon,lat", False, {}),
         ("Latitude,Longitude", True, {}),
+        ("pickuplon,pickuplat", False, {}),
+        ("x_wgs84,y_wgs84", False, {}),
         ("location-long,location-lat", False, {}),
         ("decimalLatitude,decimalLongitude", True, {}),
         ("GPS_LON (deg),GPS_LAT (deg)", False, {"columns": [2, 1]}),
@@ -51,8 +53,8 @@ def test_degrees_on_a_map_are_projected(read):
     polygon = {"type": "Polygon", "coordinates": [ring]}
     for content in (wkt, json.dumps(polygon)):
         assert read(content)[0] == pytest.approx(FIELD_AREA, rel=1e-5)
-    in_metres = polygon | {"crs": {"properties": {"name": "EPSG:25833"}}}
-    assert read(json.dumps(in_metres))[0] == pytest.approx(2e-4)
+    assert read(wkt.replace("4326", "7844"))[0] == pytest.approx(FIELD_AREA, rel=1e-5)
+    assert read(wkt.replace(";", ";,"))[0] == pytest.approx(2e-4)
 
 
 def test_a_field_may_cross_the_date_line(read):
@@ -65,6 +67,9 @@ def test_other_degrees_are_refused_or_doubted(read):
     for header in ("ra,dec", "x (deg),y (deg)"):
         with pytest.raises(InputError, match="angles, not lengths"):
             read(table(header, FIELD), columns=[1, 2], measurement="points")
+    with pytest.raises(InputError, match="no longitude and latitude"):
+        read(table("lon,lat", [*FIELD, [-999, -999]]))
+    assert read(table("long_mm,lat_mm", rectangle(2)), measurement="points")[0] == pytest.approx(2)
     assert "if these are longitudes" in read(table("x,y", FIELD))[1]
 
 
@@ -220,12 +225,13 @@ def scratched(columns):
     [
         ("POLYGON((0 0,100 0,100 25,30 25,100 25.001,100 50,0 50,0 0))", True),
         ("POLYGON((0 0,100 0,100 50,0 50,0 0),(9 9,10 9,9 10,9 9))", True),
+        ("MULTIPOLYGON(((0 0,9 0,9 4,0 4,0 0)),((0 4.01,9 4.01,9 8,0 8,0 4.01)))", True),
         (scratched(slice(0, 30)), True),
         (scratched(slice(20, 30)), True),
         ("POLYGON((0 0,50 0,100 0,100 50,0 50,0 0))", False),
         (lambda file: np.save(file, DISC), False),
     ],
-    ids=["slit", "hole", "slit in a mask", "hole in a mask", "box", "disc"],
+    ids=["slit", "hole", "cut", "slit in a mask", "hole in a mask", "box", "disc"],
 )
 def test_the_value_of_a_pde_says_when_it_is_the_hulls(content, dented, saved, command):
     run = command("measure", saved(content), "0 * area + torsion", folder=None)

@@ -30,7 +30,7 @@ def rectangles(labels, row="{label},{x},{y}", header="id,x,y"):
         ["A1", "#2", "A3"],
         ["#1", "#2"],
         ["grain #1", "grain #2"],
-        ["Cu % 5", "Cu % 7"],
+        ["Cu %a", "Cu %b"],
         ["Ada", "Max", "Bo", "Cy", "Di"],
     ],
     ids=" ".join,
@@ -51,7 +51,9 @@ def test_labels_need_no_header(row, volumes):
     assert found == pytest.approx({"A1": 1, "#2": 2, "A3": 3})
 
 
-@pytest.mark.parametrize("comment", ["#A,99,99", "# C,99,99", "A,20,0 # 3 of 4", "// 1,2"])
+@pytest.mark.parametrize(
+    "comment", ["#A,99,99", "#E,50,50", "# C,99,99", "A,20,0 # 3 of 4", "// 1,2"]
+)
 def test_comments_stay_comments(comment, volumes):
     assert volumes(rectangles("AB") + comment) == pytest.approx({"A": 1, "B": 2})
 
@@ -84,6 +86,16 @@ def test_a_second_key_is_used(second, volumes):
     table = rectangles(["1,1", "1,2", "2,1", "2,2"], header=f"{second},cellID,u_px,v_px")
     found = volumes(table, columns=["u_px", "v_px"], measurement="points")
     assert found == pytest.approx({"1:1": 1, "1:2": 2, "2:1": 3, "2:2": 4})
+
+
+def test_a_damaged_row_with_a_mark_is_no_comment(volumes):
+    with pytest.raises(InputError, match="missing, NaN"):
+        volumes(rectangles(["#1", "#2"]) + "#2,NA,0\n")
+
+
+def test_a_key_may_have_decimals(volumes):
+    found = volumes(rectangles(["1.1", "1.2"], header="section,x,y"), object="each")
+    assert found == pytest.approx({"1.1": 1, "1.2": 2})
 
 
 def test_a_column_that_may_be_a_key_is_named(read):

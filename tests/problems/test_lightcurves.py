@@ -144,6 +144,14 @@ def test_a_fit_that_explains_nothing_is_not_converged(amplitude, words, tmp_path
 
 
 @pytest.mark.ci
+def test_half_the_period_is_told_of_the_whole(tmp_path):
+    simulated(tmp_path / "curves.txt")
+    solution = cn.solve(cn.Lightcurves(data=tmp_path / "curves.txt", period=3.001))
+    assert solution.status != "converged" and "period_uncertainty" not in solution.metrics
+    assert float(solution.message.rpartition("problem.period=")[2]) == pytest.approx(6, abs=1e-3)
+
+
+@pytest.mark.ci
 def test_rivals_are_ranked_as_they_are_judged(tmp_path):
     curves = geometry(3)
     write_curves(tmp_path / "curves.txt", curves, noisy(TRUTH.brightness(curves), 0.01, 0))

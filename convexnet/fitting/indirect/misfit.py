@@ -86,13 +86,13 @@ class Scatter(NamedTuple):
     repeats: float = 1.0
 
 
-def _correlation_length(misfits: Tensor, groups: np.ndarray | None) -> float:
+def correlation_length(misfits: np.ndarray, groups: np.ndarray | None) -> float:
     """Return how many values are worth one independent value: the integrated autocorrelation
     within the groups, summed up to the first lag at which it is not positive."""
     if groups is None:
         return 1.0
     order = groups.argsort(kind="stable")
-    ordered, labels, total = array(misfits)[order], groups[order], 1.0
+    ordered, labels, total = misfits[order], groups[order], 1.0
     for lag in range(1, min(_MOST_LAGS, len(order))):
         pairs = labels[lag:] == labels[:-lag]
         if (product := (ordered[lag:] * ordered[:-lag])[pairs].sum()) <= 0:
@@ -142,7 +142,8 @@ class ModelMisfit(LeastSquares):
         self.weights = self.weights * self.trust / math.sqrt(self.count)
         noise = max(float((sizes * self.trust).square().mean().sqrt()), fitter.accuracy)
         self.scatter = min(
-            Scatter(noise, _correlation_length(misfits * self.trust, data.groups)), fitter.scatter
+            Scatter(noise, correlation_length(array(misfits * self.trust), data.groups)),
+            fitter.scatter,
         )
         self.noise = self.scatter.noise
         known = parameters_of(self.model).values()

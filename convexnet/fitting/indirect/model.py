@@ -23,6 +23,14 @@ class Parameter:
 
     It starts at `value`, and further starts lie within `spread` of that. With a `deviation`, the
     value is also a measurement with that standard deviation.
+
+    Args:
+        value: The first start.
+        spread: How far the other starts may lie from it.
+        deviation: Its standard deviation, if it has been measured.
+
+    Example:
+        >>> tilt = cn.Parameter(0.0, spread=0.5)
     """
 
     value: float
@@ -36,6 +44,17 @@ class Observed:
 
     `values` (m,) are the measurements. `deviations` are their standard deviations, one for all or
     one each. Values with the same label in `groups` may have errors in common, as in one night.
+
+    Args:
+        values: The measurements.
+        deviations: Their standard deviations.
+        groups: A label for each value.
+
+    Raises:
+        InputError: If there are fewer than four finite values, or the sizes differ.
+
+    Example:
+        >>> observed = cn.Observed([1.0, 1.2, 0.9, 1.1], deviations=0.05)
     """
 
     values: np.ndarray

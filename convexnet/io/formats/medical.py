@@ -45,8 +45,9 @@ def read_nrrd(source: Source) -> Mask:
         kinds = header.get("kinds", ["domain"] * count)
         spatial = [axis for axis, kind in enumerate(kinds) if kind.lower() in _SPACE]
         steps = np.diag(header["spacings"][spatial]) if "spacings" in header else None
-    units = set(header.get("space units", header.get("units", []))) - {""}
-    if len(units) > 1 and "space units" in header:
+    by_axis = [unit for axis, unit in enumerate(header.get("units", [])) if axis in spatial]
+    units = set(header.get("space units", by_axis)) - {""}
+    if len(units) > 1:
         raise source.unread(f"the units {', '.join(sorted(units))}", "resample it to one unit")
     unit = units.pop() if len(units) == 1 else ""
     return _mask(values, spatial, steps, header.get("space origin"), unit, "NRRD", source)

@@ -29,7 +29,7 @@ _GEOMETRY = re.compile(
 """The start of a WKT geometry: a keyword, followed by two numbers with a blank between them or by
 another geometry."""
 _GEOGRAPHIC = r"CRS:?84|(?<!\d)4\d{3}(?!\d)"
-"""Reference systems in degrees. EPSG's codes for them lie between 4000 and 4999."""
+"""Reference systems in degrees. Most of EPSG's codes for them lie between 4000 and 4999."""
 _NAMES = ("name", "id", "label", "fid")
 
 
@@ -61,9 +61,9 @@ def read_wkt(source: Source) -> Cloud | Objects:
     _refuse_remains(text[end:], source)
     if any(geometry is None for geometry in geometries):
         raise ValueError("a geometry is damaged")
-    srid = re.search(r"(?i)\bSRID=(\d+);", text)
-    degrees = bool(re.search(_GEOGRAPHIC, srid[1])) if srid else None
-    return _objects({str(n): x for n, x in enumerate(geometries, 1)}, source, "WKT", degrees)
+    srid = re.search(r"(?i)\bSRID=(\d+);\s*[A-Z]", text)
+    system = srid[1] if srid else None
+    return _objects({str(n): x for n, x in enumerate(geometries, 1)}, source, "WKT", system)
 
 
 def _closing(text: str, start: int) -> int:
@@ -104,10 +104,9 @@ def read_json(source: Source) -> Cloud | Objects:
     features = [feature for feature in features if feature["geometry"]]
     geometries = (shape(_without_measures(feature["geometry"])) for feature in features)
     # The standard has degrees, but many programs write pixels or metres and do not say so.
-    crs = json.dumps(tree.get("crs") or "")
-    degrees = None if crs == '""' else bool(re.search(_GEOGRAPHIC, crs))
+    system = json.dumps(tree.get("crs"))
     named = dict(zip(_names(features), geometries, strict=True))
-    return _objects(named, source, "GeoJSON", degrees)
+    return _objects(named, source, "GeoJSON", system)
 
 
 def _without_measures(tree: Any) -> Any:
@@ -145,11 +144,11 @@ def _pieces(geometry: Any) -> Iterator[Any]:
 
 
 def _objects(
-    geometries: dict[str, Any], source: Source, name: str, degrees: bool | None
+    geometries: dict[str, Any], source: Source, name: str, system: str | None
 ) -> Cloud | Objects:
     """Return the features as a cloud or as objects. Points are the data if there is nothing else;
-    beside lines or polygons they are markers. `degrees` is whether the file says that it has
-    longitudes and latitudes, or None if it names no reference system."""
+    beside lines or polygons they are markers. `system` is what the file says of its reference
+    system; it is None if the file need not be a map."""
     features = {key: list(_pieces(geometry)) for key, geometry in geometries.items()}
     kinds = Counter(piece.geom_type for pieces in features.values() for piece in pieces)
     if not kinds:
@@ -164,7 +163,7 @@ def _objects(
             features[key] = [piece for piece in pieces if piece.geom_type != "Point"]
     features = {key: pieces for key, pieces in features.items() if pieces}
     every = [piece for pieces in features.values() for piece in pieces]
-    figure = partial(_figure, source=source, name=name, notes=notes, degrees=degrees)
+    figure = partial(_figure, source=source, name=name, notes=notes, system=system)
 
     def parts() -> dict[str, Reading]:
         return {f"part{n}": partial(figure, [piece]) for n, piece in enumerate(every, 1)}
@@ -180,7 +179,7 @@ def _objects(
 
 
 def _figure(
-    pieces: list[Any], source: Source, name: str, notes: list[str], degrees: bool | None
+    pieces: list[Any], source: Source, name: str, notes: list[str], system: str | None
 ) -> Cloud:
     """Return the cloud of the vertices of these pieces, without those of holes."""
     import shapely
@@ -196,9 +195,11 @@ def _figure(
         notes.append(taken_together(source.path, f"{lines} polygons or lines"))
     if holes := sum(len(getattr(piece, "interiors", ())) for piece in pieces):
         notes.append(f"{source.path}: filled {holes} hole(s)")
-    if degrees is None and name == "GeoJSON" and geography.look_like_degrees(points):
-        degrees = True
-    if degrees and geography.in_range(points):
+    degrees = system is not None and geography.in_range(points)
+    degrees = degrees and bool(
+        re.search(_GEOGRAPHIC, str(system)) or geography.look_like_degrees(points)
+    )
+    if degrees:
         points, _, notes = geography.projected(Cloud(points, None, notes), source.path)[:3]
     if not heights and any(piece.has_z for piece in pieces):
         notes.append(f"{source.path}: only some points have heights, so those are left out")
@@ -207,10 +208,12 @@ def _figure(
         if extents[-1] > 1e-5 * extents[0]:
             points = points[:, :2]
             notes.append(f"{source.path}: the outline is not plane, so its heights are left out")
-    doubtful = degrees is None and (name == "GeoJSON" or np.ptp(points[:, 0]) < 1)
+    doubtful = not degrees and (system is not None or np.ptp(points[:, 0]) < 1)
     if doubtful and (np.abs(points[:, :2]) <= [180, 90]).all():
         notes.append(
             f"{source.path}: if these are longitudes and latitudes, the results are in degrees and "
             "distorted; project them to metres first"
         )
-    return Cloud(points, None, notes, f"{len(points)} vertices, {name}", holes=holes)
+    return Cloud(
+        points, None, notes, f"{len(points)} vertices, {name}", gaps=holes + max(lines - 1, 0)
+    )

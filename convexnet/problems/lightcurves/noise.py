@@ -22,20 +22,23 @@ class Noise:
     """The relative noise of the curves of a body with about this period.
 
     `levels` holds it for each curve, and is NaN where no night has enough points in a row.
+    `bounds` has it for those too whose points lie so far apart that the curve adds to the scatter.
     """
 
     def __init__(self, photometry: Photometry, period: float) -> None:
         self.photometry, self.curve = photometry, photometry.curves.curve
         self.sizes = np.bincount(self.curve)
-        curves, squares = _squared_scatter(photometry, period)
+        self.levels = self._pooled(*_squared_scatter(photometry, period))
+        self.known = np.isfinite(self.levels)
+        coarse = self._pooled(*_squared_scatter(photometry, np.inf))
+        self.bounds = np.where(self.known, self.levels, coarse)
+
+    def _pooled(self, curves: np.ndarray, squares: np.ndarray) -> np.ndarray:
         counts = np.bincount(curves, minlength=len(self.sizes))
         sums = np.bincount(curves, squares, len(self.sizes))
-        self.known = counts > 0
-        self.levels = np.full(len(self.sizes), np.nan)
-        if self.known.any():
-            typical = np.median(sums[self.known] / counts[self.known])
-            pooled = np.sqrt((sums + _POOLING * typical) / (counts + _POOLING))
-            self.levels[self.known] = pooled[self.known]
+        typical = np.median(sums[counts > 0] / counts[counts > 0]) if counts.any() else 0.0
+        pooled = np.sqrt((sums + _POOLING * typical) / (counts + _POOLING))
+        return np.where(counts > 0, pooled, np.nan)
 
     def _mean_squares(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.curve, values**2) / self.sizes
@@ -63,11 +66,11 @@ class Noise:
 
     def compared(self, residuals: np.ndarray) -> dict[str, float | None]:
         """Return the RMS `noise`, and the RMS of the residuals in units of their curve's noise.
-        Both are over the curves whose noise is known, and None if there are none."""
-        if not self.known.any():
+        Both are over the curves whose noise has a bound, and None if there are none."""
+        own = np.isfinite(self.bounds)[self.curve]
+        if not own.any():
             return {"noise": None, "residual_over_noise": None}
-        own = self.known[self.curve]
-        levels = self.levels[self.curve][own]
+        levels = self.bounds[self.curve][own]
         ratios = residuals[own] / np.hypot(levels, _LEAST_MISFIT)
         return {
             "noise": float(np.mean(levels**2) ** 0.5),

@@ -47,6 +47,20 @@ class Lightcurves(IndirectProblem):
     `data` is a file in DAMIT's layout. `period` is in hours: a catalogue's value, which may be
     rounded or synodic, or [least, greatest]. `brightness` says whether the file holds `intensities`
     or `magnitudes`; `auto` takes intensities, and refuses what looks like magnitudes.
+
+    Args:
+        data: A file of light curves.
+        period: The period in hours, or the ends of a range.
+        brightness: `auto`, `intensities` or `magnitudes`.
+        loss: `distance`, `robust` or `auto`.
+        accuracy: The RMS residual at which to stop.
+        dim: Always 3.
+
+    Raises:
+        InputError: If the data cannot be read or used, or an argument is outside its range.
+
+    Example:
+        >>> problem = cn.Lightcurves(data="docs/examples/curves.txt", period=6.12)
     """
 
     name: ClassVar[str] = "lightcurves"

@@ -47,13 +47,13 @@ class Spin(NamedTuple):
     pole: int
 
 
-def range_around(period: float, photometry: Photometry) -> tuple[float, float]:
+def range_around(period: float, photometry: Photometry, exact: bool = False) -> tuple[float, float]:
     """Return the sidereal periods that a catalogue's period may stand for.
 
-    It is known to one unit of its last digit. It may also be synodic: seen along the bisector of
-    the Sun and the Earth, whose motion adds to the body's rotation or takes from it.
+    Unless it is `exact`, it is known to one unit of its last digit. It may also be synodic: seen
+    along the bisector of the Sun and the Earth, whose motion adds to the rotation or takes from it.
     """
-    unit = 10.0 ** int(Decimal(str(period)).as_tuple().exponent)
+    unit = 0.0 if exact else 10.0 ** int(Decimal(str(period)).as_tuple().exponent)
     turns_per_hour = _bisector_rate(photometry) / math.sin(_LEAST_ASPECT) / (2 * math.pi * 24)
     reach = max(unit + period**2 * turns_per_hour, 2 * photometry.spacing(period))
     reach = min(reach, period / 2)

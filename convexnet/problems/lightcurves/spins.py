@@ -14,6 +14,7 @@ import torch
 from convexnet.bodies.body import Body
 from convexnet.errors import InputError
 from convexnet.fitting.indirect.inversion import Solved
+from convexnet.fitting.indirect.misfit import correlation_length
 from convexnet.fitting.indirect.model import ForwardModel
 from convexnet.networks.sublinear import SublinearNet
 from convexnet.problems.indirect import InversionWithSizes
@@ -21,7 +22,7 @@ from convexnet.problems.lightcurves import verdict
 from convexnet.problems.lightcurves.noise import Noise
 from convexnet.problems.lightcurves.periodogram import POLES
 from convexnet.problems.lightcurves.photometry import Photometry
-from convexnet.problems.lightcurves.scan import Scan
+from convexnet.problems.lightcurves.scan import Scan, range_around
 from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread
 from convexnet.search.setup import Setup
@@ -30,6 +31,9 @@ from convexnet.search.stage import Estimate, Level
 SPIN = ("pole_longitude", "pole_latitude", "period")
 _PROMISING = 2.0**2
 """A spin of the scan is a start if its misfit is within this factor of the least."""
+_SUSPICIOUS, _FAR_BETTER = 2.0, 0.7
+"""If the residual is over so many times the noise, twice and half the period are tried. One of them
+is far better if it has less than this share of the misfit."""
 _PAIRS = 1_000_000
 """The number of pairs of a data point and a node that the choice of the network's size affords."""
 _WOBBLE, _FLATTER = 10.0, 1.02
@@ -55,6 +59,7 @@ class SpinSearch(InversionWithSizes):
         self.trials: list[list[float]] = []
         self.periodogram: list[list[float]] = []
         self.rivals: list[Body] = []
+        self.better_period: float | None = None
 
     def usual_nodes(self) -> tuple[int, int, int]:
         """Few points leave time for a finer rule, on which a larger network can show its edges."""
@@ -95,6 +100,24 @@ class SpinSearch(InversionWithSizes):
     def reweigh(self, setup: Setup, best: Solved) -> None:
         (residuals,) = self.residuals(best.body, best.values)
         self.data.deviations = self.noise.deviations(residuals) / self.data.unit
+        ratio = self.noise.compared(residuals)["residual_over_noise"]
+        self.better_period = None
+        if (ratio is None or ratio > _SUSPICIOUS) and not setup.trainer.stopped:
+            self.better_period = self._better_multiple(setup, best.values["period"])
+
+    def _better_multiple(self, setup: Setup, period: float) -> float | None:
+        """Return twice or half the period, if that lies outside the scan and fits far better. A
+        light curve has two similar maxima, so catalogues can be wrong by that factor. At half the
+        true period the best fit may lie anywhere, so the whole range is doubled."""
+        for middle, *others in ((2 * period, *(2 * end for end in self.periods)), (period / 2,)):
+            if not self.periods[0] < middle < self.periods[1]:
+                ranges = [range_around(x, self.photometry, exact=True) for x in (middle, *others)]
+                ends = float(np.min(ranges)), float(np.max(ranges))
+                scan = Scan(self.photometry, self.scan.deviations, *ends)
+                scan.run(setup.trainer)
+                if scan.spins and scan.spins[0].misfit < _FAR_BETTER * self.scan.spins[0].misfit:
+                    return 1 / scan.spins[0].frequency
+        return None
 
     def ranked(self, setup: Setup, loss: str, solved: list[Solved]) -> list[Solved]:
         """Spins are ranked as they are told apart: by the weighted residual that the check finds,
@@ -147,7 +170,11 @@ class SpinSearch(InversionWithSizes):
         (best, *rivals), scan = found, self.scan
         metrics = metrics | self.noise.compared(*self.residuals(best.body, best.values))
         metrics |= {"period_range": list(self.periods), "scan_complete": not scan.left}
-        metrics["false_alarm"] = None if scan.left else scan.false_alarm(self.scatter.repeats)
+        # If nothing turns, all of the curves' variation is noise, and has their correlation.
+        variation = (self.photometry.measured - 1) / scan.deviations
+        repeats = max(correlation_length(variation, self.photometry.nights), self.scatter.repeats)
+        metrics["false_alarm"] = None if scan.left else scan.false_alarm(repeats)
+        metrics["better_period"] = self.better_period
         bodies = [
             [x.tolist() for x in (body.network.weight, body.network.beta, body.center)]
             for body in (each.body for each in rivals)

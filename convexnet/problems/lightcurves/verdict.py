@@ -16,18 +16,22 @@ def no_fit(metrics: Mapping[str, Any]) -> str | None:
     """Return why the spin and the shape mean nothing, if they do."""
     least, greatest = metrics["period_range"]
     scanned = f"from {least:.7g} to {greatest:.7g} h"
+    if period := metrics["better_period"]:
+        return (
+            f"a period of {period:.7g} h fits far better than any {scanned}; run again with "
+            f"problem.period={period:.7g}"
+        )
     if metrics["false_alarm"] > _FALSE_ALARM:
         return (
-            f"no rotation is detected {scanned}: no spin fits significantly better than a body "
-            "that does not turn. Scan other periods with problem.period=[least,greatest], or add "
-            "data"
+            f"no rotation is detected {scanned}: these {metrics['points']} points are too few, or "
+            "vary too little, to tell any spin from a body that does not turn. Add data, or scan "
+            "other periods with problem.period=[least,greatest]"
         )
     if (ratio := metrics["residual_over_noise"]) is not None and ratio > _FAR_ABOVE:
         return (
             f"the residual is {ratio:.1f} times the noise, so no spin {scanned} explains the "
-            "curves. Scan other periods, such as twice and half of these, with "
-            "problem.period=[least,greatest]; or the body tumbles, is far from convex, or changes "
-            "its period, which the model does not cover"
+            "curves. Scan other periods with problem.period=[least,greatest]; or the body "
+            "tumbles, is far from convex, or changes its period, which the model does not cover"
         )
     return None
 
