@@ -5,7 +5,15 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """A setting or file cannot be used. The message names the cause and the remedy."""
+    """A setting or file cannot be used. The message names the cause and the remedy.
+
+    Example:
+        >>> try:
+        ...     cn.Mahler(dim=7)
+        ... except cn.InputError:
+        ...     print("refused")
+        refused
+    """
 
 
 class Inadmissible(ArithmeticError):

@@ -34,7 +34,21 @@ FormulaText = str | float
 
 def setting(default: Any, **limits: Any) -> Any:
     """Declare a field with limits: `least`, `above`, `most` or `among`. A formula is in the
-    coordinates or one of its `presets`, unless it is `of` the "shape"."""
+    coordinates or one of its `presets`, unless it is `of` the "shape".
+
+    Args:
+        default: The field's default.
+        limits: The limits, which are checked when a problem or a solver is made.
+
+    Returns:
+        The dataclass field.
+
+    Example:
+        >>> from dataclasses import dataclass
+        >>> @dataclass
+        ... class Weighted(cn.FunctionalProblem):
+        ...     weight: float = cn.setting(1.0, above=0)
+    """
     return dataclasses.field(default=default, metadata=limits)
 
 

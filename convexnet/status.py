@@ -8,6 +8,13 @@ from typing import Any
 
 
 class Status(enum.StrEnum):
+    """How a run ended. `ok` tells whether its value is confirmed.
+
+    Example:
+        >>> cn.Status("stalled").ok, cn.Status("unresolved").ok
+        (True, False)
+    """
+
     CONVERGED = "converged"
     BUDGET = "budget"
     STALLED = "stalled"

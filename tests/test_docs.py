@@ -150,5 +150,5 @@ def test_the_readme_lists_every_page_and_every_picture_is_shown():
 
 def test_each_problem_of_the_gallery_has_its_command_value_and_picture():
     parts = parts_of(PAGES["gallery"])
-    assert len(parts) == 24 and all(isinstance(picture, Picture) for picture in parts[1::2])
+    assert len(parts) == 28 and all(isinstance(picture, Picture) for picture in parts[1::2])
     assert all(len(block.commands) == 1 and " ± " in block.output for block in parts[::2])

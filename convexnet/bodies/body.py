@@ -47,6 +47,20 @@ class Body(nn.Module):
     A batch of networks, centres (b, d) or transforms (b, d, d) makes a batch of bodies. Its
     `gauge`, `support`, `contains`, `project` and `distance` take points (n, d) for all members, or
     (b, n, d).
+
+    Args:
+        network: A `SublinearNet`, or any sublinear module from (n, d) to (n,).
+        center: The centre (d,); by default the origin.
+        transform: An invertible matrix (d, d); by default the identity.
+        dim: The dimension, which only a module of your own needs.
+
+    Raises:
+        InputError: If the network, the centre and the transform do not fit together.
+
+    Example:
+        >>> square = cn.hull_of([(0, 0), (2, 0), (2, 2), (0, 2)])
+        >>> square.contains([[1.0, 1.0], [3.0, 1.0]]).tolist()
+        [True, False]
     """
 
     kind: ClassVar[str] = ""

@@ -22,6 +22,18 @@ class Coordinates:
     only rounds its edges, so sharpening is a move along one axis. With `stretch` the transform may
     change at constant determinant, with `scale` its size, and with `shift` the centre. `turn`
     lets the stretch include rotations.
+
+    Args:
+        body: The body near which the coordinates hold.
+        stretch: Whether the transform may change at constant determinant.
+        scale: Whether the size may change.
+        shift: Whether the centre may move.
+        turn: Whether the stretch includes rotations.
+
+    Example:
+        >>> coordinates = cn.Coordinates(cn.GaugeBody(cn.SublinearNet(2, units=5)), shift=True)
+        >>> len(coordinates.start)
+        13
     """
 
     def __init__(

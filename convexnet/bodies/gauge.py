@@ -13,7 +13,21 @@ from convexnet.quadrature.rule import Rule, unit
 
 
 class GaugeBody(Body):
-    """A body whose network is its gauge. Each unit is a facet, so flat sides come naturally."""
+    """A body whose network is its gauge. Each unit is a facet, so flat sides come naturally.
+
+    Args:
+        network: A `SublinearNet`, or any sublinear module from (n, d) to (n,).
+        center: The centre (d,); by default the origin.
+        transform: An invertible matrix (d, d); by default the identity.
+        dim: The dimension, which only a module of your own needs.
+
+    Raises:
+        InputError: If the network, the centre and the transform do not fit together.
+
+    Example:
+        >>> body = cn.GaugeBody(cn.SublinearNet(3, units=20))
+        >>> body.volume().backward()
+    """
 
     kind: ClassVar[str] = "gauge"
     polar_kind: ClassVar[str] = "support"

@@ -27,7 +27,19 @@ from convexnet.quadrature.rule import Rule, array, simplex_rule
 
 class Polytope(Body):
     """A body whose network is at its sharp limit. Its geometry comes from its `faces`, and needs no
-    rule on the sphere."""
+    rule on the sphere.
+
+    Args:
+        network: A `SublinearNet`, or any sublinear module from (n, d) to (n,).
+        center: The centre (d,); by default the origin.
+        transform: An invertible matrix (d, d); by default the identity.
+        dim: The dimension, which only a module of your own needs.
+
+    Example:
+        >>> square = cn.hull_of([(0, 0), (2, 0), (2, 2), (0, 2)])
+        >>> isinstance(square, cn.Polytope)
+        True
+    """
 
     is_polytope: ClassVar[bool] = True
     by_normals: ClassVar[bool] = False

@@ -268,6 +268,20 @@ def revolved(meridian: Any, dim: int = 3) -> Body:
     (radius, height) of `meridian`, and of their feet on the axis. `dim` may be 3 to 12.
 
     `revolved([(1, 0), (1, 2)])` is a cylinder, and `revolved([(1, 0), (0, 2)], dim=5)` a cone.
+
+    Args:
+        meridian: The rows (radius, height).
+        dim: The dimension.
+
+    Returns:
+        The `Body`.
+
+    Raises:
+        InputError: If the rows span no body, or the dimension is outside that range.
+
+    Example:
+        >>> round(cn.revolved([(1, 0), (1, 2)]).volume().item(), 6)
+        6.283185
     """
     check_value("dim", dim, "int", {"least": DIMS[0], "most": DIMS[-1]})
     rows = table_of(meridian, "the meridian").values

@@ -88,6 +88,23 @@ def load(
 
     The shape of a user's own network needs a module of that architecture as `network`. That module
     gets the saved weights, the `device` and the `dtype`, and becomes part of the body.
+
+    Args:
+        path: The file.
+        device: Where the body goes.
+        dtype: Its type of numbers.
+        network: A module for the weights of a network of your own.
+
+    Returns:
+        The `Body`.
+
+    Raises:
+        InputError: If the file is no saved shape, or the module does not fit its weights.
+
+    Example:
+        >>> cn.revolved([(1, 0), (0, 2)]).save(folder / "cone.npz")
+        >>> cn.load(folder / "cone.npz").dim
+        3
     """
     like, arrays = placed(device, dtype), read_shape(path)
     if network is not None and OWN_NETWORK not in arrays:
@@ -108,7 +125,21 @@ def read_shape(path: FilePath) -> dict[str, Any]:
 
 
 def hull_of(points: Any) -> Body:
-    """Return the convex hull of points (n, d), as a support body about its centroid."""
+    """Return the convex hull of points (n, d), as a support body about its centroid.
+
+    Args:
+        points: An array, a tensor or a list of rows.
+
+    Returns:
+        A `Polytope`.
+
+    Raises:
+        InputError: If the points are not finite, span no volume, or have too large a hull.
+
+    Example:
+        >>> round(cn.hull_of([(0, 0), (2, 0), (0, 1)]).volume().item(), 6)
+        1.0
+    """
     table = table_of(points, "the input")
     count, dim = table.values.shape
     refuse_degenerate(table.take(range(dim)), table.path, dim + 1)

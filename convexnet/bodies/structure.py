@@ -2,22 +2,34 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
 import torch
 
+from convexnet.bodies import naming
 from convexnet.bodies.body import Body
+from convexnet.bodies.description import Description, Motion, described
 from convexnet.bodies.geometry import Geometry
 from convexnet.bodies.inspection import UNRESOLVED
-from convexnet.bodies.outline import SHORT_ON_A_MERIDIAN, STRAIGHT, Arc, Outline
+from convexnet.bodies.outline import SHORT_ON_A_MERIDIAN, STRAIGHT, Outline
 from convexnet.bodies.revolved import Revolved
-from convexnet.bodies.symmetry import plane_symmetry, polygon_symmetry, polyhedral_order, symmetries
+from convexnet.bodies.strokes import ARC, CURVE, SIDE, Stroke
+from convexnet.bodies.symmetry import (
+    plane_group,
+    plane_symmetry,
+    polygon_symmetry,
+    polyhedral_order,
+    symmetries,
+)
 from convexnet.quadrature.rule import array, ball_volume
 from convexnet.quadrature.sphere import spread, trapezoid
 
 _MANY = 200
 """A polytope of more vertices stands for a curved body."""
+_MOST_NAMED, _ANGLES = 512, 1440
+"""The most vertices of a polytope with a name, and the directions that show a plane symmetry."""
 _MOST_CORNERS = 48
 """A polygon of more corners may follow a curve, so its structure is ambiguous."""
 _BLUNT_ANGLE, _TINY_RADIUS = 170.0, 0.02
@@ -41,47 +53,86 @@ def structure(body: Body, literally: bool = False) -> dict[str, Any]:
     found: dict[str, Any] = {"smooth": body.faces is None}
     if body.has_own_network and body.sharpness >= UNRESOLVED:
         return {"smooth": False, "own_network": True, "symmetry": _symmetry(body, None, False)}
-    points = None
+    points, name = None, None
     if body.faces is not None:
         points = array(body.center + body.faces.points)[body.faces.hull.vertices]
-        found |= _polygon(points, literally) if body.dim == 2 else _polytope(body.faces.geometry)
-    elif body.dim == 2:
-        found |= {"corners": 0, "sides": 0, "arcs": 0}
     found["symmetry"] = _symmetry(body, points, literally)
-    if points is not None and body.dim == 2 and not literally and _ambiguous(found, points):
-        found |= {"ambiguous": True, "vertices": len(points)}
+    if body.dim == 2:
+        pieces = description_of(body, literally)
+        found |= _parts(pieces.strokes)
+        found |= {"pieces": [x.described() for x in pieces.strokes], "distance": pieces.distance}
+        if found["sides"] == len(pieces.strokes):
+            found |= dict.fromkeys(("vertices", "facets"), found["sides"])
+        if points is not None and not literally and _ambiguous(found, points):
+            found |= {"ambiguous": True, "vertices": len(points)}
+        else:
+            name = naming.name_of_outline(pieces)
+    elif body.faces is not None:
+        found |= _polytope(body.faces.geometry)
+        if points is not None and len(points) <= _MOST_NAMED:
+            name = naming.name_of_polytope(_without_twins(points))
+    if name is None and not literally and (points is None or len(points) > _MOST_CORNERS):
+        name = _quadric(body)
     if found["symmetry"] == "round" and body.faces is None:
         found["radius"] = float((body(spread(body.dim, 64)) - body.centroid()).norm(dim=1).mean())
-    return found
+    return found | ({"name": name} if name else {})
+
+
+@torch.no_grad()
+def description_of(body: Body, literally: bool = False) -> Description:
+    """Return the pieces of a plane body, with the symmetry that `structure` reports."""
+    outline = Outline.of(body.mesh().vertices, literally, smooth=body.faces is None)
+    return described(outline) if literally else _symmetric_description(outline)
+
+
+def _quadric(body: Body) -> str | None:
+    u = spread(body.dim, 100 * body.dim**2)
+    return naming.name_of_quadric(u, array(body.support(u)) - u @ array(body.centroid()))
 
 
 def corners_and_sides(points: np.ndarray, **reading: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return the corners (n, 2) of the hull of points in the plane, and its sides (n, 2, 2). A
     polygon of so many corners that it may follow a curve gets neither. `reading` is for the
     `Outline`."""
-    outline = Outline.of(points, **reading)
-    corners, sides = outline.corners()[0], outline.sides()
+    found = _symmetric_description(Outline.of(points, **reading))
+    corners = np.array([stroke.end for stroke in found.corners], complex)
+    sides = np.reshape([(x.start, x.end) for x in found.of_kind(SIDE)], (-1, 2)).astype(complex)
     if len(corners) > _MOST_CORNERS:
         corners, sides = corners[:0], sides[:0]
     return np.stack([corners.real, corners.imag], -1), np.stack([sides.real, sides.imag], -1)
+
+
+def _symmetric_description(outline: Outline) -> Description:
+    z = outline.vertices - outline.vertices.mean()
+    areas = (z.conj() * np.roll(z, -1)).imag
+    middle = complex(outline.vertices.mean() + areas @ (z + np.roll(z, -1)) / (3 * areas.sum()))
+    order, axis = plane_group(outline.heights(_ANGLES), _SYMMETRIC)
+    turns = np.exp(2j * np.pi * np.arange(order) / max(order, 1)).tolist()
+    mirrors = [] if axis is None else [turn * np.exp(2j * axis) for turn in turns]
+    group = [Motion(middle, x, False) for x in turns] + [Motion(middle, x, True) for x in mirrors]
+    return described(outline, group)
 
 
 def _of_revolution(body: Revolved) -> dict[str, Any]:
     """Describe the axis and the meridian. An angle on the axis is that of the whole tip."""
     assert body.meridian is not None
     points, direction = array(body.meridian.section.points), array(body.axes[-1])
-    outline = Outline.of(points, shortest=SHORT_ON_A_MERIDIAN)
+    section = _symmetric_description(Outline.of(points, shortest=SHORT_ON_A_MERIDIAN))
     radius, length = np.ptp(array(body.meridian.points), axis=0)
-    (corners, angles), sides, near = outline.corners(), outline.sides(), _ON_THE_AXIS * radius
-    sides = sides[sides.real.max(1) > near]
-    sides = np.maximum(sides.real, 0) + 1j * sides.imag
-    arcs = [arc for arc in outline.arcs() if arc.right > near]
-    upwards = [i for i in np.argsort(np.angle(corners + near)) if corners[i].real > -near]
-    meridian = _parts(angles[upwards], sides, arcs)
+    near = _ON_THE_AXIS * radius
+    corners = [x for x in section.corners if x.end.real > -near]
+    corners.sort(key=lambda stroke: np.angle(stroke.end + near))
+    halves = [
+        x._replace(start=_on_the_right(x.start), end=_on_the_right(x.end)) if x.kind == SIDE else x
+        for x in section.strokes
+        if max(x.samples().real.max(), x.end.real) > near
+    ]
+    meridian = _parts(halves, corners)
+    name = naming.name_of_revolution(section) or _quadric(body)
     if _ambiguous(meridian | {"symmetry": "none"}, points):
         meridian |= {"ambiguous": True, "vertices": len(body.meridian.points)}
     core = _NEGLIGIBLE * float(body.volume()) / (length * ball_volume(body.dim - 1))
-    u, light = trapezoid(1440)[0], core ** (1 / (body.dim - 1))
+    u, light = trapezoid(_ANGLES)[0], core ** (1 / (body.dim - 1))
     order = plane_symmetry(
         array(body.meridian.section.support(body.center.new_tensor(u))), _SYMMETRIC
     )[0]
@@ -92,29 +143,28 @@ def _of_revolution(body: Revolved) -> dict[str, Any]:
         "axis": {"point": array(body.centroid()).tolist(), "direction": direction.tolist()},
         "length": float(length),
         "radius": float(radius),
-        "tips": np.degrees([angles[i] for i in upwards if corners[i].real < near]).tolist(),
+        "tips": [180 - float(np.degrees(x.corner)) for x in corners if x.end.real < near],
         "light_radius": float(min(light, radius)),
         "meridian": meridian,
-    }
+    } | ({"name": name} if name else {})
 
 
-def _polygon(points: np.ndarray, literally: bool) -> dict[str, Any]:
-    outline = Outline.of(points, literally)
-    curved = outline.arcs()
-    counts = {} if curved else dict.fromkeys(("vertices", "facets"), len(outline.vertices))
-    return _parts(outline.corners()[1], outline.sides(), curved) | counts
+def _on_the_right(z: complex) -> complex:
+    return complex(max(z.real, 0), z.imag)
 
 
-def _parts(angles: np.ndarray, sides: np.ndarray, curved: list[Arc]) -> dict[str, Any]:
-    arcs = [arc for arc in curved if arc.radius is not None]
-    found: dict[str, Any] = {"corners": len(angles), "sides": len(sides), "arcs": len(arcs)}
-    if len(curved) > len(arcs):
-        found["curves"] = len(curved) - len(arcs)
+def _parts(strokes: list[Stroke], corners: list[Stroke] | None = None) -> dict[str, Any]:
+    """Count the pieces. `corners` are those that end in one, if not all such count."""
+    corners = [x for x in strokes if x.corner] if corners is None else corners
+    sides, arcs, curves = ([x for x in strokes if x.kind == kind] for kind in (SIDE, ARC, CURVE))
+    found: dict[str, Any] = {"corners": len(corners), "sides": len(sides), "arcs": len(arcs)}
+    if curves:
+        found["curves"] = len(curves)
     return found | {
-        "angles": np.degrees(angles).tolist(),
-        "lengths": np.abs(sides[:, 1] - sides[:, 0]).tolist(),
+        "angles": [180 - float(np.degrees(x.corner)) for x in corners],
+        "lengths": [side.length for side in sides],
         "radii": [arc.radius for arc in arcs],
-        "arc_angles": [float(np.degrees(arc.angle)) for arc in arcs],
+        "arc_angles": [float(np.degrees(arc.turn)) for arc in arcs],
     }
 
 
@@ -131,7 +181,15 @@ def _ambiguous(found: dict[str, Any], points: np.ndarray) -> bool:
     return blunt or min(found["radii"], default=np.inf) < _TINY_RADIUS * Outline.of(points).size
 
 
-def _polytope(found: Geometry) -> dict[str, Any]:
+def _without_twins(points: np.ndarray) -> np.ndarray:
+    """Return the points with those merged that a name could not tell apart."""
+    distances = np.linalg.norm(points[:, None] - points, axis=2)
+    firsts = (distances < naming.POLYTOPE * distances.max()).argmax(1)
+    return points[np.unique(firsts)]
+
+
+def _facet_labels(found: Geometry) -> tuple[np.ndarray, np.ndarray]:
+    """Return the facet of each simplex, and the volume of each facet's cone."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
@@ -140,11 +198,27 @@ def _polytope(found: Geometry) -> dict[str, Any]:
     links = coo_array((flat, (own, found.neighbors.ravel())), (len(normals),) * 2).tocsr()
     links.eliminate_zeros()
     labels = connected_components(links, directed=False)[1]
-    cones = np.bincount(labels, found.cones)
-    facets = int(np.count_nonzero(cones > 1e-10 * cones.sum()))
-    counts = {"vertices": len(found.vertices), "facets": facets}
+    return labels, np.bincount(labels, found.cones)
+
+
+def facets_of(body: Body) -> np.ndarray:
+    """Return the rows (a, b) of a polytope's half-spaces a·x ≤ b, with unit normals."""
+    assert body.faces is not None
+    normals, heights = map(array, body.faces.supports())
+    rows = np.column_stack([normals, heights])
+    scales = np.append(np.ones(body.dim), heights.max())
+    rows = rows[np.sort(np.unique((rows / scales).round(9) + 0.0, axis=0, return_index=True)[1])]
+    rows[:, -1] += rows[:, :-1] @ array(body.center)
+    return rows
+
+
+def _polytope(found: Geometry) -> dict[str, Any]:
+    labels, cones = _facet_labels(found)
+    facets = np.flatnonzero(cones > 1e-10 * cones.sum())
+    counts: dict[str, Any] = {"vertices": len(found.vertices), "facets": len(facets)}
     if len(found.vertices) <= _MANY:
-        return counts
+        sizes = Counter(len(np.unique(found.simplices[labels == facet])) for facet in facets)
+        return counts | {"facets_by_vertices": {str(n): sizes[n] for n in sorted(sizes)}}
     # Beside the many small facets of a curved part, a flat side is large.
     return counts | {"curved": True, "flat_sides": int((cones > 0.01 * cones.sum()).sum())}
 
@@ -153,8 +227,10 @@ def _symmetry(body: Body, points: np.ndarray | None, literally: bool) -> str:
     if body.dim == 2:
         if points is not None and literally:
             order, mirror = polygon_symmetry(Outline.of(points).vertices, _SYMMETRIC)
+        elif points is not None:
+            order, mirror = plane_symmetry(Outline.of(points).heights(_ANGLES), _SYMMETRIC)
         else:
-            order, mirror = plane_symmetry(array(body.support(trapezoid(1440)[0])), _SYMMETRIC)
+            order, mirror = plane_symmetry(array(body.support(trapezoid(_ANGLES)[0])), _SYMMETRIC)
         if order < 2:
             return ("round", "mirror" if mirror else "none")[order]
         return f"{'dihedral' if mirror else 'cyclic'}{order}"

@@ -14,7 +14,22 @@ from convexnet.quadrature.rule import Rule, sphere_area, unit
 
 
 class SupportBody(Body):
-    """A body whose network is its support function. Each unit is a vertex, and widths are cheap."""
+    """A body whose network is its support function. Each unit is a vertex, and widths are cheap.
+
+    Args:
+        network: A `SublinearNet`, or any sublinear module from (n, d) to (n,).
+        center: The centre (d,); by default the origin.
+        transform: An invertible matrix (d, d); by default the identity.
+        dim: The dimension, which only a module of your own needs.
+
+    Raises:
+        InputError: If the network, the centre and the transform do not fit together.
+
+    Example:
+        >>> body = cn.SupportBody(cn.SublinearNet(2, units=12))
+        >>> body.support([[1.0, 0.0], [0.0, 1.0]]).shape
+        torch.Size([2])
+    """
 
     kind: ClassVar[str] = "support"
     polar_kind: ClassVar[str] = "gauge"

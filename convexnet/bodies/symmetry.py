@@ -115,12 +115,20 @@ def polygon_symmetry(vertices: np.ndarray, tolerance: float) -> tuple[int, bool]
 def plane_symmetry(heights: np.ndarray, tolerance: float) -> tuple[int, bool]:
     """Return the order of rotation, 0 for a disc, and whether there is a mirror, from the support
     function at equally spaced angles."""
+    order, axis = plane_group(heights, tolerance)
+    return order, axis is not None
+
+
+def plane_group(heights: np.ndarray, tolerance: float) -> tuple[int, float | None]:
+    """Return the same order, and the angle of a mirror line if there is one."""
     modes = np.fft.rfft(heights)[: len(heights) // 8]
     orders = np.flatnonzero(np.abs(modes) > tolerance * np.abs(modes[0]))
     orders = orders[orders > 1]
     if not len(orders):
-        return 0, True
+        return 0, 0.0
     first = orders[np.abs(modes[orders]).argmax()]
     axes = (np.pi * np.arange(first) - np.angle(modes[first])) / first
     odd = (modes[orders] * np.exp(1j * np.outer(axes, orders))).imag
-    return int(np.gcd.reduce(orders)), bool(np.abs(odd).max(1).min() < tolerance * abs(modes[0]))
+    misses = np.abs(odd).max(1)
+    mirrored = misses.min() < tolerance * abs(modes[0])
+    return int(np.gcd.reduce(orders)), float(axes[misses.argmin()]) if mirrored else None

@@ -23,6 +23,20 @@ def plot(shape: Body | Solution, ax: Axes | Figure | None = None) -> Figure:
     """Draw a body, or a solution as a run's `shape.png` shows it, and return the figure.
 
     By default that is a new one of pyplot's. A pair of plain 2D axes gets the first panel only.
+
+    Args:
+        shape: A `Body` or a `Solution`.
+        ax: A matplotlib figure or axes to draw into.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        InputError: If the shape is neither.
+
+    Example:
+        >>> from matplotlib.figure import Figure
+        >>> figure = cn.plot(cn.hull_of([(0, 0), (2, 0), (0, 1)]), Figure())
     """
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure

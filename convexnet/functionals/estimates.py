@@ -138,6 +138,22 @@ def measure(body: Body, *formulas: str | Callable[[Measurements], torch.Tensor])
 
     The value is that of the finest one, and the error is estimated from their differences. In many
     dimensions the volume is sampled, and an error that cannot be known is infinite.
+
+    Args:
+        body: One body.
+        formulas: Formulas, or functions of `Measurements`.
+
+    Returns:
+        A pair of `value` and `error` for each formula.
+
+    Raises:
+        InputError: If a formula cannot be read, or has no value on this body.
+
+    Example:
+        >>> square = cn.hull_of([(0, 0), (2, 0), (2, 2), (0, 2)])
+        >>> (ratio,) = cn.measure(square, "perimeter^2 / area")
+        >>> round(ratio.value, 6), ratio.error < 1e-6
+        (16.0, True)
     """
     try:
         return measured_with_optima(body, formulas)[0]

@@ -129,7 +129,20 @@ def built_in_name(name: str) -> str:
 
 
 class functional:
-    """Decorate a function of a shape, or of a shape and an index, to make it a functional."""
+    """Decorate a function of a shape, or of a shape and an index, to make it a functional.
+
+    Args:
+        power: The power of length with which the value grows, or None if there is none.
+        facts: Further fields of `Functional`, such as `per_dim`, `dims` and `needs`.
+
+    Returns:
+        The decorator, which gives the function its name in formulas.
+
+    Example:
+        >>> @cn.functional(0)
+        ... def elongation(shape):
+        ...     return shape.diameter / shape.min_width
+    """
 
     def __init__(self, power: int | None, **facts: Unpack[Facts]) -> None:
         self.power, self.facts = power, facts

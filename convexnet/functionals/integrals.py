@@ -50,6 +50,36 @@ class Integrals(Sampling):
         """The polar moment ∫ |x − centroid|²."""
         return self.surface.volume * self.surface.covariance.diagonal(dim1=-2, dim2=-1).sum(-1)
 
+    def _second_moments(self) -> Tensor:
+        """Return the matrix ∫ (x − centroid)(x − centroid)ᵀ."""
+        if self.faces:
+            return self.faces.volume() * self.faces.covariance()
+        return self.surface.volume * self.surface.covariance
+
+    def _moment_about(self, axis: int) -> Tensor:
+        diagonal = self._second_moments().diagonal(dim1=-2, dim2=-1)
+        return diagonal.sum(-1) - diagonal[..., axis]
+
+    @functional(2, per_dim=1, dims=(2, 3), located=True)
+    def inertia_x(self) -> Tensor:
+        """The second moment about the centroid's x-axis: ∫ y² in the plane, ∫ y² + z² in space."""
+        return self._moment_about(0)
+
+    @functional(2, per_dim=1, dims=(2, 3), located=True)
+    def inertia_y(self) -> Tensor:
+        """The second moment about the centroid's y-axis."""
+        return self._moment_about(1)
+
+    @functional(2, per_dim=1, dims=(3,), located=True)
+    def inertia_z(self) -> Tensor:
+        """The second moment about the centroid's z-axis."""
+        return self._moment_about(2)
+
+    @functional(2, per_dim=1, dims=(2, 3), located=True)
+    def inertia_xy(self) -> Tensor:
+        """The product moment ∫ x y about the centroid."""
+        return self._second_moments()[..., 0, 1]
+
     @functional(1, prefers="support")
     def mean_width(self) -> Tensor:
         """The mean distance of two parallel supporting planes."""

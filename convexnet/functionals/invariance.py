@@ -73,6 +73,27 @@ def invariances(functions: Sequence[ShapeFunction], dim: int) -> Invariances:
 
 
 @torch.no_grad()
+def ignores_shears(functions: Sequence[ShapeFunction], dim: int) -> bool:
+    """Tell whether functions that ignore rotations also ignore a shear. The two generate all linear
+    maps that keep the volume."""
+    terms = set().union(*(traced(function, dim) for function in functions))
+    try:
+        families = [[shape := sample(dim, terms, x), _sheared(shape)] for x in _ELONGATIONS]
+    except Inadmissible:
+        return False
+    return all(_is_constant(function, families) for function in functions)
+
+
+def _sheared(shape: Measurements) -> Measurements:
+    body = shape.body
+    shear = body.center.new_tensor(np.eye(shape.dim) + 0.6 * np.eye(shape.dim, k=1))
+    body = body.replace(center=shear @ body.center, transform=shear @ body.transform)
+    other = Measurements(body, shape.rule, None, shape.softness, shape.terms)
+    other.scope.corners = shape.scope.corners
+    return other
+
+
+@torch.no_grad()
 def sample(dim: int, terms: Collection[Term], elongation: float = _ELONGATIONS[0]) -> Measurements:
     """Return a lopsided body in general position, on a coarse discretisation, with these terms."""
     corners = 1.5 * spread(dim, 2 * dim + 1, 1)

@@ -33,6 +33,18 @@ class Measurements(Integrals, Extremes, Solutions, Exterior, Weighted, Derivatio
     """`Measurements(body).volume`, `.diameter`, `.dirichlet(2)`, ...: differentiable tensors.
 
     Each is computed once, and they share their work. The other arguments are those of `Sampling`.
+
+    Args:
+        body: The body to measure.
+        rule: The rule on the sphere; by default a fine one.
+        pde: A function that makes the solver's discretisation; by default a fine one.
+        softness: The relative width over which maxima are smoothed, for training.
+        terms: The functionals that will be asked for, so that they share their work.
+
+    Example:
+        >>> square = cn.hull_of([(0, 0), (2, 0), (2, 2), (0, 2)])
+        >>> round(cn.Measurements(square).perimeter.item(), 6)
+        8.0
     """
 
     substitute: Callable[[Term], Tensor | None] | None = None

@@ -46,6 +46,20 @@ def symmetry_group(symmetry: str | Sequence[Any] | np.ndarray | None, dim: int) 
     The names are central, mirrors, mirror_x (y, z, w), cyclicN and dihedralN (in the first two
     coordinates), and tetrahedral, octahedral and icosahedral (rotations of the first three;
     prefix full_ for the reflections too).
+
+    Args:
+        symmetry: The names or the orthogonal matrices that generate the group.
+        dim: The dimension.
+
+    Returns:
+        The matrices (g, d, d).
+
+    Raises:
+        InputError: If a name is unknown, or the matrices generate no small finite group.
+
+    Example:
+        >>> cn.symmetry_group("dihedral5", 2).shape
+        (10, 2, 2)
     """
     return close(_generators(symmetry, dim), dim)
 

@@ -25,6 +25,21 @@ class SublinearNet(nn.Module):
     which needs g times fewer parameters and keeps flat facets within reach.
 
     A new network has random unit directions of length `sharpness`, and p is about 1 on the sphere.
+
+    Args:
+        dim: The dimension.
+        units: The number of units.
+        sharpness: The length of the first weights.
+        group: Orthogonal matrices under which the function is invariant.
+        tied: Whether the units are orbits of that group.
+        seed: The seed of the first directions.
+        device: Where the weights are.
+        dtype: Their type.
+
+    Example:
+        >>> network = cn.SublinearNet(3, units=40, group=cn.symmetry_group("central", 3))
+        >>> network(torch.eye(3, dtype=torch.float64)).shape
+        torch.Size([3])
     """
 
     weight: Tensor

@@ -36,6 +36,25 @@ class Adam(Optimizer):
     `final_lr`; null is 0, or lr/100 for an exponential one. A null `eps` is relative to the largest
     gradient, since the usual 1e-8 would freeze a loss of small scale. `clip` limits the gradient's
     norm.
+
+    Args:
+        steps: The budget of steps for the whole run; None sets no limit.
+        seconds: The budget of time for the whole run; None sets no limit.
+        tolerance: The relative decrease at which a stage ends; None lets the problem choose.
+        lr: The highest learning rate.
+        schedule: `cosine`, `linear`, `exponential` or `constant`.
+        warmup: The steps over which the rate rises.
+        final_lr: The rate at the end of a stage.
+        betas: The decay rates of the two moments.
+        eps: What is added to the root of the second moment.
+        weight_decay: The decoupled decay of the weights.
+        clip: The largest norm of a gradient.
+
+    Raises:
+        InputError: If an argument is outside its range.
+
+    Example:
+        >>> optimizer = cn.Adam(lr=0.003, schedule="linear", steps=500)
     """
 
     name: ClassVar[str] = "adam"

@@ -17,7 +17,20 @@ from convexnet.optimizers.quasi_newton import descend
 
 @dataclass
 class BFGS(Optimizer):
-    """The BFGS method, with a weak Wolfe line search."""
+    """The BFGS method, with a weak Wolfe line search.
+
+    Args:
+        steps: The budget of steps for the whole run; None sets no limit.
+        seconds: The budget of time for the whole run; None sets no limit.
+        tolerance: The relative decrease at which a stage ends; None lets the problem choose.
+
+    Raises:
+        InputError: If an argument is outside its range.
+
+    Example:
+        >>> cn.solve(cn.Isoperimetric(), optimizer=cn.BFGS(seconds=60)).value < 1e-6
+        True
+    """
 
     name: ClassVar[str] = "bfgs"
 

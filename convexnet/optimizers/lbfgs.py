@@ -18,7 +18,21 @@ from convexnet.settings import setting
 @dataclass
 class LBFGS(Optimizer):
     """L-BFGS with a memory of `history` steps. The line search chooses every step; `lr` is only its
-    first trial, relative to |x|."""
+    first trial, relative to |x|.
+
+    Args:
+        steps: The budget of steps for the whole run; None sets no limit.
+        seconds: The budget of time for the whole run; None sets no limit.
+        tolerance: The relative decrease at which a stage ends; None lets the problem choose.
+        lr: The first trial step.
+        history: The number of steps that are remembered.
+
+    Raises:
+        InputError: If an argument is outside its range.
+
+    Example:
+        >>> optimizer = cn.LBFGS(history=20)
+    """
 
     name: ClassVar[str] = "lbfgs"
 

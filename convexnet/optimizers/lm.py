@@ -22,7 +22,20 @@ _THREADED = 600
 @dataclass
 class LevenbergMarquardt(Optimizer):
     """The Levenberg–Marquardt method. `damping` is the first multiple of the mean diagonal of JᵀJ
-    that is added to it."""
+    that is added to it.
+
+    Args:
+        steps: The budget of steps for the whole run; None sets no limit.
+        seconds: The budget of time for the whole run; None sets no limit.
+        tolerance: The relative decrease at which a stage ends; None lets the problem choose.
+        damping: The first damping.
+
+    Raises:
+        InputError: If an argument is outside its range.
+
+    Example:
+        >>> optimizer = cn.LevenbergMarquardt(steps=100)
+    """
 
     name: ClassVar[str] = "lm"
     effort: ClassVar[Effort] = Effort.SECOND_ORDER

@@ -18,6 +18,13 @@ class Objective:
 
     `resample`, if given, draws new random nodes; only stochastic methods call it. `noise` is a
     change of the loss too small for the gradient to predict; line searches give up there.
+
+    Args:
+        loss: A function from a flat vector to a scalar tensor.
+        resample: A function that draws new random nodes.
+
+    Example:
+        >>> objective = cn.Objective(lambda x: x.square().sum())
     """
 
     noise = 0.0
@@ -85,7 +92,20 @@ class LeastSquares(Objective):
 
 def check_gradient(loss: Callable[[Tensor], Tensor], x: Tensor, step: float = 1e-5) -> float:
     """Return the relative gap between autograd and a central difference along the gradient and
-    along a random direction. A right gradient of a smooth loss gives about 1e-6 or less."""
+    along a random direction. A right gradient of a smooth loss gives about 1e-6 or less.
+
+    Args:
+        loss: A function from a flat vector to a scalar tensor.
+        x: The point.
+        step: The step of the differences.
+
+    Returns:
+        The larger of the two relative gaps.
+
+    Example:
+        >>> cn.check_gradient(lambda x: x.sin().sum(), torch.ones(3, dtype=torch.float64)) < 1e-6
+        True
+    """
     objective = Objective(loss)
     value, gradient = objective.value_and_gradient(x)
     if not math.isfinite(value):

@@ -17,7 +17,7 @@ from convexnet.problems.derived import with_derived_bodies
 from convexnet.problems.energies import solution_panels
 from convexnet.problems.formula import FunctionalProblem, limit_of
 from convexnet.problems.newton.anchored import anchored_family
-from convexnet.problems.picture import Panel, outline, plain
+from convexnet.problems.picture import BEST, Panel, outline, plain
 from convexnet.search.constraints.containment import Containment
 from convexnet.search.description import Description
 from convexnet.search.setup import Setup
@@ -33,6 +33,25 @@ class Custom(FunctionalProblem):
     Give `minimize` or `maximize`: a formula, or a function of `Measurements`. `subject_to` holds
     the constraints, and `feasibility` is the relative violation up to which one counts as met. With
     `vertices` or `facets`, only polytopes with at most that many are admissible.
+
+    Args:
+        minimize: The formula or function to make least.
+        maximize: The one to make greatest, in its place.
+        subject_to: A constraint such as `diameter <= 1`, a function that must be at most 0, or a
+            list of those.
+        dim: The dimension.
+        accuracy: The relative error that the check accepts; None chooses it by the dimension.
+        feasibility: The relative violation that is tolerated.
+        vertices: Admit only polytopes with at most so many vertices.
+        facets: Admit only polytopes with at most so many facets.
+
+    Raises:
+        InputError: If a formula cannot be read, or the arguments contradict each other.
+
+    Example:
+        >>> problem = cn.Custom(maximize="area", subject_to="diameter <= 1", vertices=4)
+        >>> round(cn.solve(problem).value, 6)
+        0.5
     """
 
     name: ClassVar[str] = "custom"
@@ -110,7 +129,7 @@ class Custom(FunctionalProblem):
             if isinstance(constraint, Containment) and self.dim == 2
         }
         description = self.engine.description
-        panels = [plain(body, "Optimal shape", curves=curves)]
+        panels = [plain(body, BEST, curves=curves)]
         if description.derived:
             panels = with_derived_bodies(body, description.functions, curves)
         return panels + solution_panels(body, description, setup.solver)

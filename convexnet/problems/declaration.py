@@ -150,6 +150,10 @@ class Problem(Declaration, Method):
     """The base class of problems that are not a formula in the functionals.
 
     Such a problem is its own `Method`: a subclass writes `start`, `stage`, `check` and `tolerance`.
+
+    Example:
+        >>> all(hasattr(cn.Problem, name) for name in ("start", "stage", "check", "tolerance"))
+        True
     """
 
     def method(self) -> Method:

@@ -12,7 +12,7 @@ from convexnet.bodies.body import Body
 from convexnet.errors import Inadmissible
 from convexnet.functionals.derived.sets import ConvexSet
 from convexnet.functionals.measurements import Measurements, ShapeFunction
-from convexnet.problems.picture import Panel, plain
+from convexnet.problems.picture import BEST, Panel, plain
 from convexnet.quadrature.rule import array
 
 _MOST_CURVES, _MOST_PANELS = 5, 2
@@ -39,13 +39,13 @@ def with_derived_bodies(
         panels = [
             plain(each.polyhedron(_CORNERS[each.dim]).body(), _title(each)) for each in others
         ]
-        return [plain(body, "Optimal shape"), *panels]
+        return [plain(body, BEST), *panels]
     sets += [operand for each in sets for operand in each.operands if operand is not shape.K]
     outlines = {_title(each): each for each in sets if each.dim == 2}
     for title, each in list(outlines.items())[:_MOST_CURVES]:
         corners = array(each.polyhedron(_CORNERS[2]).corners)
         curves = curves | {title: np.vstack([corners, corners[:1]])}
-    return [plain(body, "Optimal shape", curves=curves)]
+    return [plain(body, BEST, curves=curves)]
 
 
 def _title(each: ConvexSet) -> str:

@@ -60,6 +60,18 @@ class Diagram(Problem):
 
     `x` and `y` are formulas that ignore size and position; the defaults put the ball at (1, 1). The
     solution's body is a batch of `shapes` bodies, which `members` splits into single ones.
+
+    Args:
+        dim: The dimension.
+        x: The formula along the first axis.
+        y: The formula along the second axis.
+        shapes: The number of bodies that are spread over the diagram.
+
+    Raises:
+        InputError: If an argument is outside its range.
+
+    Example:
+        >>> problem = cn.Diagram(x="area / diameter^2", y="perimeter / diameter", shapes=20)
     """
 
     name: ClassVar[str] = "diagram"

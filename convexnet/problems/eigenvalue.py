@@ -40,6 +40,21 @@ class Eigenvalue(FunctionalProblem):
     The Dirichlet eigenvalue is minimised, and so is the Robin one if its coefficient `a` is
     positive; the others are maximised. With `vertices` or `facets`, only polytopes with at most
     that many are admissible.
+
+    Args:
+        dim: The dimension.
+        accuracy: The relative error that the check accepts; None chooses it by the dimension.
+        k: The eigenvalue's index, from 1.
+        boundary: `dirichlet`, `neumann`, `steklov` or `robin`.
+        vertices: Admit only polytopes with at most so many vertices.
+        facets: Admit only polytopes with at most so many facets.
+        a: Robin's coefficient.
+
+    Raises:
+        InputError: If an argument is outside its range.
+
+    Example:
+        >>> problem = cn.Eigenvalue(k=3, boundary="neumann")
     """
 
     name: ClassVar[str] = "eigenvalue"

@@ -1,28 +1,55 @@
-"""The picture of a shape with the solutions of the user's own equations."""
+"""The picture of a shape with the solutions of its equations."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
+from collections.abc import Callable
 
 import torch
 
 from convexnet.bodies.body import Body
 from convexnet.errors import Inadmissible
+from convexnet.functionals.functional import index_in, used_in
 from convexnet.functionals.measurements import Measurements
 from convexnet.problems.picture import Panel, field_panel, solved
 from convexnet.quadrature.sphere import spread
 from convexnet.search.description import Description
+from convexnet.solvers.revolution.frusta import INSIDE
 from convexnet.solvers.solver import Solver
 
+Values = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
+
 _MOST_PANELS = 3
+_SPECTRA = ("dirichlet", "neumann", "steklov", "robin")
+
+
+def main_solution(
+    body: Body, problem: Description, solver: Solver
+) -> tuple[str, Values | None, bool]:
+    """Return the name of the highest mode in use, or else of the torsion function, with its values
+    and whether it changes its sign."""
+    inside = [t for t in problem.terms if any(each.needs in INSIDE for each in used_in([t]))]
+    if not inside:
+        return "", None, False
+    shape = Measurements(body, None, lambda: solved(body, solver, problem.abilities))
+    term = max(inside, key=lambda term: (index_in(term), term[0]))
+    boundary, k = used_in([term])[0].needs, index_in(term)
+    if boundary not in _SPECTRA or not k:
+        return "Torsion function", shape.torsion_function.values, False
+    spectrum = shape.spectrum(boundary, k, term[1][1] if isinstance(term[1], tuple) else None)
+    return f"{boundary.title()} mode {k}", functools.partial(spectrum.mode, k - 1), True
 
 
 @torch.no_grad()
 def solution_panels(body: Body, description: Description, solver: Solver) -> list[Panel]:
-    """Return a panel for each function that an energy binds: its minimiser, or its mode."""
+    """Return a panel for each function that an energy binds: its minimiser, or its mode. In
+    space, a built-in eigenvalue of the body itself gets one too."""
     if "energy" not in description.abilities:
-        return []
+        if body.dim != 3 or description.derived or description.abilities.isdisjoint(_SPECTRA):
+            return []
+        title, mode, signed = main_solution(body, description, solver)
+        return [field_panel(body, title, "u", mode, signed)] if mode else []
     shape = Measurements(body, None, lambda: solved(body, solver, description.abilities))
     for function in description.functions:
         with contextlib.suppress(Inadmissible):

@@ -46,6 +46,19 @@ class FunctionalProblem(Declaration, ReleasedHooks):
 
     By default the objective is taken to ignore size and position, so the result is saved at volume
     1 and about its centroid. `accuracy` is the relative error that the check accepts.
+
+    Args:
+        dim: The dimension.
+        accuracy: The relative error that the check accepts; None chooses it by the dimension.
+
+    Raises:
+        InputError: If an argument is outside its range.
+
+    Example:
+        >>> class Thin(cn.FunctionalProblem):
+        ...     def objective(self, shape):
+        ...         return shape.area / shape.min_width**2
+        >>> problem = Thin(dim=2)
     """
 
     maximize: ClassVar[bool] = False
@@ -79,7 +92,7 @@ class FunctionalProblem(Declaration, ReleasedHooks):
             self.scale_free,
             self.translation_free,
             self.accuracy,
-            rotation_free=self.rotation_free,
+            rotation_free=self.rotation_free and self.translation_free,
             logged=self.logged,
             exact_forms=self.exact_forms,
             reference=self.reference(),

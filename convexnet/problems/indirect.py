@@ -43,6 +43,18 @@ class IndirectProblem(Declaration, ForwardModel):
 
     `loss` is the squared `distance` from the data, or `robust`; `auto` is `robust` if there are
     gross outliers. The fit stops improving at the RMS residual `accuracy`, relative to the data.
+
+    Args:
+        dim: The dimension, 2 or 3.
+        loss: `auto`, `distance` or `robust`.
+        accuracy: The relative residual at which to stop.
+
+    Raises:
+        InputError: If an argument is outside its range.
+
+    Example:
+        >>> issubclass(cn.Lightcurves, cn.IndirectProblem)
+        True
     """
 
     name: ClassVar[str] = "indirect"
@@ -110,6 +122,24 @@ class Indirect(IndirectProblem):
     The model is a function of a shape and of the named `parameters`. As in `Observed`, `deviations`
     are the values' standard deviations, and values with the same label in `groups` may have errors
     in common.
+
+    Args:
+        model: A function of a shape and of the parameters, which returns a tensor (m,).
+        values: The measured values (m,).
+        deviations: Their standard deviations, one for all or one each.
+        groups: A label for each value.
+        parameters: The further unknowns by name, each a `Parameter` or a starting value.
+        dim: The dimension, 2 or 3.
+        loss: `auto`, `distance` or `robust`.
+        accuracy: The relative residual at which to stop.
+
+    Raises:
+        InputError: If the model does not take the parameters, or the values are not finite.
+
+    Example:
+        >>> def sizes(shape):
+        ...     return torch.stack([shape.area, shape.perimeter, shape.diameter, shape.min_width])
+        >>> problem = cn.Indirect(model=sizes, values=[6.28, 9.69, 4, 2], dim=2)
     """
 
     model: Callable[..., Tensor] | None = None

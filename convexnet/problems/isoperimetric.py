@@ -22,7 +22,18 @@ def deficit(shape: Measurements) -> Tensor:
 
 @dataclass
 class Isoperimetric(FunctionalProblem):
-    """Minimise the perimeter for a given volume. The value is the `deficit`, 0 for the ball."""
+    """Minimise the perimeter for a given volume. The value is the `deficit`, 0 for the ball.
+
+    Args:
+        dim: The dimension.
+        accuracy: The error that the check accepts.
+
+    Raises:
+        InputError: If an argument is outside its range.
+
+    Example:
+        >>> problem = cn.Isoperimetric(dim=3)
+    """
 
     name: ClassVar[str] = "isoperimetric"
     label: ClassVar[str] = "isoperimetric deficit"

@@ -38,6 +38,16 @@ class Mahler(FunctionalProblem):
     """Minimise the Mahler volume Vol(K) Vol(K°), with the polar body K° taken about the centre.
 
     `folds` imposes n-fold rotational symmetry in the plane; elsewhere use `symmetry`.
+
+    Args:
+        dim: The dimension, 2 or 3.
+        folds: The order of the rotational symmetry.
+
+    Raises:
+        InputError: If an argument is outside its range.
+
+    Example:
+        >>> problem = cn.Mahler(folds=5)
     """
 
     name: ClassVar[str] = "mahler"

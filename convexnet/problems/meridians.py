@@ -2,30 +2,21 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable
-
 import numpy as np
 import torch
-from torch import Tensor
 
 from convexnet.bodies.axis import Axis
 from convexnet.bodies.meshing import hull_mesh
 from convexnet.bodies.outline import SHORT_ON_A_MERIDIAN
 from convexnet.bodies.revolved import Revolved
 from convexnet.bodies.structure import corners_and_sides
-from convexnet.functionals.functional import index_in, used_in
-from convexnet.functionals.measurements import Measurements
 from convexnet.io.sheets import as_csv
-from convexnet.problems.picture import Panel, outline, plain, solved
+from convexnet.problems.energies import Values, main_solution
+from convexnet.problems.picture import Panel, outline, plain
 from convexnet.quadrature.rule import array, unit
 from convexnet.search.revolution.section import OnSection, Section
-from convexnet.solvers.revolution.frusta import INSIDE
 from convexnet.solvers.solver import Solver
 
-Values = Callable[[Tensor, Tensor], Tensor]
-
-_SPECTRA = ("dirichlet", "neumann", "steklov", "robin")
 _RAYS, _RADII = 360, 41
 _OVERHANG = 0.08
 """By this share of the body's length the axis stands out at each end."""
@@ -76,7 +67,7 @@ def revolution_panels(body: Revolved, problem: Section) -> list[Panel]:
         if isinstance(each, OnSection) and _same_axis(body, problem.axis)
     }
     title = section_title(body)
-    name, values, signed = _solution(body, problem)
+    name, values, signed = main_solution(body, problem, Solver())
     panel = section_panel(body, f"{name}\n{title}" if values else title, curves, values, signed)
     return beside_the_body(body, panel)
 
@@ -92,18 +83,3 @@ def beside_the_body(body: Revolved, section: Panel) -> list[Panel]:
 
 def _same_axis(body: Revolved, axis: Axis) -> bool:
     return axis.passes(array(body.center), float(body.transform.norm()))
-
-
-def _solution(body: Revolved, problem: Section) -> tuple[str, Values | None, bool]:
-    """Return the name of the highest mode in use, or else of the torsion function, with its values
-    and whether it changes its sign."""
-    inside = [t for t in problem.terms if any(each.needs in INSIDE for each in used_in([t]))]
-    if not inside:
-        return "", None, False
-    shape = Measurements(body, None, lambda: solved(body, Solver(), problem.abilities))
-    term = max(inside, key=lambda term: (index_in(term), term[0]))
-    boundary, k = used_in([term])[0].needs, index_in(term)
-    if boundary not in _SPECTRA or not k:
-        return "Torsion function", shape.torsion_function.values, False
-    spectrum = shape.spectrum(boundary, k, term[1][1] if isinstance(term[1], tuple) else None)
-    return f"{boundary.title()} mode {k}", functools.partial(spectrum.mode, k - 1), True

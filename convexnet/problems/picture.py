@@ -20,6 +20,9 @@ from convexnet.solvers.catalogue import exact_solver
 from convexnet.solvers.polar import boundary
 from convexnet.solvers.solver import Discretization, Solver
 
+BEST = "Best shape found"
+"""The title of an answer. Only a run that has converged changes it to "Optimal shape"."""
+
 
 @dataclass
 class Panel:
@@ -28,6 +31,29 @@ class Panel:
     `colours` belong to the mesh's vertices (or faces), `point_values` to `points`, and
     `field_values` to `field_points`, a grid (rows, columns, 2) in the plane. `signed` values are
     coloured from −`reach` to `reach`. A panel with a `histogram` of residuals has no mesh.
+
+    Args:
+        title: The panel's title.
+        mesh: The body's mesh.
+        label: What the colours show.
+        colours: A value for each vertex or face.
+        points: Points to draw.
+        point_values: A value for each of them.
+        field_points: A grid in the plane.
+        field_values: A value at each point of the grid.
+        on_faces: Whether the colours belong to the faces.
+        signed: Whether the colour scale is symmetric about 0.
+        reach: The end of that scale.
+        axes: The names of the axes.
+        histogram: Residuals to show in place of a mesh.
+        curves: Closed curves (n, 2) by name.
+        corners: Points (n, 2) to mark.
+        sides: Segments (n, 2, 2) to mark.
+        groups: Samples (n, 2) by name.
+
+    Example:
+        >>> square = cn.hull_of([(0, 0), (2, 0), (2, 2), (0, 2)])
+        >>> panel = cn.Panel("A square", square.mesh())
     """
 
     title: str

@@ -48,6 +48,17 @@ class Poisson(FunctionalProblem):
 
     The `source` f is parabola, pentagon, or a formula in x, y, z. The body's size and position are
     optimised too.
+
+    Args:
+        dim: The dimension, 2 or 3.
+        accuracy: The relative error that the check accepts; None chooses it by the dimension.
+        source: The right-hand side f.
+
+    Raises:
+        InputError: If an argument is outside its range.
+
+    Example:
+        >>> problem = cn.Poisson(source="x^2 + 2*y^2 - 1")
     """
 
     name: ClassVar[str] = "poisson"

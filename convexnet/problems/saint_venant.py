@@ -20,7 +20,18 @@ from convexnet.search.stage import Reference
 
 @dataclass
 class SaintVenant(FunctionalProblem):
-    """Maximise the torsional rigidity T for a given volume. The optimum is the ball."""
+    """Maximise the torsional rigidity T for a given volume. The optimum is the ball.
+
+    Args:
+        dim: The dimension, 2 or 3.
+        accuracy: The relative error that the check accepts; None chooses it by the dimension.
+
+    Raises:
+        InputError: If an argument is outside its range.
+
+    Example:
+        >>> problem = cn.SaintVenant(dim=3)
+    """
 
     name: ClassVar[str] = "saint_venant"
     label: ClassVar[str] = "T / Vol^((d+2)/d)"

@@ -24,7 +24,7 @@ from convexnet.optimizers.driver import Optimizer
 from convexnet.parallel.signals import interrupting
 from convexnet.problems.declaration import Declaration
 from convexnet.problems.meridians import revolution_panels, section_panel
-from convexnet.problems.picture import Panel, marked, plain
+from convexnet.problems.picture import BEST, Panel, marked, plain
 from convexnet.quadrature import sphere
 from convexnet.quadrature.rule import array
 from convexnet.search.driver.optima import in_words
@@ -141,6 +141,8 @@ class Prepared(Search):
         """Return the problem's picture of the best shape, and the runners-up beside it."""
         body = self.problem.members(solution.body)[0]
         first, *rest = self._own_panels(body)
+        if solution.status is Status.CONVERGED:
+            first.title = first.title.replace(BEST, "Optimal shape")
         optima = solution.metrics.get("optima", [])[1:]
         for other, found in zip(solution.runners_up[:_RUNNERS_UP], optima, strict=False):
             title = f"Runner-up: {found['value']:.7g}, {found['starts']} start(s)"
@@ -189,6 +191,23 @@ def solve(problem: Declaration, **choices: Unpack[Choices]) -> Solution:
 
     Ctrl-C ends the search at its next step, and returns the best shape so far with the status
     `interrupted`. A second Ctrl-C raises `KeyboardInterrupt`.
+
+    Args:
+        problem: A problem such as `Custom` or `Fit`.
+        choices: `parametrization`, `solver`, `optimizer` and `quadrature`, each a name or an
+            object; `symmetry`, `seed`, `restarts`, `search_seconds` and `init`, as on the command
+            line; `device` and `dtype`, as in PyTorch; `progress`; and an `observer` of the history.
+
+    Returns:
+        The `Solution`. A run that does not converge raises nothing, so look at its `status`.
+
+    Raises:
+        InputError: If a choice is unknown, or does not suit the problem.
+
+    Example:
+        >>> solution = cn.solve(cn.Custom(minimize="area / min_width^2"), seed=1)
+        >>> round(solution.value, 5)
+        0.57735
     """
     keys: dict[str, Any] = {**choices}
     shown, search = keys.pop("progress", False), prepare(problem, **keys)

@@ -50,6 +50,17 @@ class TorsionGradient(FunctionalProblem):
 
     By default the body is almost one of revolution; `symmetry=none` lifts that. The network is
     averaged over the group, which, unlike tied units, gives a sharp rim and round sides at once.
+
+    Args:
+        dim: The dimension.
+        accuracy: The relative error that the check accepts; None chooses it by the dimension.
+        constraint: `volume` or `perimeter`.
+
+    Raises:
+        InputError: If an argument is outside its range.
+
+    Example:
+        >>> problem = cn.TorsionGradient(constraint="perimeter")
     """
 
     name: ClassVar[str] = "torsion_gradient"

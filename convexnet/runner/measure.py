@@ -52,7 +52,8 @@ def main(arguments: Sequence[str]) -> None:
         default=[],
         type=Path,
         metavar="FILE",
-        help="write .obj, .stl or .ply in space, .svg or .csv in the plane, or .npz",
+        help="write .obj, .stl or .ply in space, .dxf, .svg or .csv in the plane, or .npz; of a "
+        "polytope, the vertices as .csv and the half-spaces as a name that ends in halfspaces.csv",
     )
     formats = parser.add_mutually_exclusive_group()
     formats.add_argument("--json", action="store_true", help="print JSON")
@@ -79,11 +80,15 @@ def main(arguments: Sequence[str]) -> None:
 
 
 def _report_one(read: Read, formulas: Sequence[str], options: argparse.Namespace) -> None:
+    from convexnet.bodies.export import export, refuse_unfit
+
     body, lines = read
     for line in lines:
         say(in_options(line), error=True)
     for path in options.export:
-        (body if path.suffix.lower() == ".npz" else body.mesh()).save(path)
+        refuse_unfit(body, path)
+    for path in options.export:
+        say(export(body, path), error=True)
     values = _measured(body, formulas)
     if undefined := _undefined(values):
         raise InputError(f"{undefined[0]} is not defined on this shape; correct it or leave it out")

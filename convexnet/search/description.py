@@ -20,7 +20,7 @@ from convexnet.functionals.functional import (
     used_in,
     uses_in,
 )
-from convexnet.functionals.invariance import sample
+from convexnet.functionals.invariance import ignores_shears, sample
 from convexnet.functionals.measurements import ShapeFunction
 from convexnet.functionals.tracing import traced
 from convexnet.search.constraints.constraint import Constraint
@@ -104,6 +104,12 @@ class Description:
     def derived(self) -> bool:
         """Whether bodies are made from the unknown one, or a variable is bound."""
         return bool(uses_in(self.terms))
+
+    @cached_property
+    def linear_free(self) -> bool:
+        """Whether the problem ignores the linear maps that keep the volume. No PDE does."""
+        candidate = self.rotation_free and not self.abilities
+        return candidate and ignores_shears(self.functions, self.dim)
 
     @property
     def has_polytopes(self) -> bool:

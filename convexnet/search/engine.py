@@ -185,6 +185,9 @@ class Engine(Method):
     def finish(self, body: Body, setup: Setup) -> Body:
         return self.checks.finished(body, setup, self.schedule.plans(setup)[-1])
 
+    def placed(self, body: Body, setup: Setup) -> tuple[Body, str] | None:
+        return self.checks.placed(body, setup)
+
     def check(self, body: Body, setup: Setup, level: Level) -> Estimate:
         rungs = self.checks.rungs(body, setup, self.schedule.plan(setup, level))
         return self.checks.estimate(rungs, level.course)

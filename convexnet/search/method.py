@@ -101,6 +101,10 @@ class Method:
         """Return the body as it is checked and saved."""
         return body
 
+    def placed(self, body: Body, setup: Setup) -> tuple[Body, str] | None:
+        """Return the answer in a standard position, with its name, if the problem allows one."""
+        return None
+
     def check(self, body: Body, setup: Setup, level: Level) -> Estimate:
         """Recompute the value on a finer discretisation that differs from the stage's."""
         raise NotImplementedError

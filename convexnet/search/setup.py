@@ -49,6 +49,18 @@ class Parametrization(Settings):
 
     `network` replaces the paper's network by one of your own. It is a class or a function that is
     called with `dim`, and returns a sublinear `nn.Module` from points (n, d) to values (n,).
+
+    Args:
+        kind: `gauge`, `support` or `auto`.
+        units: The number of the network's units.
+        symmetrize: `orbit`, `average` or `auto`.
+        network: The class or function that makes a network of your own.
+
+    Raises:
+        InputError: If an argument is outside its range.
+
+    Example:
+        >>> parametrization = cn.Parametrization("support", units=32)
     """
 
     section: ClassVar[str] = "parametrization"
@@ -86,6 +98,21 @@ class Setup:
 
     `group` holds the matrices (g, d, d) of the imposed symmetry, and `like` is a tensor that
     carries the device and dtype of training.
+
+    Args:
+        dim: The dimension. A run makes its setup, and hands it to a `Problem`.
+        parametrization: The kind and the size of the network.
+        quadrature: The kind of rule on the sphere.
+        solver: The solver of PDEs.
+        trainer: What runs the minimisations within the budget.
+        group: The imposed symmetry.
+        like: A tensor of the training's device and dtype.
+        seed: The run's seed.
+        names_training: Whether the user has chosen how to train.
+
+    Example:
+        >>> def start(setup: cn.Setup, number: int) -> cn.Body:
+        ...     return setup.random(16, setup.seed + number, 0.5)
     """
 
     dim: int

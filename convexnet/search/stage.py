@@ -40,7 +40,17 @@ class Course:
 @dataclass
 class Level:
     """How far a candidate has come. `index` counts the stages that it has passed, and `refinement`
-    the checks that it has failed. `memory` is for a method of the user's own, as JSON."""
+    the checks that it has failed. `memory` is for a method of the user's own, as JSON.
+
+    Args:
+        index: The number of stages that have been passed.
+        refinement: The number of checks that have failed.
+        course: What the built-in engine carries from stage to stage.
+        memory: What a method of your own carries.
+
+    Example:
+        >>> nodes = 100 * 2 ** cn.Level(index=2).index
+    """
 
     index: int = 0
     refinement: int = 0
@@ -55,6 +65,24 @@ class Stage:
     `body` and `value` give the shape and its training value at a point. `describe` gives the
     numbers to log at an iterate, at no cost. `steps` is counted in quasi-Newton steps. `method`
     replaces the user's optimizer, and `close` runs at the end, with the best point.
+
+    Args:
+        objective: The loss.
+        start: The first point.
+        body: The function from a point to its shape.
+        value: The function from a point to its training value.
+        describe: The function from an iterate to the numbers to log.
+        steps: The most steps.
+        tolerance: The relative decrease at which to end.
+        goal: The loss at which to end.
+        method: An optimizer in place of the user's.
+        close: What to call with the best point.
+        window: The steps over which the tolerance counts.
+
+    Example:
+        >>> shapes = cn.Coordinates(cn.GaugeBody(cn.SublinearNet(2)))
+        >>> loss = cn.Objective(lambda x: (shapes(x).volume() - 1) ** 2)
+        >>> stage = cn.Stage(loss, shapes.start, shapes, loss.value, lambda best: {}, steps=50)
     """
 
     objective: Objective
@@ -78,6 +106,19 @@ class Estimate:
     `violation` is by how much constraints fail, beyond their tolerance. A `finding` ends the
     search with that message; `notes` are passed on to the user. Shapes are compared by their
     value, or by `rank` (smaller is better) where the value must not take part in the choice.
+
+    Args:
+        value: The shape's value.
+        error: The estimate of that value's error.
+        metrics: Further numbers for the result, as JSON.
+        violation: By how much the constraints fail.
+        finding: Why the search should end.
+        notes: Warnings for the user.
+        rank: What shapes are compared by, in place of the value.
+        handicap: What the value may owe to a tolerated violation.
+
+    Example:
+        >>> estimate = cn.Estimate(3.14159, 1e-5, notes=["the mesh is coarse"])
     """
 
     value: float
@@ -93,7 +134,15 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Reference:
-    """A published value."""
+    """A published value.
+
+    Args:
+        value: The number.
+        source: Where it was published.
+
+    Example:
+        >>> reference = cn.Reference(8.0, "the square; Mahler")
+    """
 
     value: float
     source: str

@@ -58,7 +58,23 @@ class Automatic(SizedSolver):
 
 def register_solver(kind: Kind) -> Kind:
     """Decorate a `Solver` class, to have it chosen for the `abilities` that no earlier one has, and
-    as a second method for the others."""
+    as a second method for the others.
+
+    Args:
+        kind: A subclass of `Solver`, with a `name`, `abilities` and `dims`.
+
+    Returns:
+        The class.
+
+    Raises:
+        InputError: If one of those is missing, or the name is that of a built-in solver.
+
+    Example:
+        >>> class Finer(cn.Spectral):
+        ...     name = "finer"
+        >>> cn.register_solver(Finer) is Finer
+        True
+    """
     if not (kind.abilities and kind.dims) or kind.name in ("none", "auto"):
         raise InputError(
             f"{kind.__name__} cannot be registered; give it a name, abilities and dims"

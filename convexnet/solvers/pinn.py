@@ -33,6 +33,19 @@ class PINN(Solver):
     `points` Gauss points.
 
     Before the shape moves, the state takes `warmup` L-BFGS steps, and more at higher levels.
+
+    Args:
+        width: The neurons in each hidden layer.
+        depth: The number of hidden layers.
+        activation: The name of the activation function.
+        points: About the number of quadrature points.
+        warmup: The state's steps before the shape moves.
+
+    Raises:
+        InputError: If an argument is outside its range.
+
+    Example:
+        >>> solver = cn.PINN(width=16, depth=2)
     """
 
     name: ClassVar[str] = "pinn"

@@ -47,7 +47,20 @@ KERNELS: dict[str, Callable[[Tensor], tuple[Tensor, Tensor]]] = {
 class RBF(SizedSolver):
     """The Galerkin method with radial basis functions. `degree` is that of the added polynomials.
     `penalty` is relative to the stiffness, and grows with the resolution, so that its own error
-    falls too."""
+    falls too.
+
+    Args:
+        resolution: The factor on the size of every discretisation.
+        kernel: `multiquadric`, `gaussian`, `polyharmonic` or `wendland`.
+        degree: The degree of the added polynomials.
+        penalty: The weight of the boundary condition.
+
+    Raises:
+        InputError: If an argument is outside its range.
+
+    Example:
+        >>> solver = cn.RBF(kernel="wendland")
+    """
 
     name: ClassVar[str] = "rbf"
     abilities: ClassVar[tuple[str, ...]] = (

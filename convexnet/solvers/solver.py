@@ -29,6 +29,12 @@ class Field:
     """A solution of −Δu = f with u = 0 on the boundary.
 
     `integral` is ∫u. `bound`, where the method has one, limits the error of u at every point.
+
+    Example:
+        >>> square = cn.hull_of([(0, 0), (2, 0), (2, 2), (0, 2)])
+        >>> field = cn.Measurements(square).torsion_function
+        >>> round(field.integral.item(), 3)
+        0.562
     """
 
     integral: Tensor
@@ -49,6 +55,18 @@ class Spectrum(NamedTuple):
 
     `quotients` maps mixtures (m, k) of the modes to their Rayleigh quotients, if the method can.
     Where a symmetry repeats eigenvalues, `distinct` lists the first index of each.
+
+    Args:
+        values: The eigenvalues.
+        mode: The function that evaluates an eigenfunction.
+        quotients: The function that gives Rayleigh quotients.
+        distinct: The first index of each repeated eigenvalue.
+
+    Example:
+        >>> body = cn.GaugeBody(cn.SublinearNet(2))
+        >>> spectrum = cn.Spectral().discretize(body).spectrum(body, 2, "dirichlet")
+        >>> bool(spectrum.values[0] < spectrum.values[1])
+        True
     """
 
     values: Tensor
@@ -60,7 +78,13 @@ class Spectrum(NamedTuple):
 class Discretization:
     """A solver at one resolution, adapted to a body. `state` holds a method's own trainable
     numbers, if it trains any along with the shape. `sharpest` is the |W| up to which it resolves a
-    body's edges."""
+    body's edges.
+
+    Example:
+        >>> ball = cn.GaugeBody(cn.SublinearNet(2))
+        >>> isinstance(cn.Spectral().discretize(ball), cn.Discretization)
+        True
+    """
 
     state: Tensor | None = None
     sharpest: float = math.inf
@@ -93,7 +117,12 @@ class Discretization:
 
 @dataclass
 class Solver(Settings):
-    """A PDE method; this base class is `solver=none`. `resolution` scales every level's size."""
+    """A PDE method; this base class is `solver=none`. `resolution` scales every level's size.
+
+    Example:
+        >>> cn.Solver().name
+        'none'
+    """
 
     section: ClassVar[str] = "solver"
     name: ClassVar[str] = "none"

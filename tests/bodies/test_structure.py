@@ -17,7 +17,8 @@ TURN = Rotation.random(random_state=1).as_matrix()
 def test_a_triangle_in_words():
     words = in_words({"structure": structure(hull_of(circle(3) + 5))})
     assert words == [
-        "shape: 3 corners of 60.000°, 3 equal sides of length 1.73205; symmetry: dihedral3"
+        "shape: equilateral triangle, 3 corners of 60.000°, 3 equal sides of length 1.73205; "
+        "symmetry: dihedral3"
     ]
 
 
@@ -43,9 +44,9 @@ def test_polytopes_are_counted(points, vertices, facets, order):
 def test_smooth_bodies():
     assert structure(ellipsoid(GaugeBody, [2.0, 2, 2]))["radius"] == pytest.approx(2)
     assert structure(ellipsoid(GaugeBody, [2.0, 1, 1]))["symmetry"] == "revolution"
-    assert structure(lumpy(GaugeBody, 2)) == {
-        "smooth": True, "corners": 0, "sides": 0, "arcs": 0, "symmetry": "none"
-    }  # fmt: skip
+    found = structure(lumpy(GaugeBody, 2))
+    assert [found[key] for key in ("corners", "sides", "arcs", "curves")] == [0, 0, 0, 1]
+    assert found["smooth"] and found["symmetry"] == "none" and "name" not in found
 
 
 def test_an_almost_symmetric_polytope_is_made_symmetric():

@@ -37,6 +37,17 @@ class Polyhedron:
     """A convex polytope of any dimension from 1 up. Make one `of_points` or `of_planes`.
 
     `corners` (n, d) are its vertices, in the plane counter-clockwise, and `planes` its facets.
+
+    Args:
+        dim: The dimension.
+        corners: The vertices.
+        planes: The facets.
+        inside: A point inside.
+
+    Example:
+        >>> triangle = cn.Polyhedron.of_points(torch.eye(3, 2, dtype=torch.float64))
+        >>> len(triangle.corners)
+        3
     """
 
     def __init__(

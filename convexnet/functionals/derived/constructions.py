@@ -42,6 +42,17 @@ def construction(function: Function) -> Function:
     An argument without an annotation is a body. Annotate a number as `float`, a whole one as `int`,
     and a point or a direction as `Tensor`. A formula hands numbers over as tensors. A function that
     returns a number or a point must say so in the same way.
+
+    Args:
+        function: The function, whose name becomes that in formulas.
+
+    Returns:
+        The function, which can still be called.
+
+    Example:
+        >>> @cn.construction
+        ... def central_part(A):
+        ...     return 0.5 * (A - A)
     """
 
     @functools.wraps(function)

@@ -46,6 +46,21 @@ class ConvexSet:
 
     `A + B`, `-A`, `A - B`, `t * A` and `A + p` are Minkowski's, with a number t and a point p.
     Functionals and constructions are its attributes: `A.volume`, `A.dirichlet(1)`, `A.polar()`.
+
+    Args:
+        shape: The `Measurements` of the unknown body. Formulas make these sets; take `shape.K`.
+        dim: The dimension of the set.
+        make: The function that builds it.
+        name: How it is written in messages.
+        operands: What it is made from.
+        curved: Whether it may have curved parts.
+        sampled: Whether it is known only at sampled directions.
+
+    Example:
+        >>> square = cn.hull_of([(0, 0), (2, 0), (2, 2), (0, 2)])
+        >>> K = cn.Measurements(square).K
+        >>> round((K - K).volume.item(), 6)
+        16.0
     """
 
     __array_ufunc__ = None

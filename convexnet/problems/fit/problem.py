@@ -50,6 +50,31 @@ class Fit(Problem):
     `loss` is the squared `distance`, the `paper`'s (p − 1)², or a `robust` one that gives up on
     outliers; `auto` is `robust` if the data has gross outliers, else `distance`. The fit stops
     improving at the RMS residual `accuracy`, relative to the data's size.
+
+    Args:
+        dim: The dimension; by default that of the data, or 3.
+        target: `ball`, `cube` or `octahedron`, to sample if there is no data.
+        noise: The standard deviation of that sample's noise.
+        samples: The size of that sample.
+        data: A file, or an array of points or of a mask.
+        measurement: `points`, `radius`, `support`, `width` or `planes`, where the file leaves it
+            open.
+        loss: `auto`, `distance`, `paper` or `robust`.
+        accuracy: The relative residual at which to stop.
+        columns: The columns to use, by name or counted from 1.
+        decimal: `point` or `comma`, where the file leaves its decimal mark open.
+        skip_nan: Whether to leave out rows with a gap, rather than refuse them.
+        spacing: A mask's pixel sizes along x, y and z.
+        object: Which of a file's objects to fit, or `all`.
+
+    Raises:
+        InputError: If the data cannot be read or used, or an argument is outside its range.
+
+    Example:
+        >>> angles = np.linspace(0, 2 * np.pi, 60, endpoint=False)
+        >>> points = np.column_stack([2 * np.cos(angles), np.sin(angles)])
+        >>> round(cn.solve(cn.Fit(data=points)).metrics["volume"], 3)
+        6.283
     """
 
     name: ClassVar[str] = "fit"

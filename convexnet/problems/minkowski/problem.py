@@ -19,6 +19,21 @@ class Minkowski(Problem):
 
     Data must satisfy the closing condition; `project` removes a defect of any size. `accuracy` is
     the error at which the search stops. The class that is built depends on the kind of input.
+
+    Args:
+        dim: The dimension, 2 to 4; by default that of the data, or 3.
+        curvature: The Gauss curvature, as a formula in the normal; by default the paper's.
+        data: A file of facet normals and areas, in its place.
+        project: Whether to solve the nearest problem that meets the closing condition.
+        accuracy: The error at which to stop.
+        columns: The columns to use, by name or counted from 1.
+        decimal: `point` or `comma`, where the file leaves its decimal mark open.
+
+    Raises:
+        InputError: If the formula or the data cannot be read, or misses the closing condition.
+
+    Example:
+        >>> problem = cn.Minkowski(dim=2, curvature="1 + x^2")
     """
 
     name: ClassVar[str] = "minkowski"

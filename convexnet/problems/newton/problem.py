@@ -22,6 +22,17 @@ class Newton(FunctionalProblem):
 
     Particles fall along the z axis, and each hits the body once. With u the height of its surface,
     the resistance is ∫ 1/(1 + |∇u|²) over the disc.
+
+    Args:
+        dim: Always 3.
+        accuracy: The relative error that the check accepts; None chooses it by the dimension.
+        height: The body's height.
+
+    Raises:
+        InputError: If an argument is outside its range.
+
+    Example:
+        >>> problem = cn.Newton(height=1.5)
     """
 
     name: ClassVar[str] = "newton"

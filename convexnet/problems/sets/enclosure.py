@@ -22,6 +22,21 @@ class Enclosure(SetProblem):
     coverage if new points are exchangeable with them. With `coverage=1` the set holds all given
     points, and nothing is promised of others. The value is the volume, and `accuracy` is the
     relative error bar to aim for where that is sampled.
+
+    Args:
+        data: A table, an array (n, d) or a data frame, with a sample in each row.
+        coverage: The share of future points to hold.
+        accuracy: The relative error bar to aim for in a sampled volume.
+        columns: The columns to use, by name or counted from 1.
+        decimal: `point` or `comma`, where the file leaves its decimal mark open.
+        skip_nan: Whether to leave out rows with a gap, rather than refuse them.
+
+    Raises:
+        InputError: If the data cannot be read or used, or an argument is outside its range.
+
+    Example:
+        >>> points = np.random.default_rng(0).exponential(size=(500, 2))
+        >>> problem = cn.Enclosure(points, coverage=0.8)
     """
 
     name: ClassVar[str] = "enclosure"

@@ -22,6 +22,22 @@ class Membership(SetProblem):
     feasible mean inside; `inside` names any other such label. `false_inside` bounds the share of
     future points outside that are taken for inside, if they are exchangeable with those in the
     data. The value is the share of held-out points that the set gets wrong.
+
+    Args:
+        data: A table, an array (n, d) or a data frame, with a point in each row.
+        labels: The column of the labels, or a label for each row.
+        inside: The label of the points inside.
+        false_inside: The bound on the share of points outside that are taken for inside.
+        columns: The columns to use, by name or counted from 1.
+        decimal: `point` or `comma`, where the file leaves its decimal mark open.
+        skip_nan: Whether to leave out rows with a gap, rather than refuse them.
+
+    Raises:
+        InputError: If the data cannot be read or used, or an argument is outside its range.
+
+    Example:
+        >>> points = np.random.default_rng(0).normal(size=(500, 2))
+        >>> problem = cn.Membership(points, np.abs(points).sum(1) < 1)
     """
 
     name: ClassVar[str] = "membership"

@@ -9,11 +9,13 @@ import numpy as np
 from torch import Tensor
 
 from convexnet.bodies.body import Body
+from convexnet.bodies.position import isotropic, mapped, upright_rotation
 from convexnet.functionals.estimates import estimated, ladder
 from convexnet.functionals.functional import label
 from convexnet.functionals.measurements import Measurements
 from convexnet.networks.modules import size_of
 from convexnet.quadrature.rule import array
+from convexnet.quadrature.sphere import spread
 from convexnet.search.checking.second_method import seconded
 from convexnet.search.constraints.lagrangian import Lagrangian
 from convexnet.search.description import Description
@@ -35,6 +37,8 @@ LAXITY, _SMOOTHNESS = 30, 1e-10
 on an exact form to be preferred. Both are relative to the value."""
 _ACCURACY = {2: 1e-4, 3: 1e-3, 4: 2e-3}
 """The relative error that is accepted: what the last stage reaches on a body with corners."""
+_IMPOSED = 1e-9
+"""An imposed symmetry holds to this relative error."""
 _TRUE_GAIN = 30
 """A body that degenerates for a gain of fewer errors has only found the solver's weak spot."""
 _POLYTOPE_STEP = 1.3
@@ -94,6 +98,23 @@ class Check:
             -factor * shape.centroid_offset if problem.translation_free else factor * body.center
         )
         return body.scaled(factor).replace(center=center)
+
+    def placed(self, body: Body, setup: Setup) -> tuple[Body, str] | None:
+        """Return the body upright if the problem ignores rotations, and isotropic if it ignores
+        linear maps. An imposed symmetry stays in the user's coordinates."""
+        problem = self.description
+        if not problem.rotation_free or body.meridian:
+            return None
+        name = "upright"
+        if problem.linear_free:
+            body, name = isotropic(body), "isotropic"
+        turned, u = mapped(body, upright_rotation(body)), spread(body.dim, 20)
+        heights = array(turned.support(u)) - u @ array(turned.centroid())
+        for images in u @ setup.group:
+            own = array(turned.support(images)) - images @ array(turned.centroid())
+            if not np.allclose(own, heights, rtol=_IMPOSED, atol=0):
+                return (body, name) if problem.linear_free else None
+        return turned, name
 
     def estimate(self, rungs: list[Measurements], course: Course) -> Estimate:
         problem, fine = self.description, rungs[-1]

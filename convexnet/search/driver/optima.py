@@ -14,6 +14,10 @@ from convexnet.status import known_range, with_error
 
 _NOTABLE_CORE = 0.02
 """The summary warns if so large a share of a body's radius hardly matters to its volume."""
+_POSITIONS = {
+    "upright": "the shape is saved with its mirrors and its long axis along the coordinates",
+    "isotropic": "the problem ignores linear maps, so the shape is saved in isotropic position",
+}
 
 
 @dataclass
@@ -63,6 +67,8 @@ def in_words(metrics: dict[str, Any], value: float = 0.0, error: float = 0.0) ->
         lines += _of_revolution(found) if "meridian" in found else [_general(found)]
         if "revolution" in metrics:
             lines.append(_why_revolution(metrics["revolution"], "meridian" in found, value))
+    if "position" in metrics:
+        lines.append(_POSITIONS[metrics["position"]])
     if "tight" in metrics:
         lines.append(f"tight constraints: {', '.join(metrics['tight']) or 'none'}")
     if metrics.get("optima") and metrics["starts"] > 1:
@@ -71,7 +77,11 @@ def in_words(metrics: dict[str, Any], value: float = 0.0, error: float = 0.0) ->
 
 
 def _general(found: dict[str, Any]) -> str:
-    return f"shape: {_shape(found)}; symmetry: {found['symmetry']}"
+    return f"shape: {_named(found)}{_shape(found)}; symmetry: {found['symmetry']}"
+
+
+def _named(found: dict[str, Any]) -> str:
+    return f"{found['name']}, " if "name" in found else ""
 
 
 def _of_revolution(found: dict[str, Any]) -> list[str]:
@@ -92,7 +102,8 @@ def _of_revolution(found: dict[str, Any]) -> list[str]:
             "volume, so the ends there, and the length, are loose unless a constraint holds them"
         )
     return [
-        f"shape: of {sizes}, about the axis {line}; symmetry: {found['symmetry']}{central}",
+        f"shape: {_named(found)}of {sizes}, about the axis {line}; "
+        f"symmetry: {found['symmetry']}{central}",
         f"meridian: {parts}",
     ]
 
@@ -140,7 +151,7 @@ def _starts(optima: list[dict[str, Any]], total: int) -> str:
 
 def _shape(found: dict[str, Any]) -> str:
     if found["smooth"]:
-        return "smooth" if "radius" not in found else f"a ball of radius {found['radius']:.7g}"
+        return "smooth" if "radius" not in found else f"of radius {found['radius']:.7g}"
     if found.get("own_network"):
         return "not smooth at the scale of 0.001 of its size; its parts are not counted"
     if found.get("ambiguous"):
@@ -148,7 +159,7 @@ def _shape(found: dict[str, Any]) -> str:
     if "corners" not in found:
         counts = f"{found['vertices']} vertices, {found['facets']} facets"
         if "curved" not in found:
-            return counts
+            return counts + _kinds_of_facets(found.get("facets_by_vertices", {}))
         flat = f" with {found['flat_sides']} flat side(s)" if found["flat_sides"] else ""
         return f"curved{flat}, saved as a polytope of {counts}"
     # An arc's ends can slide at almost no cost, so with arcs fewer digits are known.
@@ -161,6 +172,11 @@ def _shape(found: dict[str, Any]) -> str:
     count = found.get("curves", 0)
     curves = f"{count} curved {'parts' if count > 1 else 'part'} of varying radius" if count else ""
     return ", ".join(part for part in (corners, sides, arcs, curves) if part)
+
+
+def _kinds_of_facets(counts: dict[str, int]) -> str:
+    listing = ", ".join(f"{count} with {vertices}" for vertices, count in counts.items())
+    return f" ({listing} vertices)" if counts else ""
 
 
 def _evened(sizes: list[float], spread: float) -> list[float]:

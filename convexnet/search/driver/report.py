@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
 from typing import Any
@@ -11,6 +12,7 @@ import torch
 from convexnet.bodies.body import Body
 from convexnet.bodies.storage import moved
 from convexnet.bodies.structure import structure
+from convexnet.optimizers.objective import BREAKDOWNS
 from convexnet.search.checking.judge import SLACK
 from convexnet.search.checking.optimality import OptimalityTest
 from convexnet.search.driver.optima import distinct
@@ -43,13 +45,17 @@ class Report:
         record, *others = sorted(self.state.offers(), key=self.judge.rank)
         self.method, owner = self.judge.method_for(record.body), self.state.owner_of(record)
         latest = owner.latest if owner and owner.latest else record
+        level = self.state.level_of(record) or Level()
         if self.interrupted:
             record = min(record, latest, key=self.judge.score)
         elif math.isfinite(record.estimate.value):
-            record = self._confirmed(record)
+            record = self._confirmed(record, level)
         status, message = self._verdict(record, latest)
         estimate, runners_up = record.estimate, list[Body]()
         metrics = estimate.metrics | self._remaining(record) | self.test.leaving.metrics(record)
+        if status.ok and not estimate.finding:
+            record, placed = self._placed(record, level)
+            metrics |= placed
         if self.method.surveys and math.isfinite(estimate.value):
             survey, runners_up = self._survey(record, [*others, *self.state.retired])
             metrics |= survey
@@ -68,8 +74,19 @@ class Report:
             runners_up,
         )
 
-    def _confirmed(self, record: Record) -> Record:
-        level = self.state.level_of(record) or Level()
+    def _placed(self, record: Record, level: Level) -> tuple[Record, dict[str, Any]]:
+        """Return the answer in its standard position, and the metrics that it has there. It stays
+        as it is unless the check finds the same value."""
+        old = record.estimate
+        with contextlib.suppress(*BREAKDOWNS):
+            if found := self.method.placed(record.body, self.setup):
+                new = self.method.check(found[0], self.setup, level)
+                if abs(new.value - old.value) <= old.error + new.error and not new.violation:
+                    metrics = new.metrics | {"position": found[1]}
+                    return dataclasses.replace(record, body=found[0]), metrics
+        return record, {}
+
+    def _confirmed(self, record: Record, level: Level) -> Record:
         estimate = self.method.confirm(record.body, self.setup, level, record.estimate)
         record = dataclasses.replace(record, estimate=estimate)
         record.confirmed = record.confirmed and estimate.error <= self.judge.tolerance(record)

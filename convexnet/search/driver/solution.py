@@ -14,7 +14,31 @@ from convexnet.status import Status
 
 @dataclass(frozen=True)
 class Solution:
-    """The outcome of a search. `value` and `error` are those of `body`, from the check."""
+    """The outcome of a search. `value` and `error` are those of `body`, from the check.
+
+    Args:
+        body: The best shape.
+        value: Its checked value.
+        error: The estimate of that value's error.
+        training_value: The value on the optimiser's own discretisation.
+        status: How the run ended; use the value only if `status.ok`.
+        message: The same in words, with a remedy.
+        reference: The published value, if there is one.
+        evaluations: How often the objective was computed.
+        seconds: The time of the search.
+        metrics: Further numbers, as in `result.json`.
+        notes: Warnings.
+        runners_up: The bodies of the other local optima.
+        problem: The problem's name.
+        label: What the value is.
+        details: The further lines of the summary.
+        panels: The function that gives what `plot` draws.
+
+    Example:
+        >>> solution = cn.solve(cn.Custom(maximize="area / diameter^2", vertices=3))
+        >>> solution.status.ok, solution.metrics["structure"]["name"]
+        (True, 'equilateral triangle')
+    """
 
     body: Body
     value: float

@@ -84,7 +84,16 @@ class Trials:
 
 class TrialFunction:
     """A function that ranges over H1 or H10. Inside an integrand of the points x, `u(x)` are its
-    values (...) and `u.gradient(x)` its gradients (..., d)."""
+    values (...) and `u.gradient(x)` its gradients (..., d).
+
+    Args:
+        trials: The space that it belongs to. `shape.eigenvalue` and its like make these functions.
+        number: Its place among the bound functions.
+
+    Example:
+        >>> def energy(shape, u: cn.TrialFunction):
+        ...     return shape.integral(lambda x: u.gradient(x).square().sum(-1))
+    """
 
     def __init__(self, trials: Trials, number: int) -> None:
         self._trials, self._number = trials, number

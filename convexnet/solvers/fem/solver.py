@@ -38,7 +38,18 @@ from convexnet.solvers.spectral.solver import Spectral
 @dataclass
 class FEM(SizedSolver):
     """The finite element method. `mesh` is the mapped `ball`, or in the plane one that `gmsh`
-    makes. Either is made once a stage, and then moves with the boundary."""
+    makes. Either is made once a stage, and then moves with the boundary.
+
+    Args:
+        resolution: The factor on the size of every discretisation.
+        mesh: `ball` or `gmsh`.
+
+    Raises:
+        InputError: If an argument is outside its range.
+
+    Example:
+        >>> solver = cn.FEM(resolution=2)
+    """
 
     name: ClassVar[str] = "fem"
     abilities: ClassVar[tuple[str, ...]] = ("torsion", "ritz", "poisson", "dirichlet", "neumann")

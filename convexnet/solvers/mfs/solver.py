@@ -42,6 +42,18 @@ class MFS(SizedSolver):
 
     `offset` is their distance in units of their spacing; null takes the one with the least error.
     With a `tolerance`, sources are added until the error bound, relative to max u, meets it.
+
+    Args:
+        resolution: The factor on the size of every discretisation.
+        placement: `dilation` or `normal`.
+        offset: The sources' distance from the boundary.
+        tolerance: The relative error bound to reach.
+
+    Raises:
+        InputError: If an argument is outside its range.
+
+    Example:
+        >>> solver = cn.MFS(placement="normal", tolerance=1e-8)
     """
 
     name: ClassVar[str] = "mfs"

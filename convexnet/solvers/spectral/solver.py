@@ -33,7 +33,17 @@ from convexnet.solvers.spectral.space import ProductSpace
 @dataclass
 class Spectral(SizedSolver):
     """The spectral Galerkin method: polynomials in the radius times Fourier modes, piecewise
-    polynomials or spherical harmonics."""
+    polynomials or spherical harmonics.
+
+    Args:
+        resolution: The factor on the size of every discretisation.
+
+    Raises:
+        InputError: If an argument is outside its range.
+
+    Example:
+        >>> solver = cn.Spectral(resolution=2)
+    """
 
     name: ClassVar[str] = "spectral"
     abilities: ClassVar[tuple[str, ...]] = (*ABILITIES, "energy")
