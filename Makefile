@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 LOWEST := .venv-lowest
 
-.PHONY: help install run test test-ci test-slow test-gpu test-lowest lint format manual gallery paper optima compare calibration records derived equations revolution asteroids proofs coverage sets bench
+.PHONY: help install run test test-ci test-slow test-gpu test-lowest lint format manual site gallery paper optima compare calibration records derived equations revolution asteroids proofs coverage sets bench
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## /{printf "  make %-12s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -48,6 +48,11 @@ test-lowest: $(LOWEST)/.installed ## Run a smoke test with every dependency at i
 
 manual: $(READY) ## Run every example of the README and the manual in full
 	$(BIN)/python -m experiments.manual $(ARGS)
+
+site: $(READY) ## Build the manual and the API reference into a searchable site, in outputs/site
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[site]"
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs/site . outputs/site
+	echo '<meta http-equiv="refresh" content="0; url=docs/site/index.html">' > outputs/site/index.html
 
 gallery: $(READY) ## Solve the gallery's problems, and rewrite its values and pictures
 	$(BIN)/python -m experiments.manual --update gallery
