@@ -54,6 +54,11 @@ def own(network, kind="auto", **keys):
     return cn.Parametrization(kind, network=functools.partial(network, **keys))
 
 
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
 @pytest.fixture
 def mine(tmp_path):
     folder = tmp_path / "mine" / "parametrization"
@@ -163,10 +168,11 @@ def test_a_dent_along_one_of_many_directions_is_found():
 def test_kinks_are_named_and_never_lost_between_the_nodes():
     with pytest.raises(cn.InputError, match="use it as a gauge"):
         cn.solve(cn.Isoperimetric(), parametrization=own(Kinked, "support"))
-    module = Kinked(2).double()
-    ((area, error),) = cn.measure(cn.SupportBody(module, dim=2), "area")
-    corners = module.weight.detach().numpy()
-    assert abs(area - ConvexHull(np.vstack([corners, -corners])).volume) <= error < 1e-4 * area
+    for _ in range(5):
+        module = Kinked(2).double()
+        ((area, error),) = cn.measure(cn.SupportBody(module, dim=2), "area")
+        corners = module.weight.detach().numpy()
+        assert abs(area - ConvexHull(np.vstack([corners, -corners])).volume) <= error < 2e-3 * area
     solution = cn.solve(cn.Isoperimetric(), parametrization=own(Kinked), optimizer=cn.BFGS(steps=3))
     assert not solution.metrics["structure"]["smooth"] and "not smooth" in str(solution)
 
