@@ -62,6 +62,7 @@ def test_every_functional_has_a_closed_form_here():
     elsewhere |= {"_composite", "_derived"}  # test_derived
     elsewhere |= {"_fixed_energy", "_free_energy"}  # test_energies
     elsewhere |= {"capacity", "drag"}  # test_exterior
+    elsewhere |= {"inertia_x", "inertia_y", "inertia_z", "inertia_xy"}  # test_description
     assert {formula.split("(")[0] for formula in values} == set(FUNCTIONALS) - elsewhere
 
 

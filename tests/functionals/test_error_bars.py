@@ -43,8 +43,10 @@ GEOMETRIC = [
     "norm(centroid(john(K)) - centroid(K)) / {r}",
     "dot(centroid(loewner(K)) - centroid(K), ({u})) / {r}",
 ]
+MOMENTS = ["(inertia_x + inertia_y + inertia_z) / volume^(5/3)"]
 PLANE = [
     "cheeger * {r}",
+    "(inertia_x * inertia_y - inertia_xy^2) / area^4",
     "area(K + turned(K, 1)) / area",
     "area(inscribed(K, 3)) / area",
     "area(circumscribed(K, 4)) / area",
@@ -103,7 +105,7 @@ def assert_invariant(formulas, dim, seed, moves):
 
 
 def test_every_functional_and_construction_is_listed():
-    words = set(re.findall(r"\w+", " ".join(GEOMETRIC + PLANE + SOLVED + IN_SPACE)))
+    words = set(re.findall(r"\w+", " ".join(GEOMETRIC + MOMENTS + PLANE + SOLVED + IN_SPACE)))
     public = {name for name in (*BUILT_IN, *CONSTRUCTIONS) if not name.startswith("_")}
     own = {name for name, each in CONSTRUCTIONS.items() if "convexnet" not in each.__module__}
     assert public - own - words == {"willmore"}  # It is infinite on a polytope.
@@ -116,7 +118,7 @@ def test_geometry_in_the_plane(seed):
 
 @pytest.mark.ci
 def test_geometry_in_space():
-    assert_invariant(GEOMETRIC, 3, 0, ["all, small", "all, large"])
+    assert_invariant(GEOMETRIC + MOMENTS, 3, 0, ["all, small", "all, large"])
 
 
 @pytest.mark.ci

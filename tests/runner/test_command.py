@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from hydra import compose, initialize_config_dir
@@ -23,6 +24,14 @@ def light_curves(folder):
     return [f"problem.data='{folder / 'curves.txt'}'", "problem.period=6"]
 
 
+def samples(folder, labelled):
+    """Likewise for the sets from samples."""
+    points = np.random.default_rng(0).normal(size=(200, 2))
+    np.savetxt(folder / "samples.txt", np.c_[points, np.abs(points).sum(1) < 1.5])
+    keys = ["problem.labels=3"] if labelled else ["problem.columns=[1,2]"]
+    return [f"problem.data='{folder / 'samples.txt'}'", *keys]
+
+
 def test_a_run_writes_its_folder(command):
     run = command("problem.curvature=2")
     names = "result.json shape.npz shape.obj history.csv checkpoint.npz shape.png shape.pdf"
@@ -40,6 +49,8 @@ def test_every_config_builds_its_class_with_the_defaults_of_python(group, option
     needed = {"custom": ["problem.minimize=perimeter/sqrt\\(volume\\)"]}.get(option, [])
     if option == "lightcurves":
         needed = light_curves(tmp_path)
+    if option in ("enclosure", "membership"):
+        needed = samples(tmp_path, option == "membership")
     with initialize_config_dir(str(CONFIG_FOLDER), version_base="1.3"):
         config = compose("config", [f"{group}={option}", *needed])
     built = instantiate(config[group], _convert_="all")
@@ -147,6 +158,7 @@ def test_a_pinn_brings_its_optimizer_and_the_command_line_wins(choices, optimize
 def test_every_problem_runs_and_draws(name, command, tmp_path):
     keys = {"custom": ["problem.maximize=volume/diameter**2"], "diagram": ["problem.shapes=6"]}
     keys["lightcurves"] = light_curves(tmp_path)
+    keys |= {"enclosure": samples(tmp_path, False), "membership": samples(tmp_path, True)}
     run = command(f"problem={name}", *keys.get(name, []), "optimizer.steps=2", "restarts=1")
     assert run.code == 0 and run.result["problem"] == name, run.out + run.err
     assert (run.folder / "shape.png").exists() and not (run.folder / "traceback.txt").exists()

@@ -245,6 +245,8 @@ def test_an_evaluation_makes_the_host_wait_only_a_few_times(optimizer, most, mon
 
     # The test of the answer works on polytopes, on the host, and is no step of training.
     monkeypatch.setattr("convexnet.search.driver.search.Search.test", lambda self: None)
+    # Nor is the standard position, which only a confirmed answer gets.
+    monkeypatch.setattr("convexnet.search.engine.Engine.placed", lambda *given: None)
     counts = []
     for steps in (2, 8):
         problem = cn.Minkowski(dim=2, curvature="2+x*x") if optimizer is LM else cn.Isoperimetric()
