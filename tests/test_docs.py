@@ -67,7 +67,7 @@ def test_the_examples_print_what_the_page_shows(name, run_block):
         for block in blocks_of(PAGES[name])
         if block.language != "sh" or any(map(manual.can_run, block.commands))
     ]
-    assert name in ("glossary", "performance") or blocks[0].output
+    assert name in ("glossary", "performance") or next(x for x in blocks if not x.title).output
     for number, block in enumerate(blocks):
         measures = block.language == "python" and "cn.solve" not in block.text
         if name in WHOLE or number == 0 or measures:
@@ -105,6 +105,8 @@ EXAMPLES = [
     for block in blocks_of(page)
     for arguments in map(arguments_of, block.commands)
     if name not in WHOLE and arguments[0] == "convexnet" and arguments[1] != "report"
+    # An earlier run's folder exists only when the whole page is run.
+    if not (arguments[1] == "measure" and arguments[2].startswith("outputs/"))
 ]
 
 

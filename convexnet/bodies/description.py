@@ -6,6 +6,7 @@ that they meet and are tangent wherever there is no corner, and are averaged ove
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -25,6 +26,8 @@ from convexnet.bodies.strokes import (
 
 _FAITHFUL = 2e-3
 """Sides and arcs that miss the polygon by this share of its size are given up for curves."""
+_TIGHT = 0.5
+"""If no vertex turns by so many radians, what looks like a corner may be a tight curve."""
 _SPLINE = 1e-5
 """A spline follows its vertices to this share of the size."""
 _ALIKE = 0.03
@@ -73,14 +76,24 @@ def described(outline: Outline, group: Sequence[Motion] = ()) -> Description:
             even = outline.around(np.concatenate([each(outline.vertices) for each in group]))
             tries.append((even, False))
         tries.append((even, True))
+        if even.turns.max() < _TIGHT:
+            tries.append((dataclasses.replace(even, smooth=True), True))
     found = []
     for polygon, as_curves in tries:
         runs = polygon.runs(as_curves)
         strokes, symmetric = _Chain(polygon, runs).strokes(group)
-        found.append(Description(strokes, hausdorff_bound(strokes, outline.vertices)))
-        if symmetric and found[-1].distance < _FAITHFUL * outline.size:
-            return found[-1]
-    return min(found, key=lambda each: each.distance)
+        distance = hausdorff_bound(strokes, outline.vertices)
+        closed = abs(sum(each.turn + each.corner for each in strokes) - 2 * np.pi) < 1e-6
+        if closed and distance < _FAITHFUL * outline.size:
+            found.append(Description(strokes, distance))
+            if symmetric:
+                return found[-1]
+    if found:
+        return min(found, key=lambda each: each.distance)
+    # The polygon's own edges are always a true description.
+    literal = dataclasses.replace(outline, literally=True)
+    strokes = _Chain(literal, literal.runs()).strokes(())[0]
+    return Description(strokes, hausdorff_bound(strokes, outline.vertices))
 
 
 class _Chain:

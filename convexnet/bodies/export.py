@@ -19,6 +19,8 @@ from convexnet.io.sheets import as_csv
 from convexnet.quadrature.rule import array
 
 _HALF_SPACES = "halfspaces.csv"
+_PLAIN = 200
+"""A polygon of more vertices follows a curve."""
 
 
 def refuse_unfit(body: Body, path: Path) -> None:
@@ -43,6 +45,9 @@ def export(body: Body, path: Path) -> str:
     suffix = path.suffix.lower()
     if suffix in _DRAWINGS:
         found = description_of(body)
+        if len(found.of_kind(SIDE)) == len(found.strokes) and _is_plain(body):
+            # A polygon is drawn with all of its sides, however short.
+            found = description_of(body, literally=True)
         write_text(path, _DRAWINGS[suffix](found.strokes))
         counts = ((len(found.of_kind(kind)), word) for kind, word in _WORDS.items())
         listing = ", ".join(f"{n} {word}{'s' * (n > 1)}" for n, word in counts if n)
@@ -63,6 +68,10 @@ def export(body: Body, path: Path) -> str:
     mesh = body.mesh()
     mesh.save(path)
     return f"wrote {path}: {len(mesh.vertices)} vertices"
+
+
+def _is_plain(body: Body) -> bool:
+    return body.faces is not None and len(body.faces.hull.vertices) <= _PLAIN
 
 
 def _svg(strokes: Sequence[Stroke]) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -72,9 +73,9 @@ def _name_of_polygon(found: Description) -> str | None:
     even_angles = np.ptp([side.corner for side in found.strokes]) < 4 * POLYTOPE
     if even_sides and even_angles:
         return {3: "equilateral triangle", 4: "square"}.get(count, f"regular {_polygon(count)}")
-    if count == 4 and even_angles:
-        return "rectangle"
     if count == 4 and _equal(lengths[::2], POLYTOPE) and _equal(lengths[1::2], POLYTOPE):
+        if even_angles:
+            return "rectangle"
         return "rhombus" if even_sides else "parallelogram"
     return "triangle" if count == 3 else None
 
@@ -104,9 +105,19 @@ def name_of_polytope(vertices: np.ndarray) -> str | None:
         return "tetrahedron" if dim == 3 else "simplex"
     whitened = np.linalg.svd(vertices - vertices.mean(0), full_matrices=False)[0]
     if count == 2**dim and _similar(whitened, _cube(dim)):
-        radii = np.linalg.norm(vertices - vertices.mean(0), axis=1)
-        return "box" if _equal(radii, POLYTOPE) else "parallelepiped"
+        neighbours = np.linalg.norm(whitened - whitened[0], axis=1).argsort()[1 : dim + 1]
+        edges = vertices[neighbours] - vertices[0]
+        edges /= np.linalg.norm(edges, axis=1, keepdims=True)
+        square = np.abs(edges @ edges.T - np.eye(dim)).max() < 4 * POLYTOPE
+        return "box" if square else "parallelepiped"
     return None
+
+
+def group_order(name: str | None, dim: int) -> int | None:
+    """Return the number of symmetries of a regular polytope that exists in every dimension."""
+    if name in ("cube", "cross-polytope"):
+        return int(2**dim * math.factorial(dim))
+    return math.factorial(dim + 1) if name == "regular simplex" else None
 
 
 def _cube(dim: int) -> np.ndarray:

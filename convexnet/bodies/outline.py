@@ -66,7 +66,12 @@ class Outline:
     ) -> Outline:
         z = points[hull(points, around_origin=False).vertices] @ [1, 1j]
         z = z[np.abs(z - np.roll(z, 1)) > 1e-7 * np.abs(z - z.mean()).max()]
-        return cls(z[cls(z).turns > STRAIGHT], literally, shortest, smooth)
+        turns = cls(z).turns
+        # Of many slight turns in a row, some stay, as together they make a curve.
+        slight = np.where(turns > STRAIGHT, 0.0, turns).cumsum()
+        since = slight - np.maximum.accumulate(slight * (turns > STRAIGHT))
+        kept = (turns > STRAIGHT) | (np.diff(since // (3 * STRAIGHT), prepend=0) > 0)
+        return cls(z[kept], literally, shortest, smooth)
 
     @cached_property
     def edges(self) -> np.ndarray:
@@ -79,8 +84,10 @@ class Outline:
 
     @cached_property
     def size(self) -> float:
-        """The radius of the circle of the same perimeter."""
-        return float(np.abs(self.edges).sum() / (2 * np.pi))
+        """The radius of the circle of the same perimeter, or of a thin polygon twice its width."""
+        perimeter = np.abs(self.edges).sum()
+        area = ((self.vertices - self.vertices[0]).conj() * self.edges).imag.sum() / 2
+        return float(min(perimeter / (2 * np.pi), 4 * area / perimeter))
 
     @cached_property
     def curved(self) -> bool:

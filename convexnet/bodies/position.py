@@ -124,6 +124,8 @@ def _distinct(normals: np.ndarray, cosine: float = 0.9999) -> np.ndarray:
 
 def _orthogonal_sets(mirrors: np.ndarray) -> list[np.ndarray]:
     """Return the largest sets of mirrors that stand at right angles to each other."""
+    # Those that stand at right angles to most others come first, as a cube's middle planes do.
+    mirrors = mirrors[(np.abs(mirrors @ mirrors.T) > 5 * _NEARLY).sum(1).argsort(kind="stable")]
     square = np.abs(mirrors @ mirrors.T) < 5 * _NEARLY
 
     def extended(chosen: list[int], free: np.ndarray) -> Iterator[list[int]]:

@@ -17,11 +17,11 @@ from convexnet.bodies.outline import SHORT_ON_A_MERIDIAN, STRAIGHT, Outline
 from convexnet.bodies.revolved import Revolved
 from convexnet.bodies.strokes import ARC, CURVE, SIDE, Stroke
 from convexnet.bodies.symmetry import (
+    group_order,
     plane_group,
     plane_symmetry,
     polygon_symmetry,
     polyhedral_order,
-    symmetries,
 )
 from convexnet.quadrature.rule import array, ball_volume
 from convexnet.quadrature.sphere import spread, trapezoid
@@ -235,7 +235,10 @@ def _symmetry(body: Body, points: np.ndarray | None, literally: bool) -> str:
             return ("round", "mirror" if mirror else "none")[order]
         return f"{'dihedral' if mirror else 'cyclic'}{order}"
     if points is not None and len(points) <= _MANY:
-        count = len(symmetries(points, _SYMMETRIC)[0])
+        count, complete = group_order(points, _SYMMETRIC)
+        if not complete:
+            known = naming.group_order(naming.name_of_polytope(_without_twins(points)), body.dim)
+            return f"group of order {known}" if known else f"group of order {count} or more"
         return f"group of order {count}" if count > 1 else "none"
     return _symmetry_of_axes(body)
 

@@ -9,6 +9,8 @@ from convexnet.quadrature.sphere import Gauss, spread
 
 _MAX_ORDER = 1200
 """The most elements that a group may have, which limits the search for symmetries."""
+_LOCAL = 20
+"""At a single angle, a plane body may miss a symmetry by so many times the tolerance."""
 _DEGREE = 12
 """The degree of the smoothing kernel that leaves a support function few peaks. The icosahedron's
 symmetry first shows at degree 6."""
@@ -16,11 +18,22 @@ symmetry first shows at degree 6."""
 
 def symmetries(points: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the orthogonal maps (g, d, d) that take the points, about their mean, to within a
-    relative tolerance of each other, and the point (g, n) that each goes to."""
+    relative tolerance of each other, and the point (g, n) that each goes to. Of a very large group
+    these are only some."""
+    return _searched(points, tolerance)[:2]
+
+
+def group_order(points: np.ndarray, tolerance: float) -> tuple[int, bool]:
+    """Return the number of those maps, and whether they are all that there are."""
+    maps, _, complete = _searched(points, tolerance)
+    return len(maps), complete
+
+
+def _searched(points: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray, bool]:
     v = points - points.mean(0)
     v, dim = v / np.linalg.norm(v, axis=1).max(), points.shape[1]
     if np.linalg.matrix_rank(v, 1e-9) < dim:
-        return np.eye(dim)[None], np.arange(len(v))[None]
+        return np.eye(dim)[None], np.arange(len(v))[None], True
     gram, basis, rest = v @ v.T, [], v
     for _ in range(dim):
         basis.append(int(np.linalg.norm(rest, axis=1).argmax()))
@@ -28,6 +41,7 @@ def symmetries(points: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.nda
             rest - np.outer(rest @ rest[basis[-1]], rest[basis[-1]]) / (rest[basis[-1]] ** 2).sum()
         )
     images: list[list[int]] = [[]]
+    complete = True
     for count, index in enumerate(basis):
         alike = np.abs(gram.diagonal() - gram[index, index]) < 2 * tolerance
         longer = (
@@ -38,13 +52,14 @@ def symmetries(points: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.nda
             )
         )
         images = list(itertools.islice(longer, 4 * _MAX_ORDER))
+        complete &= len(images) < 4 * _MAX_ORDER
     left, _, right = np.linalg.svd(v[basis].T @ v[np.array(images)])
     maps = left @ right
     distances = np.linalg.norm((v @ maps)[:, :, None] - v, axis=3)
     kept = (distances.min(2) < tolerance).all(1)
     orders, first = np.unique(distances.argmin(2)[kept], axis=0, return_index=True)
     whole = np.array([len(set(order)) == len(v) for order in orders])
-    return maps[kept][first][whole], orders[whole]
+    return maps[kept][first][whole], orders[whole], complete
 
 
 def symmetrised(points: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
@@ -120,15 +135,31 @@ def plane_symmetry(heights: np.ndarray, tolerance: float) -> tuple[int, bool]:
 
 
 def plane_group(heights: np.ndarray, tolerance: float) -> tuple[int, float | None]:
-    """Return the same order, and the angle of a mirror line if there is one."""
-    modes = np.fft.rfft(heights)[: len(heights) // 8]
-    orders = np.flatnonzero(np.abs(modes) > tolerance * np.abs(modes[0]))
-    orders = orders[orders > 1]
-    if not len(orders):
+    """Return the same order, and the angle of a mirror line if there is one.
+
+    The Fourier modes suggest the group. A small feature spreads over many weak modes, so the group
+    must hold at every angle too; else weaker modes are heeded.
+    """
+    modes, count = np.fft.rfft(heights), len(heights)
+    numbers, widths = np.arange(len(modes)), heights + np.roll(heights, count // 2)
+    # A thin body's symmetry is judged beside its width.
+    slack = tolerance * abs(modes[0]) * min(1, 2 * widths.min() / widths.mean())
+
+    def negligible(rest: np.ndarray) -> bool:
+        return bool(
+            np.abs(np.fft.irfft(rest * (numbers > 1), count)).max() * count < _LOCAL * slack
+        )
+
+    for least in slack / 10.0 ** np.arange(4):
+        orders = numbers[(np.abs(modes) > least) & (numbers > 1) & (numbers < count // 8)]
+        order = int(np.gcd.reduce(orders))
+        if negligible(modes * (numbers % order > 0 if order else 1)):
+            break
+    if not order:
         return 0, 0.0
     first = orders[np.abs(modes[orders]).argmax()]
     axes = (np.pi * np.arange(first) - np.angle(modes[first])) / first
-    odd = (modes[orders] * np.exp(1j * np.outer(axes, orders))).imag
-    misses = np.abs(odd).max(1)
-    mirrored = misses.min() < tolerance * abs(modes[0])
-    return int(np.gcd.reduce(orders)), float(axes[misses.argmin()]) if mirrored else None
+    odd = (modes * np.exp(1j * np.outer(axes, numbers))).imag
+    misses = np.abs(odd[:, orders]).max(1)
+    mirrored = misses.min() < slack and negligible(1j * odd[misses.argmin()])
+    return order, float(axes[misses.argmin()]) if mirrored else None

@@ -78,7 +78,12 @@ class Integrals(Sampling):
     @functional(2, per_dim=1, dims=(2, 3), located=True)
     def inertia_xy(self) -> Tensor:
         """The product moment ∫ x y about the centroid."""
-        return self._second_moments()[..., 0, 1]
+        moments = self._second_moments()
+        if not self.softness and moments.ndim == 2:
+            # The terms cancel on a symmetric body, so the rounding is that of the whole moment.
+            whole, own = float(moments.detach().trace()), abs(float(moments.detach()[0, 1]))
+            self.doubts["inertia_xy"] = 1e-14 * whole / own if own else 0.0
+        return moments[..., 0, 1]
 
     @functional(1, prefers="support")
     def mean_width(self) -> Tensor:

@@ -49,7 +49,10 @@ def solution_panels(body: Body, description: Description, solver: Solver) -> lis
         if body.dim != 3 or description.derived or description.abilities.isdisjoint(_SPECTRA):
             return []
         title, mode, signed = main_solution(body, description, solver)
-        return [field_panel(body, title, "u", mode, signed)] if mode else []
+        if mode is None:
+            return []
+        sign = mode(*_probes(body)).sum().sign()
+        return [field_panel(body, title, "u", lambda *at: sign * mode(*at), signed)]
     shape = Measurements(body, None, lambda: solved(body, solver, description.abilities))
     for function in description.functions:
         with contextlib.suppress(Inadmissible):

@@ -152,6 +152,9 @@ LENS = DISC[DISC[:, 1] > 0.5] - [0, DISC[DISC[:, 1] > 0.5, 1].min()]
         ("tetrahedron", simplex(3) * [1, 1, 1.01]),
         ("regular icosahedron", ICOSAHEDRON),
         ("regular dodecahedron", ConvexHull(ICOSAHEDRON).equations[:, :3]),
+        ("ellipse", circle(1500) * [20, 1]),
+        ("parallelepiped", cube(3) @ [[1, 0, 0], [0, 0.005, 0], [0, 0.004, 0.003]]),
+        (None, np.array([[0, 0], [1, 0], [1, 0.001], [0, 0.0011]])),
         (None, circle(5) * [1, 1.01]),
         (None, reuleaux(3) * [1, 1.02]),
         (None, rounded([[0, 0], [2, 0]]) * [1.03, 1]),
@@ -162,6 +165,24 @@ LENS = DISC[DISC[:, 1] > 0.5] - [0, DISC[DISC[:, 1] > 0.5, 1].min()]
 )
 def test_a_shape_gets_its_name_and_no_other(name, points):
     assert structure(tilted(points)).get("name") == name
+
+
+@pytest.mark.parametrize(
+    "points",
+    [circle(1500) * [20, 1], circle(3000) * [1e4, 1], circle(720_000)[:400]],
+    ids=["long", "needle", "sliver"],
+)
+def test_a_thin_shape_is_rebuilt_within_its_width(points):
+    body = cn.hull_of(points)
+    found = structure(body)
+    assert sum(x["turn"] + x["corner"] for x in found["pieces"]) == pytest.approx(360)
+    assert found["distance"] < 0.005 * cn.measure(body, "min_width")[0].value
+
+
+def test_a_symmetry_is_not_claimed_beyond_what_holds():
+    assert structure(cn.hull_of(DISC[58:-58]))["symmetry"] == "mirror"
+    assert structure(cn.hull_of([(0, 0), (1, 0), (0.3, 0.01)]))["symmetry"] == "none"
+    assert structure(tilted(cube(5)))["symmetry"] == "group of order 3840"
 
 
 def test_names_of_round_bodies():
@@ -185,9 +206,18 @@ def test_facets_are_counted_by_kind():
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(
     "points",
-    [cube(2), cube(3) * [3, 2, 1], cube(4), cross(3), cross(4), rounded(cube(2), 0.5)]
+    [cube(2), cube(3) * [3, 2, 1], cube(4), cube(5), cross(3), cross(4), rounded(cube(2), 0.5)]
     + [(cube(3)[:, None] + 0.5 * directions(3000, 3)).reshape(-1, 3)],
-    ids=["square", "box", "4D cube", "octahedron", "4D cross", "rounded square", "rounded cube"],
+    ids=[
+        "square",
+        "box",
+        "4D cube",
+        "5D cube",
+        "octahedron",
+        "4D cross",
+        "rounded square",
+        "rounded cube",
+    ],
 )
 def test_a_tilted_body_is_put_upright(points, seed):
     body, u = tilted(points, seed), directions(100, points.shape[1])
@@ -235,6 +265,8 @@ def test_second_moments():
     assert found == pytest.approx([3 * 8 / 36, 2 * 27 / 36, -36 / 72])
     found = [each.value for each in cn.measure(ellipsoid(cn.GaugeBody, [2.0, 1]), *names)]
     assert found == pytest.approx([np.pi / 2, 2 * np.pi, 0], abs=1e-8)
+    value, error = cn.measure(cn.hull_of(DISC * [2, 1]), "inertia_xy")[0]
+    assert abs(value) <= error < 1e-10
     found = cn.measure(cn.revolved([(1, 0), (1, 3)]), "inertia_x", "inertia_z")
     assert [each.value for each in found] == pytest.approx([3 * np.pi, 1.5 * np.pi])
 
