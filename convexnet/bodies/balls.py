@@ -58,8 +58,11 @@ def soft_centre(normals: Tensor, heights: Tensor, width: Tensor, near: Tensor | 
     """Minimise the soft maximum of heights − n·x by Newton's method, as the width falls; from a
     point `near` the answer, the width need not begin large."""
     if heights.dim() == 1 and not heights.is_cpu:  # Its many small steps would keep a GPU waiting.
-        parts = (part if part is None else part.cpu() for part in (normals, heights, width, near))
-        return soft_centre(*parts).to(heights.device)  # type: ignore[arg-type]
+        given = [normals, heights, width] + ([] if near is None else [near])
+        flat = torch.cat([part.flatten() for part in given]).cpu().split([x.numel() for x in given])
+        host = [part.view(own.shape) for part, own in zip(flat, given, strict=True)]
+        start = None if near is None else host[3]
+        return soft_centre(host[0], host[1], host[2], start).to(heights.device)
     if near is not None and not near.abs().max() < heights.abs().max():
         near = None
     x = normals.new_zeros(*heights.shape[:-1], normals.shape[-1]) if near is None else near

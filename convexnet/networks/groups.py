@@ -45,7 +45,7 @@ def symmetry_group(symmetry: str | Sequence[Any] | np.ndarray | None, dim: int) 
 
     The names are central, mirrors, mirror_x (y, z, w), cyclicN and dihedralN (in the first two
     coordinates), and tetrahedral, octahedral and icosahedral (rotations of the first three;
-    prefix full_ for the reflections too).
+    prefix `full_` for the reflections too).
 
     Args:
         symmetry: The names or the orthogonal matrices that generate the group.

@@ -61,7 +61,11 @@ def iterate(
     *softer, last = f.softer_first(softest, _SHARPEST)
     for stage in softer:
         state = _iterated(iteration, stage, z, state, _CENTRED / stage.network.sharpness)[0]
-    return _iterated(iteration, last, z, state, _rounding(z))
+    state, local, decrement = _iterated(iteration, last, z, state, _rounding(z))
+    failed = (~((decrement <= _rounding(z)) & (local.value[:, 0] > 0))).nonzero()[:, 0]
+    if len(failed) and not local.value.min() > 0:
+        raise Inadmissible("the network is not positive, so it describes no bounded body")
+    return state, local, failed
 
 
 def _rounding(like: Tensor) -> float:
@@ -75,17 +79,21 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
 def _iterated(
     iteration: Iteration, f: Rows, z: Tensor, state: State, tolerance: float
 ) -> tuple[State, Local, Tensor]:
+    """Return the last iterates, the derivatives from just before them, and the last decrements. A
+    row at which f is not positive ends there."""
     rows, ended = torch.arange(len(z), device=z.device), []
     for left in reversed(range(_ROUNDS)):
         state = state if (left + 1) % _RESTART else state._replace(penalty=state.t)
         local = derivatives(f, state.x)
         after, decrement = iteration(f, z, state, local)
         decrement = (decrement + 0 * after.x.sum(1, keepdim=True))[:, 0]
-        goes = (decrement > tolerance) & (left > 0)
+        goes = (decrement > tolerance) & (local.value[:, 0] > 0) & (left > 0)
         going = goes.nonzero()[:, 0]
         if len(going) < len(rows):
             # A row whose step has broken down keeps its last finite state.
-            broken, index = decrement.isnan()[:, None], (~goes).nonzero()[:, 0]
+            broken = decrement.isnan()[:, None] | ~(local.value > 0)
+            # Sorting finds the others without a second wait for the device.
+            index = goes.int().argsort(stable=True)[: len(rows) - len(going)]
             last = (torch.where(broken, *pair) for pair in zip(state, after, strict=True))
             ended.append([each.index_select(0, index) for each in (rows, decrement, *last, *local)])
             rows, z, *rest = (each.index_select(0, going) for each in (rows, z, *after))
@@ -96,7 +104,7 @@ def _iterated(
     rows, *found = (torch.cat(each) for each in zip(*ended, strict=True))
     order = rows.argsort()
     decrement, *found = (each.index_select(0, order) for each in found)
-    return State(*found[:3]), Local(*found[3:]), (~(decrement <= tolerance)).nonzero()[:, 0]
+    return State(*found[:3]), Local(*found[3:]), decrement
 
 
 def derivatives(f: Rows, x: Tensor) -> Local:
@@ -106,8 +114,6 @@ def derivatives(f: Rows, x: Tensor) -> Local:
     length = w.norm(dim=1, keepdim=True)
     jet = f.network_jet(w / length, 2)
     p, gradient = jet.value[:, None], jet.gradient
-    if not p.min() > 0:
-        raise Inadmissible("the network is not positive, so it describes no bounded body")
     hessian = (jet.hessian * p[:, None]).addcmul_(gradient[:, :, None], gradient[:, None])
     hessian.diagonal(dim1=1, dim2=2).add_(torch.finfo(x.dtype).eps ** 0.75 * p * p)
     hessian, gradient = (hessian @ f.matrix.mT).mT @ f.matrix.mT, times(gradient, f.matrix.mT)
