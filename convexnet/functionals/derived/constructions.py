@@ -37,7 +37,7 @@ in training, and otherwise."""
 
 
 def construction(function: Function) -> Function:
-    """Decorate a function of `ConvexSet` arguments to give it a name in formulas, and as their method.
+    """Decorate a function of convex sets to give it a name in formulas, and as their method.
 
     An argument without an annotation is a body. Annotate a number as `float`, a whole one as `int`,
     and a point or a direction as `Tensor`. A formula hands numbers over as tensors. A function that
