@@ -45,8 +45,12 @@ def test_smooth_bodies():
     assert structure(ellipsoid(GaugeBody, [2.0, 2, 2]))["radius"] == pytest.approx(2)
     assert structure(ellipsoid(GaugeBody, [2.0, 1, 1]))["symmetry"] == "revolution"
     found = structure(lumpy(GaugeBody, 2))
-    assert [found[key] for key in ("corners", "sides", "arcs", "curves")] == [0, 0, 0, 1]
-    assert found["smooth"] and found["symmetry"] == "none" and "name" not in found
+    assert [piece["kind"] for piece in found.pop("pieces")] == ["curve"]
+    assert found.pop("distance") < 1e-4
+    assert found == {
+        "smooth": True, "corners": 0, "sides": 0, "arcs": 0, "symmetry": "none", "curves": 1,
+        "angles": [], "lengths": [], "radii": [], "arc_angles": [],
+    }  # fmt: skip
 
 
 def test_an_almost_symmetric_polytope_is_made_symmetric():

@@ -84,8 +84,9 @@ def test_a_scan_that_is_cut_short_says_so_and_has_no_errors(tmp_path):
     simulated(tmp_path / "curves.txt")
     problem = cn.Lightcurves(data=tmp_path / "curves.txt", period=[5.9, 6.1])
     solution = cn.solve(problem, optimizer=cn.LevenbergMarquardt(steps=1))
-    assert "the scan was stopped" in str(solution) and solution.status == "budget"
+    assert "the scan was stopped before its end" in str(solution) and solution.status == "budget"
     assert "period_uncertainty" not in solution.metrics
+    assert solution.value < 1.5 * min(trial[-1] for trial in problem.inversion.trials)
 
 
 @pytest.mark.ci
