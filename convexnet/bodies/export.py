@@ -11,16 +11,13 @@ import torch
 
 from convexnet.bodies.body import Body
 from convexnet.bodies.strokes import ARC, CURVE, SIDE, Stroke
-from convexnet.bodies.structure import description_of, facets_of
+from convexnet.bodies.structure import MANY_VERTICES, description_of, facets_of, vertices_of
 from convexnet.errors import InputError
 from convexnet.io.atomic import write_text
 from convexnet.io.meshes import mesh_suffixes, svg_page
 from convexnet.io.sheets import as_csv
-from convexnet.quadrature.rule import array
 
 _HALF_SPACES = "halfspaces.csv"
-_PLAIN = 200
-"""A polygon of more vertices follows a curve."""
 
 
 def refuse_unfit(body: Body, path: Path) -> None:
@@ -61,7 +58,7 @@ def export(body: Body, path: Path) -> str:
         write_text(path, as_csv([header, *rows.tolist()]))
         return f"wrote {path}: {len(rows)} half-spaces a·x ≤ b"
     if suffix == ".csv" and body.faces is not None and body.dim > 2:
-        rows = array(body.center + body.faces.points)[body.faces.hull.vertices]
+        rows = vertices_of(body)
         header = list("xyz") if body.dim == 3 else [f"x{n + 1}" for n in range(body.dim)]
         write_text(path, as_csv([header, *rows.tolist()]))
         return f"wrote {path}: {len(rows)} vertices"
@@ -71,7 +68,7 @@ def export(body: Body, path: Path) -> str:
 
 
 def _is_plain(body: Body) -> bool:
-    return body.faces is not None and len(body.faces.hull.vertices) <= _PLAIN
+    return body.faces is not None and len(body.faces.hull.vertices) <= MANY_VERTICES
 
 
 def _svg(strokes: Sequence[Stroke]) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from convexnet.bodies.body import Body
+from convexnet.bodies.structure import covariance_of, vertices_of
 from convexnet.quadrature.rule import array
 from convexnet.quadrature.sphere import spread
 
@@ -24,10 +25,6 @@ _SUPPORTING = {2: 360, 3: 2000}
 """The points that lie farthest in so many directions stand for the body."""
 
 
-def _covariance(body: Body) -> np.ndarray:
-    return array(body.faces.covariance() if body.faces else body.surface().covariance)
-
-
 def mapped(body: Body, matrix: np.ndarray) -> Body:
     """Return the image of the body under a linear map about the origin."""
     linear = body.center.new_tensor(matrix)
@@ -37,7 +34,7 @@ def mapped(body: Body, matrix: np.ndarray) -> Body:
 @torch.no_grad()
 def isotropic(body: Body) -> Body:
     """Return the image of the same volume whose covariance is a multiple of the identity."""
-    values, axes = np.linalg.eigh(_covariance(body))
+    values, axes = np.linalg.eigh(covariance_of(body))
     return mapped(body, axes * (np.exp(np.log(values).mean()) / values) ** 0.5 @ axes.T)
 
 
@@ -45,9 +42,9 @@ def isotropic(body: Body) -> Body:
 def upright_rotation(body: Body) -> np.ndarray:
     """Return the rotation that puts as many mirrors as can be on the coordinate planes, and the
     longer axes first. Along each axis the body's pointed end is the positive one."""
-    covariance, middle, dim = _covariance(body), array(body.centroid()), body.dim
+    covariance, middle, dim = covariance_of(body), array(body.centroid()), body.dim
     if body.faces:
-        points = array(body.center + body.faces.points)[body.faces.hull.vertices] - middle
+        points = vertices_of(body) - middle
     else:
         points = array(body(spread(dim, 720 if dim == 2 else 3000))) - middle
     values = np.linalg.eigvalsh(covariance)

@@ -26,7 +26,7 @@ from convexnet.bodies.symmetry import (
 from convexnet.quadrature.rule import array, ball_volume
 from convexnet.quadrature.sphere import spread, trapezoid
 
-_MANY = 200
+MANY_VERTICES = 200
 """A polytope of more vertices stands for a curved body."""
 _MOST_NAMED, _ANGLES = 512, 1440
 """The most vertices of a polytope with a name, and the directions that show a plane symmetry."""
@@ -55,7 +55,7 @@ def structure(body: Body, literally: bool = False) -> dict[str, Any]:
         return {"smooth": False, "own_network": True, "symmetry": _symmetry(body, None, False)}
     points, name = None, None
     if body.faces is not None:
-        points = array(body.center + body.faces.points)[body.faces.hull.vertices]
+        points = vertices_of(body)
     found["symmetry"] = _symmetry(body, points, literally)
     if body.dim == 2:
         pieces = description_of(body, literally)
@@ -201,6 +201,15 @@ def _facet_labels(found: Geometry) -> tuple[np.ndarray, np.ndarray]:
     return labels, np.bincount(labels, found.cones)
 
 
+def covariance_of(body: Body) -> np.ndarray:
+    return array(body.faces.covariance() if body.faces else body.surface().covariance)
+
+
+def vertices_of(body: Body) -> np.ndarray:
+    assert body.faces is not None
+    return array(body.center + body.faces.points)[body.faces.hull.vertices]
+
+
 def facets_of(body: Body) -> np.ndarray:
     """Return the rows (a, b) of a polytope's half-spaces a·x ≤ b, with unit normals."""
     assert body.faces is not None
@@ -216,7 +225,7 @@ def _polytope(found: Geometry) -> dict[str, Any]:
     labels, cones = _facet_labels(found)
     facets = np.flatnonzero(cones > 1e-10 * cones.sum())
     counts: dict[str, Any] = {"vertices": len(found.vertices), "facets": len(facets)}
-    if len(found.vertices) <= _MANY:
+    if len(found.vertices) <= MANY_VERTICES:
         sizes = Counter(len(np.unique(found.simplices[labels == facet])) for facet in facets)
         return counts | {"facets_by_vertices": {str(n): sizes[n] for n in sorted(sizes)}}
     # Beside the many small facets of a curved part, a flat side is large.
@@ -234,7 +243,7 @@ def _symmetry(body: Body, points: np.ndarray | None, literally: bool) -> str:
         if order < 2:
             return ("round", "mirror" if mirror else "none")[order]
         return f"{'dihedral' if mirror else 'cyclic'}{order}"
-    if points is not None and len(points) <= _MANY:
+    if points is not None and len(points) <= MANY_VERTICES:
         count, complete = group_order(points, _SYMMETRIC)
         if not complete:
             known = naming.group_order(naming.name_of_polytope(_without_twins(points)), body.dim)
@@ -245,8 +254,7 @@ def _symmetry(body: Body, points: np.ndarray | None, literally: bool) -> str:
 
 def _symmetry_of_axes(body: Body) -> str:
     """Try the symmetries that the principal axes allow."""
-    covariance = body.faces.covariance() if body.faces else body.surface().covariance
-    (moments, axes), middle = np.linalg.eigh(array(covariance)), array(body.centroid())
+    (moments, axes), middle = np.linalg.eigh(covariance_of(body)), array(body.centroid())
     u, dim = spread(body.dim, 200), body.dim
 
     def heights(directions: np.ndarray) -> np.ndarray:

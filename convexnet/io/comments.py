@@ -10,11 +10,12 @@ from collections.abc import Sequence
 
 from convexnet.errors import InputError
 from convexnet.io.dialect import Dialect, detect, uncommented
+from convexnet.io.labels import FEWEST_ROWS
 from convexnet.settings import FilePath
 
 _MARK = re.compile(r"(?:^|\s)(?:#|//|%)")
 _BARE_MARK = re.compile(r"(?:#+|//|%+)(?:\s|$)")
-_FEWEST_ROWS, _SAMPLE = 3, 300
+_SAMPLE = 300
 
 Pattern = tuple[bool, ...]
 """For each cell of a row, whether it is a number."""
@@ -35,7 +36,8 @@ def without_comments(
     if dialect is None:
         return lines, []
     whole = [line for line, own in zip(lines, raw, strict=True) if line == own]
-    usual = _usual(whole, dialect) or _usual(raw, dialect)
+    unmarked = _usual(whole, dialect)
+    usual = unmarked or _usual(raw, dialect)
     if usual is None:
         return lines, []
     rows = {number: [cell.strip() for cell in dialect.cells(raw[number])] for number in cut}
@@ -45,9 +47,9 @@ def without_comments(
         if _pattern(cells, dialect) == usual and (label := _marked_label(cells, dialect))
     }
     # A row that begins with a mark is data only if its label repeats, or if all rows begin so.
-    counts, everywhere = Counter(alike.values()), _usual(whole, dialect) is None
+    counts, everywhere = Counter(alike.values()), unmarked is None
     labels = {
-        x for n, x in alike.items() if lines[n].strip() or everywhere or counts[x] >= _FEWEST_ROWS
+        x for n, x in alike.items() if lines[n].strip() or everywhere or counts[x] >= FEWEST_ROWS
     }
     kept, dropped = [], 0
     for number, cells in rows.items():
@@ -62,7 +64,7 @@ def without_comments(
             f"{path}: took a mark such as # at the start of a row for part of its label; "
             "a blank after the mark makes the row a comment"
         )
-    if dropped >= _FEWEST_ROWS:
+    if dropped >= FEWEST_ROWS:
         notes.append(f"{path}: took {dropped} rows that begin with # for comments, not labels")
     return lines, notes
 
@@ -76,7 +78,7 @@ def _usual(lines: Sequence[str], dialect: Dialect) -> Pattern | None:
     sample = lines[:: max(len(lines) // _SAMPLE, 1)]
     patterns = (_pattern(dialect.cells(line), dialect) for line in sample)
     counts = Counter(pattern for pattern in patterns if sum(pattern) > 1).most_common(1)
-    return counts[0][0] if counts and counts[0][1] >= _FEWEST_ROWS else None
+    return counts[0][0] if counts and counts[0][1] >= FEWEST_ROWS else None
 
 
 def _marked_label(cells: Sequence[str], dialect: Dialect) -> str | None:

@@ -100,13 +100,11 @@ class Inversion(Method):
     def first_body(self, setup: Setup, seed: int) -> Body:
         return setup.random(_UNITS[self.dim][0], seed, 0.5)
 
-    def started(
-        self, fitter: ModelFitter, body: Body, values: Values, steps: int = _START_STEPS
-    ) -> Solved | None:
+    def started(self, fitter: ModelFitter, body: Body, values: Values) -> Solved | None:
         """Train a start for a few steps, which count as one in the history; None on a breakdown."""
         with contextlib.suppress(*_BREAKDOWNS):
-            stage = fitter.stage(fitter.misfit(fitter.with_values(body, values)), steps)
-            keys = {"steps": steps, "tolerance": stage.tolerance, "goal": stage.goal}
+            stage = fitter.stage(fitter.misfit(fitter.with_values(body, values)), _START_STEPS)
+            keys = {"steps": _START_STEPS, "tolerance": stage.tolerance, "goal": stage.goal}
             best = minimize(stage.objective, stage.start, LevenbergMarquardt(), **keys)  # type: ignore[arg-type]
             body, residual = stage.body(best.x), math.sqrt(best.loss)
             fitter.setup.trainer.begin_trial()
