@@ -15,6 +15,9 @@ SEARCHES = (
     "test_a_run_goes_on_in_its_stage_and_from_its_shape",
     "test_a_stored_polygon_serves_as_a_start",
     "test_a_sweep_finds_its_jobs_again",
+    "test_a_search_goes_on_for_a_given_time",
+    "test_a_forward_model_gives_the_shape_with_standard_errors",
+    "test_constructions_pieces_and_abilities_of_the_user_serve_in_formulas",
 )
 
 
