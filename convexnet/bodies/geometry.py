@@ -145,6 +145,19 @@ class Geometry:
         planes = self.equations[largest]
         return Facets(planes[:, :-1], -planes[:, -1], largest, owns)
 
+    def flat_parts(self, angle: float) -> np.ndarray:
+        """Return a label (f,) for each simplex. Neighbours that meet at less than this angle share
+        theirs, so a facet that rounding has folded has one label."""
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import connected_components
+
+        normals, others = self.equations[:, :-1], self.neighbors.ravel()
+        own = np.repeat(np.arange(len(normals)), self.ndim)
+        flat = np.linalg.norm(normals[own] - normals[others], axis=1) < angle
+        links = coo_array((flat, (own, others)), (len(normals),) * 2).tocsr()
+        links.eliminate_zeros()
+        return connected_components(links, directed=False)[1]
+
     # The measures.
 
     @cached_property

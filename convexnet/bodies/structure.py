@@ -188,19 +188,6 @@ def _without_twins(points: np.ndarray) -> np.ndarray:
     return points[np.unique(firsts)]
 
 
-def _facet_labels(found: Geometry) -> tuple[np.ndarray, np.ndarray]:
-    """Return the facet of each simplex, and the volume of each facet's cone."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    own, normals = np.repeat(np.arange(len(found.simplices)), found.ndim), found.equations[:, :-1]
-    flat = np.linalg.norm(normals[own] - normals[found.neighbors.ravel()], axis=1) < STRAIGHT
-    links = coo_array((flat, (own, found.neighbors.ravel())), (len(normals),) * 2).tocsr()
-    links.eliminate_zeros()
-    labels = connected_components(links, directed=False)[1]
-    return labels, np.bincount(labels, found.cones)
-
-
 def covariance_of(body: Body) -> np.ndarray:
     return array(body.faces.covariance() if body.faces else body.surface().covariance)
 
@@ -222,7 +209,8 @@ def facets_of(body: Body) -> np.ndarray:
 
 
 def _polytope(found: Geometry) -> dict[str, Any]:
-    labels, cones = _facet_labels(found)
+    labels = found.flat_parts(STRAIGHT)
+    cones = np.bincount(labels, found.cones)
     facets = np.flatnonzero(cones > 1e-10 * cones.sum())
     counts: dict[str, Any] = {"vertices": len(found.vertices), "facets": len(facets)}
     if len(found.vertices) <= MANY_VERTICES:

@@ -238,6 +238,15 @@ def test_vertices_that_almost_coincide_are_no_obstacle(dim, apart, formula, valu
     assert abs(found.value - value) <= found.error + 1e-7 * value and found.error < 1e-4
 
 
+@pytest.mark.ci
+def test_facets_that_rounding_has_folded_cost_no_accuracy():
+    corners = np.array(list(itertools.product((0.0, 1.0), repeat=3)))
+    points = np.vstack([corners, [0.4, 0.7, 1 + 1e-7]])
+    turn = np.linalg.qr(np.random.default_rng(0).standard_normal((3, 3)))[0]
+    (found,) = cn.measure(cn.hull_of((points @ turn).astype(np.float32).tolist()), "capacity")
+    assert abs(found.value - 0.6606781) <= found.error < 1e-5
+
+
 def test_an_energy_keeps_no_factorisation():
     shape = cn.Measurements(cube(1))
     shape.min(lambda u: shape.integral(lambda x: u.gradient(x).square().sum(-1) - u(x)), u="H10")

@@ -27,6 +27,9 @@ _SMOOTH = 0.1
 _WHOLE = 0.5
 """A facet of at most four corners is one panel, if no patch of it wants more than so many panels
 along a side."""
+_FOLD = 1e-6
+"""Facets that meet at a smaller angle are meshed as one. Coordinates in single precision fold a
+facet by less, and panels that shrink towards such a fold would be wasted."""
 
 
 class Patches(NamedTuple):
@@ -149,11 +152,23 @@ def _of_polygon(faces: Faces) -> Patches:
     return Patches(corners, demand, owners, sides, np.ones(len(solid), bool))
 
 
-def _loops(faces: Faces) -> tuple[np.ndarray, np.ndarray]:
+def _unfolded(faces: Faces) -> tuple[np.ndarray, np.ndarray]:
+    """Return the facet of each simplex and the facets' unit normals, with folds ignored."""
+    owners, parts = faces.facets[1], faces.geometry.flat_parts(_FOLD)
+    # A part goes by the first of its facets, so a polytope without folds keeps their order.
+    first = np.full(parts.max() + 1, owners.max())
+    np.minimum.at(first, parts, owners)
+    kept, labels = np.unique(first[parts], return_inverse=True)
+    return labels, array(faces.supports()[0])[kept]
+
+
+def _loops(faces: Faces, labels: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the vertices of each facet, counter-clockwise, as pairs of a facet and a vertex."""
-    points, normals = array(faces.points), array(faces.supports()[0])
-    pairs = np.column_stack([np.repeat(faces.facets[1], 3), faces.hull.simplices.ravel()])
-    facet, vertex = np.unique(pairs, axis=0).T
+    points = array(faces.points)
+    pairs = np.column_stack([np.repeat(labels, 3), faces.hull.simplices.ravel()])
+    pairs = np.unique(pairs, axis=0)
+    # A vertex of one facet alone is where its folds meet, and is not on its outline.
+    facet, vertex = pairs[np.bincount(pairs[:, 1])[pairs[:, 1]] > 1].T
     sums = np.column_stack([np.bincount(facet, column) for column in points[vertex].T])
     spokes = points[vertex] - (sums / np.bincount(facet)[:, None])[facet]
     first = spokes[np.searchsorted(facet, facet)]
@@ -163,7 +178,8 @@ def _loops(faces: Faces) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _of_polyhedron(faces: Faces) -> Patches:
-    (facet, vertex), normals = _loops(faces), array(faces.supports()[0])
+    labels, normals = _unfolded(faces)
+    facet, vertex = _loops(faces, labels, normals)
     sizes = np.bincount(facet)
     starts, own = sizes.cumsum() - sizes, np.arange(len(facet))
     ahead, behind = (
