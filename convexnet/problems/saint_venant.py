@@ -23,7 +23,7 @@ class SaintVenant(FunctionalProblem):
     """Maximise the torsional rigidity T for a given volume. The optimum is the ball.
 
     Args:
-        dim: The dimension, 2 or 3.
+        dim: The dimension, from 2 to 4, or up to 12 among bodies of revolution.
         accuracy: The relative error that the check accepts; None chooses it by the dimension.
 
     Raises:

@@ -25,6 +25,7 @@ class Combined(Solver):
             "accuracy": max(member.accuracy for member in members),
             "pace": min(member.pace for member in members),
             "patience": max(member.patience for member in members),
+            "trains_state": any(member.trains_state for member in members),
         }
         vars(self).update(facts)
 

@@ -54,6 +54,7 @@ class PINN(Solver):
     accuracy: ClassVar[float] = 2e-2
     pace: ClassVar[float] = 0.0
     patience: ClassVar[float] = 2.0
+    trains_state: ClassVar[bool] = True
 
     width: int = setting(32, least=2, most=1024)
     depth: int = setting(3, least=1, most=12)

@@ -137,6 +137,8 @@ class Solver(Settings):
     """The share of a problem's levels that training takes: less where the cost rises steeply."""
     patience: ClassVar[float] = 1.0
     """How many times more steps a stage takes, where the method has a state to train."""
+    trains_state: ClassVar[bool] = False
+    """Whether its discretisations have a `state`, which each new stage would have to learn anew."""
     measuring_levels: ClassVar[tuple[float, ...]] = (4, 2, 1)
     """The finest level that a single value is worth, in two, three and four dimensions."""
 

@@ -3,7 +3,7 @@ default: {}
 full:
   noise: [seed=range(100)]
   samples: [seed=range(100)]
-  pinn_search: [solver.points=20000, optimizer.seconds=600]
+  pinn_search: [solver.points=20000, optimizer.steps=null, optimizer.seconds=600]
   runtime: [optimizer.seconds=600]
 tiny:
   all: [optimizer.steps=3, restarts=1, figures=false, wandb.mode=disabled]

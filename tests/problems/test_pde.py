@@ -5,6 +5,7 @@ import torch
 from convexnet import (
     BFGS,
     FEM,
+    PINN,
     Eigenvalue,
     InputError,
     Measurements,
@@ -70,6 +71,20 @@ def test_every_solver_rounds_the_shape(solver, kind):
     choices = {"solver": solver, "parametrization": kind}
     start, end = (solve(SaintVenant(), optimizer=BFGS(steps=n), **choices) for n in (0, 12))
     assert end.status.ok and start.value < end.value <= end.reference.value + end.error
+
+
+@pytest.mark.ci
+@pytest.mark.usefixtures("no_estimate")
+def test_a_pinn_keeps_one_state_throughout_its_training(monkeypatch):
+    made, discretize = [], PINN.discretize
+
+    def counted(self, *arguments, **keywords):
+        made.append(self)
+        return discretize(self, *arguments, **keywords)
+
+    monkeypatch.setattr(PINN, "discretize", counted)
+    solution = solve(SaintVenant(), solver=PINN(width=8, depth=2), optimizer=BFGS(steps=150))
+    assert len(made) == 1 and solution.metrics["deficit"] < 1e-3
 
 
 @pytest.mark.ci

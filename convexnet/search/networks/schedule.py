@@ -65,6 +65,11 @@ _ROUNDEST = 20.0
 """The sharpness allowed in space where the optimiser gains from the solver's error at edges."""
 
 
+def _attainable(setup: Setup, tolerance: float) -> float:
+    """Return the tolerance, unless the solver is too rough for it."""
+    return max(tolerance, 1e-6 * setup.solver.accuracy)
+
+
 class Schedule:
     """Chooses the `Plan` of each stage, and decides which stage is the last."""
 
@@ -85,6 +90,11 @@ class Schedule:
             ]
         if not self.description.abilities:
             plans[-1] = plans[-1]._replace(nodes=_NO_SOLVER * plans[-1].nodes)
+        if setup.solver.trains_state:
+            # The shape is only as good as the state, so one long stage keeps what that has learnt.
+            steps, softness = sum(plan.steps for plan in plans), plans[-1].softness
+            tolerance = _attainable(setup, _POLISH)
+            return [plans[0]._replace(steps=steps, softness=softness, tolerance=tolerance)]
         if self.wary:
             # Fewer units make fewer edges, and a higher level errs less at them.
             last = plans[1]._replace(units=plans[0].units, level=plans[-1].level * _WARY_LEVEL)
@@ -106,8 +116,7 @@ class Schedule:
             # A kink is hard to polish at the last softness, so there it begins a stage earlier.
             if level.course.kinked or level.index >= len(plans) - 1:
                 polish = _POLISH_AT_KINK if level.course.kinked else _POLISH
-                tolerance = max(polish, 1e-6 * setup.solver.accuracy)
-                plan = plan._replace(steps=plans[-1].steps, tolerance=tolerance)
+                plan = plan._replace(steps=plans[-1].steps, tolerance=_attainable(setup, polish))
         nodes = plan.nodes * (setup.quadrature.nodes or plans[0].nodes) / plans[0].nodes
         level_step = _LEVEL_STEP_IN_SPACE if self.dim > 2 else _LEVEL_STEP_IN_PLANE
         return plan._replace(

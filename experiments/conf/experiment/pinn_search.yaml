@@ -1,5 +1,6 @@
 # @package _global_
-# The 72 settings of the PINN, each with the same time.
+# The 72 settings of the PINN, each with the same number of steps, so that the count of those
+# that reach a deficit does not depend on the machine.
 defaults:
   - override /problem: saint_venant
   - override /solver: pinn
@@ -16,4 +17,4 @@ hydra:
       solver.activation: sin,tanh
       optimizer: adam,lbfgs
       optimizer.lr: 0.1,0.01,0.001
-      optimizer.seconds: "8"
+      optimizer.steps: "300"
