@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -23,6 +24,7 @@ from convexnet.bodies.meridian import Meridian
 from convexnet.bodies.own_networks import arrays_of
 from convexnet.bodies.surface import Surface
 from convexnet.errors import Inadmissible, InputError
+from convexnet.io.meshes import mesh_suffixes
 from convexnet.io.shapes import format_of, write_archive
 from convexnet.networks.jet import Jet, jet_of
 from convexnet.networks.modules import group_of
@@ -460,6 +462,11 @@ class Body(nn.Module):
     def save(self, path: FilePath) -> None:
         """Write `shape.npz`; `convexnet.load` reads it."""
         self.require_single("save")
+        if Path(path).suffix.lower() in (*mesh_suffixes(2), *mesh_suffixes(3), ".dxf"):
+            raise InputError(
+                f"save writes a .npz, and not {path}; for other programs use body.mesh().save, "
+                "or convexnet measure --export"
+            )
         arrays = self.arrays()
         write_archive(path, arrays, format_of(arrays))
 

@@ -66,7 +66,7 @@ def _samples(axes: Axes, panel: Panel) -> None:
 
 def _colour_scale(panel: Panel) -> ScalarMappable | None:
     limits = style.colour_range(panel)
-    colours = colormaps["RdBu_r" if panel.signed else "viridis"]
+    colours = colormaps["RdBu_r" if panel.signed else "viridis"].with_extremes(bad=style.UNKNOWN)
     return None if limits is None else ScalarMappable(Normalize(*limits), colours)
 
 

@@ -7,6 +7,8 @@ from convexnet.io.meshes import face_normals
 from convexnet.problems.picture import Panel
 
 FILL, INK, ACCENT, SIDE, SOLID = "#cfe0f2", "#16324f", "#c2571a", "#2f6db0", "#a9c8ea"
+UNKNOWN = "#bbbbbb"
+"""The colour of a part that has no value."""
 CAMERA = np.array([[-0.6, 0.8, 0.0], [-0.352, -0.264, 0.898], [0.718, 0.539, 0.44]])
 """The camera's axes, as rows: right, up, and towards the viewer."""
 _MOST_POINTS = 4000

@@ -11,7 +11,16 @@ from typing import Any
 import numpy as np
 
 from convexnet.figures.pages import tag, write_page
-from convexnet.figures.style import ACCENT, CAMERA, INK, SOLID, colour_range, creases, thinned
+from convexnet.figures.style import (
+    ACCENT,
+    CAMERA,
+    INK,
+    SOLID,
+    UNKNOWN,
+    colour_range,
+    creases,
+    thinned,
+)
 from convexnet.io.atomic import write_text
 from convexnet.problems.picture import Panel
 
@@ -67,15 +76,23 @@ def _scene(panel: Panel) -> str:
     body = {"type": "mesh3d", "color": SOLID, "flatshading": True, **placed(vertices)}
     body |= dict(zip("ijk", faces.T.tolist(), strict=True))
     body["lighting"] = {"ambient": 0.6, "diffuse": 0.5, "specular": 0, "facenormalsepsilon": 0}
-    if panel.colours is not None:
-        body |= {"intensity": _listed(panel.colours), **_colouring(panel)}
+    bare = []
+    if (values := panel.colours) is not None:
+        unknown = np.isnan(values) if panel.on_faces else np.isnan(values[faces]).any(1)
+        if unknown.any():
+            # plotly would give a missing value the colour of 0.
+            corners = dict(zip("ijk", faces[unknown].T.tolist(), strict=True))
+            bare.append(body | corners | {"color": UNKNOWN, "hoverinfo": "skip"})
+            body |= dict(zip("ijk", faces[~unknown].T.tolist(), strict=True))
+            values = values[~unknown] if panel.on_faces else values
+        body |= {"intensity": _listed(values), **_colouring(panel)}
         body |= {"intensitymode": "cell" if panel.on_faces else "vertex"}
         body |= {"hovertemplate": "%{intensity:.6g}<extra></extra>"}
     # The edges stand a little off the faces, which would hide them in part.
     middle, ends = vertices.mean(0), vertices[creases(vertices, faces)[0]]
     lines = np.insert(middle + 1.002 * (ends - middle), 2, np.nan, 1).reshape(-1, 3)
     edges = {"type": "scatter3d", "mode": "lines", "line": {"color": INK, "width": 3}}
-    data = [body, edges | placed(lines) | {"hoverinfo": "skip"}]
+    data = [body, edges | placed(lines) | {"hoverinfo": "skip"}, *bare]
     if panel.points is not None:
         shown, marker = thinned(np.arange(len(panel.points))), {"size": 2, "color": ACCENT}
         if panel.point_values is not None:

@@ -27,7 +27,7 @@ class Progress:
 
     def show(self, row: Mapping[str, float]) -> None:
         text = f"stage {row['stage']}, value {row.get('value', row.get('loss', math.nan)):.8g}"
-        text = f"start {row['restart'] + 1}, {text}" if row["restart"] else text
+        text = f"descent {row['restart'] + 1}, {text}" if row["restart"] else text
         if "checked" in row:
             text += f", checked {row['checked']:.8g} ± {row['error']:.1e}"
         if self.bar is not None:

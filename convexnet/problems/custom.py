@@ -25,6 +25,9 @@ from convexnet.settings import FormulaText, setting
 from convexnet.solvers.catalogue import only_by_meridian
 from convexnet.status import optima_in_words
 
+_ROUNDING = 1e-12
+"""A smaller relative violation is that of floating-point arithmetic."""
+
 
 @dataclass(kw_only=True)
 class Custom(FunctionalProblem):
@@ -119,7 +122,8 @@ class Custom(FunctionalProblem):
         lines = [", ".join(values)] if values else []
         lines += optima_in_words(metrics.get("inner_optima", {}))
         for text, gap in violations:
-            lines.append(f"{text}: met" if gap == 0 else f"{text}: violated by {gap:.1e}, relative")
+            verdict = "met to" if gap < _ROUNDING else "violated by"
+            lines.append(f"{text}: met" if gap == 0 else f"{text}: {verdict} {gap:.1e}, relative")
         return lines
 
     def panels(self, body: Body, setup: Setup) -> list[Panel]:

@@ -15,6 +15,9 @@ from convexnet.runner.config import GROUPS
 from convexnet.runner.resolved import flattened
 from convexnet.status import Status
 
+_OUTPUT_KEYS = ("wandb", "figures")
+"""These have no effect on a result."""
+
 
 @dataclass(frozen=True)
 class Run:
@@ -33,6 +36,12 @@ class Run:
     @property
     def objective(self) -> float:
         return objective(self.result)
+
+    @property
+    def held_out(self) -> float | None:
+        """The held-out residual of a confirmed fit to a file, whose value is its own residual."""
+        metrics = self.result.get("metrics") or {}
+        return metrics.get("held_out_residual") if self.ok and "rms_distance" in metrics else None
 
 
 def read_runs(paths: Iterable[str | os.PathLike[str]]) -> list[Run]:
@@ -63,7 +72,7 @@ def _read(folder: RunFolder) -> Run:
         result = folder.result() or {"status": "interrupted", "message": "running, or killed"}
     except InputError as error:
         result = {"status": "failed", "message": str(error)}
-    keys = flattened({name: section for name, section in config.items() if name != "wandb"})
+    keys = flattened({name: part for name, part in config.items() if name not in _OUTPUT_KEYS})
     if "parametrization" in config:
         keys["parametrization.network"] = keys.get("parametrization.network") or "SublinearNet"
     return Run(folder, keys, dict.fromkeys(("value", "error", "seconds")) | result, settings)

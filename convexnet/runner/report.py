@@ -19,10 +19,15 @@ _PROBLEM_KEYS = (
     "problem.maximize",
     "problem.subject_to",
     "problem.boundary",
+    "problem.data",
     "problem.vertices",
     "problem.facets",
 )
 """The keys in which runs must agree for their values to be compared."""
+_OF_FITS = (
+    " The best fit is that of the least held-out residual, since following the noise lowers the "
+    "value."
+)
 
 
 def main(arguments: Sequence[str]) -> None:
@@ -44,13 +49,10 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
     keys = varied_keys(runs)
     runs.sort(key=lambda run: [_order(run.keys.get(key)) for key in keys])
     # Values of different problems cannot be compared, so each problem has its own best run.
-    leaders = (
-        min(group, key=lambda run: run.objective) for group in over_seeds(runs, _PROBLEM_KEYS)
-    )
-    held_out = [
-        run for run in runs if not (run.result.get("metrics") or {}).get("selectable", True)
-    ]
-    best = {run.folder.path for run in leaders if run.ok} - {run.folder.path for run in held_out}
+    leaders = (min(group, key=_rank) for group in over_seeds(runs, _PROBLEM_KEYS))
+    sets = [run for run in runs if not (run.result.get("metrics") or {}).get("selectable", True)]
+    best = {run.folder.path for run in leaders if run.ok} - {run.folder.path for run in sets}
+    fits = any(run.held_out is not None for run in runs)
     groups = over_seeds(runs, [key for key in keys if key != "seed"])
     spreads = {
         run.folder.path: spread
@@ -64,7 +66,10 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
     def place(run: Run) -> str:
         return os.path.relpath(run.folder.path, output.resolve())
 
-    sheet: list[list[Any]] = [[*keys, *fields, "best", "q1", "median", "q3", "message", "folder"]]
+    further = ["held_out_residual"] if fits else []
+    sheet: list[list[Any]] = [
+        [*keys, *fields, "best", "q1", "median", "q3", "message", "folder", *further]
+    ]
     rows = []
     for run in runs:
         result, marked = run.result, run.folder.path in best
@@ -78,6 +83,7 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
                 *spread,
                 result.get("message"),
                 place(run),
+                *([run.held_out] if fits else []),
             ]
         )
         pictures = (
@@ -87,6 +93,7 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
         cells = [
             *settings,
             with_error(result["value"], result["error"]) + (" ★ best" if marked else ""),
+            *(["" if run.held_out is None else f"{run.held_out:.4g}"] if fits else []),
             result["status"] if run.ok else f"{result['status']}: {result.get('message')}",
             "" if result["seconds"] is None else f"{result['seconds']:.1f}",
             tag("img", src=picture, alt="the shape") if picture else "",
@@ -94,13 +101,13 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
         ]
         rows.append(_row("td", cells, class_="best" if marked else "" if run.ok else "bad"))
     write_sheet(output / "summary.csv", sheet)
-    header = _row("th", [*keys, "value ± error", "status", "seconds", "shape", "folder"])
+    header = _row("th", [*keys, "value ± error", *further, "status", "seconds", "shape", "folder"])
     caution = (
         " No set from samples is marked as best: choosing one by these values would break its "
         "guarantee, and bias its errors."
     )
     confirmed = f"{sum(run.ok for run in runs)} of {len(runs)} runs have a confirmed value."
-    tally = tag("p", confirmed + (caution if held_out else ""))
+    tally = tag("p", confirmed + (_OF_FITS if fits else "") + (caution if sets else ""))
     seeds = _over_seeds(groups, keys[:-1]) if "seed" in keys else []
     table = tag("table", header, *rows, id="runs")
     write_page(
@@ -112,6 +119,10 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
         tag("h2", "Runs"),
         table,
     )
+
+
+def _rank(run: Run) -> float:
+    return run.objective if run.held_out is None else run.held_out
 
 
 def _plots(runs: Sequence[Run], keys: Sequence[str]) -> list[Markup]:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from convexnet import InputError, SublinearNet, load, symmetry_group
+from convexnet import InputError, SublinearNet, hull_of, load, symmetry_group
 from tests.oracles import KINDS, Saved, directions, lumpy
 
 
@@ -48,3 +48,10 @@ def test_a_damaged_shape_is_refused(change, cause, tmp_path):
     np.savez(tmp_path / "shape.npz", **FORMAT_1 | change)
     with pytest.raises(InputError, match=cause):
         load(tmp_path / "shape.npz")
+
+
+@pytest.mark.parametrize("name", ["shape.svg", "shape.OBJ"])
+def test_an_archive_is_not_saved_under_the_name_of_a_drawing(name, tmp_path):
+    with pytest.raises(InputError, match="--export"):
+        hull_of([[0, 0], [1, 0], [0, 1]]).save(tmp_path / name)
+    assert not list(tmp_path.iterdir())

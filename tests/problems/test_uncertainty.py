@@ -170,6 +170,21 @@ def test_a_range_is_that_of_convexity():
     assert least == pytest.approx(2, abs=0.01) and greatest == pytest.approx(2 * tip, abs=0.02)
 
 
+@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.ci)])
+def test_the_figure_paints_no_error_where_there_is_no_data(dim):
+    random = np.random.default_rng(3)
+    points = random.standard_normal((200 * dim, dim))
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    points = (points + 0.005 * random.standard_normal(points.shape))[points[:, 0] > 0]
+    stretch = np.array([30.0, 3.0, 5.0])[:dim]
+    solution = solve(Fit(data=points * stretch + 100))
+    (panel,) = (each for each in solution.panels() if each.title.startswith("Uncertainty"))
+    vertices = (panel.mesh.vertices - 100) / stretch
+    lid, dome = np.linalg.norm(vertices, axis=1) < 0.6, vertices[:, 0] > 0.5
+    assert lid.any() and np.isnan(panel.colours[lid]).all()
+    assert np.isfinite(panel.colours[dome]).all()
+
+
 @pytest.mark.ci
 def test_half_a_cylinder_s_length_has_no_upper_bound(command, tmp_path):
     sides = [(x, y) for x in np.linspace(0, 3, 20) for y in (-1, 1)]

@@ -211,3 +211,17 @@ def test_keys_that_were_added_leave_the_folders_of_earlier_jobs_their_names():
     released = {"_target_", "steps", "seconds", "tolerance", "lr"}
     assert set(without_later_keys({"optimizer": adam})["optimizer"]) == released
     assert "clip" in without_later_keys({"optimizer": adam | {"clip": 1}})["optimizer"]
+
+
+@pytest.mark.ci
+def test_the_report_prefers_no_fit_that_follows_the_noise(command, tmp_path):
+    noise = 0.05 * np.random.default_rng(0).standard_normal((40, 2))
+    np.save(tmp_path / "ring.npy", circle(40) + noise)
+    command("-m", "problem=fit", "problem.data=ring.npy", "parametrization.units=null,40")
+    with open(tmp_path / "run" / "summary.csv", encoding="utf-8-sig") as file:
+        chosen, large = csv.DictReader(file)
+    assert float(large["value"]) < float(chosen["value"])
+    assert float(large["held_out_residual"]) > float(chosen["held_out_residual"])
+    assert (chosen["best"], large["best"]) == ("True", "False")
+    notes = [run.result["notes"] for run in read_runs([tmp_path / "run"])]
+    assert sum("take a smaller one" in " ".join(each) for each in notes) == 1

@@ -38,6 +38,7 @@ from convexnet.settings import Array, FilePath, setting
 _CLEAN_POINTS = 100_000
 _CUTTABLE = 150  # The sharpness, and the number of units, of a network that planes can cut.
 _FIXED_STEPS = 1500  # A network of a given size gets no training while it is chosen.
+_OVERFITTED = 2  # A held-out residual of so many times the fit's own gets a note.
 
 
 @dataclass
@@ -332,6 +333,13 @@ class Fit(Problem):
         if self._file is not None:
             data, working = self._file, self._to_working(body, setup)
             estimate.notes = self._notes + report.choice(self.loss, data.outliers)
+            held_out = estimate.metrics["held_out_residual"]
+            least = _OVERFITTED * max(estimate.value, self.accuracy * data.unit)
+            if setup.parametrization.is_fixed and held_out > least:
+                estimate.notes.append(
+                    f"held-out points would have a residual of about {held_out:.2g}, so the "
+                    "network has more freedom than the data can fix; take a smaller one"
+                )
             try:
                 nodes, order, residual = data.residuals(working, 5000, False)
                 misfits = residual(working.jet(nodes, order), slice(None))
@@ -393,10 +401,13 @@ class Fit(Problem):
         fit, mesh = self._linearised(self._to_working(body, setup), setup), paintable_mesh(body)
         if fit is None:
             return []
-        errors = (
-            array(fit.on_boundary(body.center.new_tensor(mesh.directions))) * fit.fitter.data.unit
-        )
-        return [plain(body, "Uncertainty", mesh, colours=errors, label="standard error from noise")]
+        data, directions = self.observations(setup), body.center.new_tensor(mesh.directions)
+        errors, title = array(fit.on_boundary(directions)) * data.unit, "Uncertainty"
+        if data.gaps and len(body.group) == 1:
+            unseen = data.gaps.over_a_gap(array(fit.body(directions)))
+            if 0 < unseen.sum() < len(unseen):
+                errors, title = np.where(unseen, np.nan, errors), "Uncertainty; grey has no data"
+        return [plain(body, title, mesh, colours=errors, label="standard error from noise")]
 
 
 def _refuse_deviations(deviations: np.ndarray, path: FilePath) -> None:

@@ -193,7 +193,8 @@ class Report:
         conclusion = self.test.conclusion(record)
         remaining = conclusion.remaining
         if conclusion.converged(tolerance):
-            return Status.CONVERGED, f"confirmed by the check; less than {tolerance:.0e} is left"
+            below = f"the estimated gain is below the tolerance {tolerance:.0e}"
+            return Status.CONVERGED, f"confirmed by the check; {below}"
         if not latest.confirmed:
             return self._unconfirmed()
         if remaining is None or remaining.gain < tolerance:
