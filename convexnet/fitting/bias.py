@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from convexnet.fitting.linearised import Linearised, powers_of_length, sizes_of
+from convexnet.quadrature.rule import array
 
 _PAIRS = 2500
 """The number of pairs of simulated observations."""
@@ -36,7 +37,16 @@ def noise_bias(fit: Linearised, ends: Tensor | None = None) -> Tensor | None:
     simulated = data.simulated(fit.body, fit.noise, _PAIRS)
     if simulated is None:
         return None
-    return sizes_of(fit.fitted_to(simulated), ends) / sizes - 1
+    again = fit.fitted_to(simulated)
+    bias = sizes_of(again, ends) / sizes - 1
+    surface = fit.body.surface()
+    unseen = data.in_gaps(fit.body, array(surface.rule.nodes))
+    if 0 < unseen.sum() < len(unseen):
+        # Over a gap the second fit drifts, which is no bias, so only the other cones count.
+        cones = surface.cone * surface.cone.new_tensor(~unseen)
+        growth = again.gauge(surface.points) ** -dim - 1
+        bias[0] = surface.rule.integrate(cones * growth) / surface.rule.integrate(cones)
+    return bias
 
 
 def added_volume(bias: Tensor | None) -> float:

@@ -186,6 +186,17 @@ def test_the_figure_paints_no_error_where_there_is_no_data(dim):
 
 
 @pytest.mark.ci
+@pytest.mark.parametrize("seed", range(3))
+def test_a_gap_is_not_taken_for_the_bias_of_noise(seed):
+    random = np.random.default_rng(seed)
+    angles = random.uniform(0, PI, 120)
+    points = np.column_stack([12 * np.cos(angles), 7 * np.sin(angles)])
+    solution = solve(Fit(data=points + 0.25 * random.standard_normal(points.shape)))
+    # A disc as thick as the half ellipse has the bias (σ/r)².
+    assert abs(solution.metrics.get("noise_bias", 0)) < 2 * (0.25 / 3.5) ** 2
+
+
+@pytest.mark.ci
 def test_half_a_cylinder_s_length_has_no_upper_bound(command, tmp_path):
     sides = [(x, y) for x in np.linspace(0, 3, 20) for y in (-1, 1)]
     np.savetxt(tmp_path / "u.txt", [*sides, *circle(40)[circle(40)[:, 0] < 0]])

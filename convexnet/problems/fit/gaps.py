@@ -44,17 +44,6 @@ class Gaps(NamedTuple):
     center: np.ndarray
     empty: np.ndarray
 
-    def over_a_gap(self, points: np.ndarray) -> np.ndarray:
-        """Tell which points (n, d) lie behind a gap, as seen from the centre."""
-        from scipy.spatial import KDTree
-
-        # The fence's points are about evenly spread in a frame in which it is round.
-        rays = self.fence - self.center
-        frame = np.linalg.inv(np.linalg.qr(rays)[1])
-        probes, seen = (x @ frame for x in (rays, points - self.center))
-        probes, seen = (x / np.linalg.norm(x, axis=1, keepdims=True) for x in (probes, seen))
-        return self.empty[KDTree(probes).query(seen)[1]]
-
     def cut(self, body: Body, tight: bool) -> Body:
         """Cut off what passes the fence, or if `tight` the hull itself, by the hull's planes.
         Training cannot do this: an open end is as near to the data as ever, however long it

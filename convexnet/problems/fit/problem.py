@@ -403,10 +403,9 @@ class Fit(Problem):
             return []
         data, directions = self.observations(setup), body.center.new_tensor(mesh.directions)
         errors, title = array(fit.on_boundary(directions)) * data.unit, "Uncertainty"
-        if data.gaps and len(body.group) == 1:
-            unseen = data.gaps.over_a_gap(array(fit.body(directions)))
-            if 0 < unseen.sum() < len(unseen):
-                errors, title = np.where(unseen, np.nan, errors), "Uncertainty; grey has no data"
+        unseen = data.in_gaps(fit.body, mesh.directions)
+        if 0 < unseen.sum() < len(unseen):
+            errors, title = np.where(unseen, np.nan, errors), "Uncertainty; grey has no data"
         return [plain(body, title, mesh, colours=errors, label="standard error from noise")]
 
 
