@@ -14,7 +14,7 @@ from convexnet.status import with_error
 from experiments.bench.meter import Row, table
 from experiments.walks import capacity_by_walks
 
-_WALKS = 400_000
+_WALKS = 4_000_000
 
 
 class Result(NamedTuple):
