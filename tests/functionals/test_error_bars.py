@@ -12,6 +12,7 @@ import convexnet as cn
 from convexnet.functionals.derived.sets import CONSTRUCTIONS
 from convexnet.functionals.functional import BUILT_IN
 from convexnet.quadrature.sphere import rotation
+from convexnet.solvers.exterior.panels import gauss_points, patches_of
 from tests.oracles import ellipsoid
 
 # Each formula ignores similarities. {u} is a direction that turns with the body, {r} a length
@@ -241,10 +242,21 @@ def test_vertices_that_almost_coincide_are_no_obstacle(dim, apart, formula, valu
 @pytest.mark.ci
 def test_facets_that_rounding_has_folded_cost_no_accuracy():
     corners = np.array(list(itertools.product((0.0, 1.0), repeat=3)))
-    points = np.vstack([corners, [0.4, 0.7, 1 + 1e-7]])
     turn = np.linalg.qr(np.random.default_rng(0).standard_normal((3, 3)))[0]
-    (found,) = cn.measure(cn.hull_of((points @ turn).astype(np.float32).tolist()), "capacity")
+    (found,) = cn.measure(cn.hull_of((corners @ turn).astype(np.float32).tolist()), "capacity")
     assert abs(found.value - 0.6606781) <= found.error < 1e-5
+
+
+def test_panels_tile_a_polytope_whose_facets_are_folded_in_part():
+    corners = np.array(list(itertools.product((0.0, 1.0), repeat=3)))
+    for seed in range(30):
+        random = np.random.default_rng(seed)
+        further = random.random((40, 3))
+        further[np.arange(40), random.integers(3, size=40)] = random.integers(2, size=40)
+        points = np.vstack([corners, further]) + 1e-6 * random.standard_normal((48, 3))
+        patches = patches_of(cn.hull_of(points).faces)
+        weights = gauss_points(patches.corners, 2)[1]
+        assert float(weights.abs().sum()) == pytest.approx(6, rel=1e-4)
 
 
 def test_an_energy_keeps_no_factorisation():

@@ -152,39 +152,45 @@ def _of_polygon(faces: Faces) -> Patches:
     return Patches(corners, demand, owners, sides, np.ones(len(solid), bool))
 
 
-def _unfolded(faces: Faces) -> tuple[np.ndarray, np.ndarray]:
-    """Return the facet of each simplex and the facets' unit normals, with folds ignored."""
-    owners, parts = faces.facets[1], faces.geometry.flat_parts(_FOLD)
-    # A part goes by the first of its facets, so a polytope without folds keeps their order.
-    first = np.full(parts.max() + 1, owners.max())
-    np.minimum.at(first, parts, owners)
-    kept, labels = np.unique(first[parts], return_inverse=True)
-    return labels, array(faces.supports()[0])[kept]
-
-
-def _loops(faces: Faces, labels: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the vertices of each facet, counter-clockwise, as pairs of a facet and a vertex."""
-    points = array(faces.points)
+def _loops(faces: Faces, owners: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the vertices of each facet, counter-clockwise, as pairs of a facet and a vertex, and
+    the facets' normals. `owners` gives each simplex a facet, and those in use are numbered anew."""
+    used, labels = np.unique(owners, return_inverse=True)
+    points, normals = array(faces.points), array(faces.supports()[0])[used]
     pairs = np.column_stack([np.repeat(labels, 3), faces.hull.simplices.ravel()])
-    pairs = np.unique(pairs, axis=0)
-    # A vertex of one facet alone is where its folds meet, and is not on its outline.
-    facet, vertex = pairs[np.bincount(pairs[:, 1])[pairs[:, 1]] > 1].T
+    facet, vertex = np.unique(pairs, axis=0).T
     sums = np.column_stack([np.bincount(facet, column) for column in points[vertex].T])
     spokes = points[vertex] - (sums / np.bincount(facet)[:, None])[facet]
     first = spokes[np.searchsorted(facet, facet)]
     sines = (np.cross(first, spokes) * normals[facet]).sum(1)
     order = np.lexsort([np.arctan2(sines, (first * spokes).sum(1)), facet])
-    return facet[order], vertex[order]
+    return facet[order], vertex[order], normals
+
+
+def _along(facet: np.ndarray, step: int) -> np.ndarray:
+    """Return the places in the loops that lie so many steps ahead."""
+    sizes = np.bincount(facet)
+    starts = (sizes.cumsum() - sizes)[facet]
+    return starts + (np.arange(len(facet)) - starts + step) % sizes[facet]
+
+
+def _unfolded(faces: Faces) -> np.ndarray:
+    """Return a facet for each simplex. Facets that are almost flat together count as the first of
+    them, if their vertices are the corners of a convex polygon, since patches need that."""
+    owners, parts = faces.facets[1], faces.geometry.flat_parts(_FOLD)
+    first = np.full(parts.max() + 1, owners.max())
+    np.minimum.at(first, parts, owners)
+    facet, vertex, normals = _loops(faces, first[parts])
+    points = array(faces.points)[vertex]
+    turns = np.cross(points - points[_along(facet, -1)], points[_along(facet, 1)] - points)
+    dented = np.unique(first)[facet[(turns * normals[facet]).sum(1) <= 0]]
+    return np.where(np.isin(first[parts], dented), owners, first[parts])
 
 
 def _of_polyhedron(faces: Faces) -> Patches:
-    labels, normals = _unfolded(faces)
-    facet, vertex = _loops(faces, labels, normals)
-    sizes = np.bincount(facet)
-    starts, own = sizes.cumsum() - sizes, np.arange(len(facet))
-    ahead, behind = (
-        starts[facet] + (own - starts[facet] + step) % sizes[facet] for step in (1, -1)
-    )
+    facet, vertex, normals = _loops(faces, _unfolded(faces))
+    sizes, ahead, behind = np.bincount(facet), _along(facet, 1), _along(facet, -1)
+    starts = sizes.cumsum() - sizes
     points = rows_of(faces.points, vertex)
     index = torch.as_tensor(facet, device=points.device)
     middles = points.new_zeros(len(sizes), 3).index_add(0, index, points)
