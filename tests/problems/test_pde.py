@@ -83,7 +83,7 @@ def test_a_pinn_keeps_one_state_throughout_its_training(monkeypatch):
         return discretize(self, *arguments, **keywords)
 
     monkeypatch.setattr(PINN, "discretize", counted)
-    solution = solve(SaintVenant(), solver=PINN(width=8, depth=2), optimizer=BFGS(steps=150))
+    solution = solve(SaintVenant(), solver=PINN(width=8, depth=2), optimizer=BFGS(tolerance=1e-4))
     assert len(made) == 1 and solution.metrics["deficit"] < 1e-3
 
 

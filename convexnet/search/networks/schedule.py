@@ -154,7 +154,8 @@ class Schedule:
             # It has grown corners after all, so the stage is run again at its own sizes.
             level.index, course.resolved_by = level.index - 1, None
             return False
-        if self.polishes and smooth and course.resolved_by is None:
+        polishes = self.polishes and not setup.solver.trains_state
+        if polishes and smooth and course.resolved_by is None:
             course.resolved_by = min(level.index, final)
             return False
         return last
