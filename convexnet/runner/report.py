@@ -25,8 +25,8 @@ _PROBLEM_KEYS = (
 )
 """The keys in which runs must agree for their values to be compared."""
 _OF_FITS = (
-    " The best fit is that of the least held-out residual, since following the noise lowers the "
-    "value."
+    " For each loss, the best fit is that of the least held-out residual, since following the "
+    "noise lowers the value."
 )
 
 
@@ -49,7 +49,7 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
     keys = varied_keys(runs)
     runs.sort(key=lambda run: [_order(run.keys.get(key)) for key in keys])
     # Values of different problems cannot be compared, so each problem has its own best run.
-    leaders = (min(group, key=_rank) for group in over_seeds(runs, _PROBLEM_KEYS))
+    leaders = (run for group in over_seeds(runs, _PROBLEM_KEYS) for run in _leaders(group))
     sets = [run for run in runs if not (run.result.get("metrics") or {}).get("selectable", True)]
     best = {run.folder.path for run in leaders if run.ok} - {run.folder.path for run in sets}
     fits = any(run.held_out is not None for run in runs)
@@ -121,8 +121,16 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
     )
 
 
-def _rank(run: Run) -> float:
-    return run.objective if run.held_out is None else run.held_out
+def _leaders(runs: Sequence[Run]) -> list[Run]:
+    """Return the best run of a problem, or of fits to a file the best for each loss, in whose terms
+    the held-out residual is measured."""
+    fits: dict[str | None, list[tuple[float, Run]]] = {}
+    for run in runs:
+        if run.held_out is not None:
+            loss = run.settings.get("problem.loss", run.keys.get("problem.loss"))
+            fits.setdefault(loss, []).append((run.held_out, run))
+    best = [min(each, key=lambda pair: pair[0])[1] for each in fits.values()]
+    return best or [min(runs, key=lambda run: run.objective)]
 
 
 def _plots(runs: Sequence[Run], keys: Sequence[str]) -> list[Markup]:

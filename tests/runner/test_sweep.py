@@ -217,9 +217,15 @@ def test_keys_that_were_added_leave_the_folders_of_earlier_jobs_their_names():
 def test_the_report_prefers_no_fit_that_follows_the_noise(command, tmp_path):
     noise = 0.05 * np.random.default_rng(0).standard_normal((40, 2))
     np.save(tmp_path / "ring.npy", circle(40) + noise)
-    command("-m", "problem=fit", "problem.data=ring.npy", "parametrization.units=null,40")
+    swept = "parametrization.units=null,40", "problem.loss=distance,paper"
+    command("-m", "problem=fit", "problem.data=ring.npy", "figures=false", *swept)
     with open(tmp_path / "run" / "summary.csv", encoding="utf-8-sig") as file:
-        chosen, large = csv.DictReader(file)
+        rows = list(csv.DictReader(file))
+    assert sorted(row["problem.loss"] for row in rows if row["best"] == "True") == [
+        "distance",
+        "paper",
+    ]
+    chosen, large = (row for row in rows if row["problem.loss"] == "distance")
     assert float(large["value"]) < float(chosen["value"])
     assert float(large["held_out_residual"]) > float(chosen["held_out_residual"])
     assert (chosen["best"], large["best"]) == ("True", "False")

@@ -335,7 +335,8 @@ class Fit(Problem):
             estimate.notes = self._notes + report.choice(self.loss, data.outliers)
             held_out = estimate.metrics["held_out_residual"]
             least = _OVERFITTED * max(estimate.value, self.accuracy * data.unit)
-            if setup.parametrization.is_fixed and held_out > least:
+            # With another loss, the held-out residual is not a distance, as the value is.
+            if setup.parametrization.is_fixed and self._loss == "distance" and held_out > least:
                 estimate.notes.append(
                     f"held-out points would have a residual of about {held_out:.2g}, so the "
                     "network has more freedom than the data can fix; take a smaller one"
