@@ -76,20 +76,14 @@ def statistics(runs: Runs, key: str, label: str) -> Figure:
 def deficits(runs: Runs) -> Figure:
     figure = Figure(figsize=(6.4, 3.8), layout="constrained")
     axes = figure.add_subplot(xscale="log", yscale="log", xlabel="seconds")
-    for run in sorted(runs, key=_method):
+    for run in ordered(runs, "solver"):
         rows = [row for row in run.folder.history() if row.get("deficit", 0) > 0]
         curve = [[row[name] for row in rows] for name in ("seconds", "deficit")]
-        axes.plot(*curve, linewidth=0.9, label=_method(run))
+        axes.plot(*curve, linewidth=0.9, label=run.keys["solver"])
     figure.legend(loc="outside right upper", frameon=False)
     axes.set_ylabel("isoperimetric deficit")
     axes.grid(alpha=0.25)
     return figure
-
-
-def _method(run: Run) -> str:
-    if run.keys["solver"] != "PINN":
-        return run.result["setup"]["solver"]
-    return f"pinn, depth {run.keys['solver.depth']}, {run.result['setup']['optimizer']}"
 
 
 def settings(runs: Runs) -> Figure:
