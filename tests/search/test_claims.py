@@ -95,7 +95,8 @@ def test_a_descent_whose_programmes_fail_has_not_converged(monkeypatch):
 @slow
 def test_parts_that_gain_nothing_are_dropped():
     solution = cn.solve(cn.Custom(3, maximize="dirichlet(1) * min_width^2"))
-    assert "4 vertices, 4 facets; symmetry: group of order 24" in str(solution)
+    found = solution.metrics["structure"]
+    assert (found["vertices"], found["facets"], found["symmetry"]) == (4, 4, "group of order 24")
 
 
 @pytest.mark.parametrize("kind", ["vertices", "facets"])
