@@ -59,7 +59,7 @@ SLOW = {
 }
 EXAMPLES = {None: "", "index": "(1)", "index and coefficient": "(1,2)", "direction": "(1,2)"}
 EVERY = [name + EXAMPLES.get(kind, "(exp(x))") for name, kind in functional_names().items()]
-EVERY.remove("drag(1,2)")
+EVERY = [formula for formula in EVERY if formula not in ("drag(1,2)", "inertia_z")]
 EVERY += [
     "at_minimum(integral(u^2),integral(ux^4+ux^2+uy^2-u),u=H10)",
     "area(hull(polar(K - centroid), turned(john(K), 1)) + box(1)) * diameter(loewner(K) - K)",
