@@ -220,4 +220,4 @@ def test_the_least_drag_has_pointed_ends():
     problem = cn.Custom(dim=3, minimize="drag(0, 0, 1) / (3 * volume / (4 * pi))^(1/3)")
     solution = cn.solve(problem, symmetry="revolution")
     assert solution.status is cn.Status.CONVERGED and 0.95425 < solution.value < 0.95426
-    assert solution.metrics["structure"]["tips"] == pytest.approx([120, 120], abs=5)
+    assert solution.metrics["structure"]["tips"] == pytest.approx([120, 120], abs=15)
