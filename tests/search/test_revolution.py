@@ -1,12 +1,16 @@
 """The search among bodies of revolution: imposed, found by itself, and left again."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import convexnet as cn
 from convexnet.quadrature.sphere import rotation
+from convexnet.search.checking.judge import Judge
+from convexnet.search.checking.leaving import Leaving
+from convexnet.search.driver.state import RemainingGain
 from convexnet.search.revolution.section import imposed_section, natural_section
 from experiments.calibration import FALSE_CLAIM, REVOLVED, measured
 from experiments.known_optima import PROBLEMS
@@ -221,3 +225,23 @@ def test_the_least_drag_has_pointed_ends():
     solution = cn.solve(problem, symmetry="revolution")
     assert solution.status is cn.Status.CONVERGED and 0.95425 < solution.value < 0.95426
     assert solution.metrics["structure"]["tips"] == pytest.approx([120, 120], abs=15)
+
+
+@pytest.mark.parametrize(
+    ("value", "gain", "resolution", "doubted"),
+    [(1.001, 0.08, 0.07, False), (1.001, 0.08, 0.01, True), (0.99, 0.08, 0.07, True)],
+)
+def test_only_a_significant_gain_speaks_against_the_symmetry(value, gain, resolution, doubted):
+    def record(value, remaining):
+        return SimpleNamespace(
+            body=None, estimate=SimpleNamespace(value=value), remaining=remaining
+        )
+
+    goal = SimpleNamespace(tolerance=1e-4)
+    judge = SimpleNamespace(setup=None, method=SimpleNamespace(goal_for=lambda *_: goal))
+    judge.method_for = lambda body: "of revolution"
+    judge.score = lambda each: (0.0, each.estimate.value)
+    judge.prospect = lambda each: Judge.prospect(judge, each)
+    leaving = Leaving(judge)
+    leaving._sound = lambda of_revolution: [record(value, RemainingGain(gain, resolution))]
+    assert bool(leaving.doubt(record(1.0, None))) is doubted

@@ -52,10 +52,16 @@ class Leaving:
         general = self._sound(of_revolution=False)
         if judge.method_for(record.body) is judge.method or not general:
             return None
-        gain = judge.score(record)[1] - min(map(judge.prospect, general))
+        gain = judge.score(record)[1] - min(map(self._shown, general))
         if gain < judge.method.goal_for(value, judge.setup).tolerance:
             return None
         return f"leaving the symmetry promises to gain {gain:.1e}; try symmetry=none"
+
+    def _shown(self, record: Record) -> float:
+        """Return the score that a shape is shown to tend to. A vague extrapolation is a reason to
+        go on with it, but no evidence against another shape."""
+        shown = record.remaining and record.remaining.significant
+        return self.judge.prospect(record) if shown else self.judge.score(record)[1]
 
     def _sound(self, of_revolution: bool) -> list[Record]:
         state = self.judge.setup.trainer.state

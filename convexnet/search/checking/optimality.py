@@ -22,7 +22,7 @@ from typing import Any
 
 from convexnet.search.checking.judge import Judge
 from convexnet.search.checking.leaving import Leaving
-from convexnet.search.driver.state import Record, RemainingGain, State
+from convexnet.search.driver.state import DOUBT, Record, RemainingGain, State
 from convexnet.search.method import Method, Proposal
 from convexnet.search.stage import Level
 
@@ -32,8 +32,6 @@ _MOST_TESTS = 5
 """A descent that gains is followed by another, up to so many in all."""
 _MOST_ESCAPES = 4
 """So many times the search goes on from a finite change that has gained."""
-_DOUBT = 3.0
-"""The factor by which a remaining gain, or its uncertainty, may be too small."""
 
 
 @dataclass
@@ -108,7 +106,7 @@ class OptimalityTest:
                 return Conclusion(record)
         if remaining and not math.isfinite(remaining.resolution):
             remaining = None
-        if gain > _DOUBT * (remaining.gain if remaining else 0.0) + tolerance:
+        if gain > DOUBT * (remaining.gain if remaining else 0.0) + tolerance:
             doubt = f"a finite change of the shape gains {gain:.1e}, so it is no local optimum"
             return Conclusion(record, None, f"{doubt}; try other seeds, or more restarts", metrics)
         if remaining and gain > remaining.gain:
@@ -196,9 +194,9 @@ class OptimalityTest:
         elif found.remaining and not found.estimate.violation:
             resolution = found.remaining.resolution + found.estimate.error
             # A descent that ends clearly behind the shape has lost its basin, and shows nothing.
-            lost = gain + estimate.handicap <= -_DOUBT * resolution - goal.tolerance
+            lost = gain + estimate.handicap <= -DOUBT * resolution - goal.tolerance
             # Nor does one that has not caught up with it, and only extrapolates vaguely beyond it.
-            vague = found.remaining.gain > gain and _DOUBT * goal.accepted < gain < resolution
+            vague = found.remaining.gain > gain and DOUBT * goal.accepted < gain < resolution
             if not (lost or vague):
                 # With a new budget, a run that is resumed may still take this gain.
                 tested = found.remaining.tested and not self.trainer.spent

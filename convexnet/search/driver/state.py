@@ -21,6 +21,9 @@ from convexnet.search.stage import Course, Estimate, Level
 from convexnet.settings import FilePath
 from convexnet.status import Status
 
+DOUBT = 3.0
+"""The factor by which a remaining gain, or its uncertainty, may be too small."""
+
 
 @dataclass(frozen=True)
 class RemainingGain:
@@ -35,6 +38,11 @@ class RemainingGain:
     def assured(self) -> float:
         """The part of the gain that can be relied on."""
         return max(self.gain - self.resolution, 0.0)
+
+    @property
+    def significant(self) -> bool:
+        """Whether the estimate rules out that nothing is left to gain."""
+        return self.gain > DOUBT * self.resolution
 
 
 @dataclass
