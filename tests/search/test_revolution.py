@@ -107,7 +107,11 @@ def test_a_run_saves_the_exact_body_and_its_meridian(command):
     keys = "problem=custom", "problem.dim=5", "problem.minimize=volume", "symmetry=revolution"
     run = command(*keys, f"problem.subject_to={regions}")
     rows = np.loadtxt(run.folder / "meridian.csv", delimiter=",", skiprows=1)
-    assert run.result["status"] == "converged" and (run.folder / "shape.png").exists()
+    assert run.code == 0 and (run.folder / "shape.png").exists()
+    angles = np.linspace(0, math.atan2(2, 0.1) - math.acos(1 / math.hypot(2, 0.1)), 20_000)
+    half = np.vstack([np.column_stack([np.cos(angles), np.sin(angles)]), [0.1, 2], [0, 2]])
+    optimum = volume_of(np.vstack([half[::-1] * [1, -1], half[1:]]), 5)
+    assert 0 <= run.result["value"] / optimum - 1 < 1e-6
     assert volume_of(rows, 5) == pytest.approx(run.result["value"], rel=1e-12)
     assert rows[[0, -1]] == pytest.approx(np.array([[0, 3], [0, 7]]), abs=1e-3)
     assert "through (1, 2, 3, 4, " in run.out and "the symmetry was imposed" in run.out
