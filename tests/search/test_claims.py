@@ -95,8 +95,7 @@ def test_a_descent_whose_programmes_fail_has_not_converged(monkeypatch):
 @slow
 def test_parts_that_gain_nothing_are_dropped():
     solution = cn.solve(cn.Custom(3, maximize="dirichlet(1) * min_width^2"))
-    found = solution.metrics["structure"]
-    assert (found["vertices"], found["facets"], found["symmetry"]) == (4, 4, "group of order 24")
+    assert "4 vertices, 4 facets (4 with 3 vertices); symmetry: group of order 24" in str(solution)
 
 
 @pytest.mark.parametrize("kind", ["vertices", "facets"])
